@@ -1,0 +1,28 @@
+"""Compare draws with a reference, to a tolerance set by their Monte Carlo error."""
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+SIGMAS = 4.5
+
+
+def moments(draws):
+    """Return the mean and sd of (chains, draws, ...), and the standard error of each."""
+    draws = np.asarray(draws, dtype=float)
+    errors = [array_stats.mcse(draws, chain_axis=0, draw_axis=1, method=m) for m in ("mean", "sd")]
+    return np.stack([draws.mean((0, 1)), draws.std((0, 1))]), np.stack(errors)
+
+
+def assert_moments(draws, mean, sd):
+    found, error = moments(draws)
+    _assert_within(found, np.stack([mean, sd]), error)
+
+
+def assert_same_distribution(draws, other):
+    (found, error), (expected, other_error) = moments(draws), moments(other)
+    _assert_within(found, expected, np.hypot(error, other_error))
+
+
+def _assert_within(found, expected, error):
+    assert (error < 0.15 * expected[1]).all(), "too few effective draws for a meaningful test"
+    assert (np.abs(found - expected) < SIGMAS * error).all(), f"{found}\n{expected}\n{error}"

@@ -1,0 +1,1 @@
+"""What every method shares: results, files, monitoring, random streams and errors."""

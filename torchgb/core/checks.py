@@ -1,0 +1,62 @@
+"""Checks of scalar arguments, with one wording for every function."""
+
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torchgb.core.errors import InputError, listing
+
+
+def positive(name: str, value: Any) -> float:
+    """Return `value` as a float, if it is a finite number above zero."""
+    try:
+        number = math.nan if isinstance(value, bool | str) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{name} must be a finite number above 0, but is {value!r}.")
+    return number
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number no smaller than `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return `value` as a float, if it lies strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.95, but is {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, options: Sequence[str]) -> str:
+    """Return `value`, if it is among `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {listing(options)}, but is {value!r}.")
+    return value
+
+
+def device(value: Any) -> torch.device:
+    """Return `value` as a device, if this machine has it."""
+    try:
+        return torch.empty(0, device=value).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(
+            f"The device {value!r} cannot be used ({str(error).splitlines()[0]}). Use 'cpu', or "
+            "'cuda' with a GPU and a CUDA build of torch."
+        ) from error
+
+
+def fits_in_memory(size: int, what: str, remedy: str) -> None:
+    """Refuse work that needs `size` bytes, if the machine has fewer."""
+    if hasattr(os, "sysconf") and size > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+        raise InputError(
+            f"{what} need about {size / 2**30:,.0f} GiB, more than this machine has. {remedy}"
+        )

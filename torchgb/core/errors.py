@@ -1,0 +1,22 @@
+"""The errors and warnings that torchgb raises on purpose."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Data, an argument or a file that cannot be used. The message names cause and remedy."""
+
+
+class FitWarning(UserWarning):
+    """A result that stands, but with a caveat that its reader should know."""
+
+
+class ConvergenceWarning(FitWarning):
+    """A fit that should not be trusted until it is run again as the message says."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest

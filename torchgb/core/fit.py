@@ -1,0 +1,143 @@
+"""The result type that every engine and method returns."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import pkgutil
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgb.core import checks, storage
+from torchgb.core.diagnostics import ess_and_r_hat
+from torchgb.core.errors import ConvergenceWarning, FitWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Name = str | int
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """Bring a tensor to the host as float64."""
+    return tensor.detach().cpu().double().numpy()
+
+
+@dataclass(repr=False, eq=False)
+class Fit:
+    """Draws from a posterior, with their names and an account of how they were made.
+
+    Attributes:
+        draws: For each variable, a tensor (chains, draws, ...).
+        eta: The learning rate that was used.
+        info: Settings and diagnostics of the run, such as the seed and the sampler.
+        converged: Whether the run met its engine's standard. If not, `warnings` says why.
+        warnings: Caveats about the result. They were also raised as `FitWarning`.
+        notes: What was done to the input, such as setting an id column aside.
+    """
+
+    _kind: ClassVar[str] = "posterior"
+
+    draws: dict[str, Tensor]
+    eta: float
+    info: dict[str, Any] = field(default_factory=dict)
+    converged: bool = True
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    # The names of each variable's own axes, and the labels along each named axis.
+    _axes: dict[str, list[str]] = field(default_factory=dict)
+    _labels: dict[str, list[Name]] = field(default_factory=dict)
+    # What a method keeps beside its draws. Subclasses add no fields, so one format serves all.
+    _tensors: dict[str, Tensor] = field(default_factory=dict)
+    _extras: dict[str, Any] = field(default_factory=dict)
+
+    def summary(self, variable: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate mean, sd, lower, upper, ess and r_hat, one row per scalar quantity.
+
+        Args:
+            variable: The variable to describe. By default, all of them.
+            level: The probability between `lower` and `upper`, with equal tails.
+        """
+        level = checks.fraction("level", level)
+        if variable is None:
+            return pd.concat([Fit.summary(self, name, level=level) for name in self.draws])
+        checks.one_of("variable", variable, list(self.draws))
+        draws = to_numpy(self.draws[variable])
+        draws = draws.reshape(*draws.shape[:2], -1)
+        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+        ess, r_hat = ess_and_r_hat(draws)
+        columns = {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1), ddof=1)}
+        columns |= {"lower": lower, "upper": upper, "ess": ess, "r_hat": r_hat}
+        return pd.DataFrame(columns, index=pd.Index(self._row_names(variable), name="name"))
+
+    def plot(self, kind: str | None = None) -> Figure:
+        """Draw the result's main picture, or the one named `kind`, as a matplotlib figure."""
+        # Looked up by name: plots depend on results, and results must not depend on plots.
+        return pkgutil.resolve_name("torchgb.plots.catalog:draw")(self, kind)
+
+    def to_arviz(self) -> Any:
+        """Export the draws: `InferenceData` under ArviZ 0.x, a `DataTree` from 1.0 on."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces 1.0 on import.
+            import arviz
+
+        posterior = {name: value.detach().cpu().numpy() for name, value in self.draws.items()}
+        names = {"coords": self._labels, "dims": self._axes}
+        from_dict: Any = arviz.from_dict
+        if arviz.__version__.startswith("0."):
+            return from_dict(posterior=posterior, **names)
+        return from_dict({"posterior": posterior}, **names)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one safetensors file that `torchgb.load` opens."""
+        tensors = {f"draws/{name}": value for name, value in self.draws.items()}
+        tensors |= {f"tensors/{name}": value for name, value in self._tensors.items()}
+        metadata = {name.lstrip("_"): getattr(self, name) for name in _METADATA}
+        metadata |= {"kind": self._kind, "variables": list(self.draws)}
+        storage.write(path, tensors, metadata, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        chains, length = next(iter(self.draws.values())).shape[:2]
+        state = "" if self.converged else ", NOT CONVERGED"
+        head = f"{type(self).__name__}: {chains} x {length} draws, eta = {self.eta:.3g}{state}"
+        return f"{head}\n{self.summary().round(3)}"
+
+    @classmethod
+    def _restore(
+        cls, tensors: dict[str, Tensor], metadata: dict[str, Any], device: torch.device | str
+    ) -> Self:
+        """Invert `save`."""
+        return cls(
+            draws={name: tensors[f"draws/{name}"].to(device) for name in metadata["variables"]},
+            _tensors={
+                name.removeprefix("tensors/"): value
+                for name, value in tensors.items()
+                if name.startswith("tensors/")
+            },
+            **{name: metadata[name.lstrip("_")] for name in _METADATA},
+        )
+
+    def _warn(self, message: str, *, unconverged: bool = False, stacklevel: int = 3) -> None:
+        """Record a caveat and raise it at the line that called the public function."""
+        self.warnings.append(message)
+        self.converged = self.converged and not unconverged
+        warnings.warn(message, ConvergenceWarning if unconverged else FitWarning, stacklevel)
+
+    def _row_names(self, variable: str) -> list[str]:
+        shape = self.draws[variable].shape[2:]
+        if not shape:
+            return [variable]
+        labels: list[Sequence[Name]] = [range(size) for size in shape]
+        if variable in self._axes:
+            labels = [self._labels[axis] for axis in self._axes[variable]]
+        return [f"{variable}[{', '.join(map(str, at))}]" for at in itertools.product(*labels)]
+
+
+_METADATA = ("eta", "info", "converged", "warnings", "notes", "_axes", "_labels", "_extras")

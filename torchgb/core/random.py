@@ -1,0 +1,38 @@
+"""Random streams that come from one seed and never touch the caller's global state."""
+
+import contextlib
+import secrets
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from torchgb.core.checks import whole
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Return the seed, or a fresh one that a result can record so that it can be repeated."""
+    return secrets.randbits(32) if seed is None else whole("seed", seed, least=0)
+
+
+def torch_generator(rng: np.random.Generator, device: torch.device) -> torch.Generator:
+    """Derive a torch stream on `device` from a NumPy one."""
+    return torch.Generator(device).manual_seed(int(rng.integers(2**63)))
+
+
+def log_gamma_draws(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
+    """Draw log Gamma(shape, 1), also where the draw itself would underflow; -inf at shape 0."""
+    with np.errstate(divide="ignore"):
+        return np.log(rng.standard_gamma(shape + 1)) - rng.exponential(size=shape.shape) / shape
+
+
+@contextlib.contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed torch's global stream inside the block, for code that takes no generator."""
+    devices = [device] if device is not None and device.type == "cuda" else []
+    with torch.random.fork_rng(devices):
+        torch.default_generator.manual_seed(seed % 2**63)
+        for gpu in devices:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed % 2**63)
+        yield

@@ -1,0 +1,77 @@
+"""The one file format: tensors in safetensors, with versioned JSON metadata."""
+
+import json
+import os
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from torchgb.core.errors import InputError
+
+FORMAT_VERSION = 1
+_KEY = "torchgb"
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Write so that `path` holds either its earlier content or all of the new, never a part."""
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write(
+    path: str | os.PathLike[str],
+    tensors: Mapping[str, Tensor],
+    metadata: Mapping[str, Any],
+    *,
+    overwrite: bool,
+) -> None:
+    """Store tensors and metadata at `path`, making its folder if need be."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file, such as {path / 'fit.safetensors'}.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    header = json.dumps({"format_version": FORMAT_VERSION, **metadata})
+    copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, safetensors.torch.save(copies, metadata={_KEY: header}))
+
+
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Return the tensors, on the CPU, and the metadata stored at `path`."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            header = (file.metadata() or {}).get(_KEY)
+            if header is None:
+                raise InputError(
+                    f"{path} is a safetensors file, but torchgb did not write it. "
+                    "Open a file made by fit.save() or --out."
+                )
+            metadata = json.loads(header)
+            version = metadata["format_version"]
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and this torchgb reads versions up to "
+                    f"{FORMAT_VERSION}. Upgrade torchgb."
+                )
+            names = file.keys()
+            return {name: file.get_tensor(name).clone() for name in names}, metadata
+    except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is not a saved fit, or is cut short or damaged ({error}). "
+            "Open a whole file made by fit.save() or --out."
+        ) from error
