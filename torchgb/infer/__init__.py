@@ -1,0 +1,1 @@
+"""Engines that know nothing of any one model."""

@@ -1,0 +1,118 @@
+"""Run a sampler until its chains agree, reporting as it goes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchgb.core.diagnostics import MAX_R_HAT, MIN_ESS, ess_and_r_hat, meets_standard
+from torchgb.core.errors import listing
+from torchgb.core.fit import Name
+from torchgb.core.monitor import Monitor
+from torchgb.infer.hamiltonian import Block
+
+_BLOCKS = 10
+_MOST_DIVERGENT = 0.05
+
+
+@dataclass(frozen=True)
+class Run:
+    """The kept draws (chains, draws, values), and what to say about them."""
+
+    values: np.ndarray
+    info: dict[str, float | int]
+    complaint: str | None
+
+
+def run_chains(
+    sample: Callable[[int, int], Block],
+    *,
+    draws: int,
+    max_thin: int,
+    variable: str,
+    names: Sequence[Name],
+    monitor: Monitor,
+    eta: float,
+) -> Run:
+    """Draw, and double the run's length until it has converged or `max_thin` is reached.
+
+    A longer run is thinned, so the memory and the shape of the result are known in advance.
+
+    Args:
+        sample: Maps (draws, thin) to the chains' next block.
+        draws: How many draws to keep per chain.
+        max_thin: The longest run, in iterations per kept draw.
+        variable: What the leading values are called.
+        names: Their names. These are the values that are traced and judged.
+        monitor: Where to report.
+        eta: The learning rate, for the log.
+    """
+    thin, done, accepted, divergences = 1, 0, 0.0, 0
+    kept: list[np.ndarray] = []
+    while True:
+        missing = draws - sum(block.shape[1] for block in kept)
+        monitor.phase("sampling" if thin == 1 else f"sampling {thin}x longer", missing)
+        for size in np.diff(np.linspace(0, missing, min(_BLOCKS, missing) + 1).astype(int)):
+            block = sample(int(size), thin)
+            kept.append(block.values)
+            if monitor.logging:
+                _log_draws(monitor, variable, names, kept, done, thin)
+            done += int(size) * thin
+            accepted += block.acceptance * int(size) * thin
+            divergences += block.divergences
+            monitor.advance(int(size))
+            report = {"acceptance": block.acceptance, "divergences": divergences, "eta": eta}
+            monitor.scalars("sampler", report, done)
+        values = np.concatenate(kept, 1)
+        ess, r_hat = ess_and_r_hat(values[..., : len(names)])
+        # More iterations cannot lift the ESS much above the number of kept draws.
+        reachable = len(values) * draws >= MIN_ESS
+        if meets_standard(ess, r_hat).all() or 2 * thin > max_thin or not reachable:
+            break
+        kept, thin = [values[:, (draws - 1) % 2 :: 2]], 2 * thin
+
+    info = {"thin": thin, "acceptance": accepted / done, "divergences": divergences}
+    return Run(values, info, _complaint(names, ess, r_hat, divergences / (done * len(values))))
+
+
+def _complaint(
+    names: Sequence[Name], ess: np.ndarray, r_hat: np.ndarray, divergent: float
+) -> str | None:
+    failing = [name for name, ok in zip(names, meets_standard(ess, r_hat), strict=True) if not ok]
+    if failing:
+        return (
+            f"The chains have not converged for {listing(failing)}: R-hat reaches "
+            f"{r_hat.max():.3f} (at most {MAX_R_HAT} is needed) and the effective sample size "
+            f"falls to {ess.min():.0f} (at least {MIN_ESS}). Raise draws and warmup."
+        )
+    if divergent > _MOST_DIVERGENT:
+        return (
+            f"{divergent:.0%} of the sampler's trajectories diverged, so it may have missed part "
+            "of the posterior. Raise warmup, or use a prior with less extreme concentrations."
+        )
+    return None
+
+
+def _log_draws(
+    monitor: Monitor,
+    variable: str,
+    names: Sequence[Name],
+    kept: list[np.ndarray],
+    done: int,
+    thin: int,
+) -> None:
+    """Log the newest block's traces and histograms, and the diagnostics of all blocks so far."""
+
+    def by_name(array: np.ndarray) -> dict:
+        return dict(zip(names, np.moveaxis(array, -1, 0), strict=True))
+
+    newest = kept[-1][..., : len(names)]
+    size = newest.shape[1]
+    for draw in range(size - 1, -1, -max(1, size // 25))[::-1]:
+        monitor.scalars(variable, by_name(newest[0, draw]), done + (draw + 1) * thin)
+    done += size * thin
+    monitor.histograms(f"{variable}_draws", by_name(newest), done)
+    so_far = np.concatenate([block[..., : len(names)] for block in kept], 1)
+    if so_far.shape[1] >= 8:
+        ess, r_hat = ess_and_r_hat(so_far)
+        monitor.scalars("convergence", {"min_ess": ess.min(), "max_r_hat": r_hat.max()}, done)

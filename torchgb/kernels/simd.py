@@ -1,0 +1,97 @@
+"""`exp` and `log` that LLVM can vectorise, and the options that compiled code shares.
+
+Numba lowers `math.exp` and `math.log` to calls into libm, and a loop with a call in it stays
+scalar. These versions are branch-free arithmetic on the bits of their argument, in its own
+precision, and are within a few units in the last place of libm's.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import overload
+
+# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+_OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "cache": True}
+
+#: For a function that Python calls. It releases the GIL.
+compiled: Callable[[Any], Any] = numba.njit(nogil=True, **_OPTIONS)
+
+#: For an inner function that allocates nothing. Without the runtime it counts no references,
+#: which otherwise costs more than the arithmetic on short rows and makes threads contend.
+inner: Callable[[Any], Any] = numba.njit(**_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True})
+
+# Range reduction depends on the order of its operations, so these two do not reorder.
+_EXACT: Any = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
+
+# ln 2 in two parts. The first is short enough that its product with an exponent is exact.
+_LN2_HIGH = 355 / 512
+_LN2_LOW = -2.1219444005469058277e-4
+
+
+def exp(x: Any) -> Any:
+    """The exponential of a float32 or float64. Results below the normal range are zero."""
+    return np.exp(x)
+
+
+def log(x: Any) -> Any:
+    """The logarithm of a float32 or float64."""
+    return np.log(x)
+
+
+def _layout(kind: Any) -> tuple[Any, Any, int, int]:
+    """Return a float type, the unsigned type of its width, its fraction bits and its bias."""
+    if kind == numba.float32:
+        return np.float32, np.uint32, 23, 127
+    return np.float64, np.uint64, 52, 1023
+
+
+@overload(exp, jit_options=_EXACT, strict=False)
+def _exp(x: Any) -> Callable[[Any], Any]:
+    real, bits, fraction, bias = _layout(x)
+    terms = tuple(real(1 / math.factorial(k)) for k in range(7 if fraction == 23 else 13, -1, -1))
+    lowest, highest = real((1 - bias) * math.log(2)), real((bias + 0.49) * math.log(2))
+    rounder = real(2.0**fraction + bias)  # Adding it leaves a biased integer in the low bits.
+
+    def implementation(x: Any) -> Any:
+        shifted = x * real(1.4426950408889634) + rounder
+        power = shifted - rounder
+        rest = x - power * real(_LN2_HIGH) - power * real(_LN2_LOW)
+        series = terms[0]
+        for k in range(1, len(terms)):
+            series = series * rest + terms[k]
+        value = series * bits(real(shifted).view(bits) << bits(fraction)).view(real)
+        value = real(0) if x < lowest else value
+        return real(np.inf) if x > highest else value
+
+    return implementation
+
+
+@overload(log, jit_options=_EXACT, strict=False)
+def _log(x: Any) -> Callable[[Any], Any]:
+    real, bits, fraction, bias = _layout(x)
+    terms = tuple(real(2 / k) for k in range(9 if fraction == 23 else 21, 0, -2))
+    tiny, lift = np.finfo(real).tiny, real(2.0**fraction)
+    root_half = real(math.sqrt(0.5)).view(bits)
+    offset = bits(real(1).view(bits) - root_half)
+    mask, lift_bits = bits(2**fraction - 1), lift.view(bits)
+
+    def implementation(x: Any) -> Any:
+        # Write x = 2^power * m with m in [sqrt(1/2), sqrt(2)); log m = 2 atanh((m - 1) / (m + 1)).
+        subnormal = x < tiny
+        word = bits(real(x * lift if subnormal else x).view(bits) + offset)
+        power = bits((word >> bits(fraction)) | lift_bits).view(real) - lift
+        power -= real(bias + fraction) if subnormal else real(bias)
+        mantissa = bits((word & mask) + root_half).view(real)
+        ratio = (mantissa - real(1)) / (mantissa + real(1))
+        series = terms[0]
+        for k in range(1, len(terms)):
+            series = series * (ratio * ratio) + terms[k]
+        value = power * real(0.6931471805599453) + ratio * series
+        value = value if x < real(np.inf) else x
+        value = real(np.nan) if x < real(0) else value
+        return real(-np.inf) if x == real(0) else value
+
+    return implementation
