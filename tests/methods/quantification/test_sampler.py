@@ -1,0 +1,141 @@
+"""The samplers against independent answers, in mean and spread."""
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+from scipy.special import softmax
+from scipy.stats import dirichlet
+
+import torchgb
+from tests.montecarlo import assert_moments, assert_same_distribution
+from torchgb.core.random import log_gamma_draws
+from torchgb.methods.quantification.simulate import MATRIX, PREVALENCES, simulate
+
+SKEWED = np.array([0.65, 0.3, 0.05])
+THREE = np.array([[0.7, 0.2, 0.1], [0.15, 0.7, 0.15], [0.1, 0.3, 0.6]])
+PAIR = np.stack([THREE, 0.6 * np.eye(3) + 0.4 * THREE[::-1]])
+SPARSE = np.array([[0.8, 0.2, 0.0], [0.1, 0.7, 0.2], [0.0, 0.0, 1.0]])
+
+
+def test_reference_values_on_verbal_autopsies(autopsy):
+    table = torchgb.quantify(*autopsy, "cause", prior="flat", eta=1, seed=0).summary()
+    assert table["mean"].tolist() == pytest.approx([0.127, 0.164, 0.389, 0.244, 0.076], abs=0.005)
+    assert table["sd"].tolist() == pytest.approx([0.065, 0.110, 0.099, 0.070, 0.033], abs=0.005)
+
+
+def test_the_coarsened_sampler_gives_the_papers_narrow_posterior_and_says_so(autopsy):
+    fit = torchgb.quantify(*autopsy, "cause", prior="flat", eta=1, sampler="coarsened", seed=0)
+    assert fit.summary()["sd"].tolist() == pytest.approx(
+        [0.047, 0.075, 0.064, 0.045, 0.024], abs=0.005
+    )
+    assert fit.info["approximate"]
+    assert any("approximate" in warning for warning in fit.warnings)
+
+
+@pytest.mark.parametrize("matrix_prior", ["auto", "identity"])
+def test_without_coarsening_hard_labels_make_the_papers_sampler_exact(matrix_prior):
+    unlabeled, labeled, beliefs = simulate(SKEWED, PAIR, unlabeled=60, labeled=40, uncertain=True)
+    data = list(unlabeled.argmax(-1)), list(labeled.argmax(-1)), beliefs
+    settings = {"eta": 1, "matrix_prior": matrix_prior, "seed": 0}
+    gibbs = torchgb.quantify(*data, sampler="coarsened", coarsening=1, **settings)
+    exact = torchgb.quantify(*data, **settings)
+    for name in exact.draws.keys() - {"misclassification"}:
+        assert_same_distribution(exact.draws[name], gibbs.draws[name])
+
+
+@pytest.mark.parametrize(
+    ("eta", "rows", "data", "prior"),
+    [
+        (0.7, 80, {"matrix": PAIR}, {}),
+        (1.0, 80, {"matrix": THREE, "uncertain": True}, {"prior": [2.0, 1.0, 0.8]}),
+        (
+            1.0,
+            80,
+            {"matrix": SPARSE},
+            {"zeros": SPARSE == 0, "matrix_prior": torchgb.Shrinkage(THREE)},
+        ),
+    ],
+    ids=["ensemble", "uncertain labels", "zeros and a sampled strength"],
+)
+def test_agrees_with_pyros_nuts_on_the_pyro_model(eta, rows, data, prior):
+    fit = torchgb.quantify(
+        *simulate(SKEWED, unlabeled=rows, labeled=45, **data), eta=eta, seed=0, **prior
+    )
+    pyro.set_rng_seed(0)
+    nuts = pyro.infer.MCMC(
+        pyro.infer.NUTS(fit.model, max_tree_depth=6), 700, 150, disable_progbar=True
+    )
+    nuts.run()
+    draws = nuts.get_samples(group_by_chain=True)
+    assert_same_distribution(fit.draws["prevalence"], draws["prevalence"])
+    if "strength" in fit.draws:
+        assert_same_distribution(fit.draws["strength"], draws["strength_0"])
+
+
+def importance_reference(data, eta, matrix_prior):
+    """Draw M from the labelled rows and q from the unlabelled, and solve for p. Default prior."""
+    rng, size = np.random.default_rng(1), 400_000
+    classes = data.unlabeled.shape[1]
+    shape = matrix_prior + eta * np.eye(classes)[data.labels].T @ data.labeled
+    matrix = softmax(log_gamma_draws(rng, np.broadcast_to(shape, (size, *shape.shape))), -1)
+    q = rng.dirichlet(eta * data.unlabeled.sum(0) + 1, size)
+    p = np.linalg.solve(matrix.swapaxes(1, 2), q[..., None])[..., 0]
+    inside = (p > 0).all(1)
+    p, matrix = p[inside] / p[inside].sum(1, keepdims=True), matrix[inside]
+    components = [np.full(classes, 0.5), np.ones(classes), 1 + 10 * data.unlabeled.mean(0)]
+    weights = sum(dirichlet.pdf(p.T, alpha) for alpha in components) / abs(np.linalg.det(matrix))
+    mean = np.average(p, 0, weights)
+    return mean, np.average((p - mean) ** 2, 0, weights) ** 0.5
+
+
+@pytest.mark.parametrize("rows", [300, 1_000_000])
+@pytest.mark.parametrize("off_diagonal", [1 / 3, 0.001])
+def test_agrees_with_importance_sampling_also_on_the_ridge(rows, off_diagonal):
+    data, prior = simulate(SKEWED, SPARSE, unlabeled=rows, labeled=60), np.eye(3) + off_diagonal
+    fit = torchgb.quantify(*data, eta=1.5, matrix_prior=prior, seed=0)
+    assert_moments(fit.draws["prevalence"], *importance_reference(data, 1.5, prior))
+
+
+@pytest.mark.parametrize("rows", [300, 1_000_000])
+def test_the_torch_backend_is_exact_and_makes_no_tensor_on_the_default_device(rows):
+    data = simulate(SKEWED, THREE, unlabeled=rows, labeled=150)
+    tensors = [torch.from_numpy(a) for a in data]
+    with torch.device("meta"):
+        fit = torchgb.quantify(
+            *tensors, eta=1.5, backend="torch", chains=32, draws=80, warmup=80, max_thin=1, seed=0
+        )
+    assert_moments(fit.draws["prevalence"], *importance_reference(data, 1.5, np.eye(3) + 1 / 3))
+
+
+def test_cuda_input_is_sampled_there(cuda):
+    data = simulate(SKEWED, THREE, unlabeled=300, labeled=150)
+    fit = torchgb.quantify(*(torch.from_numpy(a).to(cuda) for a in data), eta=1.5, seed=0)
+    assert (fit.info["backend"], fit.draws["prevalence"].device.type) == ("torch", "cuda")
+    assert_moments(
+        fit.draws["prevalence"].cpu(), *importance_reference(data, 1.5, np.eye(3) + 1 / 3)
+    )
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {},
+        {"unlabeled": 1_000_000},
+        {"unlabeled": 300_000, "matrix": np.stack([MATRIX] * 2), "uncertain": True},
+    ],
+)
+def test_defaults_converge(design):
+    table = torchgb.quantify(*simulate(PREVALENCES[2], **design), seed=0).summary()
+    assert table.r_hat.max() <= 1.01
+    assert table.ess.min() >= 400
+
+
+def test_defaults_converge_with_34_causes(data_dir):
+    deaths = pd.read_csv(data_dir / "autopsy" / "india_insilico_34_causes.csv.gz")
+    labeled = deaths.sample(400, random_state=0)
+    table = torchgb.quantify(deaths.drop(labeled.index), labeled, "cause", seed=0).summary()
+    assert len(table) == 34
+    assert table.r_hat.max() <= 1.01
+    assert table.ess.min() >= 400

@@ -1,0 +1,36 @@
+import io
+
+import numpy as np
+import pytest
+import torch
+
+import torchgb
+from torchgb.methods.quantification.simulate import simulate
+
+NAMES = [r"$\frac$ fee", "a/b", "=1+1", "_hidden", "a very long name " * 8]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    unlabeled, labeled, labels = simulate()
+    return torchgb.quantify(unlabeled, labeled, np.array(NAMES)[labels], classes=NAMES, seed=0)
+
+
+@pytest.mark.parametrize("kind", ["prevalence", "misclassification", "trace"])
+def test_names_stay_text(fit, kind):
+    figure = fit.plot(kind)
+    figure.savefig(io.BytesIO())
+    assert NAMES[0] in [
+        text.get_text() for text in figure.findobj(lambda a: hasattr(a, "get_text"))
+    ]
+
+
+def test_the_main_picture_shows_raw_against_corrected(fit):
+    corrected, raw = fit.plot().axes[0].lines
+    assert corrected.get_xdata() == pytest.approx(fit.summary()["mean"].to_numpy())
+    assert raw.get_xdata() == pytest.approx(fit.raw.to_numpy())
+
+
+def test_any_fit_has_pictures():
+    fit = torchgb.Fit({"a": torch.randn(2, 50), "b": torch.randn(2, 50, 2, 3)}, eta=1.0)
+    assert len(fit.plot().axes[0].get_yticks()) == len(fit.plot("trace").axes) == 7

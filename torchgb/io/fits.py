@@ -1,0 +1,24 @@
+"""Open saved fits."""
+
+import os
+
+import torch
+
+from torchgb.core import checks, storage
+from torchgb.core.errors import InputError
+from torchgb.core.fit import Fit
+from torchgb.methods.quantification.result import QuantificationFit
+
+_KINDS: dict[str, type[Fit]] = {kind._kind: kind for kind in (Fit, QuantificationFit)}
+
+
+def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Fit:
+    """Open a file written by `fit.save`, with the draws on `device`. No code in it is run."""
+    tensors, metadata = storage.read(path)
+    kind = metadata.get("kind")
+    if kind not in _KINDS:
+        raise InputError(f"{path} holds a result of the unknown kind {kind!r}. Upgrade torchgb.")
+    try:
+        return _KINDS[kind]._restore(tensors, metadata, checks.device(device))
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: it lacks {error}. Save the fit again.") from error

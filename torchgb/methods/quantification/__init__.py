@@ -1,0 +1,1 @@
+"""Prevalence under dataset shift (Fiksel, Datta, Amouzou and Zeger)."""

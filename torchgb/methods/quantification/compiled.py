@@ -1,0 +1,114 @@
+"""The exact sampler on the CPU: compiled Hamiltonian chains, one random stream each, on threads."""
+
+import math
+
+import numpy as np
+
+from torchgb.core.threads import thread_map
+from torchgb.infer.hamiltonian import (
+    ADAPTATION_GAIN,
+    DIVERGENCE,
+    JITTER,
+    TARGET_ACCEPTANCE,
+    Block,
+    Trial,
+    Tuning,
+)
+from torchgb.kernels.simd import compiled
+from torchgb.methods.quantification.density import Work, log_density
+from torchgb.methods.quantification.target import Target
+
+
+class CompiledChains:
+    """`Chains` for a quantification target. The number of threads does not change the draws."""
+
+    def __init__(self, target: Target, start: np.ndarray, rng: np.random.Generator) -> None:
+        self._target = target
+        self._positions = start.copy()
+        self._work = [Work.allocate(target, start.shape[1]) for _ in start]
+        self._streams = rng.spawn(len(start))
+
+    def adapt(self, tuning: Tuning, iterations: int) -> Trial:
+        positions, (acceptance, _, steps) = self._run(tuning, iterations, 1, adapting=True)
+        return Trial(positions, float(acceptance.mean()), steps)
+
+    def sample(self, tuning: Tuning, draws: int, thin: int) -> Block:
+        values, (acceptance, divergences, _) = self._run(tuning, draws, thin, adapting=False)
+        return Block(values, float(acceptance.mean()), int(divergences.sum()))
+
+    def _run(
+        self, tuning: Tuning, draws: int, thin: int, adapting: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        kept = np.empty((len(self._positions), draws, self._positions.shape[1]))
+        settings = (tuning.step, tuning.leaps, tuning.scale, thin, adapting)
+
+        def run(c: int) -> tuple[float, int, float]:
+            state = (self._positions[c], self._work[c], self._streams[c])
+            return _run_chain(self._target, *state, *settings, kept[c])
+
+        return kept, np.array(thread_map(run, len(kept))).T
+
+
+@compiled
+def _run_chain(
+    target: Target,
+    position: np.ndarray,
+    work: Work,
+    rng: np.random.Generator,
+    step: float,
+    leaps: int,
+    scale: np.ndarray,
+    thin: int,
+    adapting: bool,
+    kept: np.ndarray,
+) -> tuple[float, int, float]:
+    """Move `position` on, and fill `kept` with positions if adapting and with values if not.
+
+    Returns:
+        The mean acceptance probability, the number of divergences, and the geometric mean step
+        over the second half of the run.
+    """
+    size, iterations = len(position), len(kept) * thin
+    gradient, values, momentum = np.empty(size), np.empty(size), np.empty(size)
+    proposal, force = np.empty(size), np.empty(size)
+    current = log_density(target, position, gradient, work)
+    for d in range(size):
+        values[d] = work.values[d]
+    accepted, divergences, log_steps = 0.0, 0, 0.0
+
+    for iteration in range(iterations):
+        error = current
+        for d in range(size):
+            momentum[d] = rng.standard_normal()
+            error -= momentum[d] ** 2 / 2
+            proposal[d], force[d] = position[d], gradient[d]
+        stride = step * (1 + JITTER * (2 * rng.random() - 1))
+        proposed = current
+        for _ in range(math.ceil(leaps * (1 + JITTER * (2 * rng.random() - 1)))):
+            for d in range(size):
+                momentum[d] += stride / 2 * scale[d] * force[d]
+                proposal[d] += stride * scale[d] * momentum[d]
+            proposed = log_density(target, proposal, force, work)
+            if not math.isfinite(proposed):
+                break
+            for d in range(size):
+                momentum[d] += stride / 2 * scale[d] * force[d]
+        error -= proposed
+        for d in range(size):
+            error += momentum[d] ** 2 / 2
+
+        divergent = not -math.inf < error <= DIVERGENCE
+        acceptance = 0.0 if divergent else math.exp(min(0.0, -error))
+        if rng.random() < acceptance:
+            current = proposed
+            for d in range(size):
+                position[d], gradient[d], values[d] = proposal[d], force[d], work.values[d]
+        accepted += acceptance
+        divergences += divergent
+        if adapting:
+            step *= math.exp(ADAPTATION_GAIN * (acceptance - TARGET_ACCEPTANCE))
+        if iteration >= iterations // 2:
+            log_steps += math.log(step)
+        for d in range(size):
+            kept[iteration // thin, d] = position[d] if adapting else values[d]
+    return accepted / iterations, divergences, math.exp(log_steps / (iterations - iterations // 2))

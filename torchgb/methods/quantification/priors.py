@@ -1,0 +1,220 @@
+"""Priors on the prevalence and on the misclassification matrices."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.distributions import Gamma
+
+from torchgb.core import checks
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name, to_numpy
+from torchgb.core.names import positions
+
+_SMOOTHING = 0.001
+_AVERAGE_WORTH = 10.0
+_DEFAULT_STRENGTH = (5.0, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """A Dirichlet prior that pulls towards a centre.
+
+    As `prior`, `p ~ Dirichlet(strength * centre)`. As `matrix_prior`, each row has
+    `M_i ~ Dirichlet(strength_i * (centre_i + 0.001))`.
+
+    Args:
+        towards: For `prior`, "average" (the raw average) or shares by class. For `matrix_prior`,
+            "identity" or a matrix whose rows are the true classes.
+        strength: What the centre is worth, in rows. For `prior`, a number, by default 10.
+            For `matrix_prior`, a number or a `Gamma` distribution from which
+            each row's strength is sampled, by default `Gamma(5, rate=0.5)`.
+    """
+
+    towards: Any
+    strength: float | Gamma | None = None
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The priors in numbers, for K classifiers and C classes."""
+
+    prevalence: np.ndarray  # (components, C): an equal mixture of Dirichlets
+    matrix: np.ndarray  # (K, C, C): concentrations per unit of strength; 0 is a structural zero
+    strength: np.ndarray  # (K, 2): Gamma shape and rate, or zeros where the strength is 1
+
+    @property
+    def mean_strength(self) -> np.ndarray:
+        shape, rate = self.strength.T
+        return np.divide(shape, rate, out=np.ones_like(shape), where=shape > 0)
+
+    @property
+    def concentration(self) -> np.ndarray:
+        """The matrices' concentrations (K, C, C) at the mean strength."""
+        return self.mean_strength[:, None, None] * self.matrix
+
+
+def resolve_prior(
+    prior: Any,
+    matrix_prior: Any,
+    zeros: Any,
+    average: np.ndarray,
+    classes: Sequence[Name],
+    members: Sequence[Name],
+) -> Prior:
+    """Turn the arguments of `quantify` into numbers. `average` is the raw average (C,)."""
+    if matrix_prior is None:
+        matrix_prior = "flat" if isinstance(prior, str) and prior == "flat" else "auto"
+    matrices, strengths = [], []
+    for choice, cells in zip(
+        _per_member("matrix_prior", matrix_prior, members),
+        _per_member("zeros", zeros, members),
+        strict=True,
+    ):
+        matrix, strength = _matrix_prior(choice, classes)
+        matrix = np.where(_zero_cells(cells, classes), 0.0, matrix)
+        empty = [name for name, row in zip(classes, matrix, strict=True) if not row.any()]
+        if empty:
+            raise InputError(
+                f"zeros leaves no possible prediction for {listing(empty)}. "
+                "Allow at least one in each row."
+            )
+        matrices.append(matrix)
+        strengths.append(strength)
+    prevalence = np.ascontiguousarray(np.atleast_2d(_prevalence_prior(prior, average, classes)))
+    return Prior(prevalence, np.ascontiguousarray(matrices), np.array(strengths))
+
+
+def identity_prior(prior: Prior, vague: bool) -> Prior:
+    """Fix every matrix at the identity. If `vague`, the posterior mean is the plain average."""
+    members, classes = prior.matrix.shape[:2]
+    prevalence = np.full((1, classes), _SMOOTHING) if vague else prior.prevalence
+    return Prior(prevalence, np.tile(np.eye(classes), (members, 1, 1)), np.zeros((members, 2)))
+
+
+def _prevalence_prior(prior: Any, average: np.ndarray, classes: Sequence[Name]) -> np.ndarray:
+    size = len(classes)
+    if isinstance(prior, str):
+        checks.one_of("prior", prior, ["auto", "flat", "average"])
+        if prior == "flat":
+            return np.ones(size)
+        if prior == "auto":
+            # The data choose among sparse, flat and shrunk. Without the sparse component, the
+            # other two together pull a dominant class too far down for its interval to hold.
+            return np.stack([np.full(size, 0.5), np.ones(size), 1 + _AVERAGE_WORTH * average])
+        prior = Shrinkage("average")
+    if not isinstance(prior, Shrinkage):
+        return _concentrations("prior", _by_class("prior", prior, classes, 1))
+    if isinstance(prior.towards, str):
+        checks.one_of("The centre of prior", prior.towards, ["average"])
+        centre = average
+    else:
+        centre = _centre("prior", prior.towards, classes, 1)
+    strength = _AVERAGE_WORTH if prior.strength is None else prior.strength
+    # The floor keeps a class possible that the classifier never predicts.
+    return checks.positive("The strength of prior", strength) * np.maximum(centre, _SMOOTHING)
+
+
+def _matrix_prior(prior: Any, classes: Sequence[Name]) -> tuple[np.ndarray, tuple[float, float]]:
+    size, fixed = len(classes), (0.0, 0.0)
+    if isinstance(prior, str):
+        checks.one_of("matrix_prior", prior, ["auto", "flat", "identity"])
+        if prior == "flat":
+            return np.ones((size, size)), fixed
+        if prior == "auto":  # One correct row and one row spread evenly, however many classes.
+            return np.eye(size) + 1 / size, fixed
+        prior = Shrinkage("identity")
+    if not isinstance(prior, Shrinkage):
+        return _concentrations("matrix_prior", _by_class("matrix_prior", prior, classes, 2)), fixed
+    if isinstance(prior.towards, str):
+        checks.one_of("The centre of matrix_prior", prior.towards, ["identity"])
+        centre = np.eye(size) + _SMOOTHING
+    else:
+        centre = _centre("matrix_prior", prior.towards, classes, 2) + _SMOOTHING
+    if prior.strength is None:
+        return centre, _DEFAULT_STRENGTH
+    if isinstance(prior.strength, Gamma):
+        shape = checks.positive("The strength's concentration", prior.strength.concentration)
+        return centre, (shape, checks.positive("The strength's rate", prior.strength.rate))
+    return checks.positive("The strength of matrix_prior", prior.strength) * centre, fixed
+
+
+def _zero_cells(zeros: Any, classes: Sequence[Name]) -> np.ndarray:
+    """Read (true, predicted) pairs, or a boolean matrix, as a mask (C, C)."""
+    mask = np.zeros((len(classes), len(classes)), dtype=bool)
+    if zeros is None:
+        return mask
+    cells = zeros.cpu().numpy() if isinstance(zeros, torch.Tensor) else zeros
+    cells = np.array(list(cells) if isinstance(cells, set) else cells, dtype=object)
+    if cells.size and all(isinstance(cell, bool | np.bool_) for cell in cells.flat):
+        return _by_class("zeros", zeros, classes, 2) > 0
+    if cells.size and (cells.ndim != 2 or cells.shape[1] != 2):
+        raise InputError(
+            "zeros must be a list of (true class, predicted class) pairs, or a boolean matrix."
+        )
+    at = np.array(positions("zeros", list(cells.flat), classes), dtype=int).reshape(-1, 2)
+    mask[at[:, 0], at[:, 1]] = True
+    return mask
+
+
+def _per_member(name: str, value: Any, members: Sequence[Name]) -> list[Any]:
+    """Give every classifier the same value, or its own from a dict by classifier name."""
+    if not isinstance(value, Mapping):
+        return [value] * len(members)
+    if set(value) != set(members):
+        raise InputError(
+            f"As a dict, {name} needs one entry for each classifier ({listing(members)}), but has "
+            f"{listing(value)}. To give a matrix by class names, pass a DataFrame."
+        )
+    return [value[member] for member in members]
+
+
+def _by_class(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.ndarray:
+    """Read a number, a vector or a matrix over the classes, by name where it has names."""
+    if isinstance(value, torch.distributions.Dirichlet):
+        value = value.concentration
+    if isinstance(value, Mapping):
+        value = pd.Series(value)
+    if isinstance(value, pd.Series | pd.DataFrame):
+        for axis, labels in enumerate(value.axes):
+            at = positions(name, list(labels), classes)
+            if sorted(at) != list(range(len(classes))):
+                raise InputError(
+                    f"{name} must name each of {listing(classes)} once, but has {listing(labels)}."
+                )
+            value = value.take(np.argsort(at), axis=axis)
+    shape = (len(classes),) * axes
+    try:
+        array = to_numpy(value) if isinstance(value, torch.Tensor) else np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers only ({error}).") from error
+    if array.shape not in (shape, ()):
+        raise InputError(
+            f"{name} has shape {array.shape}, but {len(classes)} classes need {shape}."
+        )
+    return np.full(shape, array)
+
+
+def _concentrations(name: str, array: np.ndarray) -> np.ndarray:
+    bad = array[~(np.isfinite(array) & (array > 0))]
+    if bad.size:
+        remedy = " To rule a cell out, name it in zeros." if array.ndim == 2 else ""
+        raise InputError(
+            f"{name} holds {bad[0]}, but Dirichlet concentrations are finite and above 0.{remedy}"
+        )
+    return array
+
+
+def _centre(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.ndarray:
+    centre = _by_class(name, value, classes, axes)
+    totals = centre.sum(-1, keepdims=True)
+    if not ((centre >= 0).all() and (np.abs(totals - 1) <= 0.01 + 0.005 * len(classes)).all()):
+        rows = " in each row (rows are the true classes)" if axes == 2 else ""
+        raise InputError(
+            f"The centre of {name} must be shares that are not negative and sum to 1{rows}, "
+            f"but the sums are {listing(totals.round(3).ravel().tolist())}. Divide by them."
+        )
+    return centre / totals

@@ -1,0 +1,232 @@
+"""Read one table of predictions or labels, in whichever form the user holds it."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name
+from torchgb.core.names import key, plain
+
+_ID_NAME = re.compile(r"(?i:|id|index|row|rowname|unnamed: \d+|.*[_. -]id|id[_. -].*)|.*[a-z]I[Dd]")
+
+
+@dataclass
+class Rows:
+    """Rows that each hold either probabilities or a class name, and where they came from."""
+
+    source: str
+    length: int
+    probabilities: Tensor | None = None  # (rows, columns)
+    columns: list[Name] | None = None  # None for an array without names
+    codes: np.ndarray | None = None  # (rows,): positions in `levels`, or -1 for probabilities
+    levels: list[Name] = field(default_factory=list)
+    name_column: Name | None = None
+    ids: pd.Index | None = None
+    index: pd.Index | None = None
+    lines: bool = False  # Whether `index` counts the lines of a file.
+    notes: list[str] = field(default_factory=list)
+
+    def where(self, row: int, column: Name | None = None) -> str:
+        """Describe a cell for an error message."""
+        label = row if self.index is None else plain(self.index[row])
+        place = f"{self.source}, {'line' if self.lines else 'row'} {label}"
+        if self.ids is not None and self.ids is not self.index:
+            place += f" ({self.ids.name or 'id'} {self.ids[row]})"
+        return place if column is None else f"{place}, column {column!r}"
+
+
+def read_rows(data: Any, source: str, known: Collection[str], id_column: Name | None) -> Rows:
+    """Read probabilities, class names or a mix.
+
+    Args:
+        data: A tensor, array, list, Series or DataFrame.
+        source: What to call it in messages, unless it came from a file.
+        known: The keys of names known to be classes, which are never taken for ids.
+        id_column: The id column, if the user named it.
+    """
+    if isinstance(data, pd.Series | pd.DataFrame):
+        rows = Rows(data.attrs.get("source", source), len(data), index=data.index)
+        rows.lines = "source" in data.attrs
+        if data.index.name is not None and not rows.lines:
+            rows.ids = rows.index
+        if isinstance(data, pd.DataFrame):
+            return _read_frame(rows, data, known, id_column)
+        return _read_items(rows, data)
+    if (
+        isinstance(data, str | Mapping)
+        or not hasattr(data, "__len__")
+        or getattr(data, "ndim", 1) == 0
+    ):
+        raise InputError(
+            f"{source} must be a DataFrame, array, tensor or list with one row per item, but is "
+            f"{type(data).__name__}. Read a file first, with pandas.read_csv."
+        )
+    rows = Rows(source, len(data))
+    if isinstance(data, list | tuple):
+        return _read_items(rows, pd.Series(list(data), dtype=object))
+    values = data.detach() if isinstance(data, Tensor) else np.asarray(data)
+    if values.ndim == 1 or values.shape[1:] == (1,):
+        if isinstance(values, Tensor):
+            values = (values.cpu().double() if values.is_floating_point() else values.cpu()).numpy()
+        return _read_items(rows, pd.Series(values.reshape(-1)))
+    if values.ndim != 2:
+        raise InputError(
+            f"{source} has shape {tuple(values.shape)}. "
+            "Give probabilities as (rows, classes), or class names as (rows,)."
+        )
+    rows.probabilities = (
+        values if isinstance(values, Tensor) else _numbers(rows, pd.DataFrame(values))
+    )
+    return rows
+
+
+def _read_frame(
+    rows: Rows, frame: pd.DataFrame, known: Collection[str], id_column: Name | None
+) -> Rows:
+    names = [plain(name) for name in frame.columns]
+    repeated = pd.Index([key(name) for name in names]).duplicated()
+    if repeated.any():
+        raise InputError(
+            f"{rows.source} has column {names[repeated.argmax()]!r} twice. Remove or rename one."
+        )
+    frame = frame.set_axis(pd.Index(names, dtype=object), axis=1)
+    ids = _id_columns(frame, known, id_column)
+    if ids:
+        rows.ids = pd.Index(frame[ids[-1]])
+        rows.notes.append(f"Column {listing(ids)} identifies rows and is not a class.")
+        frame = frame.drop(columns=ids)
+    if frame.shape[1] == 0:
+        raise InputError(f"{rows.source} has no column of predictions or labels. Add one.")
+    if frame.shape[1] == 1:
+        rows.name_column = frame.columns[0]
+        return _read_items(rows, frame.iloc[:, 0])
+
+    for name in [
+        name for name in frame.columns if key(name) not in known and _is_text(frame[name])
+    ]:
+        named, others = ~_blank(frame[name]), frame.drop(columns=name)
+        if rows.codes is not None or not all(_blank(others[c][named]).all() for c in others):
+            row = int(named.argmax())
+            raise InputError(
+                f"{rows.where(row, name)}: {frame[name].iloc[row]!r} is text, not a probability. "
+                "A row holds either probabilities or one class name. Leave this column out, or "
+                "name it as the id column or the label column."
+            )
+        rows.name_column = name
+        _set_names(rows, frame[name], named)
+        frame = others
+    rows.columns = list(frame.columns)
+    rows.probabilities = _numbers(rows, frame)
+    return rows
+
+
+def _read_items(rows: Rows, items: pd.Series) -> Rows:
+    """Read one item per row: a class name, a vector, or a dict of probabilities by class."""
+    named = np.ones(len(items), dtype=bool)
+    if items.dtype == object:
+        items = items.map(lambda item: item.tolist() if isinstance(item, Tensor) else item)
+        named = np.array([pd.api.types.is_scalar(item) for item in items], dtype=bool)
+    if named.any() or not len(items):
+        _set_names(rows, items, named)
+    if not named.all():
+        vectors = items[~named].tolist()
+        if all(isinstance(vector, Mapping | pd.Series) for vector in vectors):
+            keys = dict.fromkeys(name for vector in vectors for name in dict(vector))
+            vectors = [[vector.get(name, 0.0) for name in keys] for vector in vectors]
+            rows.columns = [plain(name) for name in keys]
+        for row, vector in zip(np.flatnonzero(~named).tolist(), vectors, strict=True):
+            if np.ndim(vector) != 1 or len(vector) != len(vectors[0]):
+                raise InputError(
+                    f"{rows.where(row)} differs in form from the first row of probabilities. "
+                    "Give every such row one number per class."
+                )
+        frame = pd.DataFrame(list(map(list, vectors)), np.flatnonzero(~named), rows.columns)
+        rows.probabilities = _numbers(rows, frame.reindex(range(len(items))))
+    return rows
+
+
+def _set_names(rows: Rows, items: pd.Series, named: np.ndarray) -> None:
+    """Record the class names of the rows marked in `named`."""
+    missing = named & _blank(items)
+    if missing.any():
+        raise InputError(
+            f"{rows.where(int(missing.argmax()), rows.name_column)}: the class is missing. "
+            "Fill it in, or leave the row out."
+        )
+    codes, levels = pd.factorize(items[named])
+    rows.codes = np.full(len(items), -1)
+    rows.codes[named], rows.levels = codes, [plain(level) for level in levels]
+    if isinstance(items.dtype, pd.CategoricalDtype):
+        rows.levels += [c for c in map(plain, items.cat.categories) if c not in rows.levels]
+    values = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
+    fractions = (values > 0) & (values < 1)
+    if not np.isnan(values).any() and fractions.any():
+        row = int((rows.codes == fractions.argmax()).argmax())
+        raise InputError(
+            f"{rows.where(row, rows.name_column)}: {values[fractions.argmax()]:g} stands alone "
+            "where a class name is expected. Give one column of probabilities per class; for "
+            "two classes, both 1 - p and p."
+        )
+
+
+def _numbers(rows: Rows, frame: pd.DataFrame) -> Tensor:
+    """Convert to a tensor of floats. Blank cells become NaN, and other text is an error."""
+    frame = frame.copy(deep=False)
+    for name in frame.columns:
+        if not pd.api.types.is_numeric_dtype(frame[name]):
+            column = pd.to_numeric(frame[name], errors="coerce")
+            text = column.isna().to_numpy() & ~_blank(frame[name])
+            if text.any():
+                row = int(text.argmax())
+                raise InputError(
+                    f"{rows.where(row, name)}: {frame[name].iloc[row]!r} is not a number. "
+                    "Write a probability such as 0.25, or leave the row out."
+                )
+            frame[name] = column
+    narrow = all(dtype in (np.float16, np.float32) for dtype in frame.dtypes)
+    values = frame.to_numpy(np.float32 if narrow else np.float64, copy=True, na_value=np.nan)
+    return torch.from_numpy(values)
+
+
+def _id_columns(frame: pd.DataFrame, known: Collection[str], named: Name | None) -> list[Name]:
+    """Find the columns that identify rows: by name, or else as one of distinct non-fractions."""
+    if frame.shape[1] < 2:
+        return []
+    candidates = [name for name in frame.columns if key(name) not in known]
+
+    def holds_shares(name: Name) -> bool:  # "id" is also Indonesian, and "row" a sport.
+        values = pd.to_numeric(frame[name], errors="coerce")
+        counts_rows = len(values) <= 2 and values.tolist() == list(range(len(values)))
+        return bool(values.between(0, 1).all()) and not counts_rows
+
+    def is_distinct(name: Name) -> bool:
+        column = frame[name]
+        if _is_text(column):
+            return column.is_unique and not column.map(key).isin(known).any()
+        values = pd.to_numeric(column, errors="coerce")
+        return bool((values % 1 == 0).all() and values.max() > 1 and values.is_unique)
+
+    chosen = [name for name in frame.columns if named is not None and key(name) == key(named)]
+    found = [name for name in candidates if _ID_NAME.fullmatch(key(name)) and name not in chosen]
+    found = [name for name in found if not holds_shares(name)] + chosen
+    return found or [name for name in candidates if is_distinct(name)][:1]
+
+
+def _blank(column: pd.Series) -> np.ndarray:
+    blank = column.isna().to_numpy()
+    return blank if pd.api.types.is_numeric_dtype(column) else blank | column.isin([""]).to_numpy()
+
+
+def _is_text(column: pd.Series) -> bool:
+    """Whether most filled cells are not numbers. One stray word does not make a column text."""
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    filled = column[~_blank(column)].iloc[:1000]
+    return bool(pd.to_numeric(filled, errors="coerce").isna().sum() > len(filled) / 2)

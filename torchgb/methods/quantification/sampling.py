@@ -1,0 +1,104 @@
+"""Choose a sampler and run it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import softmax
+
+from torchgb.core.fit import Name
+from torchgb.core.monitor import Monitor
+from torchgb.core.random import log_gamma_draws
+from torchgb.infer.hamiltonian import Block, Chains, warm_up
+from torchgb.infer.runner import Run, run_chains
+from torchgb.methods.quantification.calibration import Estimate
+from torchgb.methods.quantification.evidence import Evidence
+from torchgb.methods.quantification.priors import Prior
+from torchgb.methods.quantification.target import make_target, starting_points
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to sample. See `quantify`."""
+
+    sampler: str  # "exact", "coarsened", or "average" where the matrices are the identity
+    backend: str
+    device: torch.device
+    chains: int
+    draws: int
+    warmup: int
+    max_thin: int
+    coarsening: int
+
+
+def draw(
+    evidence: Evidence,
+    prior: Prior,
+    estimate: Estimate,
+    eta: float,
+    classes: Sequence[Name],
+    settings: Settings,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Run:
+    """Return draws of the prevalence, the matrices and any sampled strengths, side by side."""
+    if settings.sampler == "average":
+        sample = _average(evidence, prior, eta, settings.chains, rng)
+    elif settings.sampler == "coarsened":
+        from torchgb.methods.quantification.coarsened import CoarsenedChains
+
+        target = make_target(evidence, prior, estimate, eta)
+        gibbs = CoarsenedChains(target, prior, estimate, settings.coarsening, settings.chains, rng)
+        sample = gibbs.sample
+        monitor.phase("warm-up", settings.warmup)
+        for done in range(0, settings.warmup, 50):
+            sample(1, min(50, settings.warmup - done))
+            monitor.advance(min(50, settings.warmup - done))
+    else:
+        sample = _exact(evidence, prior, estimate, eta, settings, rng, monitor)
+    return run_chains(
+        sample,
+        draws=settings.draws,
+        max_thin=settings.max_thin,
+        variable="prevalence",
+        names=classes,
+        monitor=monitor,
+        eta=eta,
+    )
+
+
+def _average(
+    evidence: Evidence, prior: Prior, eta: float, chains: int, rng: np.random.Generator
+) -> Callable[[int, int], Block]:
+    """With identity matrices the posterior is a Dirichlet, and its draws are independent."""
+    shape = prior.prevalence[0] + eta * evidence.rows * evidence.mean.sum(0)
+
+    def sample(draws: int, thin: int) -> Block:
+        shapes = np.broadcast_to(shape, (chains, draws, len(shape)))
+        return Block(softmax(log_gamma_draws(rng, shapes), -1), 1.0, 0)
+
+    return sample
+
+
+def _exact(
+    evidence: Evidence,
+    prior: Prior,
+    estimate: Estimate,
+    eta: float,
+    settings: Settings,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Callable[[int, int], Block]:
+    target = make_target(evidence, prior, estimate, eta)
+    start, scale = starting_points(target, prior, estimate, settings.chains, rng)
+    chains: Chains
+    if settings.backend == "numba":
+        from torchgb.methods.quantification.compiled import CompiledChains
+
+        chains = CompiledChains(target, start, rng)
+    else:
+        from torchgb.methods.quantification.batched import batched_chains
+
+        chains = batched_chains(target, start, rng, settings.device)
+    return warm_up(chains, scale, settings.warmup, slice(len(estimate.prevalence)), monitor)

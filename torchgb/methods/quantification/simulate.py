@@ -1,0 +1,80 @@
+"""Data from the simulation designs of Fiksel et al., sections 5 and S4.1."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from torchgb.core.random import log_gamma_draws
+
+#: The four scenarios.
+PREVALENCES = np.array(
+    [
+        [0.20, 0.19, 0.27, 0.27, 0.07],
+        [0.11, 0.11, 0.40, 0.29, 0.09],
+        [0.09, 0.18, 0.52, 0.19, 0.02],
+        [0.13, 0.30, 0.35, 0.19, 0.03],
+    ]
+)
+
+#: The matrix of S4.1. Its first entry is printed as 0.65, which leaves that row at 0.96.
+MATRIX = np.array(
+    [
+        [0.69, 0.25, 0.02, 0.02, 0.02],
+        [0.06, 0.25, 0.65, 0.02, 0.02],
+        [0.10, 0.10, 0.60, 0.10, 0.10],
+        [0.02, 0.04, 0.04, 0.70, 0.20],
+        [0.02, 0.30, 0.03, 0.05, 0.60],
+    ]
+)
+
+
+class Sample(NamedTuple):
+    """The first three arguments of `quantify`."""
+
+    unlabeled: np.ndarray  # (N, C), or (K, N, C) for an ensemble
+    labeled: np.ndarray  # (n, C), or (K, n, C)
+    labels: np.ndarray  # (n,), or beliefs (n, C)
+
+
+def simulate(
+    prevalence: np.ndarray = PREVALENCES[0],
+    matrix: np.ndarray = MATRIX,
+    *,
+    unlabeled: int = 1000,
+    labeled: int = 300,
+    overdispersed: bool = False,
+    uncertain: bool = False,
+    seed: int = 0,
+) -> Sample:
+    """Draw predictions `a ~ Dirichlet(5 M_y)`, with labelled classes equally likely.
+
+    Args:
+        prevalence: The unlabelled rows' class shares (C,).
+        matrix: The mean prediction for each class (C, C), or (K, C, C) for an ensemble.
+        unlabeled: N.
+        labeled: n.
+        overdispersed: Replace the 5, row by row, with either a very small or a large number.
+        uncertain: Give beliefs, from which the true classes are drawn, in place of labels.
+        seed: Fixes the data.
+    """
+    rng = np.random.default_rng(seed)
+    classes = len(prevalence)
+
+    def dirichlet(shape: np.ndarray) -> np.ndarray:
+        return softmax(log_gamma_draws(rng, shape), -1)
+
+    def dispersion(rows: int) -> np.ndarray:
+        small, large = rng.uniform(0.1, 1, (rows, 1)), rng.uniform(10, 20, (rows, 1))
+        return np.where(rng.random((rows, 1)) < 0.5, small, large)
+
+    def predict(truth: np.ndarray) -> np.ndarray:
+        return dirichlet((dispersion(len(truth)) if overdispersed else 5) * matrix[..., truth, :])
+
+    hidden = rng.choice(classes, unlabeled, p=prevalence)
+    if uncertain:
+        labels = dirichlet(dispersion(labeled) * np.full(classes, 1 / classes))
+        truth = (labels.cumsum(-1)[:, :-1] < rng.random((labeled, 1))).sum(-1)
+    else:
+        labels = truth = rng.integers(classes, size=labeled)
+    return Sample(predict(hidden), predict(truth), labels)

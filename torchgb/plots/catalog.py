@@ -1,0 +1,34 @@
+"""Which pictures each kind of result has. `Fit.plot` comes here."""
+
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from torchgb.core import checks
+from torchgb.core.fit import Fit
+from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.plots import posterior, quantification
+
+# Users' names are text, not mathematics, whatever dollar signs they hold.
+_STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
+
+
+def pictures(fit: Fit) -> dict[str, Callable[[Any], Figure]]:
+    """Return the result's pictures by name, the main one first."""
+    if isinstance(fit, QuantificationFit):
+        return {
+            "prevalence": quantification.shares,
+            "misclassification": quantification.matrices,
+            "trace": posterior.traces,
+        }
+    return {"intervals": posterior.intervals, "trace": posterior.traces}
+
+
+def draw(fit: Fit, kind: str | None) -> Figure:
+    """Draw the picture named `kind`, or the main one."""
+    choices = pictures(fit)
+    kind = next(iter(choices)) if kind is None else checks.one_of("kind", kind, list(choices))
+    with matplotlib.rc_context(_STYLE):
+        return choices[kind](fit)
