@@ -1,0 +1,5 @@
+"""`python -m torchgb`."""
+
+from torchgb.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The `torchgb` command. Heavy imports stay inside the commands, so `--help` is instant."""

@@ -1,0 +1,39 @@
+"""The command group."""
+
+from typing import Any
+
+import click
+
+from torchgb import __version__
+from torchgb.cli.demo import demo
+from torchgb.cli.quantify import quantify
+from torchgb.cli.show import show
+from torchgb.core.errors import InputError
+
+
+class _Refusal(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    """Bad input exits 2, with one message and no traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise _Refusal(str(error)) from error
+        except BrokenPipeError:
+            raise  # click ends quietly, as when piped to `head`.
+        except OSError as error:
+            raise _Refusal(f"{error}. Check the path, its permissions and the disk.") from error
+
+
+@click.group(
+    cls=_Commands,
+    commands=[demo, quantify, show],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="torchgb")
+def main() -> None:
+    """Generalized Bayes: estimates with intervals that hold."""

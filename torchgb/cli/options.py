@@ -1,0 +1,65 @@
+"""The options that mean the same in every command."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+@dataclass(frozen=True)
+class Common:
+    """The values of the shared options."""
+
+    out: Path | None
+    overwrite: bool
+    as_json: bool
+    quiet: bool
+    seed: int = 0
+    device: str = "cpu"
+
+
+_OUTPUT = [
+    click.option(
+        "--out",
+        type=click.Path(file_okay=False, path_type=Path),
+        metavar="DIR",
+        help="Write tables, plots, the fit and TensorBoard logs here.",
+    ),
+    click.option("--overwrite", is_flag=True, help="Replace earlier results in --out."),
+    click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table."),
+    click.option("--quiet", is_flag=True, help="No progress or notes. Warnings still show."),
+]
+_FITTING = [
+    click.option("--seed", type=int, default=0, show_default=True, help="Fixes the result."),
+    click.option("--device", default="cpu", show_default=True, help="Such as cpu or cuda."),
+]
+
+
+def common_options(fitting: bool = True) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Add the shared options to a command, which gets them as its first argument."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(**options: Any) -> None:
+            shared = {f.name: options.pop(f.name) for f in fields(Common) if f.name in options}
+            command(Common(**shared), **options)
+
+        decorated: Callable[..., None] = run
+        for option in reversed(_OUTPUT + _FITTING * fitting):
+            decorated = option(decorated)
+        return decorated
+
+    return decorate
+
+
+def number_or_word(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    """Pass a number on as a float, and anything else as it is."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,19 @@
+"""`torchgb show`."""
+
+from pathlib import Path
+
+import click
+
+from torchgb.cli.options import Common, common_options
+
+
+@click.command()
+@click.argument("path", metavar="FIT", type=click.Path(exists=True, path_type=Path))
+@common_options(fitting=False)
+def show(common: Common, path: Path) -> None:
+    """Print a saved fit: a .safetensors file, or a folder written by --out."""
+    from torchgb.cli.report import run_and_report
+    from torchgb.io.fits import load
+    from torchgb.io.folders import FIT
+
+    run_and_report(common, lambda **_: load(path / FIT if path.is_dir() else path))
