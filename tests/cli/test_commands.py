@@ -94,11 +94,13 @@ def test_quiet_keeps_warnings_and_drops_notes():
         ("quantify u.csv --ignore-column x", "--ignore-column"),
         ("quantify u.csv --id-column x", "id column 'x'"),
         ("quantify u.csv --out u.csv/out", "Check the path"),
+        ("quantify headless.csv", "looks like data"),
         ("show u.csv", "not a saved fit"),
     ],
 )
 def test_bad_input_exits_2_with_one_message(command, message):
     Path("bad.csv").write_text("id,a,b\n7,0.5,0.5\n8,0.5,\n")
+    Path("headless.csv").write_text("a\nb\na\n")
     result = run(command)
     assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert message in result.stderr

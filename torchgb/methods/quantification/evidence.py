@@ -65,5 +65,5 @@ class Evidence:
 
 
 def _normalised(rows: Tensor) -> Tensor:
-    rows = rows.double()
+    rows = rows.double().contiguous()  # So that the layout does not change a sum's rounding.
     return rows / rows.sum(-1, keepdim=True)

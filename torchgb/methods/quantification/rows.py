@@ -104,6 +104,7 @@ def _read_frame(
         frame = frame.drop(columns=ids)
     if frame.shape[1] == 0:
         raise InputError(f"{rows.source} has no column of predictions or labels. Add one.")
+    _check_header(rows, frame)
     if frame.shape[1] == 1:
         rows.name_column = frame.columns[0]
         return _read_items(rows, frame.iloc[:, 0])
@@ -125,6 +126,25 @@ def _read_frame(
     rows.columns = list(frame.columns)
     rows.probabilities = _numbers(rows, frame)
     return rows
+
+
+def _check_header(rows: Rows, frame: pd.DataFrame) -> None:
+    """Refuse a file whose first row of data was taken for the header, and so would be lost."""
+    if not rows.lines:
+        return
+    if frame.shape[1] == 1:
+        is_data = frame.iloc[:, 0].isin([frame.columns[0]]).any()
+    else:
+        numbers = pd.to_numeric(pd.Series(frame.columns), errors="coerce")
+        is_data = numbers.notna().all() and abs(numbers.sum() - 1) < 0.02 and (numbers % 1).any()
+    if is_data:
+        raise InputError(
+            f"The first line of {rows.source} ({listing(frame.columns)}) looks like data. "
+            "Start the file with a header that names the columns."
+        )
+    skipped = frame.index[-1] - frame.index[0] + 1 - len(frame) if len(frame) else 0
+    if skipped:
+        rows.notes.append(f"{rows.source}: {skipped} empty lines were skipped.")
 
 
 def _read_items(rows: Rows, items: pd.Series) -> Rows:
