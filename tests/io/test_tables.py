@@ -15,7 +15,7 @@ TEXT = "NA,é,truth\n0.25,0.75,NA\n1,0,01\n"
         TEXT.encode(),
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
-        gzip.compress(TEXT.encode()),
+        gzip.compress(TEXT.encode(), mtime=0),
         TEXT.replace(",", "\t").encode(),
         TEXT.replace(",", ";").encode(),
         TEXT.replace(",", ", ").encode(),
@@ -39,7 +39,7 @@ def test_the_index_counts_lines(tmp_path):
     [
         (b"", "empty"),
         (TEXT.encode("cp1252"), "UTF-8"),
-        (gzip.compress(TEXT.encode())[:-9], "not readable"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "not readable"),
         (b"a,b\n1,0,0\n", "line 2 has 3 cells"),
         (b"a,b\n1,0\n1,0,0\n", "line 3"),
     ],
