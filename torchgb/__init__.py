@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchgb import distributions, losses
+    from torchgb import distributions, kernels, losses
     from torchgb.core.errors import ConvergenceWarning, FitWarning, InputError
     from torchgb.core.fit import Fit
     from torchgb.infer.posterior import GibbsPosterior, loss_factor
@@ -22,6 +22,7 @@ __all__ = [
     "InputError",
     "Shrinkage",
     "distributions",
+    "kernels",
     "load",
     "loss_factor",
     "losses",

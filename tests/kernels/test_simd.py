@@ -25,3 +25,10 @@ def test_exp_and_log_match_libm_over_the_whole_range(dtype):
         top = (x > np.log(info.max) - 1) & (x < np.log(info.max))  # Overflows a little early.
         np.testing.assert_allclose(exps[~top], np.exp(x)[~top], rtol=4 * info.eps)
         np.testing.assert_allclose(logs, np.log(x), rtol=4 * info.eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_log1p_keeps_its_digits_near_zero(dtype):
+    log1p = numba.njit(fastmath={"reassoc", "contract"})(lambda x: simd.log1p(x))
+    x = np.append(np.geomspace(1e-30, 1, 500), 0).astype(dtype)
+    np.testing.assert_allclose([log1p(v) for v in x], np.log1p(x), rtol=4 * np.finfo(dtype).eps)

@@ -23,7 +23,7 @@ compiled: Callable[[Any], Any] = numba.njit(nogil=True, **_OPTIONS)
 #: which otherwise costs more than the arithmetic on short rows and makes threads contend.
 inner: Callable[[Any], Any] = numba.njit(**_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True})
 
-# Range reduction depends on the order of its operations, so these two do not reorder.
+# Range reduction depends on the order of its operations, so these do not reorder.
 _EXACT: Any = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 
 # ln 2 in two parts. The first is short enough that its product with an exponent is exact.
@@ -39,6 +39,11 @@ def exp(x: Any) -> Any:
 def log(x: Any) -> Any:
     """The logarithm of a float32 or float64."""
     return np.log(x)
+
+
+def log1p(x: Any) -> Any:
+    """`log(1 + x)` for a finite float32 or float64, accurate near zero too."""
+    return np.log1p(x)
 
 
 def _layout(kind: Any) -> tuple[Any, Any, int, int]:
@@ -93,5 +98,17 @@ def _log(x: Any) -> Callable[[Any], Any]:
         value = value if x < real(np.inf) else x
         value = real(np.nan) if x < real(0) else value
         return real(-np.inf) if x == real(0) else value
+
+    return implementation
+
+
+@overload(log1p, jit_options=_EXACT, strict=False)
+def _log1p(x: Any) -> Callable[[Any], Any]:
+    one = _layout(x)[0](1)
+
+    def implementation(x: Any) -> Any:
+        rounded = one + x  # The last factor undoes this rounding.
+        value = log(rounded) * (x / (rounded - one))
+        return x if rounded == one else value
 
     return implementation
