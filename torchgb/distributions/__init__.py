@@ -1,5 +1,6 @@
 """Pyro distributions that Pyro lacks."""
 
+from torchgb.distributions.gaussian_mixture import GaussianMixture
 from torchgb.distributions.log_dirichlet import LogDirichlet
 
-__all__ = ["LogDirichlet"]
+__all__ = ["GaussianMixture", "LogDirichlet"]

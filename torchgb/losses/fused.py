@@ -1,10 +1,23 @@
-"""The loss for predictions that are shares of a whole."""
+"""The losses that run on fused operators."""
 
-import torch
 from torch import Tensor, nn
 
+from torchgb.core import checks
+from torchgb.kernels import binned_cross_entropy, compositional_kl, mixture_log_prob
+from torchgb.kernels.paths import PATHS
 
-class CompositionalKL(nn.Module):
+
+class _Fused(nn.Module):
+    def __init__(self, *, path: str = "auto") -> None:
+        """`path` forces the operator's implementation: "reference", "cpu" or "triton"."""
+        super().__init__()
+        self.path = checks.one_of("path", path, PATHS)
+
+    def extra_repr(self) -> str:
+        return f"path={self.path!r}"
+
+
+class CompositionalKL(_Fused):
     """KL(a || q), or KL(a || M'b), for each row. Exact zeros in `a` are allowed."""
 
     def forward(self, observed: Tensor, expected: Tensor, matrix: Tensor | None = None) -> Tensor:
@@ -12,8 +25,23 @@ class CompositionalKL(nn.Module):
 
         With `matrix` M (..., B, C), `expected` is b (..., n, B) and q is `b @ M`.
         """
-        if matrix is not None:
-            expected = expected @ matrix
-        present = observed != 0
-        ratio = torch.where(present, observed, 1).log() - torch.where(present, expected, 1).log()
-        return (observed * ratio).sum(-1)
+        return compositional_kl(observed, expected, matrix, path=self.path)
+
+
+class BinnedCrossEntropy(_Fused):
+    """Cross-entropy when a label only says which set of classes the truth lies in."""
+
+    def forward(self, logits: Tensor, allowed: Tensor) -> Tensor:
+        """Map logits (..., n, classes) and a mask (n, classes) to losses (..., n)."""
+        return binned_cross_entropy(logits, allowed, path=self.path)
+
+
+class MixtureNLL(_Fused):
+    """The negative log density of each point under a mixture of K Gaussians."""
+
+    def forward(self, x: Tensor, logits: Tensor, loc: Tensor, scale_tril: Tensor) -> Tensor:
+        """Map points (..., n, D) to losses (..., n).
+
+        The mixture has logits (..., K), means (..., K, D) and Cholesky factors (..., K, D, D).
+        """
+        return -mixture_log_prob(x, logits, loc, scale_tril, path=self.path)

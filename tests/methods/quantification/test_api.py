@@ -4,6 +4,7 @@ import numpy as np
 import pyro
 import pytest
 import torch
+from scipy.special import rel_entr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
@@ -19,9 +20,10 @@ def test_a_seed_fixes_the_draws_whatever_the_threads_and_leaves_global_state_alo
         return torch.get_rng_state().tolist(), str(np.random.get_state()), random.getstate()
 
     before, threads = state(), torch.get_num_threads()
-    first = torchgb.quantify(*DATA, draws=100)
-    torch.set_num_threads(1)
     try:
+        torch.set_num_threads(2)
+        first = torchgb.quantify(*DATA, draws=100)
+        torch.set_num_threads(1)
         again = torchgb.quantify(*DATA, draws=100, seed=first.info["seed"])
     finally:
         torch.set_num_threads(threads)
@@ -136,3 +138,15 @@ def test_tensorboard_gets_traces_histograms_and_diagnostics(tmp_path, own_writer
 def test_bad_settings_are_named(settings):
     with pytest.raises(torchgb.InputError, match=next(iter(settings))):
         torchgb.quantify(*DATA, **settings)
+
+
+def test_the_loss_at_the_posterior_mean_comes_from_the_fused_operator():
+    unlabeled, labeled, labels = simulate(unlabeled=20_000)
+    fit = torchgb.quantify(unlabeled, labeled, labels, **QUICK)
+    assert torchgb.kernels.last_path() == "cpu"
+    matrix = fit.misclassification.to_numpy()
+    expected = {
+        "unlabeled": rel_entr(unlabeled, fit.summary()["mean"].to_numpy() @ matrix).sum(1).mean(),
+        "labeled": rel_entr(labeled, matrix[labels]).sum(1).mean(),
+    }
+    assert fit.info["loss"] == pytest.approx(expected)

@@ -14,6 +14,7 @@ from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.random import resolve_seed
 from torchgb.infer.runner import Run
+from torchgb.kernels import compositional_kl
 from torchgb.methods.quantification import calibration, caveats
 from torchgb.methods.quantification.calibration import Estimate
 from torchgb.methods.quantification.evidence import Evidence
@@ -150,6 +151,7 @@ def quantify(
     fit.info |= {"backend": backend if settings.sampler == "exact" else None, "seed": seed}
     fit.info |= {"calibrated": bool(calibrate), "intervals": intervals, "warmup": settings.warmup}
     fit.info |= {"unlabeled_rows": evidence.rows, "labeled_rows": len(evidence.beliefs)} | run.info
+    fit.info["loss"] = _mean_losses(inputs, fit, worker)
     if settings.sampler == "average":
         fit._warn(_UNCORRECTED)
     else:
@@ -162,6 +164,26 @@ def quantify(
     if run.complaint:
         fit._warn(run.complaint, unconverged=True)
     return fit
+
+
+def _mean_losses(inputs: Inputs, fit: QuantificationFit, device: torch.device) -> dict[str, float]:
+    """Return the loss per row and classifier at the posterior mean, for each set of rows."""
+    prevalence = fit.draws["prevalence"].mean((0, 1)).unsqueeze(0)
+    sets = {
+        "labeled": (inputs.labeled, inputs.beliefs),
+        "unlabeled": (inputs.unlabeled, prevalence),
+    }
+    losses = {}
+    for name, (predictions, truths) in sets.items():
+        if len(truths):
+            matrices = fit._tensors["mean_matrix"].to(device, inputs.dtype)
+            truths = truths.to(device, inputs.dtype)
+            each = [
+                compositional_kl(a.detach().to(device, inputs.dtype), truths, matrix).mean()
+                for a, matrix in zip(predictions, matrices, strict=True)
+            ]
+            losses[name] = float(torch.stack(each).mean())
+    return losses
 
 
 def _assemble(

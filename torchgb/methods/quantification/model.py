@@ -29,9 +29,8 @@ class QuantificationLoss(nn.Module):
         """Map predictions (K, 1 + u, C) and beliefs (u, C) to losses (..., 1 + u)."""
         p = params["prevalence"].unsqueeze(-2)  # (..., 1, C)
         truths = torch.cat([p, beliefs.expand(*p.shape[:-2], -1, -1)], -2)
-        return self.divergence(predictions, truths.unsqueeze(-3), params["misclassification"]).sum(
-            -2
-        )
+        losses = self.divergence(predictions, truths.unsqueeze(-3), params["misclassification"])
+        return losses.sum(-2)
 
 
 class _SimplexMixture(dist.MixtureSameFamily):
