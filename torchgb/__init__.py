@@ -1,13 +1,15 @@
 """Generalized Bayes in PyTorch and Pyro: bring a loss, get a posterior whose intervals hold."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from torchgb.core.lazy import exporter
 
 if TYPE_CHECKING:
-    from torchgb import distributions, kernels, losses
+    from torchgb import distributions, guides, infer, kernels, losses
     from torchgb.core.errors import ConvergenceWarning, FitWarning, InputError
     from torchgb.core.fit import Fit
-    from torchgb.infer.posterior import GibbsPosterior, loss_factor
+    from torchgb.infer.factor import loss_factor
+    from torchgb.infer.posterior import GibbsPosterior
     from torchgb.io.fits import load
     from torchgb.methods.quantification.api import quantify
     from torchgb.methods.quantification.priors import Shrinkage
@@ -22,6 +24,8 @@ __all__ = [
     "InputError",
     "Shrinkage",
     "distributions",
+    "guides",
+    "infer",
     "kernels",
     "load",
     "loss_factor",
@@ -29,7 +33,6 @@ __all__ = [
     "quantify",
 ]
 
-# Names load on first use, so that importing the package does not import torch.
 _HOMES = {
     "ConvergenceWarning": "core.errors",
     "Fit": "core.fit",
@@ -38,17 +41,10 @@ _HOMES = {
     "InputError": "core.errors",
     "Shrinkage": "methods.quantification.priors",
     "load": "io.fits",
-    "loss_factor": "infer.posterior",
+    "loss_factor": "infer.factor",
     "quantify": "methods.quantification.api",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"torchgb.{_HOMES[name]}"), name)
-    if name in __all__:
-        return importlib.import_module(f"torchgb.{name}")
-    raise AttributeError(f"module 'torchgb' has no attribute {name!r}")
+__getattr__ = exporter(__name__, dict.fromkeys(__all__) | _HOMES)
 
 
 def __dir__() -> list[str]:

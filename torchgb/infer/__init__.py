@@ -1,1 +1,14 @@
 """Engines that know nothing of any one model."""
+
+from typing import TYPE_CHECKING
+
+from torchgb.core.lazy import exporter
+
+if TYPE_CHECKING:
+    from torchgb.infer.fitting import fit
+    from torchgb.infer.gibbs import Gibbs
+
+__all__ = ["Gibbs", "fit"]
+
+# The compiled samplers use this package's runner, and should not wait for Pyro to load.
+__getattr__ = exporter(__name__, {"Gibbs": "gibbs", "fit": "fitting"})

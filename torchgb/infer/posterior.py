@@ -4,40 +4,26 @@ posterior(theta) ~ prior(theta) * exp(-eta * sum_i weight_i * loss_i(theta))
 """
 
 import contextlib
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
+import pandas as pd
 import pyro
-from pyro.poutine.runtime import get_plates
-from torch import Tensor
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
 
 from torchgb.core import checks
-from torchgb.core.errors import InputError
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Fit
+from torchgb.core.placement import as_tensor, on_device, placed, placement
+from torchgb.core.sites import survey
+from torchgb.infer import fitting
+from torchgb.infer.factor import check_losses, loss_factor
+from torchgb.infer.network import NetworkLoss
+from torchgb.infer.replay import replay
 
 Params = dict[str, Tensor]
-
-
-def loss_factor(name: str, losses: Tensor, eta: float = 1.0) -> None:
-    """Put `exp(-eta * losses)` in place of a likelihood, inside a Pyro model.
-
-    Args:
-        name: The site's name.
-        losses: One loss per observation, along the last axis. If no enclosing plate has that
-            axis, it gets a plate of its own.
-        eta: The learning rate.
-    """
-    eta = checks.positive("eta", eta)
-    if not isinstance(losses, Tensor) or losses.ndim == 0:
-        found = "a scalar" if isinstance(losses, Tensor | float) else type(losses).__name__
-        raise InputError(
-            f"Site {name!r} needs a tensor with one loss per observation, but got {found}. "
-            "Do not sum or average the losses; with torch's own, pass reduction='none'."
-        )
-    with contextlib.ExitStack() as scope:
-        scope.enter_context(losses.device)  # Pyro would move the factor to the default device.
-        if not any(frame.dim == -1 for frame in get_plates()):
-            scope.enter_context(pyro.plate(f"{name}_rows", losses.shape[-1], dim=-1))
-        pyro.factor(name, -eta * losses)
 
 
 class GibbsPosterior:
@@ -45,34 +31,199 @@ class GibbsPosterior:
 
     Args:
         loss: `loss(params, *data)` returns one value per observation. `params` is a dict.
-        prior: A dict of Pyro distributions by parameter name, or a Pyro function without
-            arguments that samples the parameters and returns them as a dict.
-        eta: The learning rate. It multiplies the sum of the losses, and never the prior.
+        prior: A dict of distributions by parameter name, or a Pyro function without arguments that
+            samples the parameters and returns them as a dict. A distribution's support constrains
+            its parameter.
+        eta: The learning rate. It multiplies the sum of the losses, and never the prior. A name,
+            such as "calibrate", leaves it to `fit`.
     """
 
     def __init__(
         self,
         loss: Callable[..., Tensor],
         prior: Mapping[str, Any] | Callable[[], Params],
-        eta: float = 1.0,
+        eta: float | str = 1.0,
     ) -> None:
+        if isinstance(prior, Mapping):
+            wrong = [
+                n for n, d in prior.items() if not isinstance(d, torch.distributions.Distribution)
+            ]
+            if wrong:
+                raise InputError(f"The prior of {listing(wrong)} is not a distribution. Give one.")
+        elif isinstance(prior, torch.distributions.Distribution) or not callable(prior):
+            raise InputError("prior must name its parameters, as in {'beta': dist.Normal(0., 1.)}.")
         self.loss = loss
         self.prior = prior
-        self.eta = checks.positive("eta", eta)
+        self.eta = fitting.check_eta(eta)
 
-    def __call__(self, *data: Any, weights: Tensor | None = None) -> Params:
-        """Run the model on `data`, with an optional weight (n,) for each observation."""
-        if isinstance(self.prior, Mapping):
-            params = {name: pyro.sample(name, prior) for name, prior in self.prior.items()}
-        else:
-            params = self.prior()
-        losses = self.loss(params, *data)
-        if weights is not None:
-            if losses.shape[-1:] != weights.shape:
-                raise InputError(
-                    f"The loss has shape {tuple(losses.shape)}, but weights has "
-                    f"{tuple(weights.shape)}. Both need one value per observation."
-                )
-            losses = losses * weights
-        loss_factor("loss", losses, self.eta)
+    @classmethod
+    def from_module(
+        cls,
+        module: nn.Module,
+        loss: Callable[[Tensor, Tensor], Tensor],
+        prior: Any,
+        *,
+        parameters: Sequence[str] | None = None,
+        eta: float | str = 1.0,
+    ) -> Self:
+        """Make a module's weights the parameters. The data are its inputs, and last the target.
+
+        The module runs in eval mode and is not changed. Fits start from its present weights.
+
+        Args:
+            module: Any `nn.Module`.
+            loss: `loss(module(*inputs), target)` returns one value per observation.
+            prior: A distribution for each single weight, or a dict of those by parameter name.
+            parameters: Names of parameters or of submodules. The other weights stay fixed. By
+                default, the keys of `prior`, or else all that require gradients.
+            eta: The learning rate.
+        """
+        if parameters is None and isinstance(prior, Mapping):
+            parameters = list(prior)
+        network = NetworkLoss(module, loss, parameters)
+        return cls(network, network.priors(prior), eta)
+
+    def __call__(
+        self,
+        *data: Any,
+        weights: Tensor | None = None,
+        batch_size: int | None = None,
+        total_size: int | None = None,
+    ) -> Params:
+        """Run the model on `data`.
+
+        Args:
+            *data: What the loss takes after the parameters.
+            weights: A weight (n,) for each observation.
+            batch_size: Use this many random rows, and scale their loss up to all n.
+            total_size: The data are a minibatch from this many rows. Scale their loss up to those.
+        """
+        if isinstance(self.eta, str):
+            raise InputError(
+                f"eta={self.eta!r} is chosen by fit(). To use this as a Pyro model, give a number, "
+                "such as an earlier fit.eta."
+            )
+        data, weights = tuple(map(as_tensor, data)), as_tensor(weights)
+        device, dtype = placement(data)
+        with on_device(device), contextlib.ExitStack() as scope:
+            params = self._sample(device, dtype)
+            if batch_size is not None:
+                count, size = _rows(data, weights), checks.whole("batch_size", batch_size)
+                rows = scope.enter_context(pyro.plate("loss_rows", count, min(size, count), dim=-1))
+                data = tuple(part[rows] if _has_rows(part) else part for part in data)
+                weights = None if weights is None else weights[rows]
+            losses = self.loss(params, *data)
+            check_losses("loss", losses)
+            if weights is not None:
+                if losses.shape[-1:] != weights.shape:
+                    raise InputError(
+                        f"The loss has shape {tuple(losses.shape)}, but weights has "
+                        f"{tuple(weights.shape)}. Both need one value per observation."
+                    )
+                losses = losses * placed(weights, losses.device, dtype)
+            if total_size is not None:
+                seen = count if batch_size is not None else losses.shape[-1]
+                share = seen / checks.whole("total_size", total_size, least=seen)
+                scope.enter_context(pyro.poutine.scale(scale=1 / share))
+            loss_factor("loss", losses, self.eta)
         return params
+
+    def fit(
+        self,
+        *data: Any,
+        weights: Any = None,
+        batch_size: int | None = None,
+        eta: float | str | None = None,
+        **options: Any,
+    ) -> Fit:
+        """Draw from the posterior. The options, such as `method` and `seed`, are `infer.fit`'s.
+
+        Args:
+            *data: Tensors, arrays, Series or DataFrames, with observations along the first axis.
+                Floats are brought to one dtype.
+            weights: A weight (n,) for each observation.
+            batch_size: For method="svi": the rows in each step.
+            eta: Replaces the learning rate for this fit.
+            **options: See `torchgb.infer.fit`.
+        """
+        _check_indices([*data, weights])
+        tensors = [as_tensor(part) for part in data]
+        device, dtype = placement(tensors)
+        if isinstance(self.loss, NetworkLoss):
+            device, dtype = placement(self.loss.weights.values())
+            options.setdefault("init", self.loss.weights)
+        tensors = [
+            placed(part, device, dtype) if isinstance(part, Tensor) else part for part in tensors
+        ]
+        kwargs = {} if weights is None else {"weights": _weights(weights, device, dtype)}
+        model = GibbsPosterior(self.loss, self.prior)
+
+        seen = survey(model, tuple(tensors), kwargs, options.get("init"))
+        count = replay(seen, seen.values)["loss"]["fn"].batch_shape[-1]
+        lengths = [len(part) for part in tensors if _has_rows(part)]
+        if lengths and count not in lengths:
+            raise InputError(
+                f"Site 'loss' has shape ({count},), but the data have {max(lengths)} rows. "
+                "Return one loss per row, or pass data with one row per loss."
+            )
+        shapes = {name: tuple(value.shape) for name, value in seen.values.items()}
+        options.setdefault("names", fitting.default_names(shapes, data))
+        if batch_size is not None:
+            if options.get("method") != "svi":
+                raise InputError("batch_size is for method='svi'. Pass that too, or leave it out.")
+            options["minibatch"] = {"batch_size": batch_size}
+        return fitting.fit(
+            model, *tensors, kwargs=kwargs, eta=self.eta if eta is None else eta, **options
+        )
+
+    def _sample(self, device: torch.device | None, dtype: torch.dtype | None) -> Params:
+        if isinstance(self.prior, Mapping):
+            priors = {name: placed(prior, device, dtype) for name, prior in self.prior.items()}
+            return {name: pyro.sample(name, _as_event(prior)) for name, prior in priors.items()}
+        params = self.prior()
+        if not isinstance(params, Mapping):
+            raise InputError(
+                f"The prior function returned {type(params).__name__}. Return a dict of parameters."
+            )
+        return {name: placed(value, device, dtype) for name, value in params.items()}
+
+
+def _as_event(prior: Any) -> Any:
+    """Make all of a prior's axes one event. A distribution of torch's own becomes Pyro's too."""
+    if not prior.batch_shape and isinstance(prior, dist.Distribution):
+        return prior
+    return dist.Independent(prior, len(prior.batch_shape))
+
+
+def _has_rows(part: Any) -> bool:
+    return isinstance(part, Tensor) and part.ndim > 0
+
+
+def _rows(data: Sequence[Any], weights: Tensor | None) -> int:
+    lengths = [len(part) for part in (*data, weights) if part is not None and _has_rows(part)]
+    if len(set(lengths)) != 1:
+        raise InputError(
+            f"batch_size needs tensors with the same number of rows, but they have {lengths}. "
+            "Put anything that is not by row inside the loss."
+        )
+    return lengths[0]
+
+
+def _weights(weights: Any, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
+    weights = torch.as_tensor(as_tensor(weights), dtype=dtype, device=device)
+    bad = (~(weights >= 0) | weights.isinf()).flatten().nonzero()[:, 0].tolist()
+    if bad or not weights.any():
+        where = f"rows {listing(bad)} are not" if bad else "all are zero"
+        raise InputError(f"weights must be finite and at least 0, but {where}. Correct them.")
+    return weights
+
+
+def _check_indices(data: Sequence[Any]) -> None:
+    """Rows are paired by position, which is wrong for tables whose rows were reordered apart."""
+    indices = [part.index for part in data if isinstance(part, pd.Series | pd.DataFrame)]
+    for index in indices[1:]:
+        if not index.equals(indices[0]) and index.sort_values().equals(indices[0].sort_values()):
+            raise InputError(
+                "The tables have the same index in different orders. Align them, as in "
+                "y.loc[x.index], or pass arrays to pair the rows by position."
+            )

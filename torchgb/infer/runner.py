@@ -13,6 +13,7 @@ from torchgb.infer.hamiltonian import Block
 
 _BLOCKS = 10
 _MOST_DIVERGENT = 0.05
+_MOST_TRACED = 100
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def run_chains(
             block = sample(int(size), thin)
             kept.append(block.values)
             if monitor.logging:
-                _log_draws(monitor, variable, names, kept, done, thin)
+                _log_draws(monitor, variable, names[:_MOST_TRACED], kept, done, thin)
             done += int(size) * thin
             accepted += block.acceptance * int(size) * thin
             divergences += block.divergences
@@ -87,8 +88,9 @@ def _complaint(
         )
     if divergent > _MOST_DIVERGENT:
         return (
-            f"{divergent:.0%} of the sampler's trajectories diverged, so it may have missed part "
-            "of the posterior. Raise warmup, or use a prior with less extreme concentrations."
+            f"{divergent:.0%} of the sampler's steps diverged or met a NaN density, so it may have "
+            "missed part of the posterior. Raise warmup, use a less extreme prior, or constrain "
+            "the parameters to where the loss is finite."
         )
     return None
 

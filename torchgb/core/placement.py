@@ -1,0 +1,72 @@
+"""Put data and distributions on one device and dtype."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform
+
+from torchgb.core.errors import InputError, listing
+
+
+def as_tensor(data: Any) -> Any:
+    """Copy a numeric array, Series or DataFrame to a CPU tensor. Leave other data as they are."""
+    if isinstance(data, pd.Series | pd.DataFrame):
+        frame = pd.DataFrame(data)
+        text = [name for name, kind in frame.dtypes.items() if kind.kind not in "biuf"]
+        if text:
+            raise InputError(f"The columns {listing(text)} are not numbers. Encode or drop them.")
+        array = data.to_numpy()
+        data = data.to_numpy(float, na_value=np.nan) if array.dtype == object else array
+    if isinstance(data, np.ndarray) and data.dtype.kind in "biuf":
+        return torch.from_numpy(np.array(data, order="C"))
+    if isinstance(data, Tensor) and data.is_inference() and not torch.is_inference_mode_enabled():
+        return data.clone()  # Autograd cannot use it as it is.
+    return data
+
+
+def placement(values: Iterable[Any]) -> tuple[torch.device | None, torch.dtype | None]:
+    """Return the first tensor's device, and the dtype for parameters. Each is None if unknown."""
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    kinds = {tensor.dtype for tensor in tensors if tensor.is_floating_point()}
+    dtype = torch.float64 if torch.float64 in kinds else torch.float32 if kinds else None
+    return (tensors[0].device if tensors else None), dtype
+
+
+def on_device(device: torch.device | None) -> Any:
+    """Return a context in which new tensors go to `device`. It is free if they already do."""
+    return contextlib.nullcontext() if device in (None, torch.get_default_device()) else device
+
+
+def placed(value: Any, device: torch.device | None, dtype: torch.dtype | None) -> Any:
+    """Move a tensor, or a copy of a distribution. Whole numbers keep their dtype."""
+    return _rebuilt(value, lambda t: t.to(device, dtype if t.is_floating_point() else None), {})
+
+
+def detached(distribution: Distribution) -> Distribution:
+    """Return a copy whose parameters take no gradient."""
+    return _rebuilt(distribution, Tensor.detach, {})
+
+
+def unvalidated(distribution: Distribution) -> Distribution:
+    """Return a copy that does not check values. A check reads a tensor, which vmap cannot do."""
+    return _rebuilt(distribution, None, {"_validate_args": False})
+
+
+def _rebuilt(value: Any, convert: Callable[[Tensor], Tensor] | None, settings: dict) -> Any:
+    if isinstance(value, Tensor) and convert:
+        return convert(value)
+    if type(value) in (list, tuple):
+        return type(value)(_rebuilt(item, convert, settings) for item in value)
+    moves = convert and isinstance(value, Transform) and not isinstance(value, torch.nn.Module)
+    if not (isinstance(value, Distribution) or moves):
+        return value
+    new = copy.copy(value)
+    parts = {name: _rebuilt(part, convert, settings) for name, part in vars(new).items()}
+    vars(new).update(parts | settings)
+    return new

@@ -1,0 +1,85 @@
+"""Learn a posterior's shape during the warm-up, in windows that forget the earlier ones."""
+
+import torch
+from torch import Tensor
+
+MOST_DENSE = 200  # Coordinates. Beyond that, only their scales are learned.
+_ENDS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
+
+
+class Windows:
+    """Counts the warm-up's iterations, and hands over each window's states when it ends."""
+
+    def __init__(self, warmup: int) -> None:
+        self._warmup, self._done = warmup, 0
+        self._ends = {int(end * warmup) for end in _ENDS}
+        self._states: list[tuple[Tensor, ...]] = []
+
+    @property
+    def progress(self) -> float:
+        return self._done / self._warmup if self._warmup else 1
+
+    @property
+    def gain(self) -> float:
+        """A Robbins-Monro gain, which starts afresh with each window."""
+        return (len(self._states) + 2) ** -0.6
+
+    def add(self, *state: Tensor) -> list[Tensor]:
+        """Take a state. At a window's end, return its parts with iterations as a first axis."""
+        self._done += 1
+        self._states.append(state)
+        if self._done not in self._ends or len(self._states) < 5:
+            return []
+        window = [torch.stack(part).double() for part in zip(*self._states, strict=True)]
+        self._states = []
+        return window
+
+
+def matrix_power(matrix: Tensor, power: float, least: float = 1e-300) -> Tensor:
+    """Raise symmetric matrices to a power, with their eigenvalues kept at `least` or above."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp(min=least).pow(power).unsqueeze(-2) @ vectors.mT
+
+
+def transport(source: Tensor, target: Tensor) -> Tensor:
+    """Return the symmetric T with T source T = target."""
+    root, inverse_root = matrix_power(source, 0.5), matrix_power(source, -0.5)
+    return inverse_root @ matrix_power(root @ target @ root, 0.5) @ inverse_root
+
+
+def matched_factor(positions: Tensor, gradients: Tensor, earlier: Tensor) -> Tensor:
+    """Return a covariance factor under which positions and gradients are spread alike.
+
+    For a Gaussian that is its covariance, even from draws that have not yet covered it.
+    """
+    x, g = (part.flatten(0, 1) - part.mean((0, 1)) for part in (positions, gradients))
+    count, size = x.shape
+    scale = (x.square().mean(0) / g.square().mean(0)) ** 0.25
+    fallback = earlier.double() if earlier.ndim == 1 else earlier.double().norm(dim=1)
+    scale = torch.where(scale.isfinite() & (scale > 0), scale, fallback)
+    if size > MOST_DENSE or count < 2 * size + 10:
+        return scale.to(earlier)
+    x, g = x / scale, g * scale
+    ridge = 1e-7 * torch.eye(size, dtype=x.dtype, device=x.device)
+    moments = torch.stack([g.T @ g, x.T @ x]) / count + ridge
+    if not moments.norm() < 1e8:  # A chain is still far out, where nothing is Gaussian.
+        return earlier
+    covariance = transport(moments[0], moments[1])
+    return (scale.unsqueeze(-1) * matrix_power(covariance, 0.5)).to(earlier)
+
+
+def within_factor(positions: Tensor, earlier: Tensor) -> Tensor:
+    """Update factors (members, size, size) from positions (iterations, chains, members, size).
+
+    Each chain is centred on itself. With few draws, the earlier factor's directions are kept.
+    """
+    x = (positions - positions.mean(0)).flatten(0, 1).permute(1, 2, 0)
+    size, count = x.shape[1:]
+    white = torch.linalg.solve(earlier.double(), x)
+    covariance = white @ white.mT / count
+    variance = covariance.diagonal(dim1=1, dim2=2)
+    weight = count / (count + 5 * size)
+    kept = (1 - weight) * torch.where(variance > 0, variance, 0.01)
+    return (earlier.double() @ torch.linalg.cholesky(weight * covariance + kept.diag_embed())).to(
+        earlier
+    )

@@ -1,0 +1,149 @@
+"""Calibration by the bootstrap. The replicates are rows of one batch of observation weights."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgb.core import checks
+from torchgb.core.monitor import Monitor
+from torchgb.infer.laplace import TOLERANCE
+from torchgb.infer.optimize import maximise
+from torchgb.infer.sandwich import Sandwich
+from torchgb.infer.target import Target
+from torchgb.infer.walks import Metropolis
+
+LEVEL = 0.95
+_ROUNDS = 15
+_ANCHOR_CHAINS = 32
+
+
+class Matched(NamedTuple):
+    eta: float
+    complaint: str | None
+
+
+def match_width(excess: Callable[[float], float], eta: float, monitor: Monitor) -> Matched:
+    """Find the eta at which `excess(eta)`, a width over the width that is wanted, is 1.
+
+    Widths go as eta^(-1/2), which gives the step. It shrinks once the noise makes it turn round.
+    """
+    previous, turns = 0.0, 0
+    monitor.phase("calibrating", _ROUNDS)
+    for count in range(_ROUNDS):
+        ratio = excess(eta)
+        monitor.scalars("calibration", {"eta": eta, "width_ratio": ratio}, count)
+        monitor.advance()
+        step = 2 * math.log(min(max(ratio, 0.1), 10))
+        turns += step * previous < 0
+        eta, previous = eta * math.exp(step / (1 + turns)), step
+        if count and abs(step) / (1 + turns) < 0.05:
+            return Matched(eta, None)
+    return Matched(
+        eta,
+        f"No eta matches the bootstrap: at {eta:.3g} the posterior is still {ratio:.2g} times as "
+        "wide. The data may not identify the parameters. Widen the prior, or simplify the model.",
+    )
+
+
+def match_radius(target: Target, start: Sandwich, replicates: int, monitor: Monitor) -> Matched:
+    """Give the 95% credible ball the radius of the bootstrap's, both centred on the mode.
+
+    Winter, Melikechi and Dunson, "Sequential Gibbs Posteriors with Applications to Principal
+    Component Analysis", Algorithm 2. Distances are Euclidean, between the parameters' own values.
+    """
+    mode, factor = start.posterior.mode, start.posterior.factor
+    rates = start.eta * _resamples(target, replicates, mode)
+    refits = maximise(
+        lambda free: target.value_and_gradient(free, rates),
+        mode.repeat(replicates, 1),
+        factor,
+        10 * TOLERANCE,
+        500 + 50 * len(mode),
+    )
+
+    def radius(free: Tensor) -> float:
+        values, centre = (target.space.constrain(part)[0] for part in (free.flatten(0, -2), mode))
+        offsets = [(values[name] - centre[name]).reshape(len(values[name]), -1) for name in values]
+        return float(torch.cat(offsets, 1).norm(dim=1).quantile(LEVEL))
+
+    wanted = radius(refits.position)
+    chains = _Chains(target, start.posterior.draws(2 * _ANCHOR_CHAINS), factor)
+    matched = match_width(lambda eta: radius(chains.run(eta, 300)) / wanted, start.eta, monitor)
+    stuck = int((~refits.reached).sum())
+    if stuck > (1 - LEVEL) * replicates / 2:
+        return matched._replace(
+            complaint=f"{stuck} of {replicates} bootstrap fits did not end, so eta may be off. "
+            "Standardise the data, or use eta='coverage'."
+        )
+    return matched
+
+
+def match_coverage(
+    target: Target, start: Sandwich | None, replicates: int, monitor: Monitor
+) -> Matched:
+    """Make 95% of the replicates' intervals hold the whole data's posterior median.
+
+    Syring and Martin, "Calibrating general posterior credible regions". Each replicate has one
+    Metropolis chain, so the loss needs no gradient. Coverage is averaged over the coordinates.
+    """
+    if start is None:
+        scattered = target.starts(_ANCHOR_CHAINS, climb=False)
+        scouts = _Chains(target, scattered, target.space.spread.diag())
+        scouts.run(1.0, 10, warmup=400)
+        best = scouts.position[target.value(scouts.position).argmax()]
+        eta, factor, position = 1.0, scouts.factor, best.repeat(_ANCHOR_CHAINS + replicates, 1)
+    else:
+        eta, factor = start.eta, start.posterior.factor
+        position = start.posterior.draws(_ANCHOR_CHAINS + replicates)
+    counts = _resamples(target, replicates, position)
+    counts = torch.cat([counts.new_ones(_ANCHOR_CHAINS, counts.shape[1]), counts])
+    chains = _Chains(target, position, factor)
+
+    def excess(eta: float) -> float:
+        whole, resampled = chains.run(eta * counts, 400).tensor_split([_ANCHOR_CHAINS], 1)
+        ordered = resampled.sort(0).values
+        tail = round(len(ordered) * (1 - LEVEL) / 2) - 1
+        low, median, high = ordered[tail], ordered[len(ordered) // 2], ordered[-1 - tail]
+        miss = whole.flatten(0, 1).median(0).values - median
+        # How far out the anchor lies, where 1 is the end of the interval.
+        reach = miss.abs() / torch.where(miss > 0, high - median, median - low)
+        return float(1 / reach.nan_to_num(0).flatten().quantile(LEVEL))
+
+    return match_width(excess, eta, monitor)
+
+
+def _resamples(target: Target, replicates: int, like: Tensor) -> Tensor:
+    """Return how often each observation is in each replicate."""
+    count = target.observations
+    checks.fits_in_memory(
+        24 * replicates * count,
+        f"{replicates} replicates of {count:,} observations",
+        "Lower replicates, or use eta='sandwich'.",
+    )
+    picks = torch.randint(count, (replicates, count), device=like.device)
+    return like.new_zeros(replicates, count).scatter_add_(
+        1, picks, like.new_ones(1).expand_as(picks)
+    )
+
+
+class _Chains:
+    """Metropolis chains that go on from one eta to the next."""
+
+    def __init__(self, target: Target, position: Tensor, factor: Tensor) -> None:
+        self._target, self.position, self.factor = target, position, factor.to(position)
+
+    def run(self, rates: Tensor | float, draws: int, warmup: int = 60) -> Tensor:
+        """Return draws (draws, chains, size)."""
+        walk, state, kept = (
+            Metropolis(self.factor.unsqueeze(0), warmup),
+            self.position.unsqueeze(1),
+            [],
+        )
+        for _ in range(warmup + draws):
+            state = walk(lambda x: self._target.value(x[:, 0, 0], rates).view(-1, 1, 1), state)[0]
+            kept.append(state[:, 0])
+        self.position, self.factor = state[:, 0], walk.factor[0]
+        return torch.stack(kept[warmup:])

@@ -1,0 +1,91 @@
+"""A loss as a site of a Pyro model."""
+
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions import Unit
+from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK, get_plates
+from pyro.poutine.util import is_validation_enabled
+from torch import Tensor
+
+from torchgb.core import checks
+from torchgb.core.errors import InputError, listing
+from torchgb.core.placement import on_device
+from torchgb.core.sites import Start, Survey
+from torchgb.kernels.paths import transformed
+
+
+def loss_factor(name: str, losses: Tensor, eta: float = 1.0) -> None:
+    """Put `exp(-eta * losses)` in place of a likelihood, inside a Pyro model.
+
+    Plates, subsampling, masks and scale act on it as on an observed site.
+
+    Args:
+        name: The site's name.
+        losses: One loss per observation, along the last axis. If no enclosing plate has that
+            axis, it gets a plate of its own. Other axes need plates.
+        eta: The learning rate.
+    """
+    eta = checks.positive("eta", eta)
+    check_losses(name, losses)
+    # A survey is let through: the engines try other points before they give up.
+    if is_validation_enabled() and not (_under(Start) or transformed()) and losses.isnan().any():
+        rows = losses.flatten().isnan().nonzero()[:, 0].tolist()
+        raise InputError(
+            f"Site {name!r} is NaN in {len(rows)} of its entries ({listing(rows, 5)}). Check the "
+            "data there for missing values, or constrain the parameters by their prior."
+        )
+    sizes = {frame.dim: frame.size for frame in get_plates() if frame.vectorized}
+    stray = any(losses.shape[axis] > 1 and axis not in sizes for axis in range(-losses.ndim, -1))
+    if (stray and not _under(EnumMessenger)) or sizes.get(-1, -1) not in (-1, losses.shape[-1]):
+        plates = f", under plates of sizes {sizes} by axis" if sizes else ""
+        raise InputError(
+            f"Site {name!r} needs one loss per observation, but got shape {tuple(losses.shape)}"
+            f"{plates}. Look for an (n, 1) that met an (n,), or sum over each observation's parts."
+        )
+    with contextlib.ExitStack() as scope:
+        scope.enter_context(on_device(losses.device))  # Pyro would use the default device.
+        if -1 not in sizes:
+            scope.enter_context(pyro.plate(f"{name}_rows", losses.shape[-1], dim=-1))
+        # A 0-1 loss may come as booleans.
+        unit = Unit(
+            -eta * losses.to(torch.promote_types(losses.dtype, torch.float32)), validate_args=False
+        )
+        marks: Any = {"is_auxiliary": True, "eta": eta}
+        pyro.sample(name, unit, obs=unit.sample(), infer=marks)
+
+
+def _under(kind: type) -> bool:
+    return any(isinstance(handler, kind) for handler in _PYRO_STACK)
+
+
+def check_losses(name: str, losses: Any) -> None:
+    """Refuse what is not a tensor with an axis of observations."""
+    if not isinstance(losses, Tensor) or losses.ndim == 0:
+        found = "a scalar" if isinstance(losses, Tensor | float) else type(losses).__name__
+        raise InputError(
+            f"Site {name!r} needs a tensor with one loss per observation, but got {found}. "
+            "Do not sum or average the losses; with torch's own, pass reduction='none'."
+        )
+    if losses.shape[-1] == 0:
+        raise InputError(f"Site {name!r} got no observations. Pass at least one row.")
+
+
+def with_eta(model: Survey, eta: float) -> Survey:
+    """Return the model with another learning rate at its loss site."""
+    return replace(model, function=_Rescale(eta)(model.function))
+
+
+class _Rescale(Messenger):
+    def __init__(self, eta: float) -> None:
+        super().__init__()
+        self.eta = eta
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if "eta" in msg["infer"]:
+            msg["scale"] = msg["scale"] * (self.eta / msg["infer"]["eta"])

@@ -1,0 +1,209 @@
+"""`fit`: survey a Pyro model, choose eta, run an engine, and name the result."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+import torch
+
+from torchgb.core import checks
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Fit, Name
+from torchgb.core.monitor import Monitor
+from torchgb.core.names import plain
+from torchgb.core.placement import as_tensor, on_device
+from torchgb.core.random import resolve_seed, seeded
+from torchgb.core.sites import Survey, survey
+from torchgb.core.space import Space
+from torchgb.infer import calibration, sampling
+from torchgb.infer.factor import with_eta
+from torchgb.infer.laplace import laplace
+from torchgb.infer.replay import deterministic, refuse_subsampling
+from torchgb.infer.sampling import Draws
+from torchgb.infer.sweep import Updates
+from torchgb.infer.target import Target
+from torchgb.infer.variational import fit_guide
+
+METHODS = ("nuts", "gibbs", "svi", "laplace")
+
+
+def fit(
+    model: Callable[..., Any],
+    *args: Any,
+    kwargs: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    eta: float | str | None = None,
+    adjust: bool | None = None,
+    replicates: int = 400,
+    chains: int = 8,
+    draws: int = 500,
+    warmup: int = 200,
+    max_thin: int = 8,
+    updates: Updates | None = None,
+    guide: Any = None,
+    steps: int = 20_000,
+    minibatch: Mapping[str, Any] | None = None,
+    init: Mapping[str, Any] | None = None,
+    names: Mapping[str, Sequence[Name]] | None = None,
+    seed: int | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    writer: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Draw from the posterior of a Pyro model, with or without a `loss_factor` site.
+
+    Args:
+        model: The model. Its `pyro.param` values are held fixed.
+        *args: Its arguments. Arrays, Series and DataFrames become tensors.
+        kwargs: Its keyword arguments.
+        method: "nuts", "gibbs", "svi" or "laplace". By default "nuts", or "gibbs" if there is a
+            discrete site or the loss has no gradient.
+        eta: Replaces the loss site's learning rate. "calibrate" picks it and adjusts the draws, so
+            that each parameter's interval holds. "sandwich", "bootstrap" and "coverage" pick it.
+        adjust: Whether to stretch the draws to the sandwich covariance. By default, only for
+            eta="calibrate".
+        replicates: The number of bootstrap data sets.
+        chains: The number of chains. They run as one batch.
+        draws: Draws kept per chain.
+        warmup: Iterations that tune a sampler and are dropped.
+        max_thin: A sampler that has not converged doubles its run, and thins it to `draws`, until
+            it is this many times as long.
+        updates: For "gibbs": as in `Gibbs`.
+        guide: For "svi": "full", "low-rank", "mean-field", or any guide. That is trained in place.
+        steps: For "svi": the most steps to take.
+        minibatch: For "svi": keyword arguments that make the model subsample. Only the steps get
+            them, so that calibration sees all the data.
+        init: Values to start near, by site.
+        names: By site, a name for each entry of a vector. By default a DataFrame's columns, if just
+            one site is a vector of that length.
+        seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
+        log_dir: A folder for TensorBoard.
+        writer: A `SummaryWriter` of your own, in place of `log_dir`.
+        progress: Whether to show a progress bar. By default, only on a terminal.
+    """
+    _check_options(method, updates=updates, guide=guide, minibatch=minibatch)
+    eta = None if eta is None else check_eta(eta)
+    shape = checks.whole("chains", chains), checks.whole("draws", draws, least=10)
+    warmup, max_thin = checks.whole("warmup", warmup, least=30), checks.whole("max_thin", max_thin)
+    replicates, steps = (
+        checks.whole("replicates", replicates, least=40),
+        checks.whole("steps", steps),
+    )
+    seed = resolve_seed(seed)
+    monitor = Monitor("fit", log_dir=log_dir, writer=writer, progress=progress)
+
+    with torch.inference_mode(False), torch.enable_grad():
+        tensors = tuple(map(as_tensor, args))
+        keywords = {name: as_tensor(value) for name, value in (kwargs or {}).items()}
+        whole = survey(model, tensors, keywords, init)
+        result = _named(whole, names, args)
+        checks.fits_in_memory(
+            24 * shape[0] * shape[1] * sum(value.numel() for value in whole.values.values()),
+            f"{shape[0]} x {shape[1]} draws of {listing(whole.sites)}",
+            "Keep fewer chains or draws.",
+        )
+        with monitor, seeded(seed, whole.device), on_device(whole.device):
+            chosen = calibration.calibrate(whole, eta, adjust, replicates, monitor)
+            whole = whole if eta is None else with_eta(whole, chosen.eta)
+            method = method or _usual_method(whole)
+            if method == "svi":
+                stepped = (
+                    survey(whole.function, tensors, keywords | dict(minibatch))
+                    if minibatch
+                    else whole
+                )
+                options: Any = {"steps": steps, "shape": shape}
+                drawn = fit_guide(whole, stepped, guide, eta=chosen.eta, monitor=monitor, **options)
+            elif method == "laplace":
+                drawn = _laplace(whole, shape, chosen.eta, monitor)
+            else:
+                refuse_subsampling(whole, f"method={method!r}")
+                if method == "nuts":
+                    near = chosen.adjustment.posterior if chosen.adjustment else None
+                    advance = sampling.nuts_chains(whole, shape[0], warmup, near)
+                else:
+                    advance = sampling.gibbs_chains(whole, shape[0], warmup, updates)
+                rows = [row for name in whole.sites for row in result._row_names(name)]
+                options = {"warmup": warmup, "draws": shape[1], "max_thin": max_thin}
+                drawn = sampling.sample(
+                    advance, whole, rows, eta=chosen.eta, monitor=monitor, **options
+                )
+            exact = method in ("nuts", "gibbs")
+            if chosen.adjustment:
+                space = Space(whole.sites.values())
+                free = chosen.adjustment.adjusted(space.free(drawn.values), exact)
+                drawn.values = space.constrain(free)[0]
+            result.draws = drawn.values | deterministic(whole, drawn.values)
+
+    result.eta = chosen.eta
+    result.info = {"method": method, "approximate": not exact, "seed": seed} | drawn.info
+    result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}
+    for message in chosen.warnings:
+        result._warn(message)
+    if drawn.complaint:
+        result._warn(drawn.complaint, unconverged=True)
+    elif lost := drawn.info.get("divergences") or drawn.info.get("non_finite_steps"):
+        result._warn(
+            f"{lost} steps diverged or met a NaN density, and were not taken. If the posterior "
+            "reaches there, constrain the parameters, or write a hierarchy in non-centred form."
+        )
+    return result
+
+
+def check_eta(eta: Any) -> float | str:
+    """Return a learning rate, or the name of a way to choose it."""
+    if isinstance(eta, str):
+        return checks.one_of("eta, if not a number,", eta, calibration.METHODS)
+    return checks.positive("eta", eta)
+
+
+def _check_options(method: str | None, **options: Any) -> None:
+    if method is not None:
+        checks.one_of("method", method, METHODS)
+    for name, value in options.items():
+        owner = "gibbs" if name == "updates" else "svi"
+        if value is not None and method != owner:
+            raise InputError(f"{name} is for method={owner!r}. Pass that too, or leave {name} out.")
+
+
+def _usual_method(model: Survey) -> str:
+    return "gibbs" if model.discrete or Target(model, "NUTS").lacks_gradient() else "nuts"
+
+
+def _laplace(model: Survey, shape: tuple[int, int], eta: float, monitor: Monitor) -> Draws:
+    target = Target(model, "The Laplace approximation")
+    if target.lacks_gradient():
+        raise InputError(f"The loss at {listing(model.etas)} has no gradient. Use method='gibbs'.")
+    monitor.phase("finding the mode", 1)
+    near = laplace(target)
+    height = float(target.value(near.mode.unsqueeze(0)))
+    monitor.scalars("laplace", {"log_density": height, "eta": eta}, 0)
+    values = target.space.constrain(near.draws(*shape))[0]
+    return Draws(values, {"log_density": height, "smoothed": not near.smooth})
+
+
+def _named(model: Survey, names: Mapping[str, Sequence[Name]] | None, args: Sequence[Any]) -> Fit:
+    """Return a result that has its names, and the starting values in place of draws."""
+    shapes = {name: tuple(value.shape) for name, value in model.values.items()}
+    names = default_names(shapes, args) if names is None else names
+    for name, labels in names.items():
+        if shapes.get(name) != (len(labels),):
+            raise InputError(
+                f"names gives {len(labels)} names for {name!r}, but the sites' shapes are "
+                f"{shapes}. Name each entry of a vector."
+            )
+    return Fit(
+        {name: value[None, None] for name, value in model.values.items()},
+        1.0,
+        _axes={name: [f"{name}_name"] for name in names},
+        _labels={f"{name}_name": list(map(plain, labels)) for name, labels in names.items()},
+    )
+
+
+def default_names(shapes: Mapping[str, tuple], args: Sequence[Any]) -> dict[str, list[Name]]:
+    """Give a DataFrame's columns to a vector, where no other pairing is possible."""
+    frames = [arg for arg in args if isinstance(arg, pd.DataFrame)]
+    pairs = [(name, f) for f in frames for name, shape in shapes.items() if shape == f.shape[1:]]
+    widths = [frame.shape[1] for _, frame in pairs]
+    return {name: list(f.columns) for name, f in pairs if widths.count(f.shape[1]) == 1}

@@ -1,0 +1,81 @@
+"""Gibbs sampling as a kernel for `pyro.infer.MCMC`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+
+from torchgb.core.sites import Values, survey
+from torchgb.infer.replay import refuse_subsampling
+from torchgb.infer.sweep import Sweep, Updates
+
+
+class Gibbs(MCMCKernel):
+    """Draw each site of an unmodified Pyro model given the others.
+
+    A discrete site is drawn from its exact full conditional, which replays of the model give.
+    Continuous sites take slice steps, unless `updates` says otherwise. The members of a plate are
+    updated together where they are independent given the other sites, and in turn elsewhere.
+
+    Args:
+        model: A Pyro model with the same latent sites in every run.
+        updates: By site, or by tuple of sites that form a block: "slice", "metropolis", "nuts", or
+            a function `conditional(values, *args, **kwargs)`. That gets the current values as a
+            dict and the model's arguments, and returns a distribution or a draw; for a block, a
+            dict of those.
+    """
+
+    def __init__(self, model: Callable[..., Any], updates: Updates | None = None) -> None:
+        super().__init__()
+        self.model, self.updates = model, updates
+        self.transforms: dict[str, _Restore] | None = None
+        self._initial: Values | None = None
+        self._sweep: Sweep | None = None
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        model = survey(self.model, args, kwargs, self._initial)
+        refuse_subsampling(model, "Gibbs sampling")
+        self._sweep = Sweep(model, self.updates, warmup_steps)
+        scattered = {name: value[0] for name, value in self._sweep.starts(1).items()}
+        self._initial = scattered | {name: model.values[name] for name in self._initial or {}}
+        self.transforms = {name: _Restore(value.dtype) for name, value in model.values.items()}
+        self._warmup, self._done = warmup_steps, 0
+        self._totals = torch.zeros(2, dtype=torch.float64, device=model.device)
+
+    @property
+    def initial_params(self) -> Values | None:
+        """The first state, in the sites' own supports."""
+        return self._initial
+
+    @initial_params.setter
+    def initial_params(self, params: Values) -> None:
+        self._initial = params
+
+    def sample(self, params: Values) -> Values:
+        assert self._sweep is not None
+        states, *report = self._sweep({name: value.unsqueeze(0) for name, value in params.items()})
+        if self._done == self._warmup:
+            self._sweep.check(states)
+        if self._done >= self._warmup:
+            self._totals += torch.stack(report)
+        self._done += 1
+        return {name: value[0] for name, value in states.items()}
+
+    def diagnostics(self) -> dict[str, Any]:
+        accepted, divergences = self._totals.tolist()
+        rate = accepted / max(1, self._done - self._warmup)
+        return {"acceptance rate": rate, "number of divergences": int(divergences)}
+
+    def cleanup(self) -> None:
+        self._initial = self._sweep = None
+
+
+class _Restore(NamedTuple):
+    """MCMC joins all sites in one tensor, and calls this on each. Labels become integers again."""
+
+    dtype: torch.dtype
+
+    def inv(self, draws: Tensor) -> Tensor:
+        return draws.to(self.dtype)

@@ -1,0 +1,138 @@
+"""The Gaussian at the posterior's mode, also for a loss with kinks.
+
+The Hessian of a piecewise-linear loss is zero almost everywhere, though its sum curves on the
+posterior's scale. So wherever the Hessian fails to predict nearby gradients, the curvature is taken
+from the slope of the gradient over a Gaussian cloud the size of the posterior.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgb.core.errors import InputError, listing
+from torchgb.infer.adaptation import matrix_power
+from torchgb.infer.optimize import maximise
+from torchgb.infer.target import Target
+
+TOLERANCE = 1e-4  # On the log density.
+
+
+class NoMode(InputError):
+    """The posterior has no mode at which it curves in every direction."""
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A Gaussian in free coordinates. In its white coordinates, it is the standard normal."""
+
+    mode: Tensor
+    factor: Tensor  # Of the covariance, in float64.
+    prior: Tensor  # The part of the white precision that is not the loss's.
+    scores: Tensor  # (observations, size): white gradients of eta times each loss.
+    smooth: bool
+
+    def draws(self, *shape: int) -> Tensor:
+        noise = self.factor.new_empty(*shape, len(self.mode)).normal_()
+        return self.mode + (noise @ self.factor.T).to(self.mode)
+
+
+def laplace(
+    target: Target, rate: float = 1.0, near: Quadratic | None = None, width: float = 1.0
+) -> Quadratic:
+    """Find the mode with the loss multiplied by `rate`, and the curvature there.
+
+    Args:
+        target: The density.
+        rate: The multiplier.
+        near: An earlier answer to start from. Without one, the best of several starts is taken.
+        width: The size of the cloud, in posterior sds, if the loss has kinks.
+    """
+    if near is None:
+        start, factor = target.starts(4 if target.space.size <= 100 else 1), target.space.spread
+    else:
+        start, factor = near.mode.unsqueeze(0), near.factor
+    rounds = 500 + 50 * target.space.size
+    for _ in range(6):
+        top = maximise(
+            lambda x: target.value_and_gradient(x, rate), start, factor, TOLERANCE, rounds
+        )
+        best = int(top.value.argmax())
+        near = _expand(target, top.position[best], rate, width)
+        # A climb can stall in a narrow valley. Knowing the curvature, it goes on.
+        force = target.value_and_gradient(near.mode.unsqueeze(0), rate)[1].double() @ near.factor
+        if not near.smooth or force.norm() < 0.02:
+            moved = torch.linalg.solve(near.factor, (near.mode - start[best]).double()).norm()
+            if top.reached[best] and (near.smooth or moved < 0.3):
+                return near
+        start, factor = near.mode.unsqueeze(0), near.factor
+    raise _no_mode(target)
+
+
+def _expand(target: Target, mode: Tensor, rate: float, width: float) -> Quadratic:
+    precision, scores = _derivatives(target, mode, rate)
+    pairs = max(128, 2 * len(mode))
+    noise = torch.linalg.qr(precision.new_empty(pairs, len(mode)).normal_()).Q * pairs**0.5
+
+    def slope(factor: Tensor, width: float, rate: float) -> Tensor:
+        """Regress the gradient on the position, in the white coordinates of `factor`."""
+        shift = (width * noise @ factor.T).to(mode)
+        left, right = (target.value_and_gradient(mode + sign * shift, rate)[1] for sign in (-1, 1))
+        found = noise.T @ (left - right).double() @ factor / (2 * width * pairs)
+        return (found + found.T) / 2
+
+    factor = _covariance_factor(precision)
+    if factor is not None and _near_identity(slope(factor, 0.1, rate), 0.1):
+        prior = factor.T @ _derivatives(target, mode, 0.0)[0] @ factor
+        return Quadratic(mode, factor, prior, scores @ factor, True)
+
+    factor = _covariance_factor(precision + scores.T @ scores)
+    factor = target.space.spread.double().diag() if factor is None else factor
+    for count in range(40):
+        curvature = slope(factor, width, rate)
+        if not curvature.isfinite().all():
+            factor = factor / 4
+            continue
+        # The curvature depends on the cloud, so full steps can swing between two answers.
+        factor = factor @ matrix_power(curvature, -0.5 / (1 + count // 4) ** 0.5, least=0.1)
+        if _near_identity(curvature, 0.1):
+            return Quadratic(mode, factor, slope(factor, width, 0.0), scores @ factor, False)
+    raise _no_mode(target)
+
+
+def _derivatives(target: Target, mode: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+    """Return minus the Hessian, and the gradient of each observation's term.
+
+    Both are derivatives of the log density's gradient: in the position, and in each loss's rate.
+    """
+    hessian, scores = [], []
+    for axes in torch.arange(len(mode), device=mode.device).split(1 + target.density.chunk // 4):
+        free = mode.repeat(len(axes), 1).requires_grad_()
+        rates = mode.new_full((len(axes), target.observations), rate).requires_grad_()
+        height = target.density.differentiable(free, rates)[0] + 0 * free.square().sum(-1)
+        (gradient,) = torch.autograd.grad(height.sum(), free, create_graph=True)
+        along = gradient.gather(1, axes.unsqueeze(1)).sum()
+        rows = torch.autograd.grad(along, [free, rates], materialize_grads=True)
+        hessian.append(rows[0].double())
+        scores.append(rows[1].double())
+    square = torch.cat(hessian)
+    return -(square + square.T) / 2, -rate * torch.cat(scores).T
+
+
+def _covariance_factor(precision: Tensor) -> Tensor | None:
+    lower, failed = torch.linalg.cholesky_ex(precision)
+    return None if failed or not lower.isfinite().all() else torch.linalg.inv(lower).T
+
+
+def _near_identity(matrix: Tensor, tolerance: float) -> bool:
+    return bool(
+        matrix.isfinite().all() and (torch.linalg.eigvalsh(matrix) - 1).abs().max() < tolerance
+    )
+
+
+def _no_mode(target: Target) -> NoMode:
+    return NoMode(
+        f"No mode with curvature in every direction was found for {listing(target.model.sites)}. "
+        "Standardise the data or use float64, give every parameter a proper prior, and write a "
+        "hierarchy in non-centred form. Or use method='nuts' with a number for eta."
+    )

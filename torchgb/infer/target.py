@@ -1,0 +1,101 @@
+"""A model's log density in free coordinates, for a batch of positions."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.sites import Survey
+from torchgb.core.space import Space
+from torchgb.infer.mapped import Mapped
+from torchgb.infer.optimize import maximise
+from torchgb.infer.replay import log_factors, no_start, refuse_subsampling, replay, total
+
+_MOST_CLIMBED = 500  # Coordinates. The climb keeps a square matrix per chain.
+
+
+class Target:
+    """The density of a model without discrete sites.
+
+    `rates`, where it is taken, multiplies the loss: a number, or (positions, observations).
+    """
+
+    def __init__(self, model: Survey, purpose: str) -> None:
+        if model.discrete:
+            raise InputError(
+                f"{purpose} needs continuous sites, but {listing(model.discrete)} are discrete. "
+                "Sum them out, or use method='gibbs' with a number for eta."
+            )
+        refuse_subsampling(model, purpose)
+        self.model, self.space = model, Space(model.sites.values())
+        self.density = Mapped(self._density, model.size)
+        self._sloped = Mapped(self._density, model.size, gradient=True)
+        self._losses = Mapped(lambda free: (self._parts(free)[1],), model.size)
+
+    def value(self, free: Tensor, rates: Tensor | float = 1.0) -> Tensor:
+        """Map positions (batch, size) to log densities (batch,), in float64."""
+        return self.density(free, _per_position(rates, free))[0]
+
+    def value_and_gradient(
+        self, free: Tensor, rates: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """Return the gradient too."""
+        value, gradient = self._sloped(free, _per_position(rates, free))
+        return value, gradient
+
+    def losses(self, free: Tensor) -> Tensor:
+        """Map positions to each observation's loss, times its weight and eta."""
+        return self._losses(free)[0]
+
+    @functools.cached_property
+    def observations(self) -> int:
+        return self.losses(self.space.centre.unsqueeze(0)).shape[1]
+
+    def lacks_gradient(self) -> bool:
+        """Whether there is a loss that adds nothing to the gradient, as a 0-1 loss does."""
+        free = self.starts(16, climb=False)
+        without, with_loss = (self.value_and_gradient(free, rate)[1] for rate in (0.0, 1.0))
+        return bool(self.model.etas) and torch.equal(without, with_loss)
+
+    def starts(self, chains: int, climb: bool = True) -> Tensor:
+        """Return scattered positions of finite density, moved up to the posterior's bulk."""
+        centre, spread = self.space.centre, self.space.spread
+        free = centre.expand(chains, -1)
+        bad = torch.ones_like(free[:, :1], dtype=torch.bool)
+        # Far below the centre lie the walls of an exponential, which no climb gets down from.
+        level = self.value(centre.unsqueeze(0)).nan_to_num(-math.inf, neginf=-math.inf)
+        floor = level - 100 * (level.abs() + self.space.size)
+        for radius in [2.0] * 3 + [2.0**-k for k in range(24)] + [1.5**k for k in range(2, 20)]:
+            scattered = centre + radius * spread * (2 * torch.rand_like(free) - 1)
+            free = torch.where(bad, scattered, free)
+            height = self.value(free)
+            good = height.isfinite() & (height > floor)
+            if climb:
+                good &= self.value_and_gradient(free)[1].square().sum(-1).isfinite()
+            bad = ~good.unsqueeze(-1)
+            if not bad.any():
+                break
+        if bad.all():
+            raise no_start(self.model, self.model.values)
+        free = torch.where(bad, free[~bad[:, 0]][0], free)
+        if not climb or self.space.size > _MOST_CLIMBED:
+            return free
+        # The bulk lies about size / 2 below the mode, and a funnel's mode is no place to start.
+        return maximise(self.value_and_gradient, free, spread, self.space.size / 2, 150).position
+
+    def _parts(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        values, log_jacobians = self.space.constrain(free)
+        factors = log_factors(replay(self.model, values))
+        losses = [-factors.pop(name).flatten() for name in self.model.etas]
+        rest = total(factors) + total(log_jacobians)
+        return rest, losses[0] if len(losses) == 1 else torch.cat([free[:0], *losses])
+
+    def _density(self, free: Tensor, rates: Tensor) -> tuple[Tensor]:
+        rest, losses = self._parts(free)
+        return (rest - (rates * losses).sum(dtype=torch.float64),)
+
+
+def _per_position(rates: Tensor | float, free: Tensor) -> Tensor:
+    return rates if isinstance(rates, Tensor) else free.new_full((len(free), 1), rates)
