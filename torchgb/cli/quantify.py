@@ -60,11 +60,11 @@ from torchgb.core.errors import InputError, listing
     show_default=True,
 )
 @click.option(
-    "--sampler",
-    type=click.Choice(["exact", "coarsened"]),
+    "--method",
+    type=click.Choice(["exact", "nuts", "svi", "coarsened"]),
     default="exact",
     show_default=True,
-    help="coarsened is the paper's approximate sampler.",
+    help="svi and coarsened, the paper's sampler, are approximate.",
 )
 @click.option("--chains", type=int, default=4, show_default=True)
 @click.option("--draws", type=int, help="Draws kept per chain.  [default: 1000 to 5000]")

@@ -80,7 +80,7 @@ def _text(fit: Fit, table: pd.DataFrame) -> str:
     body = flat.to_string(float_format="{:.3f}".format, formatters={"ess": "{:.0f}".format})
     facts = [f"95% {fit.info.get('intervals', 'credible')} intervals"]
     facts.append(f"eta = {fit.eta:.3g}" + " (calibrated)" * bool(fit.info.get("calibrated")))
-    facts += ["approximate sampler"] * bool(fit.info.get("approximate"))
+    facts += ["approximate"] * bool(fit.info.get("approximate"))
     facts += ["NOT CONVERGED"] * (not fit.converged)
     return f"{body}\n\n{'; '.join(facts)}"
 

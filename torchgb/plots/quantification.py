@@ -13,7 +13,7 @@ from torchgb.plots.canvas import ORANGE, Picture, interval_axes, wrapped
 def shares(fit: QuantificationFit) -> Figure:
     """The raw average beside the corrected share and its interval, for each class."""
     table = fit.summary()
-    what = "uncorrected" if fit.info["sampler"] == "average" else "corrected"
+    what = "uncorrected" if fit.info["method"] == "average" else "corrected"
     figure, axes = interval_axes(table, f"{what}, with 95% {fit.info['intervals']} interval")
     axes.plot(
         fit.raw, range(len(table)), "x", color=ORANGE, mew=2, label="raw average", clip_on=False

@@ -130,7 +130,7 @@ def test_tensorboard_gets_traces_histograms_and_diagnostics(tmp_path, own_writer
         {"eta": "auto"},
         {"draws": 1.5},
         {"seed": -1},
-        {"sampler": "x"},
+        {"method": "x"},
         {"device": "gpu"},
         {"draws": 10**12},
     ],

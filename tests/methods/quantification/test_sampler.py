@@ -26,7 +26,7 @@ def test_reference_values_on_verbal_autopsies(autopsy):
 
 
 def test_the_coarsened_sampler_gives_the_papers_narrow_posterior_and_says_so(autopsy):
-    fit = torchgb.quantify(*autopsy, "cause", prior="flat", eta=1, sampler="coarsened", seed=0)
+    fit = torchgb.quantify(*autopsy, "cause", prior="flat", eta=1, method="coarsened", seed=0)
     assert fit.summary()["sd"].tolist() == pytest.approx(
         [0.047, 0.075, 0.064, 0.045, 0.024], abs=0.005
     )
@@ -39,7 +39,7 @@ def test_without_coarsening_hard_labels_make_the_papers_sampler_exact(matrix_pri
     unlabeled, labeled, beliefs = simulate(SKEWED, PAIR, unlabeled=60, labeled=40, uncertain=True)
     data = list(unlabeled.argmax(-1)), list(labeled.argmax(-1)), beliefs
     settings = {"eta": 1, "matrix_prior": matrix_prior, "seed": 0}
-    gibbs = torchgb.quantify(*data, sampler="coarsened", coarsening=1, **settings)
+    gibbs = torchgb.quantify(*data, method="coarsened", coarsening=1, **settings)
     exact = torchgb.quantify(*data, **settings)
     for name in exact.draws.keys() - {"misclassification"}:
         assert_same_distribution(exact.draws[name], gibbs.draws[name])
@@ -72,6 +72,24 @@ def test_agrees_with_pyros_nuts_on_the_pyro_model(eta, rows, data, prior):
     assert_same_distribution(fit.draws["prevalence"], draws["prevalence"])
     if "strength" in fit.draws:
         assert_same_distribution(fit.draws["strength"], draws["strength_0"])
+
+
+def test_the_generic_engines_agree_with_the_exact_sampler():
+    data = simulate(SKEWED, SPARSE, unlabeled=300, labeled=150)
+    settings = {"zeros": SPARSE == 0, "matrix_prior": torchgb.Shrinkage(THREE), "seed": 0}
+    exact = torchgb.quantify(*data, **settings)
+    with torch.device("meta"):
+        nuts = torchgb.quantify(
+            *data, method="nuts", chains=32, draws=60, warmup=60, max_thin=1, **settings
+        )
+    for name in ("prevalence", "strength"):
+        assert_same_distribution(exact.draws[name], nuts.draws[name])
+
+    with pytest.warns(torchgb.FitWarning, match="SVI is approximate"):
+        svi = torchgb.quantify(*data, method="svi", **settings).summary()
+    table = exact.summary()
+    assert ((svi["mean"] - table["mean"]).abs() < 0.3 * table["sd"]).all()
+    assert (svi["sd"] / table["sd"]).between(0.7, 1.2).all()
 
 
 def importance_reference(data, eta, matrix_prior):

@@ -22,16 +22,17 @@ from torchgb.methods.quantification.inputs import Inputs, match_inputs
 from torchgb.methods.quantification.model import pooled_rows
 from torchgb.methods.quantification.priors import Prior, identity_prior, resolve_prior
 from torchgb.methods.quantification.result import INTERVALS, QuantificationFit
-from torchgb.methods.quantification.sampling import Settings, draw
+from torchgb.methods.quantification.sampling import draw
+from torchgb.methods.quantification.settings import Settings
 
 _UNCORRECTED = (
     "There are no labelled rows, so this is the plain average of the predictions, uncorrected. "
     "Its intervals show sampling noise only, not the classifier's bias. Add labelled rows."
 )
-_APPROXIMATE = (
-    "The coarsened sampler is approximate, and its intervals are too narrow, often by a third. "
-    "Use the exact sampler for intervals that hold."
-)
+_APPROXIMATE = {
+    "svi": "SVI is approximate, and its intervals are too narrow, most of all for small shares.",
+    "coarsened": "The coarsened sampler is approximate, and its intervals are a third too narrow.",
+}
 
 
 def quantify(
@@ -46,7 +47,7 @@ def quantify(
     intervals: str = "credible",
     classes: Sequence[Name] | None = None,
     id_column: Name | None = None,
-    sampler: str = "exact",
+    method: str = "exact",
     coarsening: int = 100,
     chains: int = 4,
     draws: int | None = None,
@@ -83,7 +84,8 @@ def quantify(
         intervals: What `summary` and `plot` show: "credible", or "sandwich" (Theorem 4).
         classes: The class names in order. They name the columns of plain arrays.
         id_column: The column that identifies rows, if it is not recognised by itself.
-        sampler: "exact", or "coarsened" for the paper's approximate Gibbs sampler.
+        method: "exact" for the compiled sampler, or "nuts" for a slower one on the Pyro model.
+            "svi" and "coarsened", the paper's Gibbs sampler, are approximate.
         coarsening: The coarsened sampler's T.
         chains: The number of chains.
         draws: Draws kept per chain. By default 5,000, falling to 1,000 for large matrices.
@@ -109,9 +111,10 @@ def quantify(
     worker = home if home.type == "cuda" else torch.device("cpu")  # Others may lack float64.
     backend = backend or ("torch" if worker.type == "cuda" else "numba")
     entries = len(inputs.members) * len(inputs.classes) ** 2
-    usual = 1000 if backend == "torch" else min(5000, max(1000, 500_000 // entries))
+    in_torch = backend == "torch" or method in ("nuts", "svi")
+    usual = 1000 if in_torch else min(5000, max(1000, 500_000 // entries))
     settings = Settings(
-        checks.one_of("sampler", sampler, ["exact", "coarsened"]),
+        checks.one_of("method", method, ["exact", "nuts", *_APPROXIMATE]),
         checks.one_of("backend", backend, ["numba", "torch"]),
         worker,
         checks.whole("chains", chains),
@@ -134,10 +137,10 @@ def quantify(
         if zeros is not None:
             raise InputError("With no labelled rows, zeros needs a matrix_prior too. Give one.")
         priors = identity_prior(priors, vague=isinstance(prior, str))
-        settings = replace(settings, sampler="average")
+        settings = replace(settings, method="average")
     caveats.check_zeros(inputs, evidence, priors)
     estimate = calibration.rough_estimate(evidence, priors)
-    if calibrate and settings.sampler == "average":
+    if calibrate and settings.method == "average":
         rate = calibration.average_eta(evidence)
     elif calibrate:
         rate = calibration.calibrated_eta(evidence, priors, estimate)
@@ -147,20 +150,20 @@ def quantify(
         run = draw(evidence, priors, estimate, rate, inputs.classes, settings, rng, monitor)
 
     fit = _assemble(inputs, evidence, priors, rate, run, home)
-    fit.info = {"sampler": settings.sampler, "approximate": settings.sampler == "coarsened"}
-    fit.info |= {"backend": backend if settings.sampler == "exact" else None, "seed": seed}
+    fit.info = {"method": settings.method, "approximate": settings.method in _APPROXIMATE}
+    fit.info |= {"backend": backend if settings.method == "exact" else None, "seed": seed}
     fit.info |= {"calibrated": bool(calibrate), "intervals": intervals, "warmup": settings.warmup}
     fit.info |= {"unlabeled_rows": evidence.rows, "labeled_rows": len(evidence.beliefs)} | run.info
     fit.info["loss"] = _mean_losses(inputs, fit, worker)
-    if settings.sampler == "average":
+    if settings.method == "average":
         fit._warn(_UNCORRECTED)
     else:
         for message in caveats.data_warnings(inputs.classes, evidence):
             fit._warn(message)
     if fit.confounded:
         fit._warn(caveats.confounding_warning(fit._extras["confounded"]))
-    if settings.sampler == "coarsened":
-        fit._warn(_APPROXIMATE)
+    if settings.method in _APPROXIMATE:
+        fit._warn(f"{_APPROXIMATE[settings.method]} Use the exact method for intervals that hold.")
     if run.complaint:
         fit._warn(run.complaint, unconverged=True)
     return fit

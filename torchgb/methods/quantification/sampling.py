@@ -1,10 +1,8 @@
 """Choose a sampler and run it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.special import softmax
 
 from torchgb.core.fit import Name
@@ -15,21 +13,8 @@ from torchgb.infer.runner import Run, run_chains
 from torchgb.methods.quantification.calibration import Estimate
 from torchgb.methods.quantification.evidence import Evidence
 from torchgb.methods.quantification.priors import Prior
+from torchgb.methods.quantification.settings import Settings
 from torchgb.methods.quantification.target import make_target, starting_points
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to sample. See `quantify`."""
-
-    sampler: str  # "exact", "coarsened", or "average" where the matrices are the identity
-    backend: str
-    device: torch.device
-    chains: int
-    draws: int
-    warmup: int
-    max_thin: int
-    coarsening: int
 
 
 def draw(
@@ -43,9 +28,13 @@ def draw(
     monitor: Monitor,
 ) -> Run:
     """Return draws of the prevalence, the matrices and any sampled strengths, side by side."""
-    if settings.sampler == "average":
+    if settings.method in ("nuts", "svi"):
+        from torchgb.methods.quantification.generic import draw_generically
+
+        return draw_generically(evidence, prior, estimate, eta, classes, settings, rng, monitor)
+    if settings.method == "average":
         sample = _average(evidence, prior, eta, settings.chains, rng)
-    elif settings.sampler == "coarsened":
+    elif settings.method == "coarsened":
         from torchgb.methods.quantification.coarsened import CoarsenedChains
 
         target = make_target(evidence, prior, estimate, eta)
