@@ -1,0 +1,31 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+
+import torchgb
+
+SCRIPT = str(Path(__file__).parents[1] / "scripts" / "train.py")
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
+    def train(folder, *flags):
+        arguments = ["--device", "cpu", "--rows", "1024", "--out", str(tmp_path / folder), *flags]
+        monkeypatch.setattr(sys, "argv", [SCRIPT, *arguments])
+        with pyro.validation_enabled(), torch.random.fork_rng():
+            runpy.run_path(SCRIPT, run_name="__main__")
+        return torch.load(tmp_path / folder / "checkpoint.pt")
+
+    whole = train("whole", "--epochs", "2")
+    half = train("broken", "--epochs", "1")
+    with pytest.raises(SystemExit):
+        train("broken")
+    resumed = train("broken", "--epochs", "2", "--resume")
+    for part in ("body", "guide"):
+        torch.testing.assert_close(resumed[part], whole[part], rtol=0, atol=0)
+    assert not torch.equal(half["guide"]["loc"], whole["guide"]["loc"])
+    assert torchgb.load(tmp_path / "broken" / "fit.safetensors").info["calibration"] == "sandwich"
+    assert list((tmp_path / "broken" / "tensorboard").iterdir())
