@@ -13,9 +13,10 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
+from torch.overrides import TorchFunctionMode
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.placement import on_device, placement
+from torchgb.core.placement import on_device, placement, unvalidated
 from torchgb.core.random import seeded
 
 Values = dict[str, Tensor]
@@ -48,6 +49,11 @@ class Site:
         assert self.choices is not None
         return self.value.shape[: self.value.ndim + 1 - self.choices.ndim]
 
+    def index(self, value: Tensor) -> Tensor:
+        """Map a discrete site's values to their places among `choices`."""
+        assert self.choices is not None
+        return value.argmax(-1) if self.choices.ndim > 1 else (value - self.choices[0]).long()
+
 
 @dataclass
 class Survey:
@@ -60,7 +66,8 @@ class Survey:
     etas: dict[str, float]  # By loss site.
     deterministic: list[str]
     subsampled: dict[str, bool]  # By plate: whether the model is handed its indices.
-    size: int  # Entries in the arguments and the trace, as a measure of a run's memory.
+    parameters: list[Tensor]  # The unconstrained tensors behind its `pyro.param` sites.
+    size: int  # The entries of all tensors that a run makes, as a measure of its memory.
     device: torch.device
 
     def run(self) -> Any:
@@ -84,12 +91,19 @@ def survey(
     """Run the model, unseen by other handlers and random streams. `init` gives starting values."""
     kwargs = kwargs or {}
     run = functools.partial(model, *args, **kwargs)
-    device, _ = placement([*args, *kwargs.values()])
+    held = [*model.parameters(), *model.buffers()] if isinstance(model, torch.nn.Module) else []
+    device, _ = placement([*args, *kwargs.values(), *held])
     start = Start(init or {})
     with poutine.block(), seeded(0, device), on_device(device), torch.no_grad():
-        trace: Any = poutine.trace(start(run)).get_trace()
+        try:
+            trace: Any = poutine.trace(start(run)).get_trace()
+        except ValueError as error:
+            if "log_factor" not in str(error):
+                raise
+            with pyro.validation_enabled(False):  # A NaN factor is judged later, with its name.
+                trace = poutine.trace(start(run)).get_trace()
         moving = _moving_supports(run, trace)
-        _check_observations(trace)
+        size = _measure(run, {name: site.value for name, site in start.sites.items()})
     unknown = [name for name in init or {} if name not in start.sites]
     if unknown or not start.sites:
         raise InputError(
@@ -104,11 +118,6 @@ def survey(
         site.choices = None
 
     samples = {name: node for name, node in trace.nodes.items() if node["type"] == "sample"}
-    tensors = [*args, *kwargs.values(), *(node["value"] for node in samples.values())]
-    size = sum(tensor.numel() for tensor in tensors if isinstance(tensor, Tensor))
-    size += sum(
-        torch.Size(getattr(node["fn"], "batch_shape", ())).numel() for node in samples.values()
-    )
     return Survey(
         model,
         args,
@@ -121,6 +130,7 @@ def survey(
             for name, node in samples.items()
             if site_is_subsample(node) and len(node["value"]) != node["fn"].size
         },
+        [_unconstrained(trace.nodes[name]["value"]) for name in trace.param_nodes],
         size,
         next(iter(start.sites.values())).value.device,
     )
@@ -140,17 +150,36 @@ def tensor_bounds(distribution: Any) -> list[Tensor]:
     return [bound for bound in bounds if isinstance(bound, Tensor)]
 
 
-def _check_observations(trace: Any) -> None:
-    """Let each observed site's distribution check its data, which later replays do not."""
-    for name in trace.observation_nodes:
-        node = trace.nodes[name]
-        try:
-            if node["mask"] is None and not tensor_bounds(node["fn"]):
-                node["fn"].log_prob(node["value"])
-        except ValueError as error:
-            raise InputError(
-                f"Site {name!r} cannot take its data. Correct them. {error}"
-            ) from error
+def _unconstrained(value: Any) -> Tensor:
+    subsampled = getattr(value, "_pyro_unconstrained_param", None)
+    return value.unconstrained() if subsampled is None else subsampled
+
+
+class _Counter(TorchFunctionMode):
+    entries = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result._base is None:
+            self.entries += result.numel()
+        return result
+
+
+def _measure(run: Callable[[], Any], values: Values) -> int:
+    """Count the entries that a run makes. Its sites check their data here, and never again."""
+    with _Counter() as counter:
+        with pyro.validation_enabled(False):
+            trace: Any = poutine.trace(poutine.condition(run, values)).get_trace()
+        for name, node in trace.nodes.items():
+            if node["type"] == "sample":
+                checked = node["mask"] is None and not tensor_bounds(node["fn"])
+                try:
+                    (node["fn"] if checked else unvalidated(node["fn"])).log_prob(node["value"])
+                except ValueError as error:
+                    raise InputError(
+                        f"Site {name!r} cannot take its data. Correct them. {error}"
+                    ) from error
+    return counter.entries
 
 
 def _moving_supports(run: Callable[[], Any], trace: Any) -> set[str]:

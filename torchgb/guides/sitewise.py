@@ -1,5 +1,6 @@
 """Guides with one independent factor for each element of a site."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import pyro
@@ -69,21 +70,26 @@ def sample_discrete(site: Site, logits: Tensor) -> Tensor:
     """Sample a site from logits (..., K), with values of the kind that its prior gives."""
     assert site.choices is not None
     events = len(site.element_shape) - len(site.batch_shape)
-    return pyro.sample(site.name, _Choice(site.choices.to(logits.device), logits).to_event(events))
+    return pyro.sample(
+        site.name,
+        _Choice(replace(site, choices=site.choices.to(logits.device)), logits).to_event(events),
+    )
 
 
 class _Choice(dist.TorchDistribution):
-    """A categorical whose values are `choices`: a run of whole numbers (K,), or one-hot (K, K)."""
+    """A categorical whose values are a site's choices."""
 
     arg_constraints: ClassVar = {}
     has_enumerate_support = True
 
-    def __init__(self, choices: Tensor, logits: Tensor) -> None:
-        self.choices, self.index = choices, dist.Categorical(logits=logits, validate_args=False)
-        super().__init__(logits.shape[:-1], choices.shape[1:], validate_args=False)
+    def __init__(self, site: Site, logits: Tensor) -> None:
+        assert site.choices is not None
+        self.site, self.choices = site, site.choices
+        self.index = dist.Categorical(logits=logits, validate_args=False)
+        super().__init__(logits.shape[:-1], self.choices.shape[1:], validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "_Choice":
-        return _Choice(self.choices, self.index.logits.expand(*batch_shape, -1))
+        return _Choice(self.site, self.index.logits.expand(*batch_shape, -1))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         return self.choices[self.index.sample(sample_shape)]
@@ -92,8 +98,7 @@ class _Choice(dist.TorchDistribution):
         return self.choices[self.index.enumerate_support(expand)]
 
     def log_prob(self, value: Tensor) -> Tensor:
-        index = value.argmax(-1) if self.event_shape else (value - self.choices[0]).long()
-        return self.index.log_prob(index)
+        return self.index.log_prob(self.site.index(value))
 
 
 def _flat_logits(site: Site) -> Tensor:

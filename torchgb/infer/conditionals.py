@@ -25,43 +25,66 @@ IMPOSSIBLE = -1e12
 class DiscreteConditional:
     """The log full conditional of each element of a discrete site with K choices."""
 
-    def __init__(self, model: Survey, site: Site) -> None:
+    def __init__(self, model: Survey, site: Site, fixed: bool = True) -> None:
+        """Unless `fixed`, the model's parameters may change, and `model` may be bound anew."""
         if site.choices is None:
             raise InputError(
                 f"Site {site.name!r} is discrete, but its values cannot be listed. Give it a "
                 "bounded distribution, or supply its conditional in updates=."
             )
-        self.site, self.choices, self._model = site, site.choices, model
+        self.site, self.choices, self.model = site, site.choices, model
         self.plates = separable_plates(model, site)
         #: Where each (member, position) lies in the flattened site.
         self.table = _table(site, site.element_shape, self.plates)
         self._position = (self.table.flatten().argsort() % self.table.shape[1]).view(
             site.element_shape
         )
-        self._mapped = Mapped(self._score, model.size)
+        self._mapped = Mapped(self._score, model.size, fixed=fixed)
+        self._local = Mapped(self._own_factors, model.size, fixed=fixed)
 
     def log_scores(self, states: Mapping[str, Tensor], positions: Tensor) -> Tensor:
         """Return unnormalised log probabilities (states, members, positions, K), in float64."""
         count, choices = len(states[self.site.name]), len(self.choices)
-        each = len(positions) * choices
-        scores = []
+        # A state is replayed once as it is, and once for each position and other choice.
+        where = torch.cat([positions[:1], positions.repeat_interleave(choices - 1)])
+        steps = torch.arange(choices, device=positions.device)
+        shift = torch.cat([steps[:1], steps[1:].repeat(len(positions))])
+        parts = []
         # The states are repeated chunk by chunk, so that memory stays bounded.
-        for index in torch.arange(count * each, device=positions.device).split(self._mapped.chunk):
-            values = [states[name][index // each] for name in self._model.sites]
-            position, choice = positions[index % each // choices], self.choices[index % choices]
-            scores.append(self._mapped(choice, position, *values)[0])
-        return torch.cat(scores).view(count, len(positions), choices, -1).permute(0, 3, 1, 2)
+        for index in torch.arange(count * len(where), device=steps.device).split(
+            self._mapped.chunk
+        ):
+            values = [states[name][index // len(where)] for name in self.model.sites]
+            parts.append(
+                self._mapped(shift[index % len(where)], where[index % len(where)], *values)[0]
+            )
+        found = torch.cat(parts).view(count, len(where), -1).mT
+        moved = found[..., 1:].unflatten(-1, (len(positions), choices - 1))
+        shifted = torch.cat([found[..., :1, None].expand(-1, -1, len(positions), 1), moved], -1)
+        current = self.site.index(states[self.site.name]).reshape(count, -1)[
+            :, self.table[:, positions]
+        ]
+        return shifted.gather(-1, (steps - current.unsqueeze(-1)) % choices)
+
+    def local_log_joint(self, states: Mapping[str, Tensor]) -> Tensor:
+        """Return for each element the log density of its member's factors, (states, elements)."""
+        by_member = self._local(*(states[name] for name in self.model.sites))[0]
+        return by_member[:, self.table.flatten().argsort() // self.table.shape[1]]
 
     def assigned(self, values: Tensor, position: int, chosen: Tensor) -> Tensor:
         """Return `values` (states, ...) with one position set to the choices (states, members)."""
         flat = values.reshape(len(values), -1, *self.choices.shape[1:])
         return flat.index_copy(1, self.table[:, position], self.choices[chosen]).view(values.shape)
 
-    def _score(self, choice: Tensor, position: Tensor, *values: Tensor) -> tuple[Tensor]:
-        state = dict(zip(self._model.sites, values, strict=True))
-        here = (self._position == position)[(..., *[None] * choice.ndim)]
-        state[self.site.name] = torch.where(here, choice, state[self.site.name])
-        return (_by_member(self._model, state, self.plates, {}, nan=IMPOSSIBLE),)
+    def _own_factors(self, *values: Tensor) -> tuple[Tensor]:
+        state = dict(zip(self.model.sites, values, strict=True))
+        return (_by_member(self.model, state, self.plates, {}, nan=IMPOSSIBLE),)
+
+    def _score(self, shift: Tensor, position: Tensor, *values: Tensor) -> tuple[Tensor]:
+        state = dict(zip(self.model.sites, values, strict=True))
+        index = self.site.index(state[self.site.name]) + shift * (self._position == position)
+        state[self.site.name] = self.choices[index % len(self.choices)]
+        return self._own_factors(*state.values())
 
 
 class ContinuousConditional:

@@ -1,7 +1,7 @@
 """Gibbs sampling as a kernel for `pyro.infer.MCMC`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
@@ -30,7 +30,7 @@ class Gibbs(MCMCKernel):
     def __init__(self, model: Callable[..., Any], updates: Updates | None = None) -> None:
         super().__init__()
         self.model, self.updates = model, updates
-        self.transforms: dict[str, _Restore] | None = None
+        self.transforms: dict[str, _ToFloat] | None = None
         self._initial: Values | None = None
         self._sweep: Sweep | None = None
 
@@ -40,7 +40,7 @@ class Gibbs(MCMCKernel):
         self._sweep = Sweep(model, self.updates, warmup_steps)
         scattered = {name: value[0] for name, value in self._sweep.starts(1).items()}
         self._initial = scattered | {name: model.values[name] for name in self._initial or {}}
-        self.transforms = {name: _Restore(value.dtype) for name, value in model.values.items()}
+        self.transforms = {name: _ToFloat() for name in model.sites}
         self._warmup, self._done = warmup_steps, 0
         self._totals = torch.zeros(2, dtype=torch.float64, device=model.device)
 
@@ -72,10 +72,8 @@ class Gibbs(MCMCKernel):
         self._initial = self._sweep = None
 
 
-class _Restore(NamedTuple):
-    """MCMC joins all sites in one tensor, and calls this on each. Labels become integers again."""
-
-    dtype: torch.dtype
+class _ToFloat:
+    """MCMC calls this on each site's draws. Its summary and diagnostics fail on integers."""
 
     def inv(self, draws: Tensor) -> Tensor:
-        return draws.to(self.dtype)
+        return draws if draws.is_floating_point() else draws.float()

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchgb.core.errors import InputError
 from torchgb.infer.recording import Tensors, record
 
-_ENTRIES = 2**24  # In one chunk of the batch.
+_ENTRIES = 2**25  # In one chunk of the batch.
 _RECORD_AFTER = 100  # Calls. Recording costs about as much as they did.
 
 
@@ -29,10 +29,17 @@ class Mapped:
         function: The function of one state.
         size: The number of entries in its temporaries, roughly.
         gradient: Whether to append the gradient of the first output in the first input.
+        fixed: Whether all else that the function reads stays as it is, so that it may be recorded.
     """
 
-    def __init__(self, function: Callable[..., Tensors], size: int, gradient: bool = False) -> None:
-        self._function, self._gradient = function, gradient
+    def __init__(
+        self,
+        function: Callable[..., Tensors],
+        size: int,
+        gradient: bool = False,
+        fixed: bool = True,
+    ) -> None:
+        self._function, self._gradient, self._fixed = function, gradient, fixed
         self.chunk = max(1, _ENTRIES // max(size, 1))
         self.vectorised: bool | None = None
         self._calls: collections.Counter = collections.Counter()
@@ -45,7 +52,7 @@ class Mapped:
         key = tuple((tensor.shape, tensor.stride(), tensor.dtype) for tensor in inputs)
         self._calls[key] += 1
         try:
-            if self._calls[key] == _RECORD_AFTER and self.vectorised:
+            if self._calls[key] == _RECORD_AFTER and self.vectorised and self._fixed:
                 self._graphs[key] = _recorded(self._evaluate, inputs)
             outputs = self._graphs.get(key, self._evaluate)(*inputs)
         except torch.linalg.LinAlgError:  # One state's matrix is singular. It alone gets NaN.
@@ -62,7 +69,7 @@ class Mapped:
         if self.vectorised is None:
             self.vectorised = self._vmap_agrees([tensor[[0, -1]].detach() for tensor in inputs])
         if self.vectorised and self.chunk > 1:
-            return torch.vmap(self._function)(*inputs)
+            return quiet_vmap(self._function, *inputs)
         return self._looped(*inputs)
 
     def _evaluate(self, first: Tensor, *others: Tensor) -> Tensors:
@@ -87,9 +94,7 @@ class Mapped:
     def _vmap_agrees(self, inputs: list[Tensor]) -> bool:
         expected = self._looped(*inputs)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return _close(torch.vmap(self._function)(*inputs), expected)
+            return _close(quiet_vmap(self._function, *inputs), expected)
         except Exception:
             if not _close(self._looped(*inputs), expected, 1e-6):
                 raise InputError(
@@ -97,6 +102,13 @@ class Mapped:
                     "with .eval(), and draw any other randomness with pyro.sample."
                 ) from None
             return False
+
+
+def quiet_vmap(function: Callable[..., Any], *inputs: Tensor) -> Any:
+    """Map over a leading axis. Torch warns if it loops over an operation, which is harmless."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        return torch.vmap(function)(*inputs)
 
 
 def _close(found: Tensors, expected: Tensors, tolerance: float = 1e-4) -> bool:

@@ -6,7 +6,6 @@ the other members' entries as they were.
 """
 
 import contextlib
-import warnings
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from torchgb.core.random import seeded
 from torchgb.core.sites import Site, Survey
+from torchgb.infer.mapped import quiet_vmap
 from torchgb.infer.replay import log_factors, replay
 
 Plates = tuple[CondIndepStackFrame, ...]
@@ -46,9 +46,8 @@ def _touched(model: Survey, site: Site) -> set[str]:
         return value
 
     # Where vmap cannot follow the model, the trials stand alone.
-    with contextlib.suppress(Exception), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        torch.vmap(watch)(site.value.unsqueeze(0))
+    with contextlib.suppress(Exception):
+        quiet_vmap(watch, site.value.unsqueeze(0))
     return names
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import pyro
 import torch
 from pyro import poutine
 from pyro.infer import Trace_ELBO, TraceEnum_ELBO
@@ -17,7 +16,9 @@ from torchgb.core.monitor import Monitor
 from torchgb.core.sites import Survey, Values
 from torchgb.guides.base import Guide
 from torchgb.guides.gaussian import Continuous, Gaussian
+from torchgb.infer.climb import UNSETTLED, ascend, climb
 from torchgb.infer.laplace import NoMode, laplace
+from torchgb.infer.msng import MSNG
 from torchgb.infer.sampling import Draws
 from torchgb.infer.target import Target
 
@@ -29,9 +30,6 @@ _NAMED: dict[str, Any] = {
 _MOST_FULL = 200
 _MOST_LAPLACE = 1000
 _PARTICLES = 16
-_BLOCK = 100
-_STEP_SIZES = (0.1, 0.03, 0.01)  # Adam's. Each holds until a block of steps has gained nothing.
-_AVERAGED_BLOCKS = 5
 
 
 def fit_guide(
@@ -59,31 +57,55 @@ def fit_guide(
             "guides.Product joins guides for different ones."
         )
 
-    whole = isinstance(guide, Continuous) and list(guide.sites) == list(model.sites)
-    target = Target(model, "SVI") if whole and not model.subsampled else None
-    if target is not None:
-        _precondition(guide, target)
-    if target is not None and not stepped.subsampled:
-        objective = _batched_objective(guide, target)
-    else:
-        nodes = trace.nodes.values()
-        summed = any(node.get("infer", {}).get("enumerate") for node in nodes)
-        summed = summed or any(site.enumerated for site in model.sites.values())
-        elbo = (TraceEnum_ELBO if summed else Trace_ELBO)()
-        objective = lambda: -elbo.differentiable_loss(stepped.function, guide, *args, **kwargs)  # noqa: E731
-
-    leaves = {trace.nodes[name]["value"].unconstrained(): name for name in trace.param_nodes}
-    groups = [
-        # A network's weights are far more sensitive than a guide's own, standardised parameters.
-        {"params": [leaf], "share": 0.05 if "encoder." in name else 1.0}
-        for leaf, name in leaves.items()
-    ]
+    parts = guide.modules() if isinstance(guide, Guide) else ()
+    tabled = {name for part in parts if isinstance(part, guides.Discrete) for name in part.sites}
     with poutine.block():
-        result = _ascend(objective, groups, steps, eta, monitor)
+        if tabled and tabled == set(model.discrete):
+            result = _by_msng(stepped, guide, steps, monitor)
+        else:
+            objective = _objective(model, stepped, guide, trace)
+            result = ascend(objective, _parameter_groups(trace), steps, eta, monitor)
         values = _draw(guide, model, math.prod(shape))
     result.values = {name: value.unflatten(0, shape) for name, value in values.items()}
     result.info["guide"] = getattr(guide, "__name__", type(guide).__name__)
     return result
+
+
+def _by_msng(model: Survey, guide: Guide, steps: int, monitor: Monitor) -> Draws:
+    msng = MSNG(model.function, guide, train_model=False)
+    least = 100 if list(guide.sites) == model.discrete and not model.subsampled else 600
+    done, settled = climb(msng, model.args, model.kwargs, min(least, steps), steps, monitor)
+    elbo = -msng.evaluate_loss(*model.args, **model.kwargs)
+    info = {"elbo": elbo, "steps": done, "non_finite_steps": msng.non_finite_steps}
+    return Draws({}, info, None if settled else UNSETTLED.format(done))
+
+
+def _objective(model: Survey, stepped: Survey, guide: Any, trace: Any) -> Callable[[], Tensor]:
+    """Return a differentiable estimate of the ELBO. `trace` is one of the guide's."""
+    if (
+        isinstance(guide, Continuous)
+        and list(guide.sites) == list(model.sites)
+        and not model.subsampled
+    ):
+        target = Target(model, "SVI")
+        _precondition(guide, target)
+        if not stepped.subsampled:
+            return _batched_objective(guide, target)
+    summed = any(node.get("infer", {}).get("enumerate") for node in trace.nodes.values())
+    summed = summed or any(site.enumerated for site in model.sites.values())
+    elbo = (TraceEnum_ELBO if summed else Trace_ELBO)()
+    return lambda: (
+        -elbo.differentiable_loss(stepped.function, guide, *stepped.args, **stepped.kwargs)
+    )
+
+
+def _parameter_groups(trace: Any) -> list[dict]:
+    leaves = {trace.nodes[name]["value"].unconstrained(): name for name in trace.param_nodes}
+    # A network's weights are far more sensitive than a guide's own, standardised parameters.
+    return [
+        {"params": [leaf], "share": 0.05 if "encoder." in name else 1.0}
+        for leaf, name in leaves.items()
+    ]
 
 
 def _make_guide(model: Survey, name: str | None) -> Guide:
@@ -135,66 +157,6 @@ def _batched_objective(guide: Continuous, target: Target) -> Callable[[], Tensor
         return level + (weights * (terms - level)).sum()
 
     return elbo
-
-
-def _ascend(
-    objective: Callable[[], Tensor], groups: list[dict], steps: int, eta: float, monitor: Monitor
-) -> Draws:
-    """Run Adam with falling step sizes, and end at the average of the last steps."""
-    leaves = [group["params"][0] for group in groups]
-    if not leaves:
-        raise InputError("The guide has no parameters to train. Declare them with pyro.param.")
-    optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99))
-    means = [torch.zeros_like(leaf) for leaf in leaves]
-    stage = averaged = done = skipped = 0
-    best = elbo = -math.inf
-    monitor.phase("SVI", steps)
-    while done < steps and averaged < _AVERAGED_BLOCKS * _BLOCK:
-        for group in optimiser.param_groups:
-            group["lr"] = group["share"] * _STEP_SIZES[min(stage, len(_STEP_SIZES) - 1)]
-        values = []
-        for _ in range(min(_BLOCK, steps - done)):
-            values.append(_step(objective, leaves, optimiser))
-            if stage == len(_STEP_SIZES):
-                averaged += 1
-                for mean, leaf in zip(means, leaves, strict=True):
-                    mean.lerp_(leaf.detach(), 1 / averaged)
-        block = torch.stack(values)
-        good = block[block.isfinite()]
-        done, skipped = done + len(block), skipped + len(block) - len(good)
-        elbo, error = float(good.mean()), float(good.std(correction=0)) / math.sqrt(_BLOCK)
-        if stage < len(_STEP_SIZES) and elbo < best + max(error, 0.005):
-            stage, best = stage + 1, -math.inf
-        else:
-            best = max(best, elbo)
-        monitor.advance(len(block))
-        monitor.scalars("svi", {"elbo": elbo, "eta": eta, "non_finite_steps": skipped}, done)
-
-    with torch.no_grad():
-        for mean, leaf in zip(means, leaves if averaged else [], strict=False):
-            leaf.copy_(mean)
-    complaint = None
-    if skipped > 0.05 * done:
-        complaint = (
-            f"{skipped} of {done} steps had a NaN or infinite ELBO or gradient, and were skipped. "
-            "Constrain the parameters, by their prior, to where the loss is finite."
-        )
-    elif averaged < _AVERAGED_BLOCKS * _BLOCK:
-        complaint = f"The ELBO had not settled after {done} steps. Raise steps."
-    return Draws({}, {"elbo": elbo, "steps": done, "non_finite_steps": skipped}, complaint)
-
-
-def _step(objective: Callable[[], Tensor], leaves: list[Tensor], optimiser: Any) -> Tensor:
-    """Take one step and return the ELBO. If anything is not finite, feed in zero and return NaN."""
-    with pyro.validation_enabled(False):
-        elbo = objective()
-    gradients = torch.autograd.grad(-elbo, leaves, materialize_grads=True)
-    finite = sum((gradient.square().sum() for gradient in gradients), elbo.detach()).isfinite()
-    for leaf, gradient in zip(leaves, gradients, strict=True):
-        leaf.grad = torch.where(finite, gradient, 0)
-    optimiser.step()
-    optimiser.zero_grad()
-    return torch.where(finite, elbo.detach(), math.nan)
 
 
 @torch.no_grad()
