@@ -40,10 +40,11 @@ def make_binned(rows, width, first=(), second=(), zeros=0.6):
 
 
 def make_mixture(rows, width, first=(), second=(), zeros=0.0):
-    factor = (0.5 / width**0.5 * normal(*second, 3, width, width)).tril(-1)
-    factor = factor + torch.diag_embed((0.2 * normal(*second, 3, width)).exp())
-    loc = normal(*second, 3, width) / width**0.5
-    return [normal(*first, rows, width), normal(*second, 3), loc, factor]
+    parts = 2 if first or second else 3  # Batches are slow in Triton's interpreter.
+    factor = (0.5 / width**0.5 * normal(*second, parts, width, width)).tril(-1)
+    factor = factor + torch.diag_embed((0.2 * normal(*second, parts, width)).exp())
+    loc = normal(*second, parts, width) / width**0.5
+    return [normal(*first, rows, width), normal(*second, parts), loc, factor]
 
 
 def true_kl(a, q):

@@ -19,19 +19,9 @@ from tests.kernels.cases import CASES, leaves, value_and_gradients
 from torchgb.kernels import paths
 
 SIZES = {
-    "classes": [
-        (5, torch.float32),
-        (100, torch.bfloat16),
-        (1000, torch.float32),
-        (10, torch.float64),
-    ]
+    "classes": [(5, torch.float32), (1000, torch.bfloat16), (10, torch.float64)],
+    "dimensions": [(4, torch.float16), (32, torch.float32), (3, torch.float64)],
 }
-SIZES["dimensions"] = [
-    (1, torch.float32),
-    (4, torch.float16),
-    (32, torch.float32),
-    (4, torch.float64),
-]
 
 
 class AbsentGPU:

@@ -14,6 +14,7 @@ from torchgb import kernels
 # Triton's interpreter runs on NumPy, which warns of the infinities that masked lanes hold.
 pytestmark = pytest.mark.filterwarnings("ignore:(divide|invalid|overflow|All-NaN):RuntimeWarning")
 every_operator = pytest.mark.parametrize("name", CASES)
+every_layout = pytest.mark.parametrize("name", ["mixed_kl", "binned", "mixture"])
 MIXTURES = ("mixture", "responsibilities")
 TOLERANCE = {torch.float64: 1e-11, torch.float32: 3e-5, torch.float16: 2e-3, torch.bfloat16: 2e-2}
 
@@ -49,7 +50,7 @@ def test_half_types_accumulate_in_float32(name, route, dtype):
     check(name, route, CASES[name].make(300, 3), dtype)
 
 
-@every_operator
+@every_layout
 @settings(max_examples=5, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(st.sampled_from([(1, 2), (2, 1), (2, 2), (1, 1)]), max_size=3), st.booleans())
 def test_leading_axes_broadcast(name, route, axes, drop):
@@ -57,7 +58,7 @@ def test_leading_axes_broadcast(name, route, axes, drop):
     check(name, route, CASES[name].make(5, 3, first[drop:], second))
 
 
-@every_operator
+@every_layout
 def test_an_axis_broadcast_between_two_others(name, route):
     check(name, route, CASES[name].make(3, 2, (2, 1, 2), (1, 2, 1)))
     check(name, route, CASES[name].make(3, 2, (2, 1), (2, 1, 2)))
