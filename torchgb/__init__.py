@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 from torchgb.core.lazy import exporter
 
 if TYPE_CHECKING:
-    from torchgb import distributions, guides, infer, kernels, losses
+    from torchgb import distributions, guides, infer, kernels, losses, models
     from torchgb.core.errors import ConvergenceWarning, FitWarning, InputError
     from torchgb.core.fit import Fit
     from torchgb.infer.factor import loss_factor
     from torchgb.infer.posterior import GibbsPosterior
     from torchgb.io.fits import load
+    from torchgb.methods.discrete.api import aggregate_labels
     from torchgb.methods.quantification.api import quantify
     from torchgb.methods.quantification.priors import Shrinkage
 
@@ -23,6 +24,7 @@ __all__ = [
     "GibbsPosterior",
     "InputError",
     "Shrinkage",
+    "aggregate_labels",
     "distributions",
     "guides",
     "infer",
@@ -30,6 +32,7 @@ __all__ = [
     "load",
     "loss_factor",
     "losses",
+    "models",
     "quantify",
 ]
 
@@ -40,6 +43,7 @@ _HOMES = {
     "GibbsPosterior": "infer.posterior",
     "InputError": "core.errors",
     "Shrinkage": "methods.quantification.priors",
+    "aggregate_labels": "methods.discrete.api",
     "load": "io.fits",
     "loss_factor": "infer.factor",
     "quantify": "methods.quantification.api",

@@ -35,4 +35,4 @@ def demo(common: Common) -> None:
         table.insert(2, "true", truth)
         return table
 
-    run_and_report(common, compute, tabulate)
+    run_and_report(common, "quantification", compute, tabulate)

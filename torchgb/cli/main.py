@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from torchgb import __version__
+from torchgb.cli.crowd import crowd
 from torchgb.cli.demo import demo
 from torchgb.cli.quantify import quantify
 from torchgb.cli.show import show
@@ -31,7 +32,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, quantify, show],
+    commands=[crowd, demo, quantify, show],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="torchgb")

@@ -125,5 +125,7 @@ def quantify(
         tables[beliefs] if beliefs else label_column,
     )
     run_and_report(
-        common, functools.partial(torchgb.quantify, *data, zeros=zero or None, **settings)
+        common,
+        "quantification",
+        functools.partial(torchgb.quantify, *data, zeros=zero or None, **settings),
     )

@@ -14,34 +14,31 @@ from torchgb.cli.options import Common
 from torchgb.core.errors import FitWarning
 from torchgb.core.fit import Fit
 from torchgb.io.folders import FIT, next_log_dir, result_folder
+from torchgb.io.results import summary_table, tables
 from torchgb.io.tables import to_csv
-from torchgb.methods.quantification.result import QuantificationFit
 
-_FILES = [FIT, "summary.csv", "misclassification.csv"]
-_FILES += [f"{name}.png" for name in ("prevalence", "misclassification", "intervals", "trace")]
-
-
-def summary_table(fit: Fit) -> pd.DataFrame:
-    """Return the summary, and for class shares the raw average beside it."""
-    table = fit.summary()
-    if isinstance(fit, QuantificationFit):
-        table.insert(0, "raw", fit.raw)
-    return table
+# What each kind of result may write. No other file in --out is ever touched.
+_FILES = {
+    "posterior": "intervals.png trace.png",
+    "quantification": "misclassification.csv prevalence.png misclassification.png trace.png",
+    "crowd": "labels.csv probabilities.csv workers.csv confusion.csv workers.png confidence.png",
+}
 
 
 def run_and_report(
     common: Common,
+    kind: str,
     compute: Callable[..., Fit],
     tabulate: Callable[[Fit], pd.DataFrame] = summary_table,
 ) -> None:
-    """Call `compute(seed=, device=, progress=, log_dir=)`, having checked `--out` first."""
+    """Call `compute(seed=, device=, progress=, log_dir=)`, having first checked `--out`."""
     folder: contextlib.AbstractContextManager[Path | None] = contextlib.nullcontext()
     if common.out:
-        folder = result_folder(common.out, _FILES, common.overwrite)
+        folder = result_folder(
+            common.out, [FIT, "summary.csv", *_FILES[kind].split()], common.overwrite
+        )
     with folder as staging, warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", FitWarning
-        )  # They are printed below, without a source line.
+        warnings.simplefilter("ignore", FitWarning)  # They are printed below.
         fit = compute(
             seed=common.seed,
             device=common.device,
@@ -64,9 +61,8 @@ def _write(fit: Fit, table: pd.DataFrame, folder: Path) -> None:
     from torchgb.plots.catalog import pictures
 
     fit.save(folder / FIT)
-    (folder / "summary.csv").write_bytes(to_csv(table))
-    if isinstance(fit, QuantificationFit):
-        (folder / "misclassification.csv").write_bytes(to_csv(fit.misclassification))
+    for name, content in ({"summary": table} | tables(fit)).items():
+        (folder / f"{name}.csv").write_bytes(to_csv(content))
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
         for kind in pictures(fit):
@@ -80,6 +76,7 @@ def _text(fit: Fit, table: pd.DataFrame) -> str:
     body = flat.to_string(float_format="{:.3f}".format, formatters={"ess": "{:.0f}".format})
     facts = [f"95% {fit.info.get('intervals', 'credible')} intervals"]
     facts.append(f"eta = {fit.eta:.3g}" + " (calibrated)" * bool(fit.info.get("calibrated")))
+    facts += [f"ELBO = {fit.info['elbo']:.1f}"] if "elbo" in fit.info else []
     facts += ["approximate"] * bool(fit.info.get("approximate"))
     facts += ["NOT CONVERGED"] * (not fit.converged)
     return f"{body}\n\n{'; '.join(facts)}"

@@ -16,4 +16,5 @@ def show(common: Common, path: Path) -> None:
     from torchgb.io.fits import load
     from torchgb.io.folders import FIT
 
-    run_and_report(common, lambda **_: load(path / FIT if path.is_dir() else path))
+    fit = load(path / FIT if path.is_dir() else path)
+    run_and_report(common, fit._kind, lambda **_: fit)

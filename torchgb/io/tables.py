@@ -98,4 +98,7 @@ def to_csv(table: pd.DataFrame) -> bytes:
         formula = isinstance(name, str) and name.startswith(("=", "+", "-", "@", "\t", "\r"))
         return f"'{name}" if formula else name
 
+    text = table.select_dtypes(exclude=["number", "bool"])
+    table = table.copy()
+    table[text.columns] = text.map(guard)
     return table.rename(index=guard, columns=guard).to_csv(lineterminator="\n").encode()

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from torchgb.core import checks
 from torchgb.core.fit import Fit
+from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.quantification.result import QuantificationFit
-from torchgb.plots import posterior, quantification
+from torchgb.plots import crowd, posterior, quantification
 
 # Users' names are text, not mathematics, whatever dollar signs they hold.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
@@ -23,6 +24,8 @@ def pictures(fit: Fit) -> dict[str, Callable[[Any], Figure]]:
             "misclassification": quantification.matrices,
             "trace": posterior.traces,
         }
+    if isinstance(fit, CrowdFit):
+        return {"workers": crowd.workers, "confidence": crowd.confidence}
     return {"intervals": posterior.intervals, "trace": posterior.traces}
 
 

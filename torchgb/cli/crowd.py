@@ -1,0 +1,75 @@
+"""`torchgb crowd`."""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from torchgb.cli.options import FILE, Common, common_options
+from torchgb.core.errors import InputError, listing
+
+
+@click.command()
+@click.argument("votes", type=FILE)
+@click.option("--gold", type=FILE, help="Known labels: a table with the task and label columns.")
+@click.option("--task-column", default="task", show_default=True)
+@click.option("--worker-column", default="worker", show_default=True)
+@click.option("--label-column", default="label", show_default=True)
+@click.option("--class", "classes", multiple=True, help="List every class, if one has no vote.")
+@click.option(
+    "--prior",
+    type=(float, float),
+    default=(5, 1),
+    show_default=True,
+    metavar="RIGHT WRONG",
+    help="Each worker's imagined votes for the right label, and for each wrong one.",
+)
+@click.option(
+    "--worker-priors",
+    type=FILE,
+    help="The same for some workers: a table with the worker column, 'right' and 'wrong'.",
+)
+@click.option("--steps", type=int, default=100, show_default=True)
+@common_options()
+def crowd(
+    common: Common,
+    votes: Path,
+    gold: Path | None,
+    task_column: str,
+    worker_column: str,
+    label_column: str,
+    classes: Sequence[str],
+    prior: tuple[float, float],
+    worker_priors: Path | None,
+    steps: int,
+) -> None:
+    """Infer each task's label from workers' votes.
+
+    VOTES is a CSV with the columns task, worker and label. With --out, the labels, their
+    probabilities and each worker's confusion matrix are written as tables.
+    """
+    import torchgb
+    from torchgb.cli.report import run_and_report
+    from torchgb.io.tables import read_table
+
+    columns = task_column, worker_column, label_column
+    by_worker = None
+    if worker_priors:
+        table, wanted = read_table(worker_priors, columns), [worker_column, "right", "wrong"]
+        if sorted(table.columns) != sorted(wanted) or table[worker_column].duplicated().any():
+            raise InputError(
+                f"{worker_priors} needs the columns {listing(wanted)}, and a row per worker."
+            )
+        by_worker = {name: counts for name, *counts in table[wanted].itertuples(index=False)}
+    compute = functools.partial(
+        torchgb.aggregate_labels,
+        read_table(votes, columns),
+        gold=read_table(gold, columns) if gold else None,
+        prior=prior,
+        worker_priors=by_worker,
+        classes=classes or None,
+        columns=columns,
+        steps=steps,
+    )
+    run_and_report(common, "crowd", compute)

@@ -1,0 +1,34 @@
+"""The tables that each kind of result is written as."""
+
+import pandas as pd
+
+from torchgb.core.fit import Fit
+from torchgb.methods.discrete.result import CrowdFit
+from torchgb.methods.quantification.result import QuantificationFit
+
+
+def summary_table(fit: Fit) -> pd.DataFrame:
+    """Return the summary, with the raw average or the number of tasks beside each class."""
+    table = fit.summary()
+    if isinstance(fit, QuantificationFit):
+        table.insert(0, "raw", fit.raw)
+    if isinstance(fit, CrowdFit):
+        table.insert(0, "tasks", fit.labels.value_counts().reindex(table.index, fill_value=0))
+    return table
+
+
+def tables(fit: Fit) -> dict[str, pd.DataFrame]:
+    """Return the tables other than the summary, by name."""
+    if isinstance(fit, QuantificationFit):
+        return {"misclassification": fit.misclassification}
+    if isinstance(fit, CrowdFit):
+        probabilities = fit.probabilities
+        labels = fit.labels.to_frame().assign(probability=probabilities.max(axis=1))
+        labels = labels.assign(tied=labels.index.isin(fit.ties))
+        return {
+            "labels": labels,
+            "probabilities": probabilities,
+            "workers": fit.workers,
+            "confusion": fit.confusion,
+        }
+    return {}

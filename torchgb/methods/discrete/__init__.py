@@ -1,0 +1,1 @@
+"""Models with discrete latent variables, and the aggregation of crowd labels."""
