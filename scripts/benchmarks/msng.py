@@ -109,8 +109,9 @@ def race(problem: RTE, limit: float) -> None:
         ]
         spent, steps = map(statistics.median, zip(*runs, strict=True))
         name = "built in" if built_in else "black box"
+        ratio = f"{'over ' * (best == limit)}{best / spent:.0f}x"
         print(
-            f"MSNG, {name}: {spent:.3f} s, {steps} steps: {'>' * (best == limit)}{best / spent:.0f}x",
+            f"MSNG, {name}: {spent:.3f} s, {steps} steps: {ratio}",
             flush=True,
         )
 

@@ -63,19 +63,20 @@ def main() -> None:
         learner = MSNG(model, samples=1, blocks=4, seed=0)
         for _ in range(300):
             learner.step(training)
-        finals = {}
+        finals, lowest = {}, 0.0
         for name, grid in GRIDS.items():
             curves = [
                 curve(model, held, options.steps, estimator=name, **setting) for setting in grid
             ]
             best = max(curves, key=lambda table: table["elbo"].tail(10).mean())
             finals[name] = round(float(best["elbo"].tail(10).mean()), 2)
+            lowest = min(lowest, best["elbo"][1:].min())  # A wild first step would flatten all.
             for axes, clock in zip(pair, ("iteration", "seconds"), strict=True):
                 axes.plot(
                     best[clock], best["elbo"], label=name, linewidth=2.5 if name == "msng" else 1.2
                 )
                 axes.set(xscale="log", xlabel=clock, title=title)
-        pair[0].set_ylabel("ELBO per row")
+        pair[0].set(ylabel="ELBO per row", ylim=(lowest - 1, max(finals.values()) + 1))
         print(title, finals, flush=True)
     figure.legend(*pair[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     figure.savefig(options.picture)

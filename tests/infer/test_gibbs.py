@@ -5,6 +5,8 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
 from pyro.infer import MCMC
 
 import torchgb
@@ -66,6 +68,20 @@ def test_it_is_a_pyro_kernel(model, values):
     mcmc.run()
     draws = mcmc.get_samples(group_by_chain=True)["z"]
     assert_matches(draws, *brute_force(model, values))
+
+
+@given(st.integers(0, 29), st.integers(0, 29))
+@example(3, 3)
+def test_a_plate_separates_only_if_no_member_reads_another(reader, read):
+    partners = [read if member == reader else member for member in range(30)]
+
+    def model():
+        with pyro.plate("items", 30):
+            z = pyro.sample("z", dist.Bernoulli(0.5))
+            pyro.factor("pair", z * z[partners])
+
+    seen = survey(model)
+    assert bool(separable_plates(seen, seen.sites["z"])) == (reader == read)
 
 
 POINTS = torch.tensor([-2.1, -1.2, -0.3, 0.4, 1.9, 2.6])

@@ -14,12 +14,13 @@ from torch import Tensor
 
 from torchgb.core.random import seeded
 from torchgb.core.sites import Site, Survey
-from torchgb.infer.mapped import quiet_vmap
+from torchgb.infer.mapped import Mapped, quiet_vmap
 from torchgb.infer.replay import log_factors, replay
 
 Plates = tuple[CondIndepStackFrame, ...]
 
-_TRIALS = 8
+_LEAST_TRIALS, _MOST_TRIALS = 8, 128
+_BUDGET = 2**27  # Entries that the trials may make in all.
 
 
 def separable_plates(model: Survey, site: Site) -> Plates:
@@ -52,44 +53,56 @@ def _touched(model: Survey, site: Site) -> set[str]:
 
 
 def _separates(model: Survey, site: Site, plate: CondIndepStackFrame, touched: set[str]) -> bool:
-    assert plate.dim is not None
-    for trial in range(_TRIALS):
-        state = {name: _scrambled(other) for name, other in model.sites.items()}
-        old, new = state[site.name], _scrambled(site)
-        if trial < 2 and site.choices is not None:  # Some couplings show only when all agree.
-            new = site.choices[-trial].expand_as(old)
-        changed = torch.randperm(plate.size, device=model.device) < plate.size // 2
-        changed = changed.reshape(-1, *[1] * (-1 - plate.dim))
+    trailing = [1] * (-1 - (plate.dim or -1))
+
+    def trial(changed: Tensor, new: Tensor, *values: Tensor) -> tuple[Tensor]:
+        """Count the entries that move when they should not."""
+        state, changed = dict(zip(model.sites, values, strict=True)), changed.view(-1, *trailing)
+        old = state[site.name]
         mixed = torch.where(changed[(..., *[None] * site.event_dim)], new, old)
         runs = [replay(model, state | {site.name: value}) for value in (old, new, mixed)]
         before, after, between = map(log_factors, runs)
+        faults = torch.zeros((), device=model.device)
         if not before.keys() == after.keys() == between.keys():
-            return False
+            return (faults + 1,)
         for name, found in between.items():
             if lies_in(runs[0][name], (plate,)):
-                fits = _same(found, torch.where(changed, after[name], before[name]))
+                faults = faults + _differ(found, torch.where(changed, after[name], before[name]))
             else:
-                fits = (
-                    name not in touched and _same(found, before[name]) and _same(found, after[name])
-                )
-            if not fits:
-                return False
+                faults = faults + _differ(found, before[name]) + _differ(found, after[name])
+                faults = faults + (name in touched)
+        return (faults,)
+
+    # One coupled pair of binary members shows in about one trial in eight.
+    mapped = Mapped(trial, 3 * model.size, fixed=False)
+    left, count = min(max(_BUDGET // (3 * model.size), _LEAST_TRIALS), _MOST_TRIALS), 4
+    while left > 0:
+        states = [_scrambled(other, count) for other in model.sites.values()]
+        new = _scrambled(site, count)
+        if site.choices is not None:  # Some couplings show only when all agree.
+            new[0], new[-1] = site.choices[0], site.choices[-1]
+        changed = torch.rand(count, plate.size, device=model.device) < 0.5
+        if mapped(changed, new, *states)[0].any():
+            return False
+        left, count = left - count, min(left - count, max(mapped.chunk, 4))
     return True
 
 
-def _same(found: Tensor, expected: Tensor) -> bool:
+def _differ(found: Tensor, expected: Tensor) -> Tensor:
     rounding = 8 * torch.finfo(found.dtype).eps
-    return torch.allclose(found, expected, rounding, rounding, equal_nan=True)
+    same = (found == expected) | (found.isnan() & expected.isnan())
+    limit = rounding * (1 + torch.minimum(found.abs(), expected.abs()))
+    return (~(same | ((found - expected).abs() <= limit))).sum()
 
 
-def _scrambled(site: Site) -> Tensor:
-    """Return a random value. Discrete ones are uniform, so that rare states are tried too."""
+def _scrambled(site: Site, count: int) -> Tensor:
+    """Return random values. Discrete ones are uniform, so that rare states are tried too."""
     if site.choices is not None:
-        return site.choices[
-            torch.randint(len(site.choices), site.element_shape, device=site.value.device)
-        ]
+        shape = (count, *site.element_shape)
+        return site.choices[torch.randint(len(site.choices), shape, device=site.value.device)]
+    value = site.value.expand(count, *site.value.shape)
     if site.transform is None:
-        return site.value + torch.randint_like(site.value, 2)
-    free = site.transform.inv(site.value)
+        return value + torch.randint_like(value, 2)
+    free = site.transform.inv(value)
     assert site.spread is not None and free is not None
     return site.transform(free + site.spread.clamp(max=1) * torch.randn_like(free))

@@ -6,6 +6,8 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from scripts.studies.discrete_data import problems
 from torchgb import InputError, models
@@ -60,6 +62,16 @@ def test_offered_conditionals_match_the_black_box(name):
         with torch.device("meta"):
             found = model.conditionals(site.name, states, box.table.flatten(), *args)
         torch.testing.assert_close(found.log_softmax(-1), expected.log_softmax(-1))
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 2)] * 3), min_size=1, max_size=12), st.randoms())
+def test_annotation_conditionals_follow_the_joint_for_any_votes(votes, random):
+    model = models.Annotation(*zip(*votes, strict=True), PRIORS)
+    z = torch.tensor([random.randrange(3) for _ in model.unknown])
+    task = torch.tensor([random.randrange(len(z))])
+    expected = model.log_joint(z.repeat(3, 1).index_copy(1, task, torch.arange(3)[:, None]))
+    found = model.conditionals("z", {"z": z[None]}, task)[0, 0]
+    torch.testing.assert_close(found.log_softmax(0), expected.log_softmax(0))
 
 
 def test_the_annotation_model_is_the_average_over_confusion_matrices():

@@ -24,7 +24,7 @@ from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.discrete.votes import Votes, read_priors, read_votes
 
 _DRAWS = (4, 250)
-_SAMPLED_VOTES = 200_000  # Times the samples in a step. Many votes average their own noise.
+_SAMPLED_VOTES = 50_000  # Votes times samples in a step, so that small tables get more samples.
 
 
 def aggregate_labels(
@@ -84,7 +84,7 @@ def aggregate_labels(
             settled = climb(msng, (), {}, steps, steps, monitor)[1]
             probabilities[model.unknown] = msng.probabilities("z").double()
             elbo = -msng.evaluate_loss(
-                samples=min(max(20 * _SAMPLED_VOTES // len(table.task), 10), 1000)
+                samples=min(max(80 * _SAMPLED_VOTES // len(table.task), 10), 1000)
             )
         else:
             settled, elbo = True, float(model.log_joint(model.unknown))
