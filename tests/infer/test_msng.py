@@ -160,7 +160,7 @@ def test_a_guide_of_ones_own(form):
 
 
 def clusters(x):
-    scale = pyro.param("scale", torch.tensor(2.0), constraint=constraints.positive)
+    scale = pyro.param("scale", torch.tensor(1.0), constraint=constraints.positive)
     with pyro.plate("components", 2):
         means = pyro.sample("means", dist.Normal(torch.tensor([-1.0, 1.0]), 3.0))
     with pyro.plate("points", len(x)):
@@ -170,8 +170,9 @@ def clusters(x):
 
 
 def test_a_mixed_model_matches_coordinate_ascent():
-    x = torch.cat([torch.randn(15) - 2, torch.randn(25) + 1.5])
-    mean, variance, noise = torch.tensor([-1.0, 1.0]), torch.ones(2), 4.0
+    # Closer clusters have a second optimum, with equal means, which either ascent may reach.
+    x = 1.3 * torch.cat([torch.randn(15) - 2.5, torch.randn(25) + 2])
+    mean, variance, noise = torch.tensor([-1.0, 1.0]), torch.ones(2), 1.0
     for _ in range(200):
         squares = (x[:, None] - mean) ** 2 + variance
         q = (-squares / (2 * noise)).softmax(1)

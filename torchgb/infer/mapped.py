@@ -78,7 +78,7 @@ class Mapped:
             outputs = self.differentiable(first, *others)
             if self._gradient:
                 height = outputs[0] if outputs[0].requires_grad else 0 * first.flatten(1).sum(1)
-                ones = torch.ones(len(first), dtype=height.dtype, device=first.device)
+                ones = torch.ones(height.shape, dtype=height.dtype, device=first.device)
                 outputs += torch.autograd.grad(height, first, ones, materialize_grads=True)
         return tuple(output.detach() for output in outputs)
 

@@ -64,9 +64,10 @@ def test_agrees_with_pyros_nuts_on_the_pyro_model(eta, rows, data, prior):
         *simulate(SKEWED, unlabeled=rows, labeled=45, **data), eta=eta, seed=0, **prior
     )
     pyro.set_rng_seed(0)
-    nuts = pyro.infer.MCMC(
-        pyro.infer.NUTS(fit.model, max_tree_depth=6), 700, 150, disable_progbar=True
+    kernel = pyro.infer.NUTS(
+        fit.model, max_tree_depth=4, jit_compile=True, ignore_jit_warnings=True
     )
+    nuts = pyro.infer.MCMC(kernel, 700, 150, disable_progbar=True)
     nuts.run()
     draws = nuts.get_samples(group_by_chain=True)
     assert_same_distribution(fit.draws["prevalence"], draws["prevalence"])
