@@ -10,8 +10,12 @@ if TYPE_CHECKING:
     from torchgb.core.fit import Fit
     from torchgb.infer.factor import loss_factor
     from torchgb.infer.posterior import GibbsPosterior
+    from torchgb.infer.sequential import SequentialPosterior
+    from torchgb.infer.stage import Stage
     from torchgb.io.fits import load
     from torchgb.methods.discrete.api import aggregate_labels
+    from torchgb.methods.glm.api import glm
+    from torchgb.methods.pca.api import pca
     from torchgb.methods.quantification.api import quantify
     from torchgb.methods.quantification.priors import Shrinkage
 
@@ -23,9 +27,12 @@ __all__ = [
     "FitWarning",
     "GibbsPosterior",
     "InputError",
+    "SequentialPosterior",
     "Shrinkage",
+    "Stage",
     "aggregate_labels",
     "distributions",
+    "glm",
     "guides",
     "infer",
     "kernels",
@@ -33,6 +40,7 @@ __all__ = [
     "loss_factor",
     "losses",
     "models",
+    "pca",
     "quantify",
 ]
 
@@ -42,10 +50,14 @@ _HOMES = {
     "FitWarning": "core.errors",
     "GibbsPosterior": "infer.posterior",
     "InputError": "core.errors",
+    "SequentialPosterior": "infer.sequential",
     "Shrinkage": "methods.quantification.priors",
+    "Stage": "infer.stage",
     "aggregate_labels": "methods.discrete.api",
+    "glm": "methods.glm.api",
     "load": "io.fits",
     "loss_factor": "infer.factor",
+    "pca": "methods.pca.api",
     "quantify": "methods.quantification.api",
 }
 __getattr__ = exporter(__name__, dict.fromkeys(__all__) | _HOMES)

@@ -7,6 +7,7 @@ import click
 from torchgb import __version__
 from torchgb.cli.crowd import crowd
 from torchgb.cli.demo import demo
+from torchgb.cli.pca import pca
 from torchgb.cli.quantify import quantify
 from torchgb.cli.show import show
 from torchgb.core.errors import InputError
@@ -32,7 +33,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[crowd, demo, quantify, show],
+    commands=[crowd, demo, pca, quantify, show],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="torchgb")

@@ -9,10 +9,11 @@ from typing import Any
 
 import click
 import pandas as pd
+from torch import Tensor
 
 from torchgb.cli.options import Common
 from torchgb.core.errors import FitWarning
-from torchgb.core.fit import Fit
+from torchgb.core.fit import Fit, eta_text
 from torchgb.io.folders import FIT, next_log_dir, result_folder
 from torchgb.io.results import summary_table, tables
 from torchgb.io.tables import to_csv
@@ -22,6 +23,8 @@ _FILES = {
     "posterior": "intervals.png trace.png",
     "quantification": "misclassification.csv prevalence.png misclassification.png trace.png",
     "crowd": "labels.csv probabilities.csv workers.csv confusion.csv workers.png confidence.png",
+    "pca": "loadings.csv scores.csv effects.csv fitted.csv loadings.png scores.png variance.png "
+    "coefficients.png new_scores.csv predictions.csv",
 }
 
 
@@ -30,8 +33,12 @@ def run_and_report(
     kind: str,
     compute: Callable[..., Fit],
     tabulate: Callable[[Fit], pd.DataFrame] = summary_table,
+    more: Callable[[Any], dict[str, pd.DataFrame]] = lambda fit: {},
 ) -> None:
-    """Call `compute(seed=, device=, progress=, log_dir=)`, having first checked `--out`."""
+    """Call `compute(seed=, device=, progress=, log_dir=)`, having first checked `--out`.
+
+    `more` gives tables to write that do not come from the fit alone.
+    """
     folder: contextlib.AbstractContextManager[Path | None] = contextlib.nullcontext()
     if common.out:
         folder = result_folder(
@@ -47,7 +54,7 @@ def run_and_report(
         )
         table = tabulate(fit)
         if staging:
-            _write(fit, table, staging)
+            _write(fit, {"summary": table} | tables(fit) | more(fit), staging)
 
     click.echo(_json(fit, table) if common.as_json else _text(fit, table))
     notes = fit.notes + [f"Results are in {common.out}."] * bool(common.out)
@@ -57,11 +64,11 @@ def run_and_report(
         click.echo(f"Warning: {warning}", err=True)
 
 
-def _write(fit: Fit, table: pd.DataFrame, folder: Path) -> None:
+def _write(fit: Fit, named: dict[str, pd.DataFrame], folder: Path) -> None:
     from torchgb.plots.catalog import pictures
 
     fit.save(folder / FIT)
-    for name, content in ({"summary": table} | tables(fit)).items():
+    for name, content in named.items():
         (folder / f"{name}.csv").write_bytes(to_csv(content))
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
@@ -73,9 +80,14 @@ def _write(fit: Fit, table: pd.DataFrame, folder: Path) -> None:
 
 def _text(fit: Fit, table: pd.DataFrame) -> str:
     flat = table.rename_axis(index=None, columns=table.index.name)
-    body = flat.to_string(float_format="{:.3f}".format, formatters={"ess": "{:.0f}".format})
+    # These columns are in the data's units, so they may be tiny or huge.
+    formats = {name: "{:.3g}".format for name in flat if name.startswith(("eta", "coef"))}
+    body = flat.to_string(
+        float_format="{:.3f}".format, formatters=formats | {"ess": "{:.0f}".format}
+    )
     facts = [f"95% {fit.info.get('intervals', 'credible')} intervals"]
-    facts.append(f"eta = {fit.eta:.3g}" + " (calibrated)" * bool(fit.info.get("calibrated")))
+    eta = "eta by row" if "eta" in table else f"eta = {eta_text(fit.eta)}"
+    facts.append(eta + " (calibrated)" * bool(fit.info.get("calibrated")))
     facts += [f"ELBO = {fit.info['elbo']:.1f}"] if "elbo" in fit.info else []
     facts += ["approximate"] * bool(fit.info.get("approximate"))
     facts += ["NOT CONVERGED"] * (not fit.converged)
@@ -84,5 +96,6 @@ def _text(fit: Fit, table: pd.DataFrame) -> str:
 
 def _json(fit: Fit, table: pd.DataFrame) -> str:
     rows = json.loads(table.rename_axis("name").reset_index().to_json(orient="records"))
-    report: dict[str, Any] = {"summary": rows, "eta": fit.eta, "converged": fit.converged}
+    eta = fit.eta.tolist() if isinstance(fit.eta, Tensor) else fit.eta
+    report: dict[str, Any] = {"summary": rows, "eta": eta, "converged": fit.converged}
     return json.dumps(report | {"warnings": fit.warnings, "notes": fit.notes, "info": fit.info})

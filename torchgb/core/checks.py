@@ -43,6 +43,15 @@ def one_of(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
+def one_each(name: str, value: Any, count: int, things: str) -> list[Any]:
+    """Return `count` values, given a list of them or one for all."""
+    given = value.tolist() if hasattr(value, "tolist") else value
+    values = list(given) if isinstance(given, list | tuple) else [given] * count
+    if len(values) != count:
+        raise InputError(f"{name} has {len(values)} values for {count} {things}. Give one each.")
+    return values
+
+
 def device(value: Any) -> torch.device:
     """Return `value` as a device, if this machine has it."""
     try:

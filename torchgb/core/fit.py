@@ -24,10 +24,32 @@ if TYPE_CHECKING:
 
 Name = str | int
 
+_SUMMARISED_AT_ONCE = 2**22
+
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """Bring a tensor to the host as float64."""
     return tensor.detach().cpu().double().numpy()
+
+
+def describe(draws: Tensor, level: float, independent: bool) -> pd.DataFrame:
+    """Summarise draws (chains, draws, ...), a row per scalar. Independent ones need no check."""
+    count = draws.shape[0] * draws.shape[1]
+    tables = []
+    for part in draws.reshape(*draws.shape[:2], -1).split(1 + _SUMMARISED_AT_ONCE // count, -1):
+        values = to_numpy(part)
+        ordered = np.sort(values.reshape(count, -1).T.copy())
+        lower, upper = np.quantile(ordered, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        ess, r_hat = (float(count), 1.0) if independent else ess_and_r_hat(values)
+        columns = {"mean": values.mean((0, 1)), "sd": values.std((0, 1), ddof=1)}
+        columns |= {"lower": lower, "upper": upper, "ess": ess, "r_hat": r_hat}
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)
+
+
+def eta_text(eta: float | Tensor) -> str:
+    """Format a learning rate, or each stage's."""
+    return ", ".join(f"{rate:.3g}" for rate in (eta.tolist() if isinstance(eta, Tensor) else [eta]))
 
 
 @dataclass(repr=False, eq=False)
@@ -36,7 +58,7 @@ class Fit:
 
     Attributes:
         draws: For each variable, a tensor (chains, draws, ...).
-        eta: The learning rate that was used.
+        eta: The learning rate that was used, or a tensor with each stage's.
         info: Settings and diagnostics of the run, such as the seed and the sampler.
         converged: Whether the run met its engine's standard. If not, `warnings` says why.
         warnings: Caveats about the result. They were also raised as `FitWarning`.
@@ -46,7 +68,7 @@ class Fit:
     _kind: ClassVar[str] = "posterior"
 
     draws: dict[str, Tensor]
-    eta: float
+    eta: Any
     info: dict[str, Any] = field(default_factory=dict)
     converged: bool = True
     warnings: list[str] = field(default_factory=list)
@@ -69,13 +91,8 @@ class Fit:
         if variable is None:
             return pd.concat([Fit.summary(self, name, level=level) for name in self.draws])
         checks.one_of("variable", variable, list(self.draws))
-        draws = to_numpy(self.draws[variable])
-        draws = draws.reshape(*draws.shape[:2], -1)
-        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
-        ess, r_hat = ess_and_r_hat(draws)
-        columns = {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1), ddof=1)}
-        columns |= {"lower": lower, "upper": upper, "ess": ess, "r_hat": r_hat}
-        return pd.DataFrame(columns, index=pd.Index(self._row_names(variable), name="name"))
+        table = describe(self.draws[variable], level, self.info.get("independent", False))
+        return table.set_axis(pd.Index(self._row_names(variable), name="name"))
 
     def plot(self, kind: str | None = None) -> Figure:
         """Draw the result's main picture, or the one named `kind`, as a matplotlib figure."""
@@ -101,19 +118,27 @@ class Fit:
         tensors |= {f"tensors/{name}": value for name, value in self._tensors.items()}
         metadata = {name.lstrip("_"): getattr(self, name) for name in _METADATA}
         metadata |= {"kind": self._kind, "variables": list(self.draws)}
+        if isinstance(self.eta, Tensor):
+            tensors["eta"], metadata["eta"] = self.eta, None
         storage.write(path, tensors, metadata, overwrite=overwrite)
 
     def __repr__(self) -> str:
         chains, length = next(iter(self.draws.values())).shape[:2]
         state = "" if self.converged else ", NOT CONVERGED"
-        head = f"{type(self).__name__}: {chains} x {length} draws, eta = {self.eta:.3g}{state}"
-        return f"{head}\n{self.summary().round(3)}"
+        head = f"{type(self).__name__}: {chains} x {length} draws, eta = {eta_text(self.eta)}"
+        return f"{head}{state}\n{self._overview().round(3).to_string(max_rows=60)}"
+
+    def _overview(self) -> pd.DataFrame:
+        """Return the table that stands for the result when it is printed."""
+        return self.summary()
 
     @classmethod
     def _restore(
         cls, tensors: dict[str, Tensor], metadata: dict[str, Any], device: torch.device | str
     ) -> Self:
         """Invert `save`."""
+        if "eta" in tensors:
+            metadata = metadata | {"eta": tensors["eta"].to(device)}
         return cls(
             draws={name: tensors[f"draws/{name}"].to(device) for name in metadata["variables"]},
             _tensors={

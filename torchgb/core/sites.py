@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torchgb.core.errors import InputError, listing
 from torchgb.core.placement import on_device, placement, unvalidated
 from torchgb.core.random import seeded
+from torchgb.core.sphere import Stereographic, directions
 
 Values = dict[str, Tensor]
 
@@ -92,8 +93,8 @@ def survey(
     kwargs = kwargs or {}
     run = functools.partial(model, *args, **kwargs)
     held = [*model.parameters(), *model.buffers()] if isinstance(model, torch.nn.Module) else []
-    device, _ = placement([*args, *kwargs.values(), *held])
-    start = Start(init or {})
+    device, dtype = placement([*args, *kwargs.values(), *held])
+    start = Start(init or {}, dtype)
     with poutine.block(), seeded(0, device), on_device(device), torch.no_grad():
         try:
             trace: Any = poutine.trace(start(run)).get_trace()
@@ -102,7 +103,7 @@ def survey(
                 raise
             with pyro.validation_enabled(False):  # A NaN factor is judged later, with its name.
                 trace = poutine.trace(start(run)).get_trace()
-        moving = _moving_supports(run, trace)
+        moving = _moving_supports(run, trace, dtype)
         size = _measure(run, {name: site.value for name, site in start.sites.items()})
     unknown = [name for name in init or {} if name not in start.sites]
     if unknown or not start.sites:
@@ -182,14 +183,14 @@ def _measure(run: Callable[[], Any], values: Values) -> int:
     return counter.entries
 
 
-def _moving_supports(run: Callable[[], Any], trace: Any) -> set[str]:
+def _moving_supports(run: Callable[[], Any], trace: Any, dtype: torch.dtype | None) -> set[str]:
     """Name the sites whose bounds depend on other sites."""
     latent = [name for name, node in trace.iter_stochastic_nodes() if not site_is_subsample(node)]
     bounded = {name: tensor_bounds(trace.nodes[name]["fn"]) for name in latent}
     moving: set[str] = set()
     for _ in range(8 if any(bounded.values()) else 0):
         with pyro.validation_enabled(False):
-            other = poutine.trace(Start({}, jitter=True)(run)).get_trace()
+            other = poutine.trace(Start({}, dtype, jitter=True)(run)).get_trace()
         for name in bounded.keys() & other.nodes.keys():
             if not all(map(torch.equal, bounded[name], tensor_bounds(other.nodes[name]["fn"]))):
                 moving.add(name)
@@ -199,9 +200,12 @@ def _moving_supports(run: Callable[[], Any], trace: Any) -> set[str]:
 class Start(Messenger):
     """Give each continuous site a central value, where a draw from a vague prior would overflow."""
 
-    def __init__(self, init: Mapping[str, Any], jitter: bool = False) -> None:
+    def __init__(
+        self, init: Mapping[str, Any], dtype: torch.dtype | None = None, jitter: bool = False
+    ) -> None:
         super().__init__()
         self.init, self.jitter = init, jitter
+        self.dtype = dtype  # For improper priors, which have none of their own.
         self.sites: dict[str, Site] = {}
         self.handed: set[str] = set()
 
@@ -216,9 +220,15 @@ class Start(Messenger):
             value = prior.sample()
             site = Site(name, value, prior.event_dim, plates, choices=_choices(prior, value))
             site.enumerated = msg["infer"].get("enumerate") == "parallel"
+        elif elementwise(prior.support) is pyro.distributions.constraints.sphere:
+            value = directions(prior, (), self.dtype)
+            if name in self.init:
+                value = _given(name, self.init[name], value, prior.support)
+            spread = torch.full_like(value[..., 1:], 0.5)
+            site = Site(name, value, prior.event_dim, plates, Stereographic(value), spread)
         else:
             transform = _transform(name, prior)
-            centre, spread = _centre_and_spread(prior, transform)
+            centre, spread = _centre_and_spread(prior, transform, self.dtype)
             centre = centre + self.jitter * spread.clamp(max=1) * torch.randn_like(centre)
             site = Site(name, transform(centre), prior.event_dim, plates, transform, spread)
         if name in self.init:
@@ -239,13 +249,15 @@ def _transform(name: str, prior: Any) -> Transform:
         ) from error
 
 
-def _centre_and_spread(prior: Any, transform: Transform) -> tuple[Tensor, Tensor]:
+def _centre_and_spread(
+    prior: Any, transform: Transform, dtype: torch.dtype | None
+) -> tuple[Tensor, Tensor]:
     """Return zero where the prior finds it plausible, or else the median; and a robust sd."""
     count = max(11, min(101, 2**22 // max(1, prior.shape().numel())))
     try:
         draws = transform.inv(prior.sample((count,))).nan_to_num(0, 1e3, -1e3).sort(0).values
     except NotImplementedError:  # An improper prior.
-        centre = torch.zeros(transform.inverse_shape(prior.shape()))
+        centre = torch.zeros(transform.inverse_shape(prior.shape()), dtype=dtype)
         return centre, torch.ones_like(centre)
     low, median, high = draws[count // 10], draws[count // 2], draws[-1 - count // 10]
     spread = (high - low) / 2.56

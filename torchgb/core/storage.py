@@ -1,5 +1,6 @@
 """The one file format: tensors in safetensors, with versioned JSON metadata."""
 
+import collections
 import json
 import os
 import secrets
@@ -17,15 +18,19 @@ FORMAT_VERSION = 1
 _KEY = "torchgb"
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def _write_atomically(path: Path, tensors: dict[str, Tensor], header: str) -> None:
     """Write so that `path` holds either its earlier content or all of the new, never a part."""
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("xb") as file:
-            file.write(content)
-            file.flush()
+        partial.touch(exist_ok=False)
+        mode = partial.stat().st_mode  # As the user's umask has it. safetensors sets its own.
+        safetensors.torch.save_file(tensors, partial, {_KEY: header})
+        partial.chmod(mode)
+        with partial.open("r+b") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+    except safetensors.SafetensorError as error:
+        raise OSError(f"{path} could not be written: {error}") from error
     finally:
         partial.unlink(missing_ok=True)
 
@@ -44,9 +49,14 @@ def write(
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
     header = json.dumps({"format_version": FORMAT_VERSION, **metadata})
-    copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    plain = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+    # safetensors refuses shared memory. Draws can be too large to copy without need.
+    users = collections.Counter(value.untyped_storage().data_ptr() for value in plain.values())
+    for name, value in plain.items():
+        if users[value.untyped_storage().data_ptr()] > 1:
+            plain[name] = value.clone()
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, safetensors.torch.save(copies, metadata={_KEY: header}))
+    _write_atomically(path, plain, header)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, Any]]:

@@ -25,7 +25,9 @@ class Matched(NamedTuple):
     complaint: str | None
 
 
-def match_width(excess: Callable[[float], float], eta: float, monitor: Monitor) -> Matched:
+def match_width(
+    excess: Callable[[float], float], eta: float, monitor: Monitor, group: str = "calibration"
+) -> Matched:
     """Find the eta at which `excess(eta)`, a width over the width that is wanted, is 1.
 
     Widths go as eta^(-1/2), which gives the step. It shrinks once the noise makes it turn round.
@@ -34,7 +36,7 @@ def match_width(excess: Callable[[float], float], eta: float, monitor: Monitor) 
     monitor.phase("calibrating", _ROUNDS)
     for count in range(_ROUNDS):
         ratio = excess(eta)
-        monitor.scalars("calibration", {"eta": eta, "width_ratio": ratio}, count)
+        monitor.scalars(group, {"eta": eta, "width_ratio": ratio}, count)
         monitor.advance()
         step = 2 * math.log(min(max(ratio, 0.1), 10))
         turns += step * previous < 0
@@ -55,7 +57,7 @@ def match_radius(target: Target, start: Sandwich, replicates: int, monitor: Moni
     Component Analysis", Algorithm 2. Distances are Euclidean, between the parameters' own values.
     """
     mode, factor = start.posterior.mode, start.posterior.factor
-    rates = start.eta * _resamples(target, replicates, mode)
+    rates = start.eta * resamples(target.observations, replicates, mode)
     refits = maximise(
         lambda free: target.value_and_gradient(free, rates),
         mode.repeat(replicates, 1),
@@ -90,15 +92,12 @@ def match_coverage(
     Metropolis chain, so the loss needs no gradient. Coverage is averaged over the coordinates.
     """
     if start is None:
-        scattered = target.starts(_ANCHOR_CHAINS, climb=False)
-        scouts = _Chains(target, scattered, target.space.spread.diag())
-        scouts.run(1.0, 10, warmup=400)
-        best = scouts.position[target.value(scouts.position).argmax()]
-        eta, factor, position = 1.0, scouts.factor, best.repeat(_ANCHOR_CHAINS + replicates, 1)
+        best, factor = scout(target, 1.0)
+        eta, position = 1.0, best.repeat(_ANCHOR_CHAINS + replicates, 1)
     else:
         eta, factor = start.eta, start.posterior.factor
         position = start.posterior.draws(_ANCHOR_CHAINS + replicates)
-    counts = _resamples(target, replicates, position)
+    counts = resamples(target.observations, replicates, position)
     counts = torch.cat([counts.new_ones(_ANCHOR_CHAINS, counts.shape[1]), counts])
     chains = _Chains(target, position, factor)
 
@@ -115,9 +114,16 @@ def match_coverage(
     return match_width(excess, eta, monitor)
 
 
-def _resamples(target: Target, replicates: int, like: Tensor) -> Tensor:
-    """Return how often each observation is in each replicate."""
-    count = target.observations
+def scout(target: Target, eta: float) -> tuple[Tensor, Tensor]:
+    """Find a high point and a factor of the covariance, without gradients."""
+    scattered = target.starts(_ANCHOR_CHAINS, climb=False)
+    scouts = _Chains(target, scattered, target.space.spread.diag())
+    scouts.run(eta, 10, warmup=400)
+    return scouts.position[target.value(scouts.position, eta).argmax()], scouts.factor
+
+
+def resamples(count: int, replicates: int, like: Tensor) -> Tensor:
+    """Return how often each of `count` observations is in each replicate."""
     checks.fits_in_memory(
         24 * replicates * count,
         f"{replicates} replicates of {count:,} observations",

@@ -14,7 +14,7 @@ from torchgb.core.monitor import Monitor
 from torchgb.core.names import plain
 from torchgb.core.placement import as_tensor, on_device
 from torchgb.core.random import resolve_seed, seeded
-from torchgb.core.sites import Survey, survey
+from torchgb.core.sites import Survey, Values, survey
 from torchgb.core.space import Space
 from torchgb.infer import calibration, sampling
 from torchgb.infer.factor import with_eta
@@ -97,7 +97,7 @@ def fit(
         tensors = tuple(map(as_tensor, args))
         keywords = {name: as_tensor(value) for name, value in (kwargs or {}).items()}
         whole = survey(model, tensors, keywords, init)
-        result = _named(whole, names, args)
+        result = named_fit({n: v[None, None] for n, v in whole.values.items()}, names, args)
         checks.fits_in_memory(
             24 * shape[0] * shape[1] * sum(value.numel() for value in whole.values.values()),
             f"{shape[0]} x {shape[1]} draws of {listing(whole.sites)}",
@@ -151,10 +151,10 @@ def fit(
     return result
 
 
-def check_eta(eta: Any) -> float | str:
+def check_eta(eta: Any, methods: Sequence[str] = calibration.METHODS) -> float | str:
     """Return a learning rate, or the name of a way to choose it."""
     if isinstance(eta, str):
-        return checks.one_of("eta, if not a number,", eta, calibration.METHODS)
+        return checks.one_of("eta, if not a number,", eta, methods)
     return checks.positive("eta", eta)
 
 
@@ -183,9 +183,11 @@ def _laplace(model: Survey, shape: tuple[int, int], eta: float, monitor: Monitor
     return Draws(values, {"log_density": height, "smoothed": not near.smooth})
 
 
-def _named(model: Survey, names: Mapping[str, Sequence[Name]] | None, args: Sequence[Any]) -> Fit:
-    """Return a result that has its names, and the starting values in place of draws."""
-    shapes = {name: tuple(value.shape) for name, value in model.values.items()}
+def named_fit(
+    draws: Values, names: Mapping[str, Sequence[Name]] | None, args: Sequence[Any]
+) -> Fit:
+    """Return a result whose vectors have the given names, or those of a table among `args`."""
+    shapes = {name: tuple(value.shape[2:]) for name, value in draws.items()}
     names = default_names(shapes, args) if names is None else names
     for name, labels in names.items():
         if shapes.get(name) != (len(labels),):
@@ -194,7 +196,7 @@ def _named(model: Survey, names: Mapping[str, Sequence[Name]] | None, args: Sequ
                 f"{shapes}. Name each entry of a vector."
             )
     return Fit(
-        {name: value[None, None] for name, value in model.values.items()},
+        draws,
         1.0,
         _axes={name: [f"{name}_name"] for name in names},
         _labels={f"{name}_name": list(map(plain, labels)) for name, labels in names.items()},

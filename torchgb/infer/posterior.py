@@ -12,8 +12,10 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchgb.core import checks
+from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
 from torchgb.core.placement import as_tensor, on_device, placed, placement
@@ -44,14 +46,7 @@ class GibbsPosterior:
         prior: Mapping[str, Any] | Callable[[], Params],
         eta: float | str = 1.0,
     ) -> None:
-        if isinstance(prior, Mapping):
-            wrong = [
-                n for n, d in prior.items() if not isinstance(d, torch.distributions.Distribution)
-            ]
-            if wrong:
-                raise InputError(f"The prior of {listing(wrong)} is not a distribution. Give one.")
-        elif isinstance(prior, torch.distributions.Distribution) or not callable(prior):
-            raise InputError("prior must name its parameters, as in {'beta': dist.Normal(0., 1.)}.")
+        check_prior(prior)
         self.loss = loss
         self.prior = prior
         self.eta = fitting.check_eta(eta)
@@ -146,8 +141,7 @@ class GibbsPosterior:
             eta: Replaces the learning rate for this fit.
             **options: See `torchgb.infer.fit`.
         """
-        _check_indices([*data, weights])
-        tensors = [as_tensor(part) for part in data]
+        tensors = as_data(data, weights)
         device, dtype = placement(tensors)
         if isinstance(self.loss, NetworkLoss):
             device, dtype = placement(self.loss.weights.values())
@@ -177,15 +171,25 @@ class GibbsPosterior:
         )
 
     def _sample(self, device: torch.device | None, dtype: torch.dtype | None) -> Params:
-        if isinstance(self.prior, Mapping):
-            priors = {name: placed(prior, device, dtype) for name, prior in self.prior.items()}
-            return {name: pyro.sample(name, _as_event(prior)) for name, prior in priors.items()}
-        params = self.prior()
-        if not isinstance(params, Mapping):
+        found = self.prior if isinstance(self.prior, Mapping) else self.prior()
+        if not isinstance(found, Mapping):
             raise InputError(
-                f"The prior function returned {type(params).__name__}. Return a dict of parameters."
+                f"The prior function returned {type(found).__name__}. Return a dict of parameters."
             )
-        return {name: placed(value, device, dtype) for name, value in params.items()}
+        params = {name: placed(value, device, dtype) for name, value in found.items()}
+        return {
+            name: pyro.sample(name, _as_event(value)) if isinstance(value, Distribution) else value
+            for name, value in params.items()
+        }
+
+
+def check_prior(prior: Any) -> None:
+    """Refuse what is neither a dict of distributions nor a function."""
+    if isinstance(prior, Mapping):
+        if wrong := [name for name, part in prior.items() if not isinstance(part, Distribution)]:
+            raise InputError(f"The prior of {listing(wrong)} is not a distribution. Give one.")
+    elif isinstance(prior, Distribution) or not callable(prior):
+        raise InputError("prior must name its parameters, as in {'beta': dist.Normal(0., 1.)}.")
 
 
 def _as_event(prior: Any) -> Any:
@@ -218,12 +222,11 @@ def _weights(weights: Any, device: torch.device | None, dtype: torch.dtype | Non
     return weights
 
 
-def _check_indices(data: Sequence[Any]) -> None:
-    """Rows are paired by position, which is wrong for tables whose rows were reordered apart."""
-    indices = [part.index for part in data if isinstance(part, pd.Series | pd.DataFrame)]
+def as_data(data: Sequence[Any], weights: Any = None) -> list[Any]:
+    """Turn arrays and tables into tensors, having checked that their rows are in one order."""
+    indices = [
+        part.index for part in (*data, weights) if isinstance(part, pd.Series | pd.DataFrame)
+    ]
     for index in indices[1:]:
-        if not index.equals(indices[0]) and index.sort_values().equals(indices[0].sort_values()):
-            raise InputError(
-                "The tables have the same index in different orders. Align them, as in "
-                "y.loc[x.index], or pass arrays to pair the rows by position."
-            )
+        check_order(indices[0], index)
+    return [as_tensor(part) for part in data]

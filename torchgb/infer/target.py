@@ -30,9 +30,10 @@ class Target:
             )
         refuse_subsampling(model, purpose)
         self.model, self.space = model, Space(model.sites.values())
-        self.density = Mapped(self._density, model.size)
-        self._sloped = Mapped(self._density, model.size, gradient=True)
-        self._losses = Mapped(lambda free: (self._parts(free)[1],), model.size)
+        density = functools.partial(log_density, model, self.space)
+        self.density = Mapped(density, model.size)
+        self._sloped = Mapped(density, model.size, gradient=True)
+        self._losses = Mapped(lambda free: _parts(model, self.space, free)[1:], model.size)
 
     def value(self, free: Tensor, rates: Tensor | float = 1.0) -> Tensor:
         """Map positions (batch, size) to log densities (batch,), in float64."""
@@ -85,16 +86,19 @@ class Target:
         # The bulk lies about size / 2 below the mode, and a funnel's mode is no place to start.
         return maximise(self.value_and_gradient, free, spread, self.space.size / 2, 150).position
 
-    def _parts(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        values, log_jacobians = self.space.constrain(free)
-        factors = log_factors(replay(self.model, values))
-        losses = [-factors.pop(name).flatten() for name in self.model.etas]
-        rest = total(factors) + total(log_jacobians)
-        return rest, losses[0] if len(losses) == 1 else torch.cat([free[:0], *losses])
 
-    def _density(self, free: Tensor, rates: Tensor) -> tuple[Tensor]:
-        rest, losses = self._parts(free)
-        return (rest - (rates * losses).sum(dtype=torch.float64),)
+def log_density(model: Survey, space: Space, free: Tensor, rates: Tensor) -> tuple[Tensor]:
+    """Return the log density at one position, with each loss multiplied by its rate."""
+    rest, losses = _parts(model, space, free)
+    return (rest - (rates * losses).sum(dtype=torch.float64),)
+
+
+def _parts(model: Survey, space: Space, free: Tensor) -> tuple[Tensor, Tensor]:
+    values, log_jacobians = space.constrain(free)
+    factors = log_factors(replay(model, values))
+    losses = [-factors.pop(name).flatten() for name in model.etas]
+    rest = total(factors) + total(log_jacobians)
+    return rest, losses[0] if len(losses) == 1 else torch.cat([free[:0], *losses])
 
 
 def _per_position(rates: Tensor | float, free: Tensor) -> Tensor:

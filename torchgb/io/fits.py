@@ -8,9 +8,12 @@ from torchgb.core import checks, storage
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit
 from torchgb.methods.discrete.result import CrowdFit
+from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import QuantificationFit
 
-_KINDS: dict[str, type[Fit]] = {kind._kind: kind for kind in (Fit, QuantificationFit, CrowdFit)}
+_KINDS: dict[str, type[Fit]] = {
+    kind._kind: kind for kind in (Fit, QuantificationFit, CrowdFit, PCAFit)
+}
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Fit:

@@ -4,12 +4,13 @@ import pandas as pd
 
 from torchgb.core.fit import Fit
 from torchgb.methods.discrete.result import CrowdFit
+from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import QuantificationFit
 
 
 def summary_table(fit: Fit) -> pd.DataFrame:
     """Return the summary, with the raw average or the number of tasks beside each class."""
-    table = fit.summary()
+    table = fit._overview()
     if isinstance(fit, QuantificationFit):
         table.insert(0, "raw", fit.raw)
     if isinstance(fit, CrowdFit):
@@ -31,4 +32,10 @@ def tables(fit: Fit) -> dict[str, pd.DataFrame]:
             "workers": fit.workers,
             "confusion": fit.confusion,
         }
+    if isinstance(fit, PCAFit):
+        found = {"loadings": fit.loadings(), "scores": fit.score_intervals()}
+        if "effect" in fit.draws:
+            effects = fit.summary("effect").set_axis(pd.Index(fit.columns, name="column"))
+            found |= {"effects": effects.loc[:, :"upper"], "fitted": fit.predict()}
+        return found
     return {}

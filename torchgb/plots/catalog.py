@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from torchgb.core import checks
 from torchgb.core.fit import Fit
 from torchgb.methods.discrete.result import CrowdFit
+from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import QuantificationFit
-from torchgb.plots import crowd, posterior, quantification
+from torchgb.plots import crowd, pca, posterior, quantification
 
 # Users' names are text, not mathematics, whatever dollar signs they hold.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
@@ -26,6 +27,9 @@ def pictures(fit: Fit) -> dict[str, Callable[[Any], Figure]]:
         }
     if isinstance(fit, CrowdFit):
         return {"workers": crowd.workers, "confidence": crowd.confidence}
+    if isinstance(fit, PCAFit):
+        found = {"loadings": pca.loadings, "scores": pca.scores, "variance": pca.variance}
+        return found | ({"coefficients": pca.coefficients} if "effect" in fit.draws else {})
     return {"intervals": posterior.intervals, "trace": posterior.traces}
 
 

@@ -1,0 +1,89 @@
+"""`torchgb pca`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchgb.cli.options import FILE, Common, common_options, number_or_word
+from torchgb.core.errors import InputError, listing
+
+
+@click.command()
+@click.argument("table", type=FILE)
+@click.option("--components", type=int, default=2, show_default=True, metavar="J")
+@click.option(
+    "--scale/--no-scale", default=True, show_default=True, help="Give each column unit variance."
+)
+@click.option("--response", metavar="COLUMN", help="Regress this column on the components.")
+@click.option("--new-rows", type=FILE, help="Write these rows' scores and predictions too.")
+@click.option("--id-column", metavar="NAME", help="The column that names the rows.")
+@click.option(
+    "--ignore-column", "ignore", metavar="NAME", multiple=True, help="A column to leave out."
+)
+@click.option(
+    "--missing",
+    type=click.Choice(["error", "drop-rows", "drop-columns"]),
+    default="error",
+    show_default=True,
+)
+@click.option(
+    "--constant",
+    type=click.Choice(["error", "drop"]),
+    default="error",
+    show_default=True,
+    help="What to do with constant columns.",
+)
+@click.option(
+    "--align",
+    type=click.Choice(["procrustes", "sign"]),
+    default="procrustes",
+    show_default=True,
+    help="With 'sign', the intervals also count the components' rotation into each other.",
+)
+@click.option("--eta", default="calibrate", show_default=True, callback=number_or_word)
+@click.option("--draws", type=int, default=1000, show_default=True)
+@click.option("--replicates", type=int, default=1000, show_default=True, help="Of the bootstrap.")
+@common_options()
+def pca(
+    common: Common, table: Path, id_column: str | None, new_rows: Path | None, **options: Any
+) -> None:
+    """Find principal components, and which of them can be trusted.
+
+    TABLE is a CSV with a row per observation. Each component gets its share of the variance, and
+    the radius, in radians, of its 95% credible ball. With --out, the loadings and the scores are
+    written with their intervals.
+    """
+    import torchgb
+    from torchgb.cli.report import run_and_report
+
+    if new_rows and not common.out:
+        raise InputError("--new-rows writes its results to files. Add --out DIR.")
+    frame = _read(table, id_column)
+    new = _read(new_rows, id_column) if new_rows else None
+
+    def compute(**shared: Any) -> torchgb.Fit:
+        fit = torchgb.pca(frame, **options, **shared)
+        if frame.index.name == "":
+            fit.notes.append("The first column has no name, and was taken to name the rows.")
+        return fit
+
+    def for_new_rows(fit: Any) -> dict[str, Any]:
+        found = {} if new is None else {"new_scores": fit.score_intervals(new)}
+        return found | ({"predictions": fit.predict(new)} if found and options["response"] else {})
+
+    run_and_report(common, "pca", compute, more=for_new_rows)
+
+
+def _read(path: Path, id_column: str | None) -> Any:
+    from torchgb.io.tables import read_table
+
+    frame = read_table(path, [id_column or ""]).rename_axis("line")
+    if id_column is None and list(frame.columns[:1]) != [""]:
+        return frame
+    if list(frame.columns).count(id_column or "") != 1:
+        raise InputError(
+            f"{path} needs one column {id_column or ''!r}, but has {listing(frame.columns)}. "
+            "Check --id-column."
+        )
+    return frame.set_index(id_column or "")

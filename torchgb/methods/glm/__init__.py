@@ -1,0 +1,1 @@
+"""Quasi-likelihood regression with group effects, as a sequential posterior."""

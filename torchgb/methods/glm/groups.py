@@ -1,0 +1,151 @@
+"""The groups' coefficients, shrunk towards the common ones: the second stage of `glm`."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgb.core.errors import InputError
+from torchgb.infer.inner import InnerChains
+from torchgb.losses import QuasiLikelihood
+
+_POOLED_ROWS = 20  # A group's dispersion is pulled to the pooled one, as by this many rows.
+_ENTRIES = 2**21
+_EXACT = (
+    "The coefficients did not settle, as happens when they fit the response exactly. Remove "
+    "columns that determine it, or give dispersion."
+)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Standardised data, sorted by group. A binomial `y` is a share of `weights` trials."""
+
+    family: str
+    x: Tensor  # (n, p)
+    y: Tensor
+    weights: Tensor
+    offset: Tensor
+    group: Tensor
+    sizes: list[int]
+
+    def losses(self, linear: Tensor, at: slice = slice(None)) -> Tensor:
+        """Map x'theta (..., rows) to each row's loss."""
+        return self.weights[at] * QuasiLikelihood(self.family)(linear + self.offset[at], self.y[at])
+
+    def moments(self, linear: Tensor, at: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance function. The links are canonical."""
+        linear = linear + self.offset[at]
+        if self.family == "gaussian":
+            return linear, torch.ones_like(linear)
+        mean = linear.exp() if self.family == "poisson" else linear.sigmoid()
+        return mean, mean if self.family == "poisson" else mean * (-linear).sigmoid()
+
+    def by_group(self, values: Tensor) -> Tensor:
+        """Sum rows (n, ...) to groups (K, ...)."""
+        return values.new_zeros(len(self.sizes), *values.shape[1:]).index_add_(
+            0, self.group, values
+        )
+
+
+@dataclass(frozen=True)
+class Modes:
+    theta: Tensor  # (K, p)
+    covariance: Tensor  # (K, p, p)
+    pearson: Tensor  # (K,): the sum of squared Pearson residuals.
+    freedom: Tensor  # (K,): the rows less the effective number of coefficients.
+
+
+def modes(rows: Rows, centre: Tensor, spread: Tensor, dispersion: Tensor, start: Tensor) -> Modes:
+    """Newton's method with halved steps, for every group at once, under N(centre, spread^2)."""
+
+    def objective(theta: Tensor) -> Tensor:
+        losses = rows.by_group(rows.losses((rows.x * theta[rows.group]).sum(1)))
+        return losses / dispersion + ((theta - centre) / spread).square().sum(1) / 2
+
+    theta = start
+    for _ in range(200):
+        mean, variance = rows.moments((rows.x * theta[rows.group]).sum(1))
+        weights = rows.weights / dispersion[rows.group]
+        slope = rows.by_group(rows.x * (weights * (rows.y - mean)).unsqueeze(1))
+        slope = slope - (theta - centre) / spread**2
+        curved = rows.x * (weights * variance).unsqueeze(1)
+        hessian = torch.stack([rows.by_group(curved * x.unsqueeze(1)) for x in rows.x.T], 1)
+        covariance = torch.linalg.inv(hessian + (spread**-2).diag())
+        step = (covariance @ slope.unsqueeze(2)).squeeze(2)
+        moving, before = (step * slope).sum(1) > 1e-6, objective(theta)
+        if not moving.any():
+            squares = rows.weights * (rows.y - mean).square() / variance.clamp(min=1e-300)
+            used = (covariance * hessian).sum((1, 2))
+            return Modes(
+                theta, covariance, rows.by_group(squares), used.new_tensor(rows.sizes) - used
+            )
+        for _ in range(60):
+            if not (worse := moving & ~(objective(theta + step) < before)).any():
+                break
+            step[worse] /= 2
+        theta = theta + step
+    raise InputError(_EXACT)
+
+
+def tune(
+    rows: Rows, common: Tensor, spread: Tensor | None, dispersion: Tensor, fixed: bool
+) -> tuple[Tensor, Tensor, Modes]:
+    """Estimate each coefficient's spread between groups (p,) and each group's dispersion (K,).
+
+    The spread maximises the Laplace approximation to the marginal likelihood. One degree of freedom
+    goes to the common coefficients, and one to a gamma prior that keeps the spread off zero (Chung
+    et al., "A nondegenerate penalized likelihood estimator for variance parameters in multilevel
+    models"). The dispersion is Pearson's, unless `fixed`.
+    """
+    count = len(rows.sizes)
+    learned, theta = spread is None, common.repeat(count, 1)
+    spread = torch.ones_like(common) if spread is None else spread
+    for _ in range(300):
+        found = modes(rows, common, spread, dispersion, theta)
+        theta, before = found.theta, torch.cat([spread, dispersion])
+        if learned:
+            squares = (theta - common).square() + found.covariance.diagonal(0, 1, 2)
+            spread = (squares.sum(0) / max(count - 2, 1)).sqrt().clamp(max=10)
+        if not fixed:
+            pooled = found.pearson.sum() / found.freedom.sum()
+            if not pooled > 1e-18:
+                raise InputError(_EXACT)
+            dispersion = (found.pearson + _POOLED_ROWS * pooled) / (found.freedom + _POOLED_ROWS)
+        if (torch.cat([spread, dispersion]) / before - 1).abs().max() < 1e-3:
+            break
+    return spread, dispersion, modes(rows, common, spread, dispersion, theta)
+
+
+def draw(
+    rows: Rows, common: Tensor, spread: Tensor, dispersion: Tensor, near: Modes
+) -> tuple[Tensor, list[int]]:
+    """Draw (draws, K, p) given each draw of `common`. Also list the groups that did not mix.
+
+    The groups are independent, so each has chains of its own. A Gaussian one needs none.
+    """
+    factors, draws, unmixed, start = torch.linalg.cholesky(near.covariance), [], [], 0
+    shift = (common - common.mean(0)) / spread**2
+
+    def density(k: int, at: slice, centre: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+        theta = centre + white @ factors[k].T
+        value = -((theta - common) / spread).square().sum(1) / 2
+        slope, step = (common - theta) / spread**2, 1 + _ENTRIES // len(theta)
+        for first in range(at.start, at.stop, step):
+            part = slice(first, min(first + step, at.stop))
+            linear = theta @ rows.x[part].T
+            value = value - rows.losses(linear, part).sum(1) / dispersion[k]
+            residual = rows.weights[part] * (rows.y[part] - rows.moments(linear, part)[0])
+            slope = slope + residual @ rows.x[part] / dispersion[k]
+        return value, slope @ factors[k]
+
+    for k, size in enumerate(rows.sizes):
+        centre, white = near.theta[k] + shift @ near.covariance[k], torch.randn_like(common)
+        if rows.family != "gaussian":
+            chains = InnerChains(white, sloped=True)
+            white = chains.settle(functools.partial(density, k, slice(start, start + size), centre))
+            unmixed += [k] * (not chains.mixed)
+        draws.append(centre + white @ factors[k].T)
+        start += size
+    return torch.stack(draws, 1), unmixed

@@ -1,0 +1,108 @@
+"""Check and standardise the data of `glm`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgb.core.columns import Columns, check_order, read_beside, read_columns
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name
+from torchgb.core.names import plain
+from torchgb.methods.glm.groups import Rows
+
+
+@dataclass(frozen=True)
+class Design:
+    rows: Rows
+    to_user: Tensor  # (p, p): maps standardised coefficients to the user's.
+    unit: float  # The sd of a Gaussian response, which is standardised too.
+    level: float  # Its mean, which the intercept gets back.
+    terms: list[Name]
+    groups: list[Name]
+    dtype: torch.dtype
+
+
+def design(
+    x: Any, y: Any, groups: Any, family: str, trials: Any, offset: Any, intercept: bool
+) -> Design:
+    """Centre and scale the columns, and sort the rows by group."""
+    table = read_columns(x, "x")
+    values = table.complete("x")
+    response = _vector(y, table, "y")
+    shift = torch.zeros_like(response) if offset is None else _vector(offset, table, "offset")
+    if trials is not None and family != "binomial":
+        raise InputError(
+            "trials is for family='binomial'. For a Poisson's exposure, pass its log as offset."
+        )
+    weights = torch.ones_like(response) if trials is None else _vector(trials, table, "trials")
+    _require(weights > 0, table, "trials must be above 0")
+    if family != "gaussian":
+        _require(response >= 0, table, "y must be at least 0")
+    if family == "binomial":
+        _require(response <= weights, table, "y counts successes, and must be at most trials, or 1")
+    if (response / weights == response[0] / weights[0]).all():
+        raise InputError("y is constant, so there is nothing to explain. Check it.")
+
+    centre = values.mean(0) * intercept
+    flat = (values == values[0]).all(0) if intercept else (values == 0).all(0)
+    if flat.any() or (intercept and "intercept" in table.names):
+        raise InputError(
+            f"The columns {listing(table.where(flat) or ['intercept'])} are constant, or clash "
+            "with the intercept. Leave them out, or pass intercept=False."
+        )
+    spread = (values - centre).square().mean(0).sqrt()
+    values, to_user, terms = (values - centre) / spread, spread.reciprocal().diag(), table.names
+    if intercept:
+        values = torch.cat([values.new_ones(len(values), 1), values], 1)
+        to_user, terms = torch.block_diag(spread.new_ones(1, 1), to_user), ["intercept", *terms]
+        to_user[0, 1:] = -centre / spread
+    if len(values) <= len(terms):
+        raise InputError(f"{len(values)} rows are too few for {len(terms)} coefficients. Add rows.")
+    spare = torch.linalg.qr(values, "r").R.diagonal().abs() < 1e-6 * len(values) ** 0.5
+    if spare.any():
+        named = [terms[at] for at in spare.nonzero()[:, 0].tolist()]
+        raise InputError(f"The columns {listing(named)} follow from the others. Leave them out.")
+
+    level, unit = 0.0, 1.0
+    if family == "gaussian":
+        level = float((response - shift).mean()) * intercept
+        unit = float((response - shift - level).square().mean().sqrt())
+        response, shift = (response - level) / unit, shift / unit
+    codes, names = _groups(groups, table)
+    group, order = torch.from_numpy(codes).to(values.device).sort(stable=True)
+    parts = [part[order] for part in (values, response / weights, weights, shift)]
+    rows = Rows(family, parts[0], parts[1], parts[2], parts[3], group, np.bincount(codes).tolist())
+    return Design(rows, unit * to_user, unit, level, terms, names, table.dtype)
+
+
+def _vector(data: Any, table: Columns, what: str) -> Tensor:
+    values = read_beside(data, table, what)[:, 0]
+    _require(values.isfinite(), table, f"{what} must be finite")
+    return values
+
+
+def _require(valid: Tensor, table: Columns, rule: str) -> None:
+    if not valid.all():
+        rows = listing(table.rows_where(~valid))
+        raise InputError(f"{rule}, but is not in the rows {rows}. Correct them, or leave them out.")
+
+
+def _groups(groups: Any, table: Columns) -> tuple[np.ndarray, list[Name]]:
+    if groups is None:
+        return np.zeros(len(table.rows), int), []
+    if table.named and isinstance(groups, pd.Series):
+        check_order(table.rows, groups.index)
+    labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups, object)
+    if labels.shape != (len(table.rows),):
+        raise InputError(
+            f"groups has shape {labels.shape}, but x has {len(table.rows)} rows. Give one per row."
+        )
+    _require(torch.from_numpy(pd.notna(labels)), table, "groups must be known")
+    codes, names = pd.factorize(np.array(list(map(plain, labels)), object), sort=True)
+    if len(names) < 2:
+        raise InputError(f"All rows are in the group {names[0]!r}. Leave groups out.")
+    return codes, list(names)

@@ -1,0 +1,1 @@
+"""Principal components with calibrated uncertainty, from the sequential Bingham posterior."""

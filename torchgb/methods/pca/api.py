@@ -1,0 +1,193 @@
+"""`pca`: estimate the components, calibrate their posterior, and draw from it."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgb.core import checks
+from torchgb.core.errors import listing
+from torchgb.core.fit import Name, to_numpy
+from torchgb.core.monitor import Monitor
+from torchgb.core.names import plain
+from torchgb.core.random import resolve_seed, seeded
+from torchgb.distributions.rejection import embed_frames
+from torchgb.methods.pca import resampling
+from torchgb.methods.pca.calibration import match_radii, posterior_frames
+from torchgb.methods.pca.frames import ALIGNMENTS, aligned, radii
+from torchgb.methods.pca.inputs import Spectrum, decompose, prepare
+from torchgb.methods.pca.regression import regress
+from torchgb.methods.pca.result import PCAFit
+
+_ENTRIES = 2**21  # Loadings that are worked on at once.
+_AS_WIDE = 0.95  # A bootstrap ball with this share of the prior's radius says nothing.
+_MISMATCH = 1.2
+
+
+def pca(
+    x: Any,
+    components: int = 2,
+    *,
+    scale: bool = True,
+    response: Any = None,
+    eta: Any = "calibrate",
+    align: str = "procrustes",
+    draws: int = 1000,
+    replicates: int = 1000,
+    ignore: Sequence[Name] = (),
+    missing: str = "error",
+    constant: str = "error",
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    writer: Any = None,
+    progress: bool | None = None,
+) -> PCAFit:
+    """Find principal components, and how far each can be trusted.
+
+    Winter, Melikechi and Dunson, "Sequential Gibbs Posteriors with Applications to Principal
+    Component Analysis". The draws are exact and independent.
+
+    Args:
+        x: A table (n, p) of independent rows. p may exceed n.
+        components: How many, J. It must be below the table's rank.
+        scale: Whether to give every column unit variance. Columns are always centred.
+        response: A column's name, or a value per row, to regress on the components.
+        eta: "calibrate" matches each credible radius to the bootstrap's. Or a number, or J of them.
+        align: "procrustes" counts only movement out of the space that the J components span.
+            "sign" counts their rotation into each other too.
+        draws: The number of posterior draws.
+        replicates: The number of bootstrap data sets.
+        ignore: Columns to leave out.
+        missing: "error", "drop-rows" or "drop-columns".
+        constant: What to do with constant columns, which cannot be scaled: "error" or "drop".
+        seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
+        device: Where to work and put the draws. By default the CPU, or where a tensor `x` is.
+        log_dir: A folder for TensorBoard.
+        writer: A `SummaryWriter` of your own, in place of `log_dir`.
+        progress: Whether to show a progress bar. By default, only on a terminal.
+    """
+    components, draws = checks.whole("components", components), checks.whole("draws", draws, 10)
+    replicates, seed = checks.whole("replicates", replicates, least=40), resolve_seed(seed)
+    align, rates = checks.one_of("align", align, ALIGNMENTS), _rates(eta, components)
+    home = None if device is None else checks.device(device)
+    monitor = Monitor("pca", log_dir=log_dir, writer=writer, progress=progress)
+    data = prepare(
+        x, response, ignore=ignore, missing=missing, constant=constant, scale=scale, device=home
+    )
+    table = data.table
+    spectrum = decompose(table, components, scale)
+    width, rank = spectrum.basis.shape
+    checks.fits_in_memory(
+        components * (table.dtype.itemsize * draws * width + 32 * max(draws, replicates) * rank),
+        f"{draws} draws of {components} components of {width:,} columns",
+        "Lower draws (--draws) or components (--components).",
+    )
+    kept = {
+        "components": spectrum.basis[:, :components],
+        "explained_variance": spectrum.values[:components] / spectrum.values.sum(),
+        "centre": spectrum.centre,
+        "scale": spectrum.scale,
+        "rows": ((table.values - spectrum.centre) / spectrum.scale).to(table.dtype),
+    }
+    names: list[Name] = [f"PC{j + 1}" for j in range(components)]
+
+    with monitor, seeded(seed, table.values.device):
+        ties = resampling.tied(spectrum.rows, components)
+        vague = torch.zeros_like(ties)
+        if rates is None:
+            resampled = resampling.bootstrap_frames(spectrum.rows, components, replicates, monitor)
+            kept["unrotated"] = radii(aligned(resampled, "sign"))
+            resampled = aligned(resampled, align)
+            kept |= {"bootstrap": radii(resampled), "sd": _loading_sd(spectrum, resampled)}
+            eta = match_radii(spectrum, resampled, align, monitor)
+            prior = radii(posterior_frames(spectrum, 0 * eta, 400, align))
+            vague = kept["bootstrap"] > _AS_WIDE * prior
+        else:
+            eta = spectrum.values.new_tensor(rates)
+        frames = posterior_frames(spectrum, eta, draws, align)
+        kept["radius"] = radii(frames)
+        drawn = {"explained_variance": resampling.explained_variance(spectrum.rows, frames)}
+        if data.response is not None:
+            drawn |= regress(spectrum, frames, data.response)
+            kept["response"] = data.response
+        drawn = {name: value.to(table.dtype) for name, value in drawn.items()}
+        drawn["components"] = _embedded(spectrum, frames, table.dtype, monitor)
+        if data.response is not None:
+            effect = drawn["components"] @ drawn["coefficient"].unsqueeze(2)
+            drawn["effect"] = effect[..., 0].div_(spectrum.scale.to(effect))
+        shares = to_numpy(drawn["explained_variance"]).T
+        monitor.histograms("explained_variance", dict(zip(names, shares, strict=True)), 0)
+
+    kept["identified"] = ~(vague | ties | torch.cat([ties.new_zeros(1), ties[:-1]]))
+    axes = {"explained_variance": ["component"], "components": ["column", "component"]}
+    axes |= {"coefficient": ["component"], "effect": ["column"]}
+    info = {"method": "exact", "independent": True, "seed": seed, "calibrated": rates is None}
+    fit = PCAFit(
+        {name: value.unsqueeze(0) for name, value in drawn.items()},
+        eta.to(table.dtype),
+        info | {"scale": bool(scale), "align": align, "replicates": replicates * (rates is None)},
+        notes=data.notes,
+        _axes={name: own for name, own in axes.items() if name in drawn},
+        _labels={"component": names, "column": table.names, "row": list(map(plain, table.rows))},
+        _tensors={name: value.contiguous().cpu() for name, value in kept.items()},
+        _extras={
+            "named": table.named,
+            "width": data.width,
+            "row_name": str(table.rows.name or "row"),
+        },
+    )
+    for message in data.warnings + _caveats(fit, ties.tolist(), vague.tolist()):
+        fit._warn(message)
+    return fit
+
+
+def _rates(eta: Any, components: int) -> list[float] | None:
+    if isinstance(eta, str):
+        checks.one_of("eta, if not a number,", eta, ["calibrate"])
+        return None
+    rates = checks.one_each("eta", eta, components, "components")
+    return [checks.positive("eta", rate) for rate in rates]
+
+
+def _loading_sd(spectrum: Spectrum, resampled: Tensor) -> Tensor:
+    centred = (resampled - resampled.mean(0)).permute(2, 1, 0)
+    variances = [(spectrum.basis @ (c @ c.T) * spectrum.basis).sum(1) for c in centred]
+    return (torch.stack(variances, 1).clamp(min=0) / (len(resampled) - 1)).sqrt()
+
+
+def _embedded(spectrum: Spectrum, frames: Tensor, dtype: torch.dtype, monitor: Monitor) -> Tensor:
+    loadings = frames.new_empty(len(frames), len(spectrum.basis), frames.shape[2], dtype=dtype)
+    step = 1 + _ENTRIES // loadings[0].numel()
+    monitor.phase("drawing", len(frames))
+    for part, out in zip(frames.split(step), loadings.split(step), strict=True):
+        out.copy_(embed_frames(part, spectrum.basis))
+        monitor.advance(len(part))
+    return loadings
+
+
+def _caveats(fit: PCAFit, ties: list[bool], vague: list[bool]) -> list[str]:
+    names, messages = [*fit._labels["component"], f"PC{len(ties) + 1}"], []
+    if any(vague):
+        messages.append(
+            f"{listing(names[j] for j, flag in enumerate(vague) if flag)}: not identified. The "
+            "bootstrap ball is as wide as the prior's. Keep fewer components, or add rows."
+        )
+    if any(ties):
+        pairs = [f"{names[j]} = {names[j + 1]}" for j, flag in enumerate(ties) if flag]
+        messages.append(
+            f"Some components are not identified one by one, since their variances may be equal: "
+            f"{listing(pairs)}. Read such a group as one space, and keep all of it or none."
+        )
+    if "bootstrap" in fit._tensors and fit.draws["components"].shape[1] >= 400:
+        ratio = fit._tensors["radius"] / fit._tensors["bootstrap"]
+        off = ((ratio > _MISMATCH) | (ratio < 1 / _MISMATCH)).tolist()
+        if any(off):
+            messages.append(
+                f"No eta gave {listing(names[j] for j, flag in enumerate(off) if flag)} the "
+                "bootstrap's radius, as their width comes from the other components'. Go by the "
+                "column 'bootstrap', or change the number of components."
+            )
+    return messages

@@ -1,0 +1,145 @@
+"""From a user's table to its spectrum. Nothing is left out unless the user says so."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgb.core import checks
+from torchgb.core.columns import Columns, read_beside, read_columns
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name, to_numpy
+
+MISSING = ("error", "drop-rows", "drop-columns")
+CONSTANT = ("error", "drop")
+
+
+@dataclass(frozen=True)
+class Prepared:
+    table: Columns
+    response: Tensor | None  # (n,)
+    width: int  # The columns that were given.
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The table, centred and scaled, is `rows @ basis.T`. Its rank is r."""
+
+    centre: Tensor  # (p,)
+    scale: Tensor  # (p,)
+    rows: Tensor  # (n, r): all the scores.
+    values: Tensor  # (r,): the eigenvalues of X'X.
+    basis: Tensor  # (p, r)
+
+    @property
+    def null(self) -> int:
+        """The number of dimensions that the rows do not reach."""
+        return self.basis.shape[0] - self.basis.shape[1]
+
+
+def prepare(
+    x: Any,
+    response: Any,
+    *,
+    ignore: Sequence[Name] | Name,
+    missing: str,
+    constant: str,
+    scale: bool,
+    device: torch.device | None,
+) -> Prepared:
+    """Set the response aside, and deal with columns that PCA cannot take."""
+    checks.one_of("missing", missing, MISSING)
+    checks.one_of("constant", constant, CONSTANT)
+    ignore = [ignore] if isinstance(ignore, str | int) else list(ignore)
+    table = read_columns(x, "x", device)
+    y, width, notes, warnings = None, len(table.names), [], []
+    if isinstance(response, str | int):
+        y, ignore = table.select([response], "response (--response)"), [*ignore, response]
+        y.refuse_text("The response must be numbers. Recode it.")
+    elif response is not None:
+        y = replace(table, values=read_beside(response, table, "response"), names=["response"])
+    table = table.without(ignore, "ignore (--ignore-column)")
+    table.refuse_text(
+        "Leave them out with ignore= (--ignore-column), or name the rows by one with --id-column."
+    )
+
+    parts = [table] if y is None else [table, y]
+    for part in parts:
+        part.refuse(part.values.isinf(), "infinite values", "Correct them, or make them missing.")
+    if missing == "drop-rows":
+        whole = ~torch.cat([part.values for part in parts], 1).isnan().any(1)
+        if dropped := table.rows_where(~whole):
+            notes.append(
+                f"{len(dropped)} rows with missing values were left out: {listing(dropped)}."
+            )
+        table, y = table.keep_rows(whole), y and y.keep_rows(whole)
+    elif missing == "drop-columns" and (gaps := table.where(table.values.isnan().any(0))):
+        notes.append(f"{len(gaps)} columns with missing values were left out: {listing(gaps)}.")
+        table = table.without(gaps, "missing")
+    by_rows = "Leave those rows out with missing='drop-rows' (--missing drop-rows)"
+    by_columns = "or those columns with missing='drop-columns' (--missing drop-columns)"
+    table.refuse(table.values.isnan(), "missing values", f"{by_rows}, {by_columns}.")
+    if y is not None:
+        y.refuse(y.values.isnan(), "missing values", f"{by_rows}.")
+
+    flat = table.where((table.values == table.values[:1]).all(0)) if len(table.rows) > 2 else []
+    remedy = "Leave them out with constant='drop' (--constant drop)."
+    if flat and constant == "drop":
+        notes.append(f"{len(flat)} constant columns were left out: {listing(flat)}.")
+        table = table.without(flat, "constant")
+    elif flat and scale:
+        raise InputError(
+            f"The columns {listing(flat)} are constant, and cannot be scaled. {remedy}"
+        )
+    elif flat:
+        warnings.append(
+            f"The columns {listing(flat)} are constant, so their loadings are 0. {remedy}"
+        )
+    if len(table.rows) < 3 or len(table.names) < 2:
+        raise InputError(
+            f"PCA needs at least 3 rows and 2 columns, but has {len(table.rows)} and "
+            f"{len(table.names)}. {' '.join(notes)}{' ' * bool(notes)}Give it more."
+        )
+    if y is not None and (y.values == y.values[0]).all():
+        raise InputError(f"The response {y.names[0]!r} is constant. Choose another (--response).")
+    return Prepared(table, None if y is None else y.values[:, 0], width, notes, warnings)
+
+
+def decompose(table: Columns, components: int, scale: bool) -> Spectrum:
+    """Take the SVD. Each eigenvector's largest entry is made positive."""
+    x = table.values
+    centre = x.mean(0)
+    spread = x.std(0) if scale else torch.ones_like(centre)
+    standard = (x - centre) / spread
+    left, singular, right = torch.linalg.svd(standard, full_matrices=False)
+    # Below the first level lies the SVD's own rounding, and below the second, the input's.
+    kept = int((singular > singular[0] * max(x.shape) * torch.finfo(x.dtype).eps).sum())
+    rounding = torch.finfo(table.dtype).eps * (x / spread).norm() / math.sqrt(min(x.shape))
+    rank = min(int((singular > 4 * rounding).sum()), kept, len(x) - 1)
+    if components >= rank:
+        raise _too_many(table, standard, components, rank)
+    basis = right[:kept].T
+    signs = basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()
+    rows = left[:, :kept] * (singular[:kept] * signs)
+    return Spectrum(centre, spread, rows, singular[:kept].square(), basis * signs)
+
+
+def _too_many(table: Columns, standard: Tensor, components: int, rank: int) -> InputError:
+    count, width = standard.shape
+    cause = f"{count} rows of the {width} columns {listing(table.names, 4)}"
+    if rank < min(count - 1, width):
+        from scipy.linalg import qr
+
+        spare = sorted(qr(to_numpy(standard), mode="r", pivoting=True)[1][rank:])
+        cause = f"the columns {listing(table.names[at] for at in spare)} follow from the others"
+    remedy = f"Set components (--components) to at most {rank - 1}"
+    return InputError(
+        f"components is {components}, but the table's rank is {rank} ({cause}), and the "
+        "uncertainty comes from the variance that is left over. "
+        f"{remedy if rank > 1 else 'Add columns that vary on their own'}."
+    )
