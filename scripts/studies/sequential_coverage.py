@@ -22,6 +22,15 @@ LAWS = {
     "skew-normal": stats.skewnorm(1),
     "Gumbel": stats.gumbel_r(),
 }
+
+
+def variance_given_mean(earlier: dict, eta: float, x: torch.Tensor) -> dict:
+    centre = (x.var(correction=0) + (x.mean() - earlier["mean"]) ** 2).numpy()
+    sd = (len(x) * eta) ** -0.5
+    share = torch.rand(len(centre), dtype=x.dtype).clamp(min=1e-16).numpy()
+    return {"variance": centre - sd * special.ndtri(share * special.ndtr(centre / sd))}
+
+
 POSTERIOR = torchgb.SequentialPosterior(
     [
         torchgb.Stage(
@@ -32,6 +41,7 @@ POSTERIOR = torchgb.SequentialPosterior(
         torchgb.Stage(
             lambda p, x: (p["variance"] - (x - p["mean"]) ** 2) ** 2 / 2,
             {"variance": dist.HalfNormal(1e3)},
+            conditional=variance_given_mean,
         ),
     ]
 )
@@ -65,9 +75,8 @@ def main() -> None:
     warnings.simplefilter("ignore", torchgb.FitWarning)
     for name, law in LAWS.items():
         samples, truth = law.rvs((sets, 1000), random_state=rng), np.array(law.stats())
-        settings: Any = {"eta": "calibrate", "method": "laplace", "draws": 1000, "replicates": 500}
         hits = [
-            holds(POSTERIOR.fit(x, seed=seed, **settings).summary(), truth)
+            holds(POSTERIOR.fit(x, eta="calibrate", replicates=500, seed=seed).summary(), truth)
             for seed, x in enumerate(samples)
         ]
         joint = joint_coverage(samples, law)

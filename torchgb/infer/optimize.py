@@ -65,6 +65,7 @@ def maximise(
         rose = (new_value >= value + 1e-4 * step * slope) & (new_value + new_slope).isfinite()
         flattened = new_slope <= 0.9 * slope
         taken = rose & (flattened | (trials >= _MOST_TRIALS - 1)) & ~done
+        spent = ~rose & new_value.isfinite() & (step * slope < 1e-3 * tolerance)  # Nothing to gain.
 
         change = gradient - new_gradient
         curvature = (move * change).sum(-1)
@@ -86,7 +87,7 @@ def maximise(
         step = torch.where(high < math.inf, inside, 4 * step).masked_fill(taken, 1)
         low, high = low.masked_fill(taken, 0), high.masked_fill(taken, math.inf)
         trials = (trials + 1).masked_fill(taken, 0)
-        done = done | (idle >= 3) | (trials >= _MOST_TRIALS)
+        done = done | spent | (idle >= 3) | (trials >= _MOST_TRIALS)
         if count % _CHECK_EVERY == 0 and done.all():
             break
     return Summit(position, value, done & ~failed)
