@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchgb.infer.sequential import SequentialPosterior
     from torchgb.infer.stage import Stage
     from torchgb.io.fits import load
+    from torchgb.methods.binned.estimator import BinnedClassifier
     from torchgb.methods.discrete.api import aggregate_labels
     from torchgb.methods.glm.api import glm
     from torchgb.methods.pca.api import pca
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "BinnedClassifier",
     "ConvergenceWarning",
     "Fit",
     "FitWarning",
@@ -45,6 +47,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "BinnedClassifier": "methods.binned.estimator",
     "ConvergenceWarning": "core.errors",
     "Fit": "core.fit",
     "FitWarning": "core.errors",

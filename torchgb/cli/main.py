@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from torchgb import __version__
+from torchgb.cli.annotate import annotate
 from torchgb.cli.crowd import crowd
 from torchgb.cli.demo import demo
 from torchgb.cli.pca import pca
@@ -33,7 +34,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[crowd, demo, pca, quantify, show],
+    commands=[annotate, crowd, demo, pca, quantify, show],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="torchgb")

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from torchgb.cli.options import FILE, Common, common_options, number_or_word
-from torchgb.core.errors import InputError, listing
+from torchgb.core.errors import InputError
 
 
 @click.command()
@@ -56,11 +56,12 @@ def pca(
     """
     import torchgb
     from torchgb.cli.report import run_and_report
+    from torchgb.io.tables import read_rows
 
     if new_rows and not common.out:
         raise InputError("--new-rows writes its results to files. Add --out DIR.")
-    frame = _read(table, id_column)
-    new = _read(new_rows, id_column) if new_rows else None
+    frame = read_rows(table, id_column)
+    new = read_rows(new_rows, id_column) if new_rows else None
 
     def compute(**shared: Any) -> torchgb.Fit:
         fit = torchgb.pca(frame, **options, **shared)
@@ -73,17 +74,3 @@ def pca(
         return found | ({"predictions": fit.predict(new)} if found and options["response"] else {})
 
     run_and_report(common, "pca", compute, more=for_new_rows)
-
-
-def _read(path: Path, id_column: str | None) -> Any:
-    from torchgb.io.tables import read_table
-
-    frame = read_table(path, [id_column or ""]).rename_axis("line")
-    if id_column is None and list(frame.columns[:1]) != [""]:
-        return frame
-    if list(frame.columns).count(id_column or "") != 1:
-        raise InputError(
-            f"{path} needs one column {id_column or ''!r}, but has {listing(frame.columns)}. "
-            "Check --id-column."
-        )
-    return frame.set_index(id_column or "")

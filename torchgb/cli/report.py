@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchgb.cli.options import Common
 from torchgb.core.errors import FitWarning
-from torchgb.core.fit import Fit, eta_text
+from torchgb.core.fit import Fit
 from torchgb.io.folders import FIT, next_log_dir, result_folder
 from torchgb.io.results import summary_table, tables
 from torchgb.io.tables import to_csv
@@ -25,6 +25,8 @@ _FILES = {
     "crowd": "labels.csv probabilities.csv workers.csv confusion.csv workers.png confidence.png",
     "pca": "loadings.csv scores.csv effects.csv fitted.csv loadings.png scores.png variance.png "
     "coefficients.png new_scores.csv predictions.csv",
+    "binned": "genes.csv path.csv path.png genes.png",
+    "annotation": "labels.csv probabilities.csv agreement.csv counts.png labels.png",
 }
 
 
@@ -85,12 +87,7 @@ def _text(fit: Fit, table: pd.DataFrame) -> str:
     body = flat.to_string(
         float_format="{:.3f}".format, formatters=formats | {"ess": "{:.0f}".format}
     )
-    facts = [f"95% {fit.info.get('intervals', 'credible')} intervals"]
-    eta = "eta by row" if "eta" in table else f"eta = {eta_text(fit.eta)}"
-    facts.append(eta + " (calibrated)" * bool(fit.info.get("calibrated")))
-    facts += [f"ELBO = {fit.info['elbo']:.1f}"] if "elbo" in fit.info else []
-    facts += ["approximate"] * bool(fit.info.get("approximate"))
-    facts += ["NOT CONVERGED"] * (not fit.converged)
+    facts = fit._facts() + ["NOT CONVERGED"] * (not fit.converged)
     return f"{body}\n\n{'; '.join(facts)}"
 
 

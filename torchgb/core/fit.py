@@ -47,11 +47,6 @@ def describe(draws: Tensor, level: float, independent: bool) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def eta_text(eta: float | Tensor) -> str:
-    """Format a learning rate, or each stage's."""
-    return ", ".join(f"{rate:.3g}" for rate in (eta.tolist() if isinstance(eta, Tensor) else [eta]))
-
-
 @dataclass(repr=False, eq=False)
 class Fit:
     """Draws from a posterior, with their names and an account of how they were made.
@@ -123,10 +118,21 @@ class Fit:
         storage.write(path, tensors, metadata, overwrite=overwrite)
 
     def __repr__(self) -> str:
+        facts = "; ".join(self._facts() + ["NOT CONVERGED"] * (not self.converged))
+        return f"{type(self).__name__}: {facts}\n{self._overview().round(3).to_string(max_rows=60)}"
+
+    def _facts(self) -> list[str]:
+        """Return what is printed beside the table."""
         chains, length = next(iter(self.draws.values())).shape[:2]
-        state = "" if self.converged else ", NOT CONVERGED"
-        head = f"{type(self).__name__}: {chains} x {length} draws, eta = {eta_text(self.eta)}"
-        return f"{head}{state}\n{self._overview().round(3).to_string(max_rows=60)}"
+        rates = self.eta.tolist() if isinstance(self.eta, Tensor) else [self.eta]
+        eta = ", ".join(f"{rate:.3g}" for rate in rates[:6]) + ", ..." * (len(rates) > 6)
+        facts = [
+            f"{chains} x {length} draws",
+            f"95% {self.info.get('intervals', 'credible')} intervals",
+        ]
+        facts.append(f"eta = {eta}" + " (calibrated)" * bool(self.info.get("calibrated")))
+        facts += [f"ELBO = {self.info['elbo']:.1f}"] if "elbo" in self.info else []
+        return facts + ["approximate"] * bool(self.info.get("approximate"))
 
     def _overview(self) -> pd.DataFrame:
         """Return the table that stands for the result when it is printed."""

@@ -53,7 +53,8 @@ class Stage:
 
 
 def _model(stage: Stage, earlier: Values, *data: Any) -> Values:
-    prior = functools.partial(stage.prior, earlier) if callable(stage.prior) else stage.prior
+    given: Any = stage.prior
+    prior = functools.partial(given, earlier) if callable(given) else given
     return GibbsPosterior(lambda own, *rows: stage.loss(earlier | own, *rows), prior)(*data)
 
 

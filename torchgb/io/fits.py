@@ -1,23 +1,37 @@
 """Open saved fits."""
 
 import os
+from typing import Any
 
 import torch
 
 from torchgb.core import checks, storage
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit
+from torchgb.methods.binned.annotation import AnnotationFit
+from torchgb.methods.binned.model import BinnedFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import QuantificationFit
 
 _KINDS: dict[str, type[Fit]] = {
-    kind._kind: kind for kind in (Fit, QuantificationFit, CrowdFit, PCAFit)
+    kind._kind: kind
+    for kind in (Fit, QuantificationFit, CrowdFit, PCAFit, BinnedFit, AnnotationFit)
 }
 
 
-def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Fit:
-    """Open a file written by `fit.save`, with the draws on `device`. No code in it is run."""
+def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Any:
+    """Open a saved `Fit` or `BinnedClassifier`, on `device`. No code in the file is run."""
+    fit = read_fit(path, device)
+    if not isinstance(fit, BinnedFit):
+        return fit
+    from torchgb.methods.binned.estimator import BinnedClassifier
+
+    return BinnedClassifier._restore(fit, checks.device(device))
+
+
+def read_fit(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Fit:
+    """Open a file as the result that wrote it."""
     tensors, metadata = storage.read(path)
     kind = metadata.get("kind")
     if kind not in _KINDS:

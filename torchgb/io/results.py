@@ -3,6 +3,8 @@
 import pandas as pd
 
 from torchgb.core.fit import Fit
+from torchgb.methods.binned.annotation import AnnotationFit
+from torchgb.methods.binned.model import BinnedFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import QuantificationFit
@@ -38,4 +40,9 @@ def tables(fit: Fit) -> dict[str, pd.DataFrame]:
             effects = fit.summary("effect").set_axis(pd.Index(fit.columns, name="column"))
             found |= {"effects": effects.loc[:, :"upper"], "fitted": fit.predict()}
         return found
+    if isinstance(fit, BinnedFit):
+        return {"genes": fit.selected_genes(None), "path": fit.path.rename_axis("fit")}
+    if isinstance(fit, AnnotationFit):
+        found = {"labels": fit.table, "probabilities": fit.probabilities}
+        return found | ({"agreement": fit.agreement} if "given" in found["labels"] else {})
     return {}

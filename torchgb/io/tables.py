@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchgb.core.errors import InputError
+from torchgb.core.errors import InputError, listing
 
 _SEPARATORS = ",\t;|"
 
@@ -72,6 +72,22 @@ def read_table(path: Path, text_columns: Collection[str] = ()) -> pd.DataFrame:
     table = table.loc[filled.any(1), filled.any(0) | (table.columns != "")]
     table.attrs["source"] = str(path)
     return table
+
+
+def read_rows(
+    path: Path, id_column: str | None, text_columns: Collection[str] = ()
+) -> pd.DataFrame:
+    """Read a table whose rows are named by `id_column`, by a nameless first column, or by line."""
+    name = id_column or ""
+    frame = read_table(path, [name, *text_columns]).rename_axis("line")
+    if id_column is None and list(frame.columns[:1]) != [""]:
+        return frame
+    if list(frame.columns).count(name) != 1:
+        raise InputError(
+            f"{path} needs one column {name!r}, but has {listing(frame.columns)}. "
+            "Check --id-column."
+        )
+    return frame.set_index(name)
 
 
 def _decode(path: Path) -> str:

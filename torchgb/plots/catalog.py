@@ -1,6 +1,6 @@
 """Which pictures each kind of result has. `Fit.plot` comes here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import matplotlib
@@ -8,16 +8,18 @@ from matplotlib.figure import Figure
 
 from torchgb.core import checks
 from torchgb.core.fit import Fit
+from torchgb.methods.binned.annotation import AnnotationFit
+from torchgb.methods.binned.model import BinnedFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import QuantificationFit
-from torchgb.plots import crowd, pca, posterior, quantification
+from torchgb.plots import binned, crowd, pca, posterior, quantification
 
 # Users' names are text, not mathematics, whatever dollar signs they hold.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
 
 
-def pictures(fit: Fit) -> dict[str, Callable[[Any], Figure]]:
+def pictures(fit: Fit) -> Mapping[str, Callable[[Any], Figure]]:
     """Return the result's pictures by name, the main one first."""
     if isinstance(fit, QuantificationFit):
         return {
@@ -30,6 +32,12 @@ def pictures(fit: Fit) -> dict[str, Callable[[Any], Figure]]:
     if isinstance(fit, PCAFit):
         found = {"loadings": pca.loadings, "scores": pca.scores, "variance": pca.variance}
         return found | ({"coefficients": pca.coefficients} if "effect" in fit.draws else {})
+    if isinstance(fit, BinnedFit):
+        return {"path": binned.path, "genes": binned.genes}
+    if isinstance(fit, AnnotationFit):
+        return ({"labels": binned.labels} if "given" in fit._tensors else {}) | {
+            "counts": binned.counts
+        }
     return {"intervals": posterior.intervals, "trace": posterior.traces}
 
 

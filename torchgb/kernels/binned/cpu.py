@@ -16,7 +16,7 @@ _IN, _OUT = 0, 1
 
 
 @inner
-def _masses(
+def masses(
     x: np.ndarray, inside: np.ndarray, size: int, top: np.ndarray, mass: np.ndarray, gap: np.ndarray
 ) -> None:
     """Replace each logit by its exponential relative to its side's top. Fill `mass` and `gap`."""
@@ -44,7 +44,7 @@ def _masses(
 
 
 @inner
-def _to_loss(gap: np.ndarray, size: int) -> None:
+def to_loss(gap: np.ndarray, size: int) -> None:
     zero = gap.dtype.type(0)
     for row in range(size):
         value = gap[0, row]
@@ -52,7 +52,7 @@ def _to_loss(gap: np.ndarray, size: int) -> None:
 
 
 @inner
-def _to_gradient(
+def to_gradient(
     x: np.ndarray, inside: np.ndarray, size: int, g: np.ndarray, mass: np.ndarray, gap: np.ndarray
 ) -> None:
     one = x.dtype.type(1)
@@ -77,8 +77,8 @@ def _binned(share: Share, logits: Strided, allowed: Strided, result: Strided) ->
             size = min(share.tile, share.end_row - start)
             load(logits, batch, start, size, x)
             load(allowed, batch, start, size, inside)
-            _masses(x, inside, size, top, mass, gap)
-            _to_loss(gap, size)
+            masses(x, inside, size, top, mass, gap)
+            to_loss(gap, size)
             store(result, batch, start, size, gap)
 
 
@@ -100,8 +100,8 @@ def _binned_backward(
             load(upstream, batch, start, size, g)
             load(logits, batch, start, size, x)
             load(allowed, batch, start, size, inside)
-            _masses(x, inside, size, top, mass, gap)
-            _to_gradient(x, inside, size, g, mass, gap)
+            masses(x, inside, size, top, mass, gap)
+            to_gradient(x, inside, size, g, mass, gap)
             store(d_logits, batch, start, size, x)
 
 

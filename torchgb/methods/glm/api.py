@@ -77,7 +77,8 @@ def glm(
             eta=1 / float(pooled),
         )
     ]
-    info, unmixed = {"family": family, "pooled_dispersion": float(pooled) * data.unit**2}, []
+    info = {"family": family, "pooled_dispersion": float(pooled) * data.unit**2}
+    unmixed: list[Any] = []
     if data.groups:
         start = pooled.repeat(len(data.groups))
         width, own, near = second.tune(rows, top.theta[0], _spread(spread, data), start, fixed)

@@ -1,0 +1,185 @@
+"""`torchgb annotate fit` and `torchgb annotate predict`."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchgb.cli.options import FILE, Common, common_options
+from torchgb.core.errors import InputError, listing
+
+
+def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in [
+        click.option(
+            "--ignore-column", "ignore", metavar="NAME", multiple=True, help="For tables."
+        ),
+        click.option("--id-column", metavar="NAME", help="A table's column of cell names."),
+        click.option("--gene-column", metavar="NAME", help="The column of var that names genes."),
+        click.option(
+            "--layer", metavar="NAME", help="X, raw or a layer. By default it is detected."
+        ),
+    ]:
+        command = option(command)
+    return command
+
+
+@click.group()
+def annotate() -> None:
+    """Learn cell types from references labelled at different resolutions."""
+
+
+@annotate.command()
+@click.argument("references", metavar="REFERENCE...", type=FILE, nargs=-1, required=True)
+@click.option("--label-map", type=FILE, help="A table of dataset, label and fine_type.")
+@click.option("--label-column", default="label", show_default=True)
+@click.option(
+    "--dataset-column",
+    metavar="NAME",
+    help="Each cell's data set. By default the column 'dataset', or else the file's name.",
+)
+@click.option(
+    "--validation",
+    type=FILE,
+    multiple=True,
+    help="Cells that choose the penalties. By default a fifth of the references do.",
+)
+@click.option(
+    "--unmapped",
+    type=click.Choice(["error", "drop"]),
+    default="error",
+    show_default=True,
+    help="What to do with cells whose label the map lacks.",
+)
+@click.option(
+    "--preprocess/--no-preprocess",
+    default=True,
+    show_default=True,
+    help="Filter cells, log-normalise, and keep the variable genes.",
+)
+@click.option("--n-genes", type=int, default=1000, show_default=True, help="Genes to keep.")
+@click.option("--min-genes", type=int, default=200, show_default=True, help="A cell needs more.")
+@click.option("--max-mito", type=float, default=5, show_default=True, help="In percent.")
+@click.option(
+    "--batch", type=click.Choice(["dataset", "none"]), default="dataset", show_default=True
+)
+@click.option(
+    "--method",
+    type=click.Choice(["binned", "subset", "relabel"]),
+    default="binned",
+    show_default=True,
+)
+@click.option("--lam", type=float, multiple=True, help="Replaces the grid of the group lasso.")
+@click.option("--rho", type=float, multiple=True, help="Replaces the grid of the ridge.")
+@click.option("--max-iter", type=int, default=3000, show_default=True)
+@_reading_options
+@common_options()
+def fit(
+    common: Common,
+    references: Sequence[Path],
+    label_map: Path | None,
+    label_column: str,
+    dataset_column: str | None,
+    validation: Sequence[Path],
+    layer: str | None,
+    gene_column: str | None,
+    id_column: str | None,
+    ignore: Sequence[str],
+    **settings: Any,
+) -> None:
+    """Train one classifier on all the references, and write it to --out.
+
+    A REFERENCE is an .h5ad file, or a table with a row per cell and a column per gene.
+    """
+    import torchgb
+    from torchgb.cli.report import run_and_report
+    from torchgb.io.cells import read_cells, source_name
+    from torchgb.io.tables import read_table
+
+    if not common.out:
+        raise InputError("The model must be written somewhere. Add --out DIR.")
+    column = dataset_column or "dataset"
+
+    def read(paths: Sequence[Path]) -> tuple[dict[str, Any], str, str]:
+        names, found = list(map(source_name, paths)), {}
+        if twice := {name for name in names if names.count(name) > 1}:
+            raise InputError(f"Two files are both called {listing(twice)}. Rename one.")
+        for name, path in zip(names, paths, strict=True):
+            found[name] = read_cells(path, [label_column, column], id_column, ignore)
+            table = found[name].obs if hasattr(type(found[name]), "obs") else found[name]
+            if dataset_column and column not in table:
+                raise InputError(f"{path} has no column {column!r}. Check --dataset-column.")
+            if column not in table:
+                table[column] = name
+        return found, label_column, column
+
+    def compute(seed: int, device: str, **reporting: Any) -> torchgb.Fit:
+        table = read_table(label_map, ["dataset", "label", "fine_type"]) if label_map else None
+        changed = {name: list(settings[name]) or None for name in ("lam", "rho")}
+        changed |= {"batch": None} if settings["batch"] == "none" else {}
+        classifier = torchgb.BinnedClassifier(table, **settings | changed, seed=seed, device=device)
+        held = read(validation) if validation else None
+        reading: Any = {"layer": layer, "gene_column": gene_column}
+        x, y, dataset = read(references)
+        return classifier.fit(x, y, dataset, validation=held, **reading, **reporting).result_
+
+    run_and_report(common, "binned", compute)
+
+
+@annotate.command()
+@click.argument("model", type=click.Path(exists=True, path_type=Path))
+@click.argument("query", type=FILE)
+@click.option(
+    "--threshold",
+    type=float,
+    default=0.5,
+    show_default=True,
+    help="A less probable type gives way to a coarser label.",
+)
+@click.option("--label-column", metavar="NAME", help="Labels to compare the predictions with.")
+@_reading_options
+@common_options()
+def predict(
+    common: Common,
+    model: Path,
+    query: Path,
+    label_column: str | None,
+    id_column: str | None,
+    ignore: Sequence[str],
+    **options: Any,
+) -> None:
+    """Label the cells of QUERY. MODEL is the folder that `annotate fit` wrote.
+
+    With --out, each cell's label and probabilities are written as tables.
+    """
+    import torchgb
+    from torchgb.cli.report import run_and_report
+    from torchgb.io.cells import read_cells, source_name
+    from torchgb.io.folders import FIT
+
+    path = model / FIT if model.is_dir() else model
+    if common.out and (common.out / FIT).resolve() == path.resolve():
+        raise InputError(f"--out {common.out} would replace the model. Choose another folder.")
+
+    def compute(device: str, **_: Any) -> torchgb.Fit:
+        classifier = torchgb.load(path, device=device)
+        if not isinstance(classifier, torchgb.BinnedClassifier):
+            raise InputError(
+                f"{model} is no classifier. Give the folder that `annotate fit` wrote."
+            )
+        cells, genes = (
+            read_cells(query, [label_column or ""], id_column, ignore),
+            classifier.result_.genes,
+        )
+        unused = []
+        if not hasattr(type(cells), "obs"):
+            text = cells.select_dtypes(exclude="number").columns
+            unused = [name for name in text if name != label_column and name not in genes]
+            cells = cells.drop(columns=unused)
+        found = classifier.annotate({source_name(query): cells}, label_column, **options)
+        found.notes += [f"The text columns {listing(unused)} were not used."] * bool(unused)
+        found.notes += ["Add --out DIR to write each cell's label."] * (not common.out)
+        return found
+
+    run_and_report(common, "annotation", compute)

@@ -1,0 +1,39 @@
+"""Read cells from .h5ad files and tables."""
+
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from torchgb.core.errors import InputError
+from torchgb.io.tables import read_rows
+
+_HDF5 = b"\x89HDF"
+
+
+def source_name(path: Path) -> str:
+    """Return a file's name without its endings, as the name of its data set."""
+    return Path(path.name.removesuffix(".gz")).stem
+
+
+def read_cells(
+    path: Path, text_columns: Collection[str], id_column: str | None, ignore: Collection[str]
+) -> Any:
+    """Return AnnData, or a DataFrame with a row per cell."""
+    with path.open("rb") as file:
+        if file.read(4) != _HDF5 and path.suffix.lower() != ".h5ad":
+            return read_rows(path, id_column, text_columns).drop(
+                columns=list(ignore), errors="ignore"
+            )
+    try:
+        import anndata
+    except ImportError as error:
+        raise InputError(f"{path} needs anndata. Run: pip install 'torchgb[anndata]'") from error
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Of old formats, and of names that occur twice.
+            return anndata.read_h5ad(path)
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} is not a whole .h5ad file ({error}). Write it again with AnnData's write_h5ad."
+        ) from error

@@ -1,0 +1,1 @@
+"""Binned multinomial regression: one classifier from labels of mixed resolution."""

@@ -1,0 +1,136 @@
+"""From probabilities of fine types to labels."""
+
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchgb.core.errors import InputError
+from torchgb.core.fit import Fit, to_numpy
+from torchgb.core.names import plain
+from torchgb.methods.binned.bins import Bins, factorized
+
+UNASSIGNED = "unassigned"
+
+
+class AnnotationFit(Fit):
+    """Each cell's label: its fine type if that is sure enough, or else a coarser one."""
+
+    _kind: ClassVar[str] = "annotation"
+
+    @property
+    def probabilities(self) -> pd.DataFrame:
+        """The probability of each fine type (columns) for each cell (rows)."""
+        cells = pd.Index(self._labels["cell"], name="cell")
+        return pd.DataFrame(
+            to_numpy(self._tensors["probabilities"]), cells, self._labels["type"], copy=True
+        )
+
+    @property
+    def labels(self) -> pd.Series:
+        """Each cell's label."""
+        return self.table["label"]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each cell's label and its likeliest fine type, with their probabilities."""
+        fine = self.probabilities
+        columns = {
+            "label": np.array(self._labels["label"], object)[self._tensors["choice"].numpy()],
+            "probability": to_numpy(self._tensors["mass"]),
+            "fine_type": fine.idxmax(axis=1).to_numpy(),
+            "fine_probability": fine.max(axis=1).to_numpy(),
+            "low_quality": ~self._tensors["passed"].numpy(),
+        }
+        if "given" in self._tensors:
+            columns["given"] = np.array(self._labels["given"], object)[
+                self._tensors["given"].numpy()
+            ]
+        return pd.DataFrame(columns, fine.index)
+
+    @property
+    def agreement(self) -> pd.DataFrame:
+        """The number of cells with each given label (rows) and each predicted one (columns)."""
+        if "given" not in self._tensors:
+            raise InputError("No labels were given to compare with. Pass y= (--label-column).")
+        table = self.table
+        return pd.crosstab(
+            table["given"].astype(str).to_numpy(),
+            table["label"].astype(str).to_numpy(),
+            rownames=["given"],
+            colnames=["label"],
+        )
+
+    def summary(self, variable: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate each label's number of cells, their share, and their mean probability."""
+        groups = self.table.groupby("label", sort=False)["probability"]
+        table = groups.agg(cells="size", probability="mean").sort_values(
+            "cells", ascending=False, kind="stable"
+        )
+        table.insert(1, "share", table["cells"] / table["cells"].sum())
+        return table
+
+    def _facts(self) -> list[str]:
+        return [f"{len(self._labels['cell']):,} cells", f"threshold = {self.info['threshold']:g}"]
+
+
+def annotate(
+    probabilities: np.ndarray,
+    bins: Bins,
+    threshold: float,
+    names: pd.Index,
+    passed: np.ndarray,
+    given: np.ndarray | None,
+) -> AnnotationFit:
+    """Give each row the smallest of the map's bins that has at least `threshold` of its mass."""
+    members, labels = _distinct(bins)
+    mass = probabilities @ members.T.astype(probabilities.dtype)
+    cost = np.where(mass >= threshold, members.sum(1) - mass / 2, np.inf)
+    sure = np.isfinite(cost.min(1))
+    choice = np.where(sure, cost.argmin(1), len(labels))
+    held = np.where(sure, mass[np.arange(len(mass)), cost.argmin(1)], probabilities.max(1))
+    arrays = {"probabilities": probabilities, "choice": choice, "mass": held, "passed": passed}
+    named = {"type": bins.types, "label": [*labels, UNASSIGNED], "cell": list(map(plain, names))}
+    if given is not None:
+        arrays["given"], named["given"] = factorized(given)
+    tensors = {name: torch.from_numpy(value) for name, value in arrays.items()}
+    return AnnotationFit({}, 1.0, {"threshold": threshold}, _labels=named, _tensors=tensors)
+
+
+def _distinct(bins: Bins) -> tuple[np.ndarray, list]:
+    """Return the types and the distinct coarse bins. A name that is taken gets its data set's."""
+    found = {
+        tuple(row): name
+        for row, name in zip(bins.members[len(bins.entries) :], bins.types, strict=True)
+    }
+    for row, (dataset, label) in zip(bins.members, bins.entries, strict=False):
+        taken = str(label) in map(str, found.values())
+        found.setdefault(tuple(row), f"{label} ({dataset or 'coarse'})" if taken else label)
+    return np.array(list(found)), list(found.values())
+
+
+def coarse(probabilities: np.ndarray, bins: Bins, datasets: np.ndarray) -> np.ndarray:
+    """Return each row's most probable bin among its data set's."""
+    codes, names = factorized(datasets)
+    best = np.empty(len(codes), int)
+    for at, name in enumerate(names):
+        own = np.array(bins.of_dataset(name))
+        best[codes == at] = own[(probabilities[codes == at] @ bins.members[own].T).argmax(1)]
+    return best
+
+
+def error_rate(
+    probabilities: np.ndarray, bins: Bins, codes: np.ndarray, datasets: np.ndarray
+) -> float:
+    """Return the share of coarse predictions that miss the label.
+
+    With no data set named, the choice is among the labels that occur and the types that they omit.
+    """
+    if pd.isna(datasets).all():
+        own = np.unique(codes)
+        own = np.concatenate([own, len(bins.entries) + np.flatnonzero(~bins.members[own].any(0))])
+        best = own[(probabilities @ bins.members[own].T).argmax(1)]
+    else:
+        best = coarse(probabilities, bins, datasets)
+    return float((bins.members[best] != bins.members[codes]).any(1).mean())

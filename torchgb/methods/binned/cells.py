@@ -1,0 +1,196 @@
+"""Rows of features with their names and labels, from arrays, tables or AnnData."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+
+from torchgb.core.columns import check_order, read_columns
+from torchgb.core.errors import InputError, listing
+from torchgb.core.names import key
+from torchgb.methods.binned.design import Matrix
+from torchgb.methods.binned.expression import choose_matrix
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One source's rows. Labels and data sets are None where they are not given."""
+
+    title: str
+    x: Matrix
+    genes: list[str] | None
+    names: pd.Index
+    labels: np.ndarray
+    datasets: np.ndarray
+    covariates: np.ndarray | None
+    notes: list[str] = field(default_factory=list)
+
+    def keep(self, chosen: np.ndarray) -> Self:
+        """Keep the rows at which a mask is true."""
+        if chosen.all():
+            return self
+        parts = {
+            name: getattr(self, name) for name in ("x", "names", "labels", "datasets", "covariates")
+        }
+        return replace(self, **{n: part[chosen] for n, part in parts.items() if part is not None})
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a user passes. `y`, `dataset` and `covariates` may name columns of `x` or of its obs."""
+
+    x: Any
+    y: Any = None
+    dataset: Any = None
+    covariates: Any = None
+    layer: str | None = None
+    gene_column: str | None = None
+
+    @property
+    def annotated(self) -> bool:
+        """Whether it holds AnnData."""
+        return any(map(_is_anndata, self.x.values() if isinstance(self.x, Mapping) else [self.x]))
+
+    def read(self, expression: bool) -> list[Cells]:
+        """Return each source's rows. With `expression`, AnnData's counts or logs are sought out."""
+        if not isinstance(self.x, Mapping) or sparse.issparse(self.x):
+            return [self._one("X", self.x, self.dataset, expression)]
+        if not self.x or not all(isinstance(part, str | None) for part in (self.y, self.dataset)):
+            raise InputError(
+                "Give a dict of data sets by name, and y as their label column's name."
+            )
+        return [
+            self._one(str(name), x, self.dataset or np.array(name, object), expression)
+            for name, x in self.x.items()
+        ]
+
+    def _one(self, title: str, x: Any, dataset: Any, expression: bool) -> Cells:
+        from sklearn.utils.validation import column_or_1d  # Slow to load, so not for every command.
+
+        table = x.obs if _is_anndata(x) else x if isinstance(x, pd.DataFrame) else None
+        notes, genes, covariates = [], None, self.covariates
+        by_name = isinstance(covariates, list) and all(isinstance(c, str) for c in covariates)
+        if isinstance(dataset, str) and (table is None or dataset not in table):
+            dataset = np.array(dataset, object)  # The one data set's name.
+        taken = [part for part in (self.y, dataset) if isinstance(part, str)]
+        taken += covariates if by_name else []
+        if absent := [name for name in taken if table is None or name not in table]:
+            raise InputError(
+                f"{title} has no column {listing(absent)}, but "
+                f"{listing([] if table is None else table) or 'none'}. Name the labels' column "
+                "(--label-column), or pass the values."
+            )
+        if _is_anndata(x):
+            x, genes, note = choose_matrix(title, x, self.layer, self.gene_column, expression)
+            notes.append(note)
+        elif table is not None:
+            columns = read_columns(table.drop(columns=taken), title)
+            columns.refuse_text(
+                "Leave them out (--ignore-column), or name the rows by one (--id-column)."
+            )
+            x, genes = (
+                columns.complete(title).to(columns.dtype).numpy(),
+                list(map(key, columns.names)),
+            )
+        x = _matrix(title, x)
+        names = pd.RangeIndex(x.shape[0]) if table is None else table.index
+
+        def beside(part: Any, what: str) -> np.ndarray:
+            if table is not None and isinstance(part, pd.Series):
+                check_order(names, part.index)
+            part = table[part] if table is not None and isinstance(part, str) else part
+            part = np.asarray(part.cpu() if isinstance(part, torch.Tensor) else part)
+            part = (
+                np.broadcast_to(part, len(names))
+                if not part.ndim
+                else column_or_1d(part, warn=True)
+            )
+            if len(part) != len(names):
+                raise InputError(
+                    f"{what} has {len(part)} rows, but {title} {len(names)}. Give one each."
+                )
+            return part
+
+        if covariates is not None:
+            given = table[covariates] if table is not None and by_name else covariates
+            covariates = read_columns(given, "covariates").complete("covariates").cpu().numpy()
+            beside(covariates[:, 0], "covariates")
+        labels, datasets = beside(self.y, "y"), beside(dataset, "dataset")
+        if dataset is not None and pd.isna(datasets).any():
+            rows = listing(names[pd.isna(datasets)])
+            raise InputError(f"The rows {rows} of {title} have no data set. Give each one.")
+        return Cells(title, x, genes, names, labels, datasets, covariates, notes)
+
+
+def take_genes(cells: Cells, genes: list[str]) -> tuple[Matrix, np.ndarray]:
+    """Return these columns, with zeros for those that are absent, and a mask of the present ones.
+
+    A name that two columns share is no match for either.
+    """
+    if cells.genes is None or cells.genes == genes:
+        return cells.x, np.ones(len(genes), bool)
+    single = np.flatnonzero(~pd.Index(cells.genes).duplicated(keep=False))
+    found = pd.Index(cells.genes)[single].get_indexer(genes)
+    present = found >= 0
+    x = cells.x[:, single[found[present]]]
+    if sparse.issparse(x):
+        columns = np.flatnonzero(present).astype(x.indices.dtype)[x.indices]
+        whole = sparse.csr_matrix((x.data, columns, x.indptr), (x.shape[0], len(genes)))
+        return whole.sorted_indices(), present
+    whole = np.zeros((len(x), len(genes)), x.dtype)
+    whole[:, present] = x
+    return whole, present
+
+
+def few_genes_match(
+    count: int, first: tuple[str, list[str]], second: tuple[str, list[str]]
+) -> InputError:
+    """Explain that two lists of genes, each given with its owner, have little in common."""
+    folded = {name.casefold() for name in first[1]} & {name.casefold() for name in second[1]}
+    remedy = (
+        "They match but for letter case, as mouse and human symbols do. If these are the same "
+        "genes, rename them."
+        if len(folded) > 2 * count
+        else "Use one species and one kind of name. If AnnData's var holds the other kind, such as "
+        "symbols beside Ensembl ids, name it with gene_column= (--gene-column)."
+    )
+    return InputError(
+        f"Only {count} genes match. {first[0]} has {listing(first[1], 4)}; {second[0]} has "
+        f"{listing(second[1], 4)}. {remedy}"
+    )
+
+
+def _is_anndata(x: Any) -> bool:
+    return all(hasattr(type(x), name) for name in ("obs", "var_names", "layers"))
+
+
+def _matrix(title: str, x: Any) -> Matrix:
+    from sklearn.utils.validation import check_array
+
+    if isinstance(x, torch.Tensor):
+        x = x.detach().cpu()
+        x = x.float() if x.dtype in (torch.float16, torch.bfloat16) else x
+        if x.layout == torch.strided:
+            x = x.numpy()
+        else:
+            x = x.to_sparse_csr()
+            x = sparse.csr_matrix((x.values(), x.col_indices(), x.crow_indices()), tuple(x.shape))
+    # Counts need no more than float32.
+    small = getattr(x, "dtype", np.dtype(float)).kind in "iub" and sparse.issparse(x)
+    try:
+        x = check_array(
+            x, "csr", dtype=np.float32 if small else [np.float64, np.float32], input_name=title
+        )
+    except ValueError as error:
+        raise InputError(f"{title} cannot be used. {error}") from error
+    if not sparse.issparse(x):
+        return x
+    x = sparse.csr_matrix(x)
+    if not x.has_canonical_format:
+        x = x.copy()
+        x.sum_duplicates()
+    return x
