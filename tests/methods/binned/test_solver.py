@@ -12,6 +12,7 @@ from torchgb.methods.binned.design import moments
 from torchgb.methods.binned.fused import FusedProblem
 from torchgb.methods.binned.problem import Problem, Rows
 from torchgb.methods.binned.simulate import simulate
+from torchgb.methods.binned.solver import solve
 
 
 @pytest.fixture(scope="module")
@@ -135,6 +136,20 @@ def test_sparse_and_dense_agree_and_threads_change_nothing():
         np.testing.assert_array_equal(fitted(x), dense)
     finally:
         torch.set_num_threads(threads)
+
+
+def test_a_loss_that_was_rounded_down_does_not_stall_the_descent():
+    class Rounded(Problem):
+        def at(self, *arguments):
+            point = super().at(*arguments)
+            return point._replace(ahead=point.ahead - 1e-7)
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 3))
+    allowed = np.eye(3, dtype=bool)[(20 * x + rng.gumbel(size=x.shape)).argmax(1)]
+    rows = Rows(x, np.stack(moments(x)), x[:, :1] ** 0, allowed, np.full(200, 0.005), np.eye(3))
+    start = torch.zeros(4, 3)
+    assert solve(Rounded(rows, start), 0.01, 0, start, 1.0, 3e-6, 300).violation <= 3e-6
 
 
 def test_too_few_iterations_are_reported():

@@ -96,7 +96,7 @@ def _descend(
     axes, share = (inverse_root.T @ axes).to(x), share.clamp(0, 1).unsqueeze(1).to(x)
     ridge, gram = ridge.unsqueeze(1).to(x), gram.to(x)
 
-    y, step, pace, slack = x, x.new_tensor(first), x.new_ones(()), 2 * torch.finfo(x.dtype).eps
+    y, step, pace, slack = x, x.new_tensor(first), x.new_ones(()), torch.finfo(x.dtype).eps
     for count in range(1, most + 1):
         pull = point.gradient[:terms] + ridge * y[:terms]
         effects = y[:terms] - axes @ (axes.T @ pull / (share / step + 1 - share))
@@ -116,11 +116,12 @@ def _descend(
         momentum = (restarted - 1) / onward
         found = problem.at(new, point.logits, momentum)
         bound = ((point.gradient + force / 2) * move).sum()
-        forth = new, new.lerp(x, -momentum), onward, (step * _GROWTH).clamp(max=1e9), *found
+        # A margin within rounding says nothing of the step, which then neither grows nor shrinks.
+        margin = (point.ahead + bound - found.loss) / (1 + point.ahead)
+        grown = torch.where(margin > slack, step * _GROWTH, step).clamp(max=1e9)
+        forth = new, new.lerp(x, -momentum), onward, grown, *found
         back = x, y, pace, (step * _RETREAT).clamp(min=1e-12), *point
-        x, y, pace, step, *parts = _either(
-            found.loss <= point.ahead * (1 + slack) + bound, forth, back
-        )
+        x, y, pace, step, *parts = _either(margin >= -slack, forth, back)
         point = Point(*parts)
     return x, float(step), count
 
