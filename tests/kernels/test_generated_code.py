@@ -41,8 +41,8 @@ TABLE = Strided(FLAT, 1, 1, 0, 21, 1, 1, 21, False)
 LOOPS = [
     (kl._divergence, (TILE, TILE, 0, TILE), 1),
     (kl._observed_gradient, (TILE, TILE, TILE, 0, TILE), 2),
-    (binned._masses, (TILE, TILE > 0, 0, TILE, TILE, TILE), 2),
-    (binned._to_loss, (TILE, 0), 2),
+    (binned.masses, (TILE, TILE > 0, 0, TILE, TILE, TILE), 2),
+    (binned.to_loss, (TILE, 0), 2),
     (mixture._normalise, ((TILE,) * 4, 0, TABLE, 0), 1),
     (mixture._responsibility, ((TILE,) * 4, 0, FLAT, 0), 1),
 ]
