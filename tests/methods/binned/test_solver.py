@@ -8,7 +8,7 @@ from scipy import sparse, special
 from sklearn.linear_model import LogisticRegression
 
 import torchgb
-from torchgb.methods.binned.design import moments
+from torchgb.methods.binned.design import Design, moments
 from torchgb.methods.binned.fused import FusedProblem
 from torchgb.methods.binned.problem import Problem, Rows
 from torchgb.methods.binned.simulate import simulate
@@ -166,3 +166,14 @@ def test_cuda_agrees(cuda):
         for device in ("cpu", cuda)
     ]
     assert found[0].objective_ == pytest.approx(found[1].objective_, abs=1e-6)
+
+
+@pytest.mark.parametrize("rows", [50, 40_000])
+def test_sparse_products_match_dense_ones_in_and_out_of_the_cache(rows):
+    rng, picked = np.random.default_rng(0), [0, 2, 5]
+    x = rng.poisson(0.3, (rows, 6)).astype(float)
+    standard = torch.tensor((x - x.mean(0)) / x.std(0))[:, picked]
+    design = Design(sparse.csr_matrix(x), *moments(x), standard).pick(torch.tensor(picked))
+    weights, residuals = (torch.tensor(rng.normal(size=(size, 28))) for size in (3, rows))
+    torch.testing.assert_close(design.gradient(residuals), standard.T @ residuals)
+    torch.testing.assert_close(design.times(weights), standard @ weights)
