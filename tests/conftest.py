@@ -1,4 +1,6 @@
+import gc
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,22 @@ if not torch.cuda.is_available():
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
+def is_slow(item):
+    mark = item.get_closest_marker("slow")
+    return mark is not None and (not mark.args or re.search(mark.args[0], item.callspec.id))
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        for item in filter(is_slow, items):
+            item.add_marker(pytest.mark.skip(reason="slow; run with --slow"))
+    gc.freeze()  # Or each full collection walks all of torch's objects again.
 
 
 @pytest.fixture(scope="session")

@@ -91,6 +91,7 @@ def test_discrete_sites(amortised):
     )
 
 
+@pytest.mark.slow
 def test_local_sites_train_on_minibatches():
     draws = train(local, guides.MeanField(local, X, 2), X, 2, steps=500)["z"]
     assert_near(draws, 0.75 * X, torch.tensor(0.5))
@@ -110,6 +111,7 @@ def two_modes():
     pyro.factor("modes", -((x**2 - 4) ** 2) / 4 + 0.3 * x)
 
 
+@pytest.mark.slow
 def test_a_mixture_holds_two_modes():
     fit = torchgb.infer.fit(two_modes, method="svi", guide=guides.Mixture(two_modes), seed=0)
     mean, sd = quadrature(lambda x: -(x**2) / 8 - (x**2 - 4) ** 2 / 4 + 0.3 * x, -6, 6)

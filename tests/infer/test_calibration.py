@@ -44,6 +44,7 @@ def test_eta_is_one_over_twice_the_variance_on_any_scale(noise):
 @pytest.mark.parametrize(
     "engine", [GAUSSIAN, QUICK, QUICK | {"method": "svi", "guide": "mean-field"}]
 )
+@pytest.mark.slow("engine2")
 def test_adjusted_draws_have_the_sandwich_sd_of_every_coefficient(engine):
     x, rng = design(300)
     y, weights = x.sum(1) + x[:, 1] ** 2 * rng.normal(size=300), rng.uniform(0.5, 2, 300)
@@ -89,6 +90,7 @@ def test_bootstrap_methods_find_the_dispersion_of_counts(method):
 
 
 @pytest.mark.filterwarnings("ignore::torchgb.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_zero_one_loss_is_calibrated_and_sampled_without_gradients():
     rng = np.random.default_rng(0)
     x = rng.normal(size=200)

@@ -47,6 +47,7 @@ def test_samplers_match_a_skewed_gamma(sampler):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.slow("nuts")
 def test_samplers_match_a_weighted_and_badly_scaled_regression(sampler):
     x, y = linear_data()
     weights = torch.linspace(0, 2, len(y), dtype=y.dtype)
@@ -58,6 +59,7 @@ def test_samplers_match_a_weighted_and_badly_scaled_regression(sampler):
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "slice"])
+@pytest.mark.slow("nuts")
 def test_samplers_match_quadrature_for_a_loss_with_kinks(sampler):
     y = torch.tensor([0.1, 0.3, 0.4, 1.2, 5.0])
     loss = losses.Quantile(0.8)
@@ -69,6 +71,7 @@ def test_samplers_match_quadrature_for_a_loss_with_kinks(sampler):
 
 
 @pytest.mark.parametrize("method", ["nuts", "gibbs"])
+@pytest.mark.slow("nuts")
 def test_a_simplex_and_deterministic_sites(method):
     counts = torch.tensor([3.0, 0.0, 1.0])
 
@@ -84,6 +87,7 @@ def test_a_simplex_and_deterministic_sites(method):
     assert fit.eta == 2
 
 
+@pytest.mark.slow
 def test_a_support_that_depends_on_another_site():
     def model():
         top = pyro.sample("top", dist.Gamma(3.0, 1.0))
@@ -93,6 +97,7 @@ def test_a_support_that_depends_on_another_site():
     assert_moments(fit.draws["inner"], 1.5, math.sqrt(12 / 3 - 1.5**2))
 
 
+@pytest.mark.slow
 def test_a_model_that_branches_on_a_value_runs_in_a_loop():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
@@ -110,6 +115,7 @@ def test_a_model_that_branches_on_a_value_runs_in_a_loop():
     ],
     ids=str,
 )
+@pytest.mark.slow("svi")
 def test_gaussian_approximations_find_their_optimum_on_a_gaussian(engine):
     x, y = linear_data()
     mean, precision = gaussian_answer(x, y, 0.3)
@@ -140,6 +146,7 @@ def test_laplace_smooths_a_loss_with_kinks():
     assert_close_fit(fit.draws["q"], *expected, error=0.15)
 
 
+@pytest.mark.slow
 def test_minibatches_are_scaled_to_the_whole_data():
     x, y = linear_data(rows=200)
     mean, precision = gaussian_answer(x, y, 0.3)
@@ -147,6 +154,7 @@ def test_minibatches_are_scaled_to_the_whole_data():
     assert_close_fit(fit.draws["beta"], mean, precision.inverse().diagonal().sqrt(), error=0.25)
 
 
+@pytest.mark.slow
 def test_one_of_pyros_own_guides_trains_too():
     posterior, a, b = gamma_posterior()
     with pyro.get_param_store().scope():

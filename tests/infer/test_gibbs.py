@@ -62,6 +62,7 @@ def test_discrete_sites_match_brute_force(model, values, together):
 
 
 @pytest.mark.parametrize(("model", "values"), [(ising, 2), (block_model, 3)])
+@pytest.mark.slow("block_model")
 def test_it_is_a_pyro_kernel(model, values):
     pyro.set_rng_seed(0)
     mcmc = MCMC(Gibbs(model), 500, 20, num_chains=2, disable_progbar=True, mp_context="spawn")
@@ -115,6 +116,7 @@ def mixture_by_quadrature():
 
 
 @pytest.mark.parametrize("update", [None, "metropolis", "nuts"])
+@pytest.mark.slow("nuts|metropolis")
 def test_a_mixture_with_unknown_means(update):
     mean, sd, second = mixture_by_quadrature()
     updates = update and {"means": update}

@@ -199,6 +199,7 @@ def test_fit_uses_it_for_discrete_sites():
     torch.testing.assert_close(fit.draws["hot"].mean((0, 1))[:, 2], expected, atol=0.035, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_default_copes_where_moving_all_at_once_swings():
     def model():  # Sixty units that want exactly half of them on.
         z = pyro.sample("z", dist.Bernoulli(torch.full((60,), 0.5)).to_event(1))

@@ -66,6 +66,7 @@ def test_loss_factor_obeys_plates_subsampling_masks_and_scale():
     assert loss_site(model) == pytest.approx(-5 * (6.6 + 2 * (1 + 3 + 5)))
 
 
+@pytest.mark.slow
 def test_it_is_an_ordinary_model_for_pyros_nuts():
     posterior, shape, rate = gamma_posterior()
     pyro.set_rng_seed(0)

@@ -57,6 +57,7 @@ def test_the_second_stage_does_not_feed_back(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow("path")
 def test_skewed_stages_in_every_space(method):
     counts, labels = torch.tensor([0.0, 2, 1]), torch.tensor([0, 0, 1])
     rows = torch.tensor([[2.0, 0, 1], [1, 1, 0], [0, 0.5, 3]])
@@ -86,6 +87,7 @@ def test_skewed_stages_in_every_space(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow("path")
 def test_a_width_and_a_support_that_earlier_stages_set(method):
     stages = [
         Stage(square("a"), {"a": FLAT}, 0.25),
@@ -103,6 +105,7 @@ def test_a_width_and_a_support_that_earlier_stages_set(method):
     assert_moments(fit.draws["c"] / scale, expected.mean(), expected.std())
 
 
+@pytest.mark.slow
 def test_a_loss_without_a_gradient():
     y = torch.randn(30)
     stages = [
@@ -120,6 +123,7 @@ def test_a_loss_without_a_gradient():
 
 
 @pytest.mark.parametrize(("method", "unit"), [("chains", 1.0), ("laplace", 0.01)])
+@pytest.mark.slow("chains")
 def test_each_stage_gets_the_bootstraps_radius(method, unit, tmp_path):
     y = unit * dist.Gumbel(0.0, 1.0).sample((300,)).double()
     positive = dist.ImproperUniform(constraints.positive, (), ())
@@ -148,6 +152,7 @@ def axis_stage():
     )
 
 
+@pytest.mark.slow
 def test_an_axis_is_folded_and_agrees_with_pca():
     x = torch.randn(200, 3).double() * torch.tensor([2.0, 1, 0.7])
     x = pd.DataFrame((x - x.mean(0)).numpy(), columns=list("abc"))
@@ -157,6 +162,7 @@ def test_an_axis_is_folded_and_agrees_with_pca():
     assert fit.info["stages"][0]["radius"] == pytest.approx(exact.radius.item(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_ball_as_wide_as_the_priors_is_reported():
     x = torch.linalg.qr(torch.randn(60, 3).double()).Q * torch.tensor([1.01, 1, 0.99])
     with pytest.warns(torchgb.FitWarning, match="not identified"):
@@ -164,6 +170,7 @@ def test_a_bootstrap_ball_as_wide_as_the_priors_is_reported():
     assert not fit.info["stages"][0]["identified"]
 
 
+@pytest.mark.slow
 def test_a_first_stage_that_is_too_wide_is_reported():
     stages = [
         Stage(square("a"), {"a": FLAT}, 0.01),

@@ -39,6 +39,7 @@ def check(name, route, operands, dtype=torch.float32, frozen=()):
 @every_operator
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("size", range(4))
+@pytest.mark.slow("triton-on-cpu-[23]-(dtype1|.*responsibilities)")
 def test_odd_sizes(name, route, dtype, size):
     widths = (1, 3, 8, 32) if name in MIXTURES else (2, 5, 129, 1000)
     check(name, route, CASES[name].make((141, 1, 67, 9)[size], widths[size]), dtype)
@@ -46,6 +47,7 @@ def test_odd_sizes(name, route, dtype, size):
 
 @every_operator
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.slow("triton-on-cpu.*responsibilities")
 def test_half_types_accumulate_in_float32(name, route, dtype):
     check(name, route, CASES[name].make(300, 3), dtype)
 
@@ -59,6 +61,7 @@ def test_leading_axes_broadcast(name, route, axes, drop):
 
 
 @every_layout
+@pytest.mark.slow("triton-on-cpu-mixture")
 def test_an_axis_broadcast_between_two_others(name, route):
     check(name, route, CASES[name].make(3, 2, (2, 1, 2), (1, 2, 1)))
     check(name, route, CASES[name].make(3, 2, (2, 1), (2, 1, 2)))
@@ -149,6 +152,7 @@ def test_many_mixtures_average_as_one(route):
 
 
 @every_operator
+@pytest.mark.slow("triton-on-cpu-(mixture|responsibilities)")
 def test_gradcheck(name, route):
     operands = leaves(CASES[name].make(3, 2, (), (2,), zeros=0), device=route.device)
     front = partial(CASES[name].front, path=route.path)

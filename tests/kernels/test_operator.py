@@ -17,6 +17,7 @@ every_operator = pytest.mark.parametrize("name", CASES)
 
 
 @every_operator
+@pytest.mark.slow("triton-on-cpu-responsibilities")
 def test_opcheck(name, fused):
     operands = CASES[name].make(5, 3, (), (2,))
     if len(operands) == 4:
@@ -43,6 +44,7 @@ def test_autocast_leaves_losses_in_float32(name, route):
 
 
 @every_operator
+@pytest.mark.slow("triton-on-cpu-(mixture|responsibilities)")
 def test_vmap(name, route):
     first, *others = leaves(CASES[name].make(5, 3, (2,), (2,)), device=route.device)
     members = torch.stack([first, first.flip(1), first.flip(0)], 1)
@@ -84,6 +86,7 @@ def test_transforms_fall_back_to_the_reference(name):
 
 
 @every_operator
+@pytest.mark.slow("(reference|triton)-on-cpu-(mixture|responsibilities)")
 def test_compile_takes_the_whole_graph(name, route):
     torch.compiler.reset()
     front = partial(CASES[name].front, path=route.path)

@@ -133,6 +133,7 @@ def test_a_saved_classifier_predicts_and_refits_the_same(data, fitted, tmp_path)
     assert loaded.fit(*data.train, validation=data.validation).objective_ == fitted.objective_
 
 
+@pytest.mark.slow
 def test_the_posterior_matches_quadrature():
     rng = np.random.default_rng(0)
     x = rng.exponential(3, (40, 1))

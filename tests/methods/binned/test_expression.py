@@ -100,6 +100,7 @@ def test_genes_rank_by_variance_beyond_that_of_their_mean():
     assert ranks[varied].max() <= 20 and ranks[-20:].mean() > 100
 
 
+@pytest.mark.slow
 def test_blood_cells_from_another_study(data_dir):
     read = lambda name: anndata.read_h5ad(data_dir / "pbmc" / f"{name}.h5ad")  # noqa: E731
     label_map = pd.read_csv(data_dir / "pbmc" / "label_map.csv")

@@ -163,6 +163,7 @@ def test_the_command_writes_tables_that_stay_text_and_a_fit_that_opens(fit, tmp_
     assert (out / "labels.csv").exists()
 
 
+@pytest.mark.slow
 def test_accuracy_matches_dawid_skene_on_real_crowds(data_dir):
     gaps = []
     for name, theirs in {"rte": 0.928, "wsd": 0.994, "bluebird": 0.889, "dog": 0.843}.items():

@@ -52,6 +52,7 @@ def theorem_4(data, fit):
 
 @pytest.mark.parametrize("uncertain", [False, True])
 @pytest.mark.parametrize("matrix", [THREE[None], np.stack([THREE, (THREE + np.eye(3)) / 2])])
+@pytest.mark.slow("matrix1-True")
 def test_sandwich_matches_the_theorem_and_the_calibrated_posterior(matrix, uncertain):
     data = simulate(TRUTH, matrix, unlabeled=8000, labeled=3000, uncertain=uncertain)
     fit = torchgb.quantify(*data, intervals="sandwich", draws=1000, seed=0)
@@ -63,6 +64,7 @@ def test_sandwich_matches_the_theorem_and_the_calibrated_posterior(matrix, uncer
     assert ratios.mean() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_default_intervals_cover_and_are_narrower_than_at_eta_1():
     truth, repeats, hits, narrower = PREVALENCES[1], 60, 0, 0
     for seed in range(repeats):

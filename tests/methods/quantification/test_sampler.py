@@ -1,5 +1,7 @@
 """The samplers against independent answers, in mean and spread."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -35,6 +37,7 @@ def test_the_coarsened_sampler_gives_the_papers_narrow_posterior_and_says_so(aut
 
 
 @pytest.mark.parametrize("matrix_prior", ["auto", "identity"])
+@pytest.mark.slow
 def test_without_coarsening_hard_labels_make_the_papers_sampler_exact(matrix_prior):
     unlabeled, labeled, beliefs = simulate(SKEWED, PAIR, unlabeled=60, labeled=40, uncertain=True)
     data = list(unlabeled.argmax(-1)), list(labeled.argmax(-1)), beliefs
@@ -48,6 +51,7 @@ def test_without_coarsening_hard_labels_make_the_papers_sampler_exact(matrix_pri
 @pytest.mark.parametrize(
     ("eta", "rows", "data", "prior"),
     [
+        (0.7, 80, {"matrix": PAIR, "uncertain": True}, {}),
         (0.7, 80, {"matrix": PAIR}, {}),
         (1.0, 80, {"matrix": THREE, "uncertain": True}, {"prior": [2.0, 1.0, 0.8]}),
         (
@@ -57,8 +61,14 @@ def test_without_coarsening_hard_labels_make_the_papers_sampler_exact(matrix_pri
             {"zeros": SPARSE == 0, "matrix_prior": torchgb.Shrinkage(THREE)},
         ),
     ],
-    ids=["ensemble", "uncertain labels", "zeros and a sampled strength"],
+    ids=[
+        "an ensemble with uncertain labels",
+        "ensemble",
+        "uncertain labels",
+        "zeros and a sampled strength",
+    ],
 )
+@pytest.mark.slow("^(ensemble|uncertain|zeros)")
 def test_agrees_with_pyros_nuts_on_the_pyro_model(eta, rows, data, prior):
     fit = torchgb.quantify(
         *simulate(SKEWED, unlabeled=rows, labeled=45, **data), eta=eta, seed=0, **prior
@@ -75,20 +85,27 @@ def test_agrees_with_pyros_nuts_on_the_pyro_model(eta, rows, data, prior):
         assert_same_distribution(fit.draws["strength"], draws["strength_0"])
 
 
-def test_the_generic_engines_agree_with_the_exact_sampler():
+@pytest.fixture
+def with_zeros():
     data = simulate(SKEWED, SPARSE, unlabeled=300, labeled=150)
-    settings = {"zeros": SPARSE == 0, "matrix_prior": torchgb.Shrinkage(THREE), "seed": 0}
-    exact = torchgb.quantify(*data, **settings)
+    return partial(
+        torchgb.quantify, *data, zeros=SPARSE == 0, matrix_prior=torchgb.Shrinkage(THREE), seed=0
+    )
+
+
+@pytest.mark.slow
+def test_the_nuts_engine_agrees_with_the_exact_sampler(with_zeros):
+    exact = with_zeros()
     with torch.device("meta"):
-        nuts = torchgb.quantify(
-            *data, method="nuts", chains=32, draws=60, warmup=60, max_thin=1, **settings
-        )
+        nuts = with_zeros(method="nuts", chains=32, draws=60, warmup=60, max_thin=1)
     for name in ("prevalence", "strength"):
         assert_same_distribution(exact.draws[name], nuts.draws[name])
 
+
+def test_the_svi_engine_is_close_to_the_exact_sampler(with_zeros):
     with pytest.warns(torchgb.FitWarning, match="SVI is approximate"):
-        svi = torchgb.quantify(*data, method="svi", **settings).summary()
-    table = exact.summary()
+        svi = with_zeros(method="svi").summary()
+    table = with_zeros().summary()
     assert ((svi["mean"] - table["mean"]).abs() < 0.3 * table["sd"]).all()
     assert (svi["sd"] / table["sd"]).between(0.7, 1.2).all()
 
@@ -118,6 +135,7 @@ def test_agrees_with_importance_sampling_also_on_the_ridge(rows, off_diagonal):
 
 
 @pytest.mark.parametrize("rows", [300, 1_000_000])
+@pytest.mark.slow("1000000")
 def test_the_torch_backend_is_exact_and_makes_no_tensor_on_the_default_device(rows):
     data = simulate(SKEWED, THREE, unlabeled=rows, labeled=150)
     tensors = [torch.from_numpy(a) for a in data]
@@ -145,6 +163,7 @@ def test_cuda_input_is_sampled_there(cuda):
         {"unlabeled": 300_000, "matrix": np.stack([MATRIX] * 2), "uncertain": True},
     ],
 )
+@pytest.mark.slow("design2")
 def test_defaults_converge(design):
     table = torchgb.quantify(*simulate(PREVALENCES[2], **design), seed=0).summary()
     assert table.r_hat.max() <= 1.01
