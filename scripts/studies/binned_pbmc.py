@@ -34,7 +34,7 @@ def main() -> None:
         start, others = time.perf_counter(), {n: cells for n, cells in sets.items() if n != name}
         classifier = torchgb.BinnedClassifier(label_map, method=options.method).fit(others, "label")
         errors.append(classifier.evaluate(sets[name], "label", name)["error"])
-        facts = "; ".join(classifier.result_._facts())
+        facts = classifier.result_._caption()
         print(
             f"{name}: {errors[-1]:.3f}, in {time.perf_counter() - start:.0f} s; {facts}", flush=True
         )

@@ -96,6 +96,7 @@ def fit(
     from torchgb.cli.report import run_and_report
     from torchgb.io.cells import read_cells, source_name
     from torchgb.io.tables import read_table
+    from torchgb.methods.binned.cells import is_anndata
 
     if not common.out:
         raise InputError("The model must be written somewhere. Add --out DIR.")
@@ -107,7 +108,7 @@ def fit(
             raise InputError(f"Two files are both called {listing(twice)}. Rename one.")
         for name, path in zip(names, paths, strict=True):
             found[name] = read_cells(path, [label_column, column], id_column, ignore)
-            table = found[name].obs if hasattr(type(found[name]), "obs") else found[name]
+            table = found[name].obs if is_anndata(found[name]) else found[name]
             if dataset_column and column not in table:
                 raise InputError(f"{path} has no column {column!r}. Check --dataset-column.")
             if column not in table:
@@ -157,6 +158,7 @@ def predict(
     from torchgb.cli.report import run_and_report
     from torchgb.io.cells import read_cells, source_name
     from torchgb.io.folders import FIT
+    from torchgb.methods.binned.cells import is_anndata
 
     path = model / FIT if model.is_dir() else model
     if common.out and (common.out / FIT).resolve() == path.resolve():
@@ -173,7 +175,7 @@ def predict(
             classifier.result_.genes,
         )
         unused = []
-        if not hasattr(type(cells), "obs"):
+        if not is_anndata(cells):
             text = cells.select_dtypes(exclude="number").columns
             unused = [name for name in text if name != label_column and name not in genes]
             cells = cells.drop(columns=unused)

@@ -87,8 +87,7 @@ def _text(fit: Fit, table: pd.DataFrame) -> str:
     body = flat.to_string(
         float_format="{:.3f}".format, formatters=formats | {"ess": "{:.0f}".format}
     )
-    facts = fit._facts() + ["NOT CONVERGED"] * (not fit.converged)
-    return f"{body}\n\n{'; '.join(facts)}"
+    return f"{body}\n\n{fit._caption()}"
 
 
 def _json(fit: Fit, table: pd.DataFrame) -> str:

@@ -118,8 +118,11 @@ class Fit:
         storage.write(path, tensors, metadata, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        facts = "; ".join(self._facts() + ["NOT CONVERGED"] * (not self.converged))
-        return f"{type(self).__name__}: {facts}\n{self._overview().round(3).to_string(max_rows=60)}"
+        table = self._overview().round(3).to_string(max_rows=60)
+        return f"{type(self).__name__}: {self._caption()}\n{table}"
+
+    def _caption(self) -> str:
+        return "; ".join(self._facts() + ["NOT CONVERGED"] * (not self.converged))
 
     def _facts(self) -> list[str]:
         """Return what is printed beside the table."""

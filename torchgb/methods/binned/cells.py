@@ -53,7 +53,7 @@ class Source:
     @property
     def annotated(self) -> bool:
         """Whether it holds AnnData."""
-        return any(map(_is_anndata, self.x.values() if isinstance(self.x, Mapping) else [self.x]))
+        return any(map(is_anndata, self.x.values() if isinstance(self.x, Mapping) else [self.x]))
 
     def read(self, expression: bool) -> list[Cells]:
         """Return each source's rows. With `expression`, AnnData's counts or logs are sought out."""
@@ -71,7 +71,7 @@ class Source:
     def _one(self, title: str, x: Any, dataset: Any, expression: bool) -> Cells:
         from sklearn.utils.validation import column_or_1d  # Slow to load, so not for every command.
 
-        table = x.obs if _is_anndata(x) else x if isinstance(x, pd.DataFrame) else None
+        table = x.obs if is_anndata(x) else x if isinstance(x, pd.DataFrame) else None
         notes, genes, covariates = [], None, self.covariates
         by_name = isinstance(covariates, list) and all(isinstance(c, str) for c in covariates)
         if isinstance(dataset, str) and (table is None or dataset not in table):
@@ -84,7 +84,7 @@ class Source:
                 f"{listing([] if table is None else table) or 'none'}. Name the labels' column "
                 "(--label-column), or pass the values."
             )
-        if _is_anndata(x):
+        if is_anndata(x):
             x, genes, note = choose_matrix(title, x, self.layer, self.gene_column, expression)
             notes.append(note)
         elif table is not None:
@@ -164,7 +164,8 @@ def few_genes_match(
     )
 
 
-def _is_anndata(x: Any) -> bool:
+def is_anndata(x: Any) -> bool:
+    """Tell AnnData without importing it, and from a table that has a column called obs."""
     return all(hasattr(type(x), name) for name in ("obs", "var_names", "layers"))
 
 

@@ -319,9 +319,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
                 f"method={fit.info['method']!r} changes its data. Use method='binned'."
             )
         extras, rows = fit._extras, fit.labelled(source, self.unmapped)
-        layout = Layout(
-            fit.bins, fit.seen, fit._tensors["moments"].numpy(), extras["batch"], extras["datasets"]
-        )
+        layout = Layout(fit.bins, fit.seen, fit.moments, extras["batch"], extras["datasets"])
         terms = len(fit._tensors["weights"]) - len(fit.genes)
         if (
             layout.terms(rows).shape[1] != terms

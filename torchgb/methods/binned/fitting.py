@@ -56,9 +56,7 @@ def fit_binned(
     trainer = Trainer(grids, tol, fraction, seed, like, monitor)
     if method != "binned" and rows.covariates is not None:
         raise InputError(f"method={method!r} has no batch effects. Leave covariates out.")
-    layout = lay_out(
-        rows, fit.bins, fit._tensors["moments"].numpy(), batch if method == "binned" else None
-    )
+    layout = lay_out(rows, fit.bins, fit.moments, batch if method == "binned" else None)
     with monitor, torch.inference_mode(False), torch.no_grad():
         if method == "binned":
             trained = trainer(layout, rows, held)
@@ -122,7 +120,8 @@ def _recipe(settings: dict[str, Any], source: Source) -> Recipe | None:
 def _read(settings: dict[str, Any], source: Source, unmapped: str) -> _Data:
     if source.y is None:
         raise InputError("BinnedClassifier requires y to be passed, but the target y is None.")
-    recipe, warnings, shares = _recipe(settings, source), [], []  # type: ignore[var-annotated]
+    recipe, shares = _recipe(settings, source), []
+    warnings: list[str] = []
     parts = source.read(recipe is not None)
     named, width = parts[0].genes is not None, parts[0].x.shape[1]
     table = settings["label_map"]
@@ -130,10 +129,11 @@ def _read(settings: dict[str, Any], source: Source, unmapped: str) -> _Data:
     parts = references.mapped(
         [p if named else references.numbered(p) for p in parts], bins, unmapped
     )
-    for at in range(len(parts) if recipe else 0):
-        assert recipe is not None
-        cells, passed, own = references.prepared(parts[at], recipe)
-        parts[at], shares = references.filtered(cells, passed, recipe, warnings), [*shares, own]
+    if recipe:
+        for at in range(len(parts)):  # In place, so that each raw matrix is let go.
+            cells, passed, own = references.prepared(parts[at], recipe)
+            parts[at] = references.filtered(cells, passed, recipe, warnings)
+            shares.append(own)
     genes = shared = references.shared_genes(parts)
     tensors, labels = {}, {"type": bins.types}
     if recipe:

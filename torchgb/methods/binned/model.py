@@ -41,9 +41,14 @@ class BinnedFit(Fit):
         entries = [(dataset, label) for dataset, label in self._extras["entries"]]
         return Bins(self._labels["type"], entries, self._tensors["members"].numpy())
 
-    @property
+    @functools.cached_property
     def genes(self) -> list[str]:
         return list(map(str, self._labels["gene"]))
+
+    @property
+    def moments(self) -> np.ndarray:
+        """The genes' training means and sds (2, genes)."""
+        return self._tensors["moments"].numpy()
 
     @property
     def seen(self) -> np.ndarray:
@@ -69,7 +74,7 @@ class BinnedFit(Fit):
 
     def module(self, device: torch.device) -> nn.Linear:
         """Return the map from features to logits, with the standardisation folded in."""
-        weights, (mean, sd) = self._tensors["weights"], self._tensors["moments"].numpy()
+        weights, (mean, sd) = self._tensors["weights"], self.moments
         slopes = self.slopes * reciprocal(sd)[:, None]
         bias = np.where(self.seen, to_numpy(weights[0]) - mean @ slopes, -math.inf)
         linear = nn.Linear(len(slopes), len(bias), device="meta")  # So no weights are drawn.
@@ -136,16 +141,14 @@ class BinnedFit(Fit):
         """Read labelled rows, as the training rows were."""
         parts = references.mapped(source.read(bool(self.recipe)), self.bins, unmapped)
         queries = [self.query(part) for part in parts]
-        matrices = [
-            references.filled(q.x, q.present, self._tensors["moments"][0].numpy()) for q in queries
-        ]
+        matrices = [references.filled(q.x, q.present, self.moments[0]) for q in queries]
         passed = np.concatenate([query.passed for query in queries])
         return references.joined(parts, matrices, self.bins).keep(passed)
 
     @torch.no_grad()
     def logits(self, module: nn.Linear, query: Query) -> Tensor:
         """Return the logits (rows, types), without batch effects."""
-        absent = module.weight.new_tensor(self._tensors["moments"][0].numpy() * ~query.present)
+        absent = module.weight.new_tensor(self.moments[0] * ~query.present)
         blocks = (as_torch(query.x[at], module.weight) for at in row_blocks(query.x))
         return torch.cat([block @ module.weight.T for block in blocks]) + module(absent)
 

@@ -97,7 +97,7 @@ def averaged(model: BinnedFit, module: nn.Linear, query: Query, posterior: Fit) 
         for name in ("intercept", "coefficient")
     ]
     intercepts, coefficients = (part[:: max(1, len(part) // _AVERAGED)] for part in draws)
-    x = filled(query.x, query.present, model._tensors["moments"][0].numpy())[:, chosen]
+    x = filled(query.x, query.present, model.moments[0])[:, chosen]
     logits = model.logits(module, query)[:, seen] - module.bias[seen]
     found = logits.new_zeros(len(logits), len(model.seen))
     for at in row_blocks(x):
