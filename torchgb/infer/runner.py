@@ -34,6 +34,7 @@ def run_chains(
     names: Sequence[Name],
     monitor: Monitor,
     eta: float,
+    first_thin: int = 1,
 ) -> Run:
     """Draw, and double the run's length until it has converged or `max_thin` is reached.
 
@@ -47,12 +48,14 @@ def run_chains(
         names: Their names. These are the values that are traced and judged.
         monitor: Where to report.
         eta: The learning rate, for the log.
+        first_thin: The shortest run.
     """
-    thin, done, accepted, divergences = 1, 0, 0.0, 0
+    thin, done, accepted, divergences = first_thin, 0, 0.0, 0
     kept: list[np.ndarray] = []
     while True:
         missing = draws - sum(block.shape[1] for block in kept)
-        monitor.phase("sampling" if thin == 1 else f"sampling {thin}x longer", missing)
+        longer = thin // first_thin
+        monitor.phase("sampling" if longer == 1 else f"sampling {longer}x longer", missing)
         for size in np.diff(np.linspace(0, missing, min(_BLOCKS, missing) + 1).astype(int)):
             block = sample(int(size), thin)
             kept.append(block.values)

@@ -19,6 +19,9 @@ _OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "num
 #: For a function that Python calls. It releases the GIL.
 compiled: Callable[[Any], Any] = numba.njit(nogil=True, **_OPTIONS)
 
+#: For a function that only compiled code calls. It is quicker to compile.
+helper: Callable[[Any], Any] = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
+
 #: For an inner function that allocates nothing. Without the runtime it counts no references,
 #: which otherwise costs more than the arithmetic on short rows and makes threads contend.
 inner: Callable[[Any], Any] = numba.njit(**_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True})
