@@ -60,10 +60,12 @@ class GaussianMixture(TorchDistribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(sample_shape)
         with torch.no_grad():
-            choice = (
-                Categorical(logits=self.logits, validate_args=False).expand(shape[:-1]).sample()
-            )
-            index = choice[..., None, None, None]
+            components = Categorical(logits=self.logits, validate_args=False)
+            if not self._own_shape:  # Expanding would copy the weights for every draw.
+                choice = components.sample(shape[:-1])
+                noise = self.loc.new_empty(*shape, 1).normal_()
+                return self.loc[choice] + (self.scale_tril[choice] @ noise).squeeze(-1)
+            index = components.expand(shape[:-1]).sample()[..., None, None, None]
             loc = self.loc.unsqueeze(-1).expand(*shape[:-1], -1, -1, -1).take_along_dim(index, -3)
             factor = self.scale_tril.expand(*shape[:-1], -1, -1, -1).take_along_dim(index, -3)
             return (loc + factor @ torch.randn_like(loc)).reshape(shape)
