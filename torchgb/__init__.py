@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchgb.infer.stage import Stage
     from torchgb.io.fits import load
     from torchgb.methods.binned.estimator import BinnedClassifier
+    from torchgb.methods.deconvolution.api import deconvolve
     from torchgb.methods.discrete.api import aggregate_labels
     from torchgb.methods.glm.api import glm
     from torchgb.methods.pca.api import pca
@@ -33,6 +34,7 @@ __all__ = [
     "Shrinkage",
     "Stage",
     "aggregate_labels",
+    "deconvolve",
     "distributions",
     "glm",
     "guides",
@@ -57,6 +59,7 @@ _HOMES = {
     "Shrinkage": "methods.quantification.priors",
     "Stage": "infer.stage",
     "aggregate_labels": "methods.discrete.api",
+    "deconvolve": "methods.deconvolution.api",
     "glm": "methods.glm.api",
     "load": "io.fits",
     "loss_factor": "infer.factor",

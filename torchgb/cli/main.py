@@ -7,6 +7,7 @@ import click
 from torchgb import __version__
 from torchgb.cli.annotate import annotate
 from torchgb.cli.crowd import crowd
+from torchgb.cli.deconvolve import deconvolve
 from torchgb.cli.demo import demo
 from torchgb.cli.pca import pca
 from torchgb.cli.quantify import quantify
@@ -34,7 +35,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[annotate, crowd, demo, pca, quantify, show],
+    commands=[annotate, crowd, deconvolve, demo, pca, quantify, show],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="torchgb")

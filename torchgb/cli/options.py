@@ -57,6 +57,22 @@ def common_options(fitting: bool = True) -> Callable[[Callable[..., None]], Call
     return decorate
 
 
+class ListCommand(click.Command):
+    """A command whose repeatable options also take several values, as in `--columns a b`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        lists = {name for option in self.params if option.multiple for name in option.opts}
+        spelt: list[str] = []
+        current = None
+        for word in args:
+            if word.startswith("--") or word == "-h":
+                current = word.partition("=")[0]
+            elif current in lists and spelt[-1] != current:
+                spelt.append(current)
+            spelt.append(word)
+        return super().parse_args(ctx, spelt)
+
+
 def number_or_word(context: click.Context, option: click.Parameter, text: str | None) -> Any:
     """Pass a number on as a float, and anything else as it is."""
     try:

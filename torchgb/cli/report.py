@@ -27,6 +27,8 @@ _FILES = {
     "coefficients.png new_scores.csv predictions.csv",
     "binned": "genes.csv path.csv path.png genes.png",
     "annotation": "labels.csv probabilities.csv agreement.csv counts.png labels.png",
+    "deconvolution": "quantiles.csv densities.csv denoised.csv denoised_sd.csv variances.csv "
+    "residual_tests.csv densities.png variances.png errors.png residuals.png trace.png",
 }
 
 
@@ -84,6 +86,7 @@ def _text(fit: Fit, table: pd.DataFrame) -> str:
     flat = table.rename_axis(index=None, columns=table.index.name)
     # These columns are in the data's units, so they may be tiny or huge.
     formats = {name: "{:.3g}".format for name in flat if name.startswith(("eta", "coef"))}
+    formats |= {name: "{:.4g}".format for name in flat if fit._in_units and name != "r_hat"}
     body = flat.to_string(
         float_format="{:.3f}".format, formatters=formats | {"ess": "{:.0f}".format}
     )
@@ -91,7 +94,8 @@ def _text(fit: Fit, table: pd.DataFrame) -> str:
 
 
 def _json(fit: Fit, table: pd.DataFrame) -> str:
-    rows = json.loads(table.rename_axis("name").reset_index().to_json(orient="records"))
+    named = table.rename_axis("name").reset_index()
+    rows = json.loads(named.to_json(orient="records", double_precision=15))
     eta = fit.eta.tolist() if isinstance(fit.eta, Tensor) else fit.eta
     report: dict[str, Any] = {"summary": rows, "eta": eta, "converged": fit.converged}
     return json.dumps(report | {"warnings": fit.warnings, "notes": fit.notes, "info": fit.info})

@@ -61,6 +61,7 @@ class Fit:
     """
 
     _kind: ClassVar[str] = "posterior"
+    _in_units: ClassVar[bool] = False  # Whether the summary may be tiny or huge.
 
     draws: dict[str, Tensor]
     eta: Any
@@ -118,7 +119,11 @@ class Fit:
         storage.write(path, tensors, metadata, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        table = self._overview().round(3).to_string(max_rows=60)
+        summary = self._overview()
+        if self._in_units:
+            table = summary.to_string(max_rows=60, float_format="{:.4g}".format)
+        else:
+            table = summary.round(3).to_string(max_rows=60)
         return f"{type(self).__name__}: {self._caption()}\n{table}"
 
     def _caption(self) -> str:

@@ -10,13 +10,22 @@ from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.model import BinnedFit
+from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import QuantificationFit
 
 _KINDS: dict[str, type[Fit]] = {
     kind._kind: kind
-    for kind in (Fit, QuantificationFit, CrowdFit, PCAFit, BinnedFit, AnnotationFit)
+    for kind in (
+        Fit,
+        QuantificationFit,
+        CrowdFit,
+        PCAFit,
+        BinnedFit,
+        AnnotationFit,
+        DeconvolutionFit,
+    )
 }
 
 

@@ -5,18 +5,21 @@ import pandas as pd
 from torchgb.core.fit import Fit
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.model import BinnedFit
+from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import QuantificationFit
 
 
 def summary_table(fit: Fit) -> pd.DataFrame:
-    """Return the summary, with the raw average or the number of tasks beside each class."""
+    """Return the summary, with the uncorrected figure or the number of tasks beside each row."""
     table = fit._overview()
     if isinstance(fit, QuantificationFit):
         table.insert(0, "raw", fit.raw)
     if isinstance(fit, CrowdFit):
         table.insert(0, "tasks", fit.labels.value_counts().reindex(table.index, fill_value=0))
+    if isinstance(fit, DeconvolutionFit):
+        table.insert(0, "naive", fit._naive_summary())
     return table
 
 
@@ -45,4 +48,18 @@ def tables(fit: Fit) -> dict[str, pd.DataFrame]:
     if isinstance(fit, AnnotationFit):
         found = {"labels": fit.table, "probabilities": fit.probabilities}
         return found | ({"agreement": fit.agreement} if "given" in found["labels"] else {})
+    if isinstance(fit, DeconvolutionFit):
+        return _deconvolution(fit)
     return {}
+
+
+def _deconvolution(fit: DeconvolutionFit) -> dict[str, pd.DataFrame]:
+    densities = {
+        name: fit.density_intervals(x, name).set_axis(x)
+        for name, x in zip(fit.columns, fit._grid(101).T, strict=True)
+    }
+    found = {"quantiles": fit.quantiles(), "densities": pd.concat(densities, names=["column", "x"])}
+    found |= {"denoised": fit.denoised, "denoised_sd": fit.denoised_sd}
+    if "spline" in fit._tensors:
+        found |= {"variances": fit.variance_functions(), "residual_tests": fit.residual_tests()}
+    return found

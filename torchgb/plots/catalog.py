@@ -10,10 +10,11 @@ from torchgb.core import checks
 from torchgb.core.fit import Fit
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.model import BinnedFit
+from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import QuantificationFit
-from torchgb.plots import binned, crowd, pca, posterior, quantification
+from torchgb.plots import binned, crowd, deconvolution, pca, posterior, quantification
 
 # Users' names are text, not mathematics, whatever dollar signs they hold.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
@@ -38,6 +39,14 @@ def pictures(fit: Fit) -> Mapping[str, Callable[[Any], Figure]]:
         return ({"labels": binned.labels} if "given" in fit._tensors else {}) | {
             "counts": binned.counts
         }
+    if isinstance(fit, DeconvolutionFit):
+        learned = {
+            "variances": deconvolution.variances,
+            "errors": deconvolution.errors,
+            "residuals": deconvolution.residuals,
+        }
+        main = {"densities": deconvolution.densities, "trace": posterior.traces}
+        return main | (learned if "spline" in fit._tensors else {})
     return {"intervals": posterior.intervals, "trace": posterior.traces}
 
 

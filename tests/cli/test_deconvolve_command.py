@@ -1,0 +1,91 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from tests.replicates import TINY, recalls
+from torchgb.cli.main import main
+
+SHORT = [word for name, value in TINY.items() for word in (f"--{name.replace('_', '-')}", value)]
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)))
+
+
+@pytest.fixture
+def path(tmp_path):
+    table = recalls(60)[0].set_axis(["id", "=fibre, $g^$", "k"], axis=1)
+    table.assign(id=table["id"].str.replace("s", "00"), sd=500, sex="F").to_csv(
+        tmp_path / "diet.csv", index=False
+    )
+    return tmp_path / "diet.csv"
+
+
+def test_a_fit_writes_its_tables_and_pictures(path, tmp_path):
+    out, columns = tmp_path / "out", ["--columns", "=fibre, $g^$", "k"]
+    box = ["--below", "=fibre, $g^$=10", "k=2000"]
+    result = run(
+        "deconvolve", path, *columns, "--subject", "id", *box, *SHORT, "--json", "--out", out
+    )
+    rows = json.loads(result.stdout)["summary"]
+    assert rows[3]["name"] == "sd[k]" and rows[3]["naive"] > rows[3]["mean"]
+    assert rows[-1]["name"] == "share[=fibre, $g^$ < 10, k < 2000]" and 0.1 < rows[-1]["mean"] < 0.6
+    assert "three replicates" in result.stderr and "not converged" in result.stderr
+    assert (out / "denoised.csv").read_text().startswith('id,"\'=fibre, $g^$",k\n000,')
+    assert len(pd.read_csv(out / "quantiles.csv")) == 10
+    pictures = {file.stem for file in out.glob("*.png")}
+    assert pictures == {"densities", "variances", "errors", "residuals", "trace"}
+    assert any((out / "tensorboard").rglob("events*"))
+    assert "60 subjects; heteroscedastic errors" in run("show", out).stdout
+
+
+def test_known_errors_come_from_numbers_columns_or_a_matrix(path, tmp_path):
+    names = ["k", "=fibre, $g^$"]
+    pd.DataFrame(np.diag([500**2, 4]), names, names).to_csv(tmp_path / "matrix.csv")
+    ways = (
+        ["--error-sd", "2,500"],
+        ["--error-sd", 2, "sd"],
+        ["--error-covariance", tmp_path / "matrix.csv"],
+    )
+    texts = {
+        run("deconvolve", path, "--columns", *names[::-1], *way, *SHORT).stdout for way in ways
+    }
+    assert len(texts) == 1 and "120 subjects; known errors" in texts.pop()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--subject id", "--columns"),
+        ("--columns k", "No subject has replicates"),
+        ("--subject ID --columns k", "'ID'"),
+        ("--subject id --columns k,sex", "'sex' holds 'F'"),
+        ("--subject id --columns k --below iron=3", "'iron'"),
+        ("--subject id --columns k --below k", "COLUMN=NUMBER"),
+        ("--columns k --error-sd 1 2", "2 values for 1 columns"),
+        ("--columns k --error-sd se", "'se'"),
+    ],
+)
+def test_bad_options_exit_with_one_message(path, options, message):
+    result = run("deconvolve", path, *options.split())
+    assert result.exit_code == 2 and message in result.stderr
+
+
+def test_the_blood_pressure_file_runs_as_it_is(data_dir):
+    path = data_dir / "replicates" / "nhanes_blood_pressure_2017_2018.csv"
+    options = [
+        "--subject",
+        "subject",
+        "--columns",
+        "systolic,diastolic",
+        "--weights",
+        "weight_exam",
+    ]
+    result = run("deconvolve", path, *options, *SHORT, "--json")
+    report, people = json.loads(result.stdout), pd.read_csv(path).groupby("subject").mean(True)
+    mean = np.average(people["systolic"], weights=people["weight_exam"])
+    assert report["summary"][0]["mean"] == pytest.approx(mean, rel=0.01)
+    assert report["warnings"][0].startswith("'diastolic': many exact zeros")

@@ -1,0 +1,1 @@
+"""Density deconvolution: the distribution of true values, from noisy repeated measurements."""

@@ -1,0 +1,204 @@
+"""Draw a mixture's labels, weights and means.
+
+Points come in tiles (tiles, p, lanes), so that the innermost loops vectorise.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchgb.kernels import simd
+from torchgb.kernels.simd import compiled, helper, inner
+from torchgb.methods.deconvolution.compiled.matrices import (
+    add,
+    assign,
+    cholesky,
+    empty,
+    gamma,
+    gaussian,
+    gram,
+    inverse,
+    log_diagonal,
+    product,
+    scaled,
+    transposed,
+)
+from torchgb.methods.deconvolution.problem import MEAN_VARIANCE, WEIGHT_TRIES
+
+
+@inner
+def _running_odds(points: Any, table: Any, odds: Any) -> None:
+    """Fill `odds` (K + 2, lanes) with the cumulative odds, their total and their log unit."""
+    components, (size, lanes) = len(table), points.shape
+    white, top = odds[components], odds[components + 1]
+    for t in range(lanes):
+        top[t] = -np.inf
+    for k in range(components):
+        term, constant = odds[k], table[k, size, size]
+        for t in range(lanes):
+            term[t] = constant
+        for i in range(size):
+            shift, factor = table[k, i, size], table[k, i, 0]
+            for t in range(lanes):
+                white[t] = shift + factor * points[0, t]
+            for j in range(1, i):
+                factor = table[k, i, j]
+                for t in range(lanes):
+                    white[t] += factor * points[j, t]
+            factor = table[k, i, i] if i else np.float32(0)
+            for t in range(lanes):
+                whole = white[t] + factor * points[i, t]
+                term[t] -= np.float32(0.5) * whole * whole
+        for t in range(lanes):
+            top[t] = term[t] if term[t] > top[t] else top[t]
+    for t in range(lanes):
+        white[t] = 0.0
+    for k in range(components):
+        term = odds[k]
+        for t in range(lanes):
+            white[t] += simd.exp(max(term[t] - top[t], np.float32(-80)))  # No slow subnormals.
+            term[t] = white[t]
+
+
+@compiled
+def draw_labels(rng: Any, points: Any, mixture: Any, labels: Any) -> Any:
+    """Draw each point's component, and return its log density up to a constant.
+
+    Single precision is ample for odds, and twice as fast.
+    """
+    (components, size), lanes = mixture.loc.shape, points.shape[2]
+    # Each component's whitening matrix, with its shift beside it and its constant in the corner.
+    table = np.zeros((components, size + 1, size + 1), np.float32)
+    for k in range(components):
+        whitening = inverse(mixture.scale_tril[k])
+        shift = product(whitening, transposed(mixture.loc[k : k + 1]))
+        table[k, size, size] = math.log(mixture.weights[k]) + log_diagonal(whitening)
+        for i in range(size):
+            table[k, i, size] = -shift[i, 0]
+            for j in range(i + 1):
+                table[k, i, j] = whitening[i, j]
+    work = np.zeros((size + components + 2, lanes), np.float32)
+    single, odds, density = work[:size], work[size:], empty(len(points), lanes)
+    for tile in range(len(points)):
+        for i in range(size):
+            for t in range(lanes):
+                single[i, t] = points[tile, i, t]
+        _running_odds(single, table, odds)
+        for t in range(lanes):
+            density[tile, t] = odds[components + 1, t] + simd.log(odds[components, t])
+        for t in range(lanes):
+            odds[components, t] *= 1 - rng.random()
+            labels[tile, t] = 0
+        for k in range(components - 1):
+            for t in range(lanes):
+                labels[tile, t] += odds[k, t] < odds[components, t]
+    return density
+
+
+@inner
+def _sort_lanes(labels: Any, lane: Any, ends: Any) -> None:
+    """List the lanes by label. Those of component k are `lane[ends[k]:ends[k + 1]]`."""
+    for k in range(len(ends)):
+        ends[k] = 0
+    for t in range(len(labels)):
+        ends[np.uint64(labels[t])] += 1
+    for k in range(1, len(ends)):
+        ends[k] += ends[k - 1]
+    for t in range(len(labels)):
+        label = np.uint64(labels[t])
+        ends[label] -= 1
+        lane[ends[label]] = t
+
+
+@compiled
+def summarise(points: Any, weight: Any, labels: Any, loc: Any) -> Any:
+    """Return each component's weighted count, and its sum and scatter about its own mean."""
+    (components, size), lanes = loc.shape, points.shape[2]
+    count, total = np.zeros(components), empty(components, size)
+    scatter, offset = np.zeros((components, size, size)), empty(size + 1, lanes)
+    lane, ends = np.zeros(lanes, np.uint32), np.zeros(components + 1, np.uint32)
+    for tile in range(len(points)):
+        _sort_lanes(labels[tile], lane, ends)
+        for k in range(components):
+            first, last = ends[k], ends[k + 1]
+            for t in range(first, last):
+                offset[size, t] = weight[tile, lane[t]]
+                count[k] += offset[size, t]
+            for i in range(size if last > first else 0):
+                centre, running = loc[k, i], 0.0
+                for t in range(first, last):
+                    offset[i, t] = points[tile, i, lane[t]] - centre
+                    running += offset[size, t] * offset[i, t]
+                total[k, i] += running
+                for j in range(i + 1):
+                    running = 0.0
+                    for t in range(first, last):
+                        running += offset[size, t] * offset[i, t] * offset[j, t]
+                    scatter[k, i, j] += running
+    return count, total, scatter  # The upper triangles stay zero, and nothing reads them.
+
+
+@helper
+def _dirichlet(rng: Any, count: Any) -> Any:
+    weights, total = empty(1, len(count)), 0.0
+    for k in range(len(count)):
+        weights[0, k] = gamma(rng, count[k] + 1 / len(count), 1.0)
+        total += weights[0, k]
+    return scaled(1 / total, weights)
+
+
+@helper
+def _whiten_average(weights: Any, variance: Any) -> Any:
+    """Return the inverse Cholesky factor of the covariance of the weighted sum of the means."""
+    total = empty(variance.shape[1], variance.shape[2])
+    for k in range(len(variance)):
+        add(total, weights[0, k] ** 2, variance[k])
+    return inverse(cholesky(total))
+
+
+@helper
+def _log_constraint(weights: Any, mean: Any, variance: Any) -> float:
+    """The density at zero of the mixture's mean, in the posterior over that in the prior."""
+    whitening = _whiten_average(weights, variance)
+    white = product(whitening, transposed(product(weights, mean)))
+    squares = gram(transposed(weights))[0, 0]
+    return log_diagonal(whitening) - gram(white)[0, 0] / 2 + len(white) / 2 * math.log(squares)
+
+
+@helper
+def draw_weights_and_means(
+    rng: Any, mixture: Any, count: Any, total: Any, correlation: Any, centred: bool
+) -> None:
+    """Draw both given the labels and covariances. If `centred`, the mixture's mean is zero.
+
+    The constraint ties the weights to the means. So the weights take Metropolis steps with the
+    means integrated out, and then free means are projected onto the constraint.
+    """
+    components, size = mixture.loc.shape
+    loc, prior = mixture.loc, scaled(1 / MEAN_VARIANCE, gram(inverse(cholesky(correlation))))
+    mean, variance = empty(components, size), np.empty((components, size, size))
+    for k in range(components):
+        own = gram(inverse(mixture.scale_tril[k]))
+        linear = product(add(scaled(count[k], loc[k : k + 1]), 1.0, total[k : k + 1]), own)
+        precision = add(scaled(count[k], own), 1.0, prior)
+        assign(loc[k : k + 1], gaussian(rng, precision, linear))
+        if centred:
+            assign(variance[k], gram(inverse(cholesky(precision))))
+            assign(mean[k : k + 1], product(linear, variance[k]))
+    weights = mixture.weights.reshape(1, components)
+    if not centred:
+        assign(weights, _dirichlet(rng, count))
+        return
+    current = _log_constraint(weights, mean, variance)
+    for _ in range(WEIGHT_TRIES):
+        proposal = _dirichlet(rng, count)
+        proposed = _log_constraint(proposal, mean, variance)
+        if math.log(rng.random()) < proposed - current:
+            assign(weights, proposal)
+            current = proposed
+    pooled = gram(_whiten_average(weights, variance))
+    for _ in range(2):  # The second pass removes the first one's rounding error.
+        excess = product(product(weights, loc), pooled)
+        for k in range(components):
+            add(loc[k : k + 1], -weights[0, k], product(excess, variance[k]))

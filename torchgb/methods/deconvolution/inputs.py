@@ -1,0 +1,240 @@
+"""Read and check measurements, subjects, weights and known error covariances."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgb.core.columns import Columns, check_order, read_beside, read_columns
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name, to_numpy
+from torchgb.core.names import plain, positions
+from torchgb.methods.deconvolution.problem import subject_moments
+
+MOST_VARIABLES = 30
+LEAST_SUBJECTS = 5
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The rows that hold something, sorted by subject."""
+
+    values: np.ndarray  # (rows, p), NaN where missing
+    subject: np.ndarray  # (rows,), counting up from 0
+    weight: np.ndarray  # (subjects,)
+    covariance: np.ndarray | None  # Of the errors, if known: (rows or 1, p, p)
+    varying: np.ndarray  # (p,): false for a constant column
+    columns: list[Name]
+    subjects: list[Name]
+    subject_name: str
+    named: bool
+    dtype: torch.dtype
+    notes: list[str]
+
+
+def read_measurements(
+    w: Any, subject: Any, columns: Sequence[Name] | None, weights: Any, covariance: Any
+) -> Measurements:
+    """See `deconvolve` for the arguments."""
+    if getattr(w, "ndim", 0) == 3:
+        if subject is not None:
+            raise InputError("w has subjects as the first of its three axes. Leave subject out.")
+        subject = np.repeat(np.arange(len(w)), w.shape[1])
+        if weights is not None and np.shape(weights) == (len(w),):
+            weights = np.repeat(_host(weights), w.shape[1])
+        w = w.reshape(len(subject), w.shape[2])
+    own = [name for name in (subject, weights) if isinstance(name, str)]
+    subject, weights = _column(w, "subject", subject), _column(w, "weights", weights)
+    table = _variables(w, columns, own)
+    code, subjects = _subjects(subject, table)
+    values = table.values.numpy()
+
+    empty, notes = np.isnan(values).all(1), []
+    kept = ~empty
+    absent = np.bincount(code, kept) == 0
+    kept[np.unique(code, return_index=True)[1][absent]] = True  # Such a subject keeps one row.
+    rows = np.flatnonzero(kept)[np.argsort(code[kept], kind="stable")]
+    if empty.any():
+        notes.append(f"{empty.sum():,} of {len(empty):,} rows hold no measurement.")
+    if absent.any():
+        notes.append(f"{absent.sum():,} subjects have none, and are denoised to the population.")
+    if gaps := int(np.isnan(values[~empty]).sum()):
+        notes.append(f"{gaps:,} cells are missing. They are taken to be missing at random.")
+
+    weight = np.ones(len(subjects)) if weights is None else _weights(weights, table, code, subjects)
+    if (weight == 0).any():
+        notes.append(f"{(weight == 0).sum():,} subjects have weight 0, and are only denoised.")
+    counted = values[weight[code] > 0]
+    having = (subject_moments(values[rows], code[rows])[0][weight > 0] > 0).sum(0)
+    if (having < LEAST_SUBJECTS).any():
+        raise InputError(
+            f"{listing(table.where(torch.from_numpy(having < LEAST_SUBJECTS)))} have values for "
+            f"as few as {having.min()} subjects, and a distribution needs at least "
+            f"{LEAST_SUBJECTS}. Check the subjects, or leave those columns out."
+        )
+    varying = np.nanmax(counted, 0) > np.nanmin(counted, 0)
+    if not varying.any():
+        raise InputError(f"{listing(table.names)} never vary. Choose columns that do.")
+    if covariance is not None:
+        covariance = _covariance(covariance, table)
+        covariance = covariance[rows] if len(covariance) > 1 else covariance
+    return Measurements(
+        values=values[rows],
+        subject=code[rows],
+        weight=weight,
+        covariance=covariance,
+        varying=varying,
+        columns=table.names,
+        subjects=subjects,
+        subject_name=str(getattr(subject, "name", None) or "subject"),
+        named=table.named,
+        dtype=table.dtype,
+        notes=notes,
+    )
+
+
+def require_replicates(data: Measurements) -> None:
+    """Refuse to learn errors from data that cannot show them."""
+    count = subject_moments(data.values, data.subject)[0][data.weight > 0]
+    lacking = (count.max(0) < 2) & data.varying
+    if lacking.any():
+        names = [name for name, lacks in zip(data.columns, lacking, strict=True) if lacks]
+        raise InputError(
+            f"No subject has replicates of {listing(names)}. With one measurement each, spread "
+            "between subjects cannot be told from error. Check that subject (--subject) repeats "
+            "on a subject's rows, or give the errors' known size (error_covariance, --error-sd)."
+        )
+
+
+def _host(values: Any) -> Any:
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+
+
+def _column(w: Any, what: str, given: Any) -> Any:
+    """Resolve a column's name."""
+    if not isinstance(given, str):
+        return given
+    if not isinstance(w, pd.DataFrame):
+        raise InputError(f"{what} is a name, but w is not a DataFrame. Give a value per row.")
+    if list(w.columns).count(given) > 1:
+        raise InputError(f"w has the column {given!r} twice. Rename one.")
+    return w.iloc[:, positions(what, [given], list(w.columns))[0]]
+
+
+def _variables(w: Any, columns: Sequence[Name] | None, own: list[str]) -> Columns:
+    if isinstance(w, pd.Series) and w.name is not None:
+        w = w.to_frame()
+    columns = [columns] if isinstance(columns, str) else None if columns is None else list(columns)
+    if columns is not None and (not columns or len({*columns, *own}) < len(columns) + len(own)):
+        raise InputError(
+            f"columns is [{listing(columns)}]. Name each measured column once, and neither the "
+            "subjects' nor the weights'."
+        )
+    if isinstance(w, pd.DataFrame) and columns is not None:
+        table = read_columns(w.iloc[:, positions("columns", columns, list(w.columns))], "w", _CPU)
+    else:
+        table = read_columns(w, "w", _CPU).without(own, "subject")
+        table = table if columns is None else table.select(columns, "columns")
+    remedy = "Name the measured ones in columns (--columns)."
+    table.refuse_text(f"Correct that cell, or leave the column out. {remedy}")
+    if not 0 < len(table.names) <= MOST_VARIABLES:
+        raise InputError(
+            f"w has {len(table.names)} variables; 1 to {MOST_VARIABLES} work. {remedy}"
+        )
+    table.refuse(table.values.isinf(), "infinite values", "Correct them, or make them missing.")
+    return table
+
+
+def _subjects(subject: Any, table: Columns) -> tuple[np.ndarray, list[Name]]:
+    """Number the subjects in the order in which they first appear."""
+    if subject is None:
+        return np.arange(len(table.rows)), list(map(plain, table.rows))
+    if np.shape(subject) != (len(table.rows),):
+        raise InputError(
+            f"subject has shape {tuple(np.shape(subject))}, but w has {len(table.rows)} rows. "
+            "Give one id per row, or the name of a column."
+        )
+    if table.named and isinstance(subject, pd.Series):
+        check_order(table.rows, subject.index)
+    code, ids = pd.factorize(pd.Series(_host(subject)))
+    merged, names = pd.factorize(pd.Series([*map(plain, ids), ""], dtype=object))
+    blank = merged[code] == merged[-1]
+    if blank.any():
+        raise InputError(
+            f"The rows {listing(table.rows_where(torch.from_numpy(blank)))} have no subject. "
+            "Fill it in, or remove them."
+        )
+    return merged[code], list(names[:-1])
+
+
+def _weights(weights: Any, table: Columns, code: np.ndarray, subjects: list[Name]) -> np.ndarray:
+    given = to_numpy(read_beside(weights, table, "weights"))[:, 0]
+    bad = ~(np.isfinite(given) & (given >= 0))
+    if bad.any():
+        raise InputError(
+            f"The weights of the rows {listing(table.rows_where(torch.from_numpy(bad)))} are "
+            "missing, negative or infinite. Give a weight of 0 to a subject that must not count."
+        )
+    weight = given[np.unique(code, return_index=True)[1]]
+    mixed = np.unique(code[~np.isclose(given, weight[code], rtol=1e-6, atol=0)])
+    if len(mixed):
+        raise InputError(
+            f"The subjects {listing(subjects[at] for at in mixed)} have different weights on "
+            "different rows. Give each subject one weight."
+        )
+    return weight
+
+
+def _covariance(given: Any, table: Columns) -> np.ndarray:
+    """Read a variance, p of them, a matrix, or variances or a matrix per row."""
+    rows, size = table.values.shape
+    matrix = np.shape(given) == (size, size)
+    if table.named and isinstance(given, pd.Series | pd.DataFrame):
+        if given.ndim == 2:
+            given = given.iloc[:, positions("w", table.names, list(given.columns))]
+        if len(given) == rows and not matrix:
+            check_order(table.rows, given.index)
+        elif given.ndim == 1 or not isinstance(given.index, pd.RangeIndex):
+            given = given.iloc[positions("w", table.names, list(given.index))]
+        elif matrix:
+            raise InputError("error_covariance has no row names. Name its rows like its columns.")
+        matrix = np.shape(given) == (size, size)
+    try:
+        array = np.array(_host(given), float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"error_covariance is not numbers ({error}). Correct it.") from error
+    array = array[:, None] if size == 1 and array.shape == (rows,) else array
+    if matrix or array.shape == (rows, size, size):
+        array = array.reshape(-1, size, size)
+    elif array.shape in ((), (size,), (rows, size)):
+        array = np.where(np.eye(size), np.atleast_2d(array)[..., None], 0)
+    else:
+        raise InputError(
+            f"error_covariance has shape {array.shape}. Give a matrix {(size, size)}, a matrix "
+            f"per row {(rows, size, size)}, or variances {(size,)} or {(rows, size)}."
+        )
+    if len(array) > 1:
+        seen = ~table.values.isnan().numpy()
+        array = np.where(seen[:, :, None] & seen[:, None], array, 0)
+    sd = np.sqrt(np.abs(np.diagonal(array, axis1=1, axis2=2)))
+    sd = np.where(sd > 0, sd, 1)
+    with np.errstate(invalid="ignore"):
+        unit = array / sd[:, :, None] / sd[:, None]
+    bad: Any = ~np.isclose(unit, unit.mT, atol=1e-5).all((1, 2))
+    bad[~bad] = np.linalg.eigvalsh(unit[~bad])[:, 0] < -5e-7
+    if bad.any():
+        where = (
+            f" in the rows {listing(table.rows_where(torch.from_numpy(bad)))}"
+            if len(bad) > 1
+            else ""
+        )
+        raise InputError(
+            f"error_covariance is missing, or not symmetric and positive semidefinite{where}. Give "
+            "a covariance for every measured cell."
+        )
+    return (array + array.mT) / 2

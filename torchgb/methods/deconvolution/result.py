@@ -1,0 +1,286 @@
+"""What `deconvolve` returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgb.core import checks
+from torchgb.core.columns import read_columns
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Fit, Name, describe, to_numpy
+from torchgb.core.names import positions
+from torchgb.core.placement import as_tensor
+from torchgb.core.random import resolve_seed, seeded
+from torchgb.distributions import GaussianMixture
+from torchgb.methods.deconvolution import residuals
+from torchgb.methods.deconvolution.functionals import Mixtures
+from torchgb.methods.deconvolution.problem import FORMS, Specification
+from torchgb.methods.deconvolution.scales import scale
+
+Chosen = Name | Sequence[Name] | None
+
+_AVERAGED = 500  # The draws in the posterior mean density
+_BOX_POINTS, _CDF_POINTS = 256, 16
+_AT_ONCE = 2000  # Points whose every draw is held together
+
+
+@dataclass(repr=False, eq=False)
+class DeconvolutionFit(Fit):
+    """The distribution of the true values, in the user's units.
+
+    `draws` has their "mean", "sd" and "correlation". A method that takes `columns` describes the
+    marginal of those variables. Points `x` are (..., variables), or a DataFrame, matched by name.
+    """
+
+    _kind: ClassVar[str] = "deconvolution"
+    _in_units: ClassVar[bool] = True
+
+    @property
+    def columns(self) -> list[Name]:
+        """The variables' names."""
+        return list(self._labels["column"])
+
+    def distribution(self, columns: Chosen = None) -> GaussianMixture:
+        """Return the posterior mean distribution, for use in torch or Pyro."""
+        return self._placed(self._mixtures("", columns))
+
+    def log_prob(self, x: Any, columns: Chosen = None) -> Tensor:
+        """Return the log of the posterior mean density. It is differentiable in x."""
+        points, dtype = self._points(x, columns)
+        return self._average(columns, points.device).distribution().log_prob(points).to(dtype)
+
+    def cdf(self, x: Any, columns: Chosen = None) -> Tensor:
+        """Return the posterior mean of the share that is below x in every variable."""
+        points, dtype = self._points(x, columns)
+        upper = points.reshape(-1, points.shape[-1])
+        lower = torch.full_like(upper, -torch.inf)
+        shares = self._average(columns, points.device).boxes(lower, upper, _CDF_POINTS)
+        return shares.reshape(points.shape[:-1]).to(dtype)
+
+    def sample(self, count: int, *, seed: int | None = None) -> Tensor:
+        """Draw the true values of new subjects, (count, variables)."""
+        count = checks.whole("count", count, least=0)
+        with seeded(resolve_seed(seed), self.draws["mean"].device):
+            return self.distribution().sample((count,)) if count else self.draws["mean"][0, :0]
+
+    def density_intervals(
+        self, x: Any, columns: Chosen = None, *, errors: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Tabulate the density at each point, with a pointwise credible band.
+
+        With `errors`, it is the density of `error_distribution()` instead.
+        """
+        mixtures = self._errors(None, columns) if errors else self._mixtures("", columns)
+        density, points = mixtures.distribution(), self._rows(x, columns)
+        parts = (density.log_prob(part[:, None, None]) for part in points.split(_AT_ONCE))
+        return _bands([part.exp().movedim(0, -1) for part in parts], level, _index(x))
+
+    def cdf_intervals(self, x: Any, columns: Chosen = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the share below each point, with its credible interval."""
+        mixtures, points = self._mixtures("", columns), self._rows(x, columns)
+        shares = mixtures.boxes(torch.full_like(points, -torch.inf), points, _BOX_POINTS)
+        return _bands([shares], level, _index(x))
+
+    def probability(
+        self, *, above: Any = None, below: Any = None, level: float = 0.95
+    ) -> pd.Series:
+        """Summarise the share of subjects whose true values are within all the bounds.
+
+        Args:
+            above: Lower bounds, as {column: value}, or one per variable.
+            below: Upper bounds, likewise.
+            level: The probability of the interval.
+        """
+        level, share = checks.fraction("level", level), self._box("", above, below)
+        return describe(share, level, self.info["independent"]).iloc[0].rename("probability")
+
+    def quantiles(
+        self,
+        shares: float | Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Tabulate each variable's quantiles, with their credible intervals."""
+        shares = [checks.fraction("shares", share) for share in np.atleast_1d(shares).tolist()]
+        values = torch.stack([self._mixtures("").quantiles(share) for share in shares], -1)
+        index = pd.MultiIndex.from_product([self.columns, shares], names=["column", "share"])
+        return _bands([values], level, index)
+
+    @property
+    def denoised(self) -> pd.DataFrame:
+        """The posterior mean of each subject's true values. These spread less than the truth."""
+        return self._by_subject("denoised")
+
+    @property
+    def denoised_sd(self) -> pd.DataFrame:
+        """Their posterior sds."""
+        return self._by_subject("denoised_sd")
+
+    def naive_distribution(self, columns: Chosen = None) -> GaussianMixture:
+        """Return a mixture fitted to the subjects' means, as if they had no error."""
+        return self._placed(self._mixtures("naive_", columns))
+
+    def error_distribution(self, at: Any = None, columns: Chosen = None) -> GaussianMixture:
+        """Return the law of measurement minus truth, where the truth is `at` or else its mean."""
+        return self._placed(self._errors(at, columns))
+
+    def variance_functions(self, x: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate each variable's error variance against its true value, with a credible band.
+
+        By default x is a grid over the central 99% of each variable's denoised values.
+        """
+        if x is None:
+            ends = np.quantile(self._tensors["denoised"].numpy(), [0.005, 0.995], axis=0)
+            x = np.linspace(ends[0], ends[1], 50)
+        points = self._rows(x, None)
+        variance = self._learned().moments()[1].diagonal(dim1=-2, dim2=-1)
+        values = (self._scale(points[:, None, None]).square() * variance).movedim(0, -1)
+        keys = [np.repeat(np.array(self.columns, object), len(points)), points.T.flatten().numpy()]
+        return _bands([values], level, pd.MultiIndex.from_arrays(keys, names=["column", "x"]))
+
+    def residual_tests(self) -> pd.DataFrame:
+        """Test whether the size of each scaled error depends on each true value, as it must not."""
+        self._learned()
+        parts = (self._tensors[name].numpy() for name in ("last", "residual_variance", "count"))
+        index = pd.MultiIndex.from_product([self.columns] * 2, names=["true", "error"])
+        values = residuals.p_values(*parts).reshape(2, -1).T
+        return pd.DataFrame(values, index, ["p_value", "adjusted"])
+
+    def _facts(self) -> list[str]:
+        errors = self.info["errors"]
+        facts = [f"{len(self._labels['subject']):,} subjects"]
+        facts.append("naive: errors ignored" if errors == "naive" else f"{errors} errors")
+        facts += ["few subjects have three replicates"] * self._extras["rests_on_model"]
+        return facts + [fact for fact in super()._facts() if not fact.startswith("eta")]
+
+    def _naive_summary(self) -> np.ndarray:
+        """Return the naive fit's figure for each row of the summary."""
+        naive = self._mixtures("naive_").summaries().values()
+        return to_numpy(torch.cat([draws.mean((0, 1)) for draws in naive]))
+
+    def _grid(self, points: int) -> np.ndarray:
+        """Return even steps (points, p) over nearly all of the true values and subjects' means."""
+        both = [self._mixtures(prefix).thinned(50).pooled() for prefix in ("", "naive_")]
+        ends = torch.stack([own.quantiles(share) for own in both for share in (0.002, 0.998)])
+        return np.linspace(to_numpy(ends.amin(0)), to_numpy(ends.amax(0)), points)
+
+    def _box(self, prefix: str, above: Any, below: Any) -> Tensor:
+        corners = torch.from_numpy(read_box(above, below, self.columns))
+        at = corners.isfinite().any(0).nonzero()[:, 0].tolist()
+        mixtures = self._mixtures(prefix).marginal(at)
+        return mixtures.boxes(corners[:1, at], corners[1:, at], _BOX_POINTS)
+
+    def _places(self, columns: Chosen) -> list[int]:
+        if columns is None:
+            return list(range(len(self.columns)))
+        at = positions("columns", np.atleast_1d(np.array(columns, object)).tolist(), self.columns)
+        if not at or len(set(at)) < len(at):
+            raise InputError(f"columns is {columns!r}. Name at least one variable, and none twice.")
+        return at
+
+    def _mixtures(self, prefix: str, columns: Chosen = None) -> Mixtures:
+        mixtures = Mixtures(*(self._tensors[prefix + name] for name in Mixtures._fields))
+        return mixtures.marginal(self._places(columns))
+
+    def _average(self, columns: Chosen, device: torch.device) -> Mixtures:
+        pooled = self._mixtures("").thinned(_AVERAGED).pooled().marginal(self._places(columns))
+        return Mixtures(*(part.to(device) for part in pooled))
+
+    def _placed(self, mixtures: Mixtures) -> GaussianMixture:
+        pooled = mixtures.thinned(_AVERAGED).pooled()
+        return Mixtures(*(part.to(self.draws["mean"]) for part in pooled)).distribution()
+
+    def _learned(self) -> Mixtures:
+        """Return the scaled errors' mixtures."""
+        if self.info["errors"] not in FORMS:
+            raise InputError(
+                f"A fit with errors={self.info['errors']!r} learns nothing about the errors. Fit "
+                f"again with one of {listing(FORMS)}."
+            )
+        return self._mixtures("error_")
+
+    def _scale(self, x: Tensor) -> Tensor:
+        """Map true values (..., 1, 1, p) to the scaled errors' factor (..., chains, draws, p)."""
+        centre, spread, level, origin = self._tensors["units"]
+        fixed = Specification(0, FORMS[self.info["errors"]], level, origin, None, None, None)
+        return spread * scale((x - centre) / spread, self._tensors["spline"], fixed)[0]
+
+    def _errors(self, at: Any, columns: Chosen) -> Mixtures:
+        point = self._rows(self.draws["mean"].mean((0, 1)) if at is None else at, None)
+        if len(point) != 1:
+            raise InputError(f"at has {len(point)} points. Give one value per variable.")
+        return self._learned().affine(0, self._scale(point[None])).marginal(self._places(columns))
+
+    def _points(self, x: Any, columns: Chosen) -> tuple[Tensor, torch.dtype]:
+        """Return x as float64 (..., variables), and the dtype for results."""
+        names, like = [self.columns[at] for at in self._places(columns)], self.draws["mean"]
+        if isinstance(x, Mapping):
+            x = pd.DataFrame({name: np.atleast_1d(value) for name, value in x.items()})
+        if isinstance(x, pd.Series) and self._extras["named"] and len(names) > 1:
+            x = x.to_frame().T
+        if isinstance(x, pd.DataFrame):
+            x = (
+                x.iloc[:, positions("The fit", names, list(x.columns))]
+                if self._extras["named"]
+                else x
+            )
+            table = read_columns(x, "x")
+            table.refuse_text("Give numbers.")
+            x = table.values.numpy()
+        if isinstance(x, Tensor):
+            like = x if x.is_floating_point() else like.to(x.device)
+        elif not isinstance(x := as_tensor(np.asarray(x)), Tensor):
+            raise InputError("x is not an array of numbers. Pass a tensor, array or DataFrame.")
+        x = x.unsqueeze(-1) if len(names) == 1 and x.ndim < 2 else x
+        if x.shape[-1:] != (len(names),):
+            raise InputError(
+                f"x has shape {tuple(x.shape)}, but a point has a value for each of "
+                f"{listing(names)}. For a marginal, pass columns= too."
+            )
+        return x.to(like.device, torch.float64), like.dtype
+
+    def _rows(self, x: Any, columns: Chosen) -> Tensor:
+        points = self._points(x, columns)[0].detach().cpu()
+        if points.isnan().any() or not points.numel():
+            raise InputError("x is empty or has missing values. For a marginal, pass columns=.")
+        return points.reshape(-1, points.shape[-1])
+
+    def _by_subject(self, name: str) -> pd.DataFrame:
+        index = pd.Index(self._labels["subject"], name=self._extras["subject_name"])
+        return pd.DataFrame(to_numpy(self._tensors[name]), index, self.columns, copy=True)
+
+
+def read_box(above: Any, below: Any, columns: Sequence[Name]) -> np.ndarray:
+    """Return a box's lower and upper corners, (2, p)."""
+    corners = np.outer([-np.inf, np.inf], np.ones(len(columns)))
+    for corner, what, given in zip(corners, ("above", "below"), (above, below), strict=True):
+        at, values = list(range(len(columns))), given
+        if isinstance(given, Mapping | pd.Series):
+            at, values = positions(what, list(given.keys()), columns), [v for _, v in given.items()]
+        if given is not None:
+            values = checks.one_each(what, values, len(at), "variables")
+            try:
+                corner[at] = values
+            except (TypeError, ValueError) as error:
+                raise InputError(f"{what} holds {listing(values)}. Give numbers.") from error
+    if not (corners[0] <= corners[1]).all() or not np.isfinite(corners).any():
+        raise InputError(
+            "The box needs a finite bound, no missing one, and each lower bound (above) under its "
+            "upper bound (below). Write it as in below={'fibre': 25}."
+        )
+    return corners
+
+
+def _index(x: Any) -> pd.Index | None:
+    return x.index if isinstance(x, pd.DataFrame) else None
+
+
+def _bands(parts: list[Tensor], level: float, index: pd.Index | None) -> pd.DataFrame:
+    level = checks.fraction("level", level)
+    table = pd.concat([describe(part, level, True) for part in parts], ignore_index=True)
+    return (table if index is None else table.set_axis(index)).loc[:, :"upper"]

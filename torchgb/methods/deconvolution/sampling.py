@@ -1,0 +1,227 @@
+"""Run the Gibbs sampler until the distribution of the true values has converged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchgb.core.fit import Name, to_numpy
+from torchgb.core.monitor import Monitor
+from torchgb.infer.hamiltonian import Block
+from torchgb.infer.runner import run_chains
+from torchgb.methods.deconvolution.functionals import Mixtures, pairs
+from torchgb.methods.deconvolution.problem import (
+    MLFA,
+    REPORTED,
+    SAMPLING,
+    SETTLING,
+    TUNING,
+    Parameters,
+    Problem,
+)
+from torchgb.methods.deconvolution.scaling import Units, tamed
+from torchgb.methods.deconvolution.starts import (
+    Start,
+    first_guess,
+    first_start,
+    refitted,
+    with_outliers,
+)
+
+FIRST_THIN = 4
+_SHARES = (0.1, 0.5, 0.9)  # The CDFs are judged at these quantiles of the subjects' means.
+WARMUP_BLOCKS, _GAUSSIAN_BLOCKS, _SETTLING_BLOCKS = 20, 3, 6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of a run. See `deconvolve`."""
+
+    components: tuple[int, int]
+    chains: int
+    draws: int
+    warmup: int
+    max_thin: int
+    backend: str
+    device: torch.device
+
+
+class Chains(Protocol):
+    """The sampler's state. Tensors have chains as their first axis, and stay on its device."""
+
+    def advance(self, sweeps: int, mode: int) -> Tensor:
+        """Sweep, and return the share of the subjects' proposals that were accepted."""
+
+    def parameters(self) -> Parameters:
+        """Return a copy of the shared parameters."""
+
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Replace them."""
+
+    def true_values(self) -> Tensor:
+        """Return the subjects' current values, (chains, subjects, p)."""
+
+    def scaled_errors(self) -> Tensor:
+        """Return the rows' current errors, (chains, rows, p)."""
+
+
+class Posterior(NamedTuple):
+    """What an engine found, standardised and on the CPU."""
+
+    draws: dict[str, Tensor]  # The `REPORTED` fields, (chains, draws, ...)
+    mean: Tensor  # Of each subject's true values, (subjects, p)
+    sd: Tensor
+    last: Tensor  # One draw of them
+    last_spline: Tensor  # And the splines of that draw
+    info: dict[str, Any]
+    complaint: str | None
+
+
+class Moments:
+    """Running means and sds of the true values."""
+
+    def __init__(self) -> None:
+        self._count = 0
+
+    def add(self, x: Tensor) -> None:
+        """Count draws (draws, subjects, p)."""
+        if not self._count:
+            self._origin, self._sums = x[0].clone(), x.new_zeros(2, *x.shape[1:])
+        offset = x - self._origin
+        self._sums[0] += offset.sum(0)
+        self._sums[1] += offset.square_().sum(0)
+        self._count += len(x)
+
+    def result(self) -> tuple[Tensor, Tensor]:
+        """Return them, on the CPU."""
+        first, second = self._sums.cpu() / self._count
+        return self._origin.cpu() + first, (second - first.square()).clamp(min=0).sqrt()
+
+
+def make_chains(
+    problem: Problem, start: Start, settings: Settings, rng: np.random.Generator
+) -> Chains:
+    """Put a state in the chosen backend."""
+    if settings.backend == "numba":
+        from torchgb.methods.deconvolution.compiled.chains import CompiledChains
+
+        return CompiledChains(problem, start, rng)
+    from torchgb.methods.deconvolution.batched.chains import BatchedChains
+
+    return BatchedChains(problem, start, rng, settings.device)
+
+
+def warmed_up(
+    problem: Problem, settings: Settings, rng: np.random.Generator, monitor: Monitor, phase: str
+) -> Chains:
+    """Start the chains, and take them through the warm-up.
+
+    At first the errors are Gaussian, and outliers are pulled in. A mixture fitted straight to
+    deviations from the subjects' means has false modes, and the chains would keep them.
+    """
+    monitor.phase(phase, settings.warmup)
+    first = replace(problem, measured=tamed(problem.measured)) if problem.known is None else problem
+    start = first_start(first, settings.components[0], settings.chains, rng)
+    chains = make_chains(first, start, settings, rng)
+    ends = np.linspace(0, settings.warmup, WARMUP_BLOCKS + 1).astype(int)
+    for block, sweeps in enumerate(np.diff(ends).tolist()):
+        if block == _GAUSSIAN_BLOCKS and problem.known is None:
+            state = chains.true_values(), chains.scaled_errors(), chains.parameters().spline
+            x, errors, spline = map(to_numpy, state)
+            x, errors = with_outliers(problem, x, errors)
+            start = refitted(problem, x, errors, spline, settings.components, rng)
+            chains = make_chains(problem, start, settings, rng)
+        chains.advance(sweeps, SETTLING if block < _SETTLING_BLOCKS else TUNING)
+        monitor.advance(sweeps)
+    return chains
+
+
+def reportable(chains: Chains, problem: Problem) -> Parameters:
+    """Return the parameters, less the empty components of factor analysers.
+
+    Their loadings come from a prior as heavy-tailed as Cauchy's, so the mixture would have no sd.
+    """
+    theta = chains.parameters()
+    if problem.specification.prior < MLFA:
+        return theta
+    truth, error = (
+        part._replace(weights=normalize(part.weights * (part.members > 0), p=1, dim=-1))
+        for part in (theta.truth, theta.error)
+    )
+    error = error._replace(loc=error.loc - error.weights.unsqueeze(1) @ error.loc)
+    return Parameters(truth, error, theta.spline)
+
+
+class Judged:
+    """The quantities that convergence is judged on, in the user's units."""
+
+    def __init__(self, problem: Problem, units: Units, columns: Sequence[Name]) -> None:
+        self._points = torch.from_numpy(np.quantile(first_guess(problem)[0], _SHARES, axis=0))
+        self._units = torch.from_numpy(units.centre), torch.from_numpy(units.spread)
+        self.names: list[Name] = [f"{kind}[{name}]" for kind in ("mean", "sd") for name in columns]
+        self.names += [f"correlation[{pair}]" for pair in pairs(columns)]
+        self.names += [f"cdf[{name}, {share:.0%}]" for share in _SHARES for name in columns]
+
+    def __call__(self, truth: Mixtures) -> Tensor:
+        """Map mixtures (...) on the CPU to (..., quantities)."""
+        shares = [truth.marginal_cdfs(point) for point in self._points]
+        return torch.cat([*truth.affine(*self._units).summaries().values(), *shares], -1)
+
+
+def sample(
+    problem: Problem, judged: Judged, settings: Settings, rng: np.random.Generator, monitor: Monitor
+) -> Posterior:
+    """Warm up and draw."""
+    chains, moments = warmed_up(problem, settings, rng, monitor, "warm-up"), Moments()
+    shapes = [field.shape[1:] for field in chains.parameters().reported()]
+
+    def fields(values: Tensor) -> list[Tensor]:
+        parts = values.split([shape.numel() for shape in shapes], -1)
+        return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def block(draws: int, thin: int) -> Block:
+        kept, accepted = [], []
+        for _ in range(draws):
+            accepted.append(chains.advance(thin, SAMPLING))
+            kept.append(
+                torch.cat([part.flatten(1) for part in reportable(chains, problem).reported()], 1)
+            )
+            moments.add(chains.true_values())
+        values = torch.stack(kept, 1).cpu()
+        values = torch.cat([judged(Mixtures(*fields(values)[:3])), values], -1)
+        return Block(to_numpy(values), float(torch.stack(accepted).mean()), 0)
+
+    run = run_chains(
+        block,
+        draws=settings.draws,
+        first_thin=min(FIRST_THIN, settings.max_thin),
+        max_thin=settings.max_thin,
+        variable="true_values",
+        names=judged.names,
+        monitor=monitor,
+        eta=1.0,
+    )
+    drawn = fields(torch.from_numpy(run.values[..., len(judged.names) :]))
+    return Posterior(
+        dict(zip(REPORTED, drawn, strict=True)),
+        *moments.result(),
+        chains.true_values()[0].cpu(),
+        drawn[-1][0, -1],
+        {"thin": run.info["thin"], "acceptance": run.info["acceptance"]},
+        run.complaint and run.complaint + _disagreement(run.values[..., : len(judged.names)]),
+    )
+
+
+def _disagreement(values: np.ndarray) -> str:
+    """Say how much is at stake. Chains on skewed data settle on different sets of components."""
+    if len(values) == 1:
+        return ""
+    gap = np.abs(values.mean(1) - values.mean((0, 1))) / values.std((0, 1)).clip(1e-300)
+    return (
+        f" No chain's estimate is more than {gap.max():.1f} posterior sds from the pooled one, and "
+        "the intervals include that spread."
+    )

@@ -1,0 +1,283 @@
+"""A minibatch variational fit of the Pyro model, for many subjects.
+
+The shared parameters get one Gaussian, trained by Gauss-Newton natural gradients (Khan and others,
+"Fast and Scalable Bayesian Deep Learning by Weight-Perturbation in Adam"). The true values get no
+guide: a few Gibbs sweeps draw them, so their skew and their ties to the parameters are kept. A
+short Gibbs run on a subsample gives the start, the components in use and the hyperparameters.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import biject_to
+
+from torchgb.core.monitor import Monitor
+from torchgb.core.random import seeded
+from torchgb.methods.deconvolution.batched.matrices import cholesky, inverse
+from torchgb.methods.deconvolution.functionals import Mixtures
+from torchgb.methods.deconvolution.model import Deconvolution, as_distribution
+from torchgb.methods.deconvolution.problem import (
+    LOCAL,
+    REPORTED,
+    Mixture,
+    Parameters,
+    Problem,
+)
+from torchgb.methods.deconvolution.sampling import (
+    Judged,
+    Moments,
+    Posterior,
+    Settings,
+    make_chains,
+    warmed_up,
+)
+from torchgb.methods.deconvolution.starts import Start, first_guess
+
+_PILOT = 5000  # Subjects
+_LEAST_POINTS = 3  # A component with fewer of the pilot's points is dropped.
+_BATCH = 2048
+_FRESH_SWEEPS, _DISCARDED_SWEEPS, _LOCAL_DRAWS, _LOCAL_THIN = 60, 3, 8, 3
+_RATE = 0.3
+#: These two keep a dying component, whose log weight has a flat prior, from running away.
+_LEAST_CURVATURE, _LONGEST_STEP = 1.0, 0.5
+_LEAST_STEPS = 24  # Per round. A round is whole passes through the data.
+_LEAST_ROUNDS = 3
+#: How many posterior sds the judged quantities may move in the last round, on average and at most.
+#: The minibatches' noise alone moves them by about half of this.
+_SETTLED = (1.0, 4.0)
+_DENOISING_DRAWS = 40
+_TRAINED = ("weights", "means", "root_diagonal", "root_below", "white")
+
+
+class _Space:
+    """The trained sites as one free vector. The other sites keep the pilot's values."""
+
+    def __init__(self, problem: Problem, start: Parameters) -> None:
+        (used, size), errors_used = start.truth.loc.shape, len(start.error.loc)
+        self.model = Deconvolution(size, components=used, error_components=errors_used)
+        self.model._fixed = problem.specification.map(start.spline.new_tensor)
+        self._start, self._values = start, self.model._sites(start)
+        self._transforms = {
+            name: biject_to(site["fn"].support)
+            for name, site in self._trace(self._values).nodes.items()
+            if name.rpartition(".")[2] in _TRAINED
+            and (problem.known is None or name.startswith("truth"))
+        }
+        parts = [to.inv(self._values[name]) for name, to in self._transforms.items()]
+        self._shapes = [part.shape for part in parts]
+        self.centre = torch.cat([part.flatten() for part in parts])
+
+    def parameters(self, free: Tensor) -> Parameters:
+        """Map (draws, size) to parameters with that first axis."""
+        theta = poutine.condition(self.model.parameters, self._constrain(free)[0])(free)
+
+        def full(own: Tensor | None, start: Tensor) -> Tensor:
+            return (start if own is None else own).expand(len(free), *start.shape)
+
+        mixtures = (Mixture(*map(full, theta[at], self._start[at])) for at in (0, 1))
+        return Parameters(*mixtures, full(theta.spline, self._start.spline))  # type: ignore[call-arg]
+
+    def prior(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log prior's gradient and its curvature, which is diagonal."""
+        free = free.detach().requires_grad_()
+        values, density = self._constrain(free)
+        nodes = self._trace(values).nodes
+        density = density + sum(
+            nodes[name]["fn"].log_prob(values[name]) for name in self._transforms
+        )
+        (gradient,) = torch.autograd.grad(density, free, create_graph=True)
+        return gradient.detach(), -torch.autograd.grad(gradient.sum(), free)[0]
+
+    def _trace(self, values: dict[str, Tensor]) -> Any:
+        conditioned = poutine.condition(self.model.parameters, values)
+        return poutine.trace(conditioned).get_trace(self._start.spline)
+
+    def _constrain(self, free: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        values, jacobian = dict(self._values), free.new_zeros(())
+        parts = free.split([shape.numel() for shape in self._shapes], -1)
+        for (name, to), part, shape in zip(
+            self._transforms.items(), parts, self._shapes, strict=True
+        ):
+            values[name] = to(part.unflatten(-1, shape))
+            jacobian = (
+                jacobian + to.log_abs_det_jacobian(part.unflatten(-1, shape), values[name]).sum()
+            )
+        return values, jacobian
+
+
+class _Batch:
+    """Some subjects, and a chain on their true values that persists between visits."""
+
+    def __init__(
+        self, problem: Problem, theta: Parameters, settings: Settings, rng: np.random.Generator
+    ) -> None:
+        x, errors = first_guess(problem)
+        self._chain = make_chains(problem, Start(theta, x[None], errors[None]), settings, rng)
+        self._chain.advance(_FRESH_SWEEPS, LOCAL)
+        self._learned, self._like = problem.known is None, theta.spline
+        self._measured = self._like.new_tensor(problem.measured).unsqueeze(1)
+        self._subject = torch.tensor(problem.subject, device=self._like.device)
+        self.weight = self._like.new_tensor(problem.weight)
+
+    def draw(self, theta: Parameters, count: int) -> Tensor:
+        """Return true values (count, subjects, p), given one set of parameters."""
+        self._chain.set_parameters(theta)
+        self._chain.advance(_DISCARDED_SWEEPS, LOCAL)
+        draws = []
+        for _ in range(count):
+            self._chain.advance(_LOCAL_THIN, LOCAL)
+            draws.append(self._chain.true_values())
+        return torch.cat(draws).to(self._like)
+
+    def scores(self, space: _Space, free: Tensor) -> Tensor:
+        """Return each subject's gradient of its log marginal likelihood, by Fisher's identity."""
+        x = self.draw(space.parameters(free[None]), _LOCAL_DRAWS)
+        copies = free.repeat(len(self.weight), 1).requires_grad_()
+        theta = space.parameters(copies)
+        density = as_distribution(theta.truth).log_prob(x).sum()
+        if self._learned:
+            by_row = theta.map(lambda field: field[self._subject])
+            rows = space.model._log_likelihood(by_row, x[:, self._subject], self._measured)
+            density = density + rows.sum()
+        return torch.autograd.grad(density / len(x), copies)[0]
+
+
+def _pilot(
+    problem: Problem, settings: Settings, rng: np.random.Generator, monitor: Monitor
+) -> Parameters:
+    """Return a Gibbs draw given a subsample, without its empty components."""
+    subjects = len(problem.weight)
+    chosen = rng.permutation(np.flatnonzero(problem.weight))
+    if problem.known is None:  # Replicates may be scarce, and the errors are learned from them.
+        replicated = chosen[np.bincount(problem.subject)[chosen] > 1][: _PILOT // 2]
+        chosen = np.concatenate([replicated, chosen[~np.isin(chosen, replicated)]])
+    part = problem.select(chosen[:_PILOT])
+    chains = warmed_up(part, replace(settings, chains=1), rng, monitor, "pilot")
+    theta = chains.parameters().map(lambda field: field[0].to(settings.device))
+
+    def in_use(mixture: Mixture, points: int) -> Mixture:
+        order = mixture.weights.argsort(descending=True)
+        kept = order[: max(1, int((mixture.weights * points >= _LEAST_POINTS).sum()))]
+        fields = {
+            name: getattr(mixture, name)[kept] for name in Mixture._fields[:3] + Mixture._fields[5:]
+        }
+        fields["weights"] = fields["weights"] / fields["weights"].sum()
+        # Psi is held, so it must not count for much beside the data, or the intervals would shrink.
+        degrees = mixture.degrees.clamp(max=len(mixture.shared) + 2 + subjects / 200)
+        return mixture._replace(**fields, degrees=degrees)
+
+    rows = len(part.subject) * (problem.known is None)
+    return Parameters(
+        in_use(theta.truth, len(part.weight)), in_use(theta.error, rows), theta.spline
+    )
+
+
+class _Guide:
+    """A Gaussian over the free vector."""
+
+    def __init__(self, mean: Tensor, precision: Tensor) -> None:
+        self.mean, self.precision = mean, precision
+
+    def deviations(self, count: int) -> Tensor:
+        white = self.mean.new_empty(count, len(self.mean)).normal_()
+        return white @ inverse(cholesky(self.precision))
+
+    def step(self, gradient: Tensor, curvature: Tensor) -> Tensor:
+        """Take a natural-gradient step, or return True if it is not finite."""
+        finite = curvature.isfinite().all()
+        self.precision = torch.where(finite, self.precision.lerp(curvature, _RATE), self.precision)
+        change = torch.cholesky_solve(gradient[:, None], cholesky(self.precision))[:, 0]
+        change = change * (_LONGEST_STEP / change.abs().max()).clamp(max=_RATE)
+        self.mean = self.mean + torch.where(finite, change, 0)
+        return ~finite
+
+    def towards(self, other: "_Guide", share: float) -> "_Guide":
+        return _Guide(
+            self.mean.lerp(other.mean, share), self.precision.lerp(other.precision, share)
+        )
+
+
+def fit(
+    problem: Problem, judged: Judged, settings: Settings, rng: np.random.Generator, monitor: Monitor
+) -> Posterior:
+    """Train in rounds until the judged quantities stand still, and draw."""
+    with poutine.block(), torch.enable_grad(), seeded(int(rng.integers(2**63)), settings.device):
+        space = _Space(problem, _pilot(problem, settings, rng, monitor))
+        order = rng.permutation(len(problem.weight))
+        groups = np.array_split(order, math.ceil(len(order) / _BATCH))
+        start = space.parameters(space.centre[None])
+        batches = [_Batch(problem.select(group), start, settings, rng) for group in groups]
+        guide, info, complaint = _train(space, batches, judged, settings, rng, monitor)
+
+        free = guide.mean + guide.deviations(settings.chains * settings.draws)
+        shape = settings.chains, settings.draws
+        drawn = [field.unflatten(0, shape).cpu() for field in space.parameters(free).reported()]
+        monitor.phase("denoising", len(batches))
+        centre, found = space.parameters(guide.mean[None]), []
+        for batch in batches:
+            moments, x = Moments(), batch.draw(centre, _DENOISING_DRAWS)
+            moments.add(x)
+            found.append(torch.stack([*moments.result(), x[-1].cpu()]))
+            monitor.advance()
+    mean, sd, last = torch.cat(found, 1)[:, np.argsort(order)]
+    draws = dict(zip(REPORTED, drawn, strict=True))
+    return Posterior(draws, mean, sd, last, centre.spline[0].cpu(), info, complaint)
+
+
+def _train(
+    space: _Space,
+    batches: list[_Batch],
+    judged: Judged,
+    settings: Settings,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> tuple[_Guide, dict[str, int], str | None]:
+    """Return the average of the last two rounds' iterates, some counts, and any complaint."""
+
+    def estimates(batch: _Batch, free: Tensor) -> tuple[Tensor, Tensor]:
+        scores, (gradient, curvature) = batch.scores(space, free), space.prior(free)
+        weighted = scores * (len(batches) * batch.weight).unsqueeze(-1)
+        return gradient + weighted.sum(0), curvature.clamp(
+            min=_LEAST_CURVATURE
+        ).diag() + weighted.T @ scores
+
+    def judge(free: Tensor) -> Tensor:
+        return judged(Mixtures(*(part.cpu() for part in space.parameters(free).truth[:3])))
+
+    def run_round(order: np.ndarray) -> _Guide:
+        total = _Guide(torch.zeros_like(guide.mean), torch.zeros_like(guide.precision))
+        for step, at in enumerate(order.tolist()):
+            if step % 2 == 0:  # Opposite deviations cancel each other's noise.
+                deviation = guide.deviations(1)[0]
+            skipped.add_(guide.step(*estimates(batches[at], guide.mean + (-1) ** step * deviation)))
+            total = total.towards(guide, 1 / (step + 1))
+            monitor.advance()
+        return total
+
+    guide = _Guide(space.centre, estimates(batches[0], space.centre)[1])
+    passes, skipped = math.ceil(_LEAST_STEPS / len(batches)), guide.mean.new_zeros(())
+    steps, latest, complaint = passes * len(batches), guide, None
+    for done in range(1, max(_LEAST_ROUNDS, settings.max_thin) + 1):
+        monitor.phase(f"round {done}", steps)
+        order = np.concatenate([rng.permutation(len(batches)) for _ in range(passes)])
+        earlier, latest = latest, run_round(order)
+        before, now = judge(torch.stack([earlier.mean, latest.mean]))
+        monitor.scalars(
+            "true_values", dict(zip(judged.names, now.tolist(), strict=True)), done * steps
+        )
+        moved = (now - before).abs() / judge(latest.mean + latest.deviations(200)).std(0)
+        if done >= _LEAST_ROUNDS and moved.mean() < _SETTLED[0] and moved.max() < _SETTLED[1]:
+            break
+    else:
+        complaint = (
+            f"The variational fit has not settled after {done} rounds: in the last, "
+            f"{judged.names[int(moved.argmax())]} moved by {moved.max():.1f} posterior sds. Raise "
+            "max_thin, or use method='gibbs'."
+        )
+    info = {"steps": done * steps, "non_finite_steps": int(skipped)}
+    return earlier.towards(latest, 0.5), info, complaint
