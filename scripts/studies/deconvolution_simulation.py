@@ -26,7 +26,8 @@ RUN = {"chains": 1, "warmup": 1000, "draws": 250, "max_thin": 4}
 
 def one(law: str, structure: str, method: str, seed: int) -> dict:
     torch.set_num_threads(1)
-    data = simulate(np.random.default_rng([8, seed]), 1000, structure, law)
+    rng = np.random.default_rng([seed, LAWS.index(law), STRUCTURES.index(structure)])
+    data = simulate(rng, 1000, structure, law)
     with threadpool_limits(1), warnings.catch_warnings(), seeded(seed):
         warnings.simplefilter("ignore", torchgb.FitWarning)  # One short chain per data set.
         fit = torchgb.deconvolve(data.w, data.subject, seed=seed, **RUN, **METHODS[method])

@@ -144,6 +144,11 @@ def test_containers_agree_and_the_global_state_is_left_alone(backend):
     assert (states[1] == np.random.get_state()[1]).all()
 
 
+def test_a_numeric_subject_column_is_not_taken_for_a_variable():
+    table = TABLE.assign(id=np.repeat(np.arange(60), 2))
+    assert quickly(table, table["id"], **TINY).columns == ["fibre", "potassium"]
+
+
 def test_ten_float32_variables():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 1, 1)) + rng.normal(size=(300, 1, 10))

@@ -117,6 +117,19 @@ def test_a_saved_fit_answers_the_same(fit, tmp_path):
     assert loaded.residual_tests().equals(fit.residual_tests())
 
 
+@pytest.mark.parametrize(
+    "errors", ["naive", pytest.param("multiplicative", marks=pytest.mark.slow)]
+)
+def test_one_variable_by_the_variational_fit_is_saved_exported_and_drawn(errors, tmp_path):
+    with torch.inference_mode(), torch.device("meta"):
+        fit = quickly(recalls(40)[0], "id", columns="fibre", errors=errors, method="svi", **TINY)
+    fit.save(tmp_path / "fit.safetensors")
+    loaded = torchgb.load(tmp_path / "fit.safetensors")
+    assert list(loaded.to_arviz().posterior["sd"].coords["column"]) == ["fibre"]
+    assert loaded.cdf([0, 10, 20]).tolist() == pytest.approx([0, 0.5, 1], abs=0.2)
+    assert len(loaded.plot().axes) == 1
+
+
 def test_a_fit_with_known_errors_has_no_error_law():
     fit = quickly(recalls(30)[0], "id", error_covariance=[4, 500**2], **TINY)
     with pytest.raises(torchgb.InputError, match="learns nothing about the errors"):

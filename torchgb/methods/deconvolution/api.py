@@ -142,6 +142,8 @@ def deconvolve(
     crowded = caveats.about_components(posterior, points, settings.components)
     for message in caveats.about_data(data, errors) + crowded:
         fit._warn(message)
+    if skipped := posterior.info.get("non_finite_steps"):
+        fit._warn(f"{skipped} steps were not finite, and were skipped. Check with method='gibbs'.")
     if posterior.complaint:
         fit._warn(posterior.complaint, unconverged=True)
     return fit

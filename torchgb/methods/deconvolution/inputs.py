@@ -48,8 +48,8 @@ def read_measurements(
         if weights is not None and np.shape(weights) == (len(w),):
             weights = np.repeat(_host(weights), w.shape[1])
         w = w.reshape(len(subject), w.shape[2])
-    own = [name for name in (subject, weights) if isinstance(name, str)]
     subject, weights = _column(w, "subject", subject), _column(w, "weights", weights)
+    own = [column.name for column in (subject, weights) if _is_column_of(w, column)]
     table = _variables(w, columns, own)
     code, subjects = _subjects(subject, table)
     values = table.values.numpy()
@@ -117,7 +117,7 @@ def _host(values: Any) -> Any:
 
 def _column(w: Any, what: str, given: Any) -> Any:
     """Resolve a column's name."""
-    if not isinstance(given, str):
+    if not isinstance(given, str | int):
         return given
     if not isinstance(w, pd.DataFrame):
         raise InputError(f"{what} is a name, but w is not a DataFrame. Give a value per row.")
@@ -126,7 +126,13 @@ def _column(w: Any, what: str, given: Any) -> Any:
     return w.iloc[:, positions(what, [given], list(w.columns))[0]]
 
 
-def _variables(w: Any, columns: Sequence[Name] | None, own: list[str]) -> Columns:
+def _is_column_of(w: Any, column: Any) -> bool:
+    if not (isinstance(w, pd.DataFrame) and isinstance(column, pd.Series)):
+        return False
+    return column.name in w.columns and column.equals(w[column.name])
+
+
+def _variables(w: Any, columns: Sequence[Name] | None, own: list[Name]) -> Columns:
     if isinstance(w, pd.Series) and w.name is not None:
         w = w.to_frame()
     columns = [columns] if isinstance(columns, str) else None if columns is None else list(columns)

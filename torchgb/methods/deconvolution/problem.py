@@ -21,7 +21,9 @@ FORMS = {"heteroscedastic": SPLINE, "independent": CONSTANT, "multiplicative": P
 MEAN_VARIANCE = 4.0  # A component's mean is N(0, this times the data's correlation matrix).
 #: "auto": both degrees of freedom are p + 1 + exp(t), with t uniform from 0 to this.
 LONGEST_DEGREES = math.log(1000)
-DIAGONAL_SHAPE, DIAGONAL_RATE = 1.0, 0.05  # "auto": the inverse variances that Psi is drawn around
+#: "auto": the inverse variances that Psi is drawn around. Noisy data cannot rule out a comb of
+#: narrow components, so the prior must: with a much lower rate, smooth densities come out bumpy.
+DIAGONAL_SHAPE, DIAGONAL_RATE = 2.0, 1.0
 NOISE_SHAPE, NOISE_RATE = 1.1, 0.25  # Factor analysers: the inverse variances of the noise
 FIRST_SHAPE, LATER_SHAPE = 1.0, 2.0  # Factor analysers: the multiplicative gamma process
 

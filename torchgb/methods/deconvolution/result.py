@@ -25,7 +25,7 @@ from torchgb.methods.deconvolution.scales import scale
 Chosen = Name | Sequence[Name] | None
 
 _AVERAGED = 500  # The draws in the posterior mean density
-_BOX_POINTS, _CDF_POINTS = 256, 16
+_BOX_POINTS, _CDF_POINTS = 256, 4
 _AT_ONCE = 2000  # Points whose every draw is held together
 
 

@@ -64,7 +64,7 @@ def refitted(
     components: tuple[int, int],
     rng: np.random.Generator,
 ) -> Start:
-    """Fit mixtures to each chain's points, with as many components as BIC picks, or one more."""
+    """Fit mixtures to each chain's points, with one more component than BIC picks, or as many."""
     fixed, parts = problem.specification, []
     for points, weight, most, correlation in (
         (x, problem.weight, components[0], fixed.truth_correlation),
@@ -74,7 +74,7 @@ def refitted(
         own = [tamed(chain[chosen]) for chain in points]
         limit = max(1, min(most, len(chosen) // _POINTS_PER_COMPONENT))
         best = _choose_count(own[0], limit, rng)
-        fits = [_fit(chain, min(best + at % 2, limit), rng) for at, chain in enumerate(own)]
+        fits = [_fit(chain, min(best + 1 - at % 2, limit), rng) for at, chain in enumerate(own)]
         parts.append(
             [
                 _mixture(fit, chain, most, correlation, fixed.prior)

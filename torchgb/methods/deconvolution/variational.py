@@ -206,7 +206,8 @@ def fit(
     problem: Problem, judged: Judged, settings: Settings, rng: np.random.Generator, monitor: Monitor
 ) -> Posterior:
     """Train in rounds until the judged quantities stand still, and draw."""
-    with poutine.block(), torch.enable_grad(), seeded(int(rng.integers(2**63)), settings.device):
+    seed = int(rng.integers(2**63))
+    with poutine.block(), torch.inference_mode(False), seeded(seed, settings.device):
         space = _Space(problem, _pilot(problem, settings, rng, monitor))
         order = rng.permutation(len(problem.weight))
         groups = np.array_split(order, math.ceil(len(order) / _BATCH))

@@ -31,7 +31,7 @@ class Rows(NamedTuple):
         """Sum (chains, rows, ...) within subjects."""
         sums = values.new_zeros(len(values), len(self.weight), *values.shape[2:])
         # On a GPU, `index_add_` sums in any order, so a seed would not fix the result.
-        if values.is_cuda:
+        if not values.is_cpu:
             sums.transpose(0, 1).index_put_((self.subject,), values.transpose(0, 1), True)
             return sums
         return sums.index_add_(1, self.subject, values)
