@@ -18,7 +18,7 @@ from torchgb.kernels.layout import Strided
 from torchgb.kernels.mixture import cpu as mixture
 
 
-@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("capability", [80, pytest.param(90, marks=pytest.mark.slow)])
 def test_triton_kernels_compile_without_spills(capability):
     pytest.importorskip("triton")
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}

@@ -135,6 +135,7 @@ def largest_drift(backend, errors, prior):
         ("heteroscedastic", "mlfa2"),
     ],
 )
+@pytest.mark.slow("(miw|mlfa2)-torch")
 def test_the_sweep_keeps_the_joint_distribution(backend, errors, prior):
     name, drift = largest_drift(backend, errors, prior)
     assert drift < SIGMAS, name

@@ -51,6 +51,8 @@ def test_bad_input_is_refused(w, options, message):
 
 
 def assert_sound(fit):
+    assert fit.info.get("acceptance", 1) > 0.1 and not fit.info.get("non_finite_steps")
+    assert fit.info["errors"] == "naive" or np.isfinite(fit.variance_functions()).all(axis=None)
     assert all(value.isfinite().all() for value in fit.draws.values())
     assert fit.log_prob(fit.sample(50, seed=0)).isfinite().all()
     assert (fit.distribution().scale_tril.diagonal(dim1=1, dim2=2) > 0).all()

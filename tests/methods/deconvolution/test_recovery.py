@@ -7,8 +7,10 @@ import torch
 from scipy import stats
 
 from tests.montecarlo import SIGMAS, assert_moments, assert_same_distribution
-from tests.replicates import CORRELATION, MEAN, SD, quickly, recalls
+from tests.replicates import CORRELATION, MEAN, SD, TINY, quickly, recalls
 from torchgb.core.random import seeded
+from torchgb.methods.deconvolution.caveats import about_misfit
+from torchgb.methods.deconvolution.inputs import read_measurements
 from torchgb.methods.deconvolution.simulate import simulate, squared_error
 
 
@@ -162,12 +164,21 @@ def test_the_variational_fit_agrees_with_the_sampler():
 
 def test_the_residual_check_finds_what_independent_errors_miss():
     data = simulate(np.random.default_rng(0), 600)
-    fits = (
+    fits = [
         quickly(data.w[:, :2], data.subject, errors=errors, chains=1, draws=10)
         for errors in ("independent", "heteroscedastic")
-    )
+    ]
+    assert "rejects independent errors" in fits[0].warnings[0]
     wrong, right = (fit.residual_tests()["adjusted"] for fit in fits)
     assert wrong[0, 0] < 1e-3 and right.min() > 0.01
+
+
+def test_a_fitted_mean_that_the_data_contradict_is_warned_of():
+    table, _ = recalls(100)
+    fit, data = quickly(table, "id", **TINY), read_measurements(table, "id", None, None, None)
+    assert about_misfit(data, fit) == []
+    fit.draws["mean"][..., 1] += SD[1]
+    assert about_misfit(data, fit)[0].startswith("'potassium': the fitted mean")
 
 
 def test_nhanes_adults_match_the_covariance_between_days(data_dir):

@@ -140,7 +140,7 @@ def deconvolve(
     )
     points = problem.weight.sum(), problem.weight[problem.subject].sum() * (errors in FORMS)
     crowded = caveats.about_components(posterior, points, settings.components)
-    for message in caveats.about_data(data, errors) + crowded:
+    for message in caveats.about_data(data, errors) + caveats.about_misfit(data, fit) + crowded:
         fit._warn(message)
     if skipped := posterior.info.get("non_finite_steps"):
         fit._warn(f"{skipped} steps were not finite, and were skipped. Check with method='gibbs'.")

@@ -3,18 +3,22 @@
 import numpy as np
 
 from torchgb.core.errors import listing
+from torchgb.core.fit import to_numpy
 from torchgb.methods.deconvolution.inputs import Measurements
 from torchgb.methods.deconvolution.problem import FORMS, subject_moments
+from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.deconvolution.sampling import Posterior
 from torchgb.methods.deconvolution.scaling import robust_spread
 
 _FEW = 30  # Subjects
 _FAR = 50  # Robust sds
+_MISFIT = 3  # Standard errors
+_REJECTED = 0.001  # An adjusted p-value
 _MOST_FULL = 0.5  # The share of draws that may use every component
 
 TWO_REPLICATES = (
     "Few subjects have three replicates. Two do not identify errors whose size depends on the true "
-    "value, so the skew and tails rest partly on the model. Means and sds do not need it."
+    "value, so the skew and tails rest partly on the model. Means and sds are identified."
 )
 
 
@@ -54,6 +58,27 @@ def about_data(data: Measurements, errors: str) -> list[str]:
     ]
     names = np.array(data.columns, object)
     return [f"{listing(names[chosen])}: {message}" for chosen, message in checks if chosen.any()]
+
+
+def about_misfit(data: Measurements, fit: DeconvolutionFit) -> list[str]:
+    """Warn where the fit contradicts the data."""
+    means, share = subject_moments(data.values, data.subject)[1], data.weight / data.weight.sum()
+    average = share @ means  # NaN, and so not checked, if a subject lacks the variable.
+    error = np.sqrt(np.square(share) @ np.square(means - average))
+    gap = np.abs(to_numpy(fit.draws["mean"]).mean((0, 1)) - average)
+    off = data.varying & (gap > _MISFIT * error + 1e-6 * np.abs(average))
+    messages = [
+        f"{listing(np.array(data.columns, object)[off])}: the fitted mean is over {_MISFIT} "
+        "standard errors from the measurements' own, which should equal it. Raise warmup, fit "
+        "fewer variables together, or try another form of errors."
+    ] * bool(off.any())
+    if fit.info["errors"] in ("independent", "multiplicative"):
+        least = fit.residual_tests()["adjusted"].min()
+        messages += [
+            f"The residual check rejects {fit.info['errors']} errors, so the sds may be off. Use "
+            "errors='heteroscedastic', and see plot('residuals')."
+        ] * bool(least < _REJECTED)
+    return messages
 
 
 def about_components(

@@ -47,7 +47,8 @@ def standardise(
     if covariance is None:
         measured = measured + _jitter(measured, rng)
     means = subject_moments(measured, subject)[1]
-    size, form, origin = len(centre), FORMS.get(errors, CONSTANT), _rounded(-centre / spread)
+    size, form = len(centre), FORMS.get(errors, CONSTANT)
+    origin = _rounded(-centre / spread) + _GRID / 2  # Never 0, where unmeasured true values start.
 
     level, error_correlation, known = np.ones(size), np.eye(size), None
     if errors == "naive":
