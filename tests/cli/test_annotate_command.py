@@ -45,6 +45,12 @@ def test_both_kinds_of_query_get_the_same_labels(folder, tmp_path):
     assert run("show", tmp_path / "a").stdout == first.stdout
 
 
+def test_an_ignored_column_that_no_table_has_is_warned_of(folder):
+    options = ["--ignore-column", "donor", "--ignore-column", "agee"]
+    result = run("annotate", "predict", folder / "model", folder / "query.csv", *options)
+    assert result.exit_code == 0 and "--ignore-column names 'agee', which" in result.stderr
+
+
 @pytest.mark.parametrize(
     ("command", "words"),
     [

@@ -100,14 +100,15 @@ def fit(
 
     if not common.out:
         raise InputError("The model must be written somewhere. Add --out DIR.")
-    column = dataset_column or "dataset"
+    column, unmatched = dataset_column or "dataset", set(ignore)
 
     def read(paths: Sequence[Path]) -> tuple[dict[str, Any], str, str]:
         names, found = list(map(source_name, paths)), {}
         if twice := {name for name in names if names.count(name) > 1}:
             raise InputError(f"Two files are both called {listing(twice)}. Rename one.")
         for name, path in zip(names, paths, strict=True):
-            found[name] = read_cells(path, [label_column, column], id_column, ignore)
+            cells = read_cells(path, [label_column, column], id_column)
+            found[name] = _without(cells, ignore, unmatched)
             table = found[name].obs if is_anndata(found[name]) else found[name]
             if dataset_column and column not in table:
                 raise InputError(f"{path} has no column {column!r}. Check --dataset-column.")
@@ -123,7 +124,8 @@ def fit(
         held = read(validation) if validation else None
         reading: Any = {"layer": layer, "gene_column": gene_column}
         x, y, dataset = read(references)
-        return classifier.fit(x, y, dataset, validation=held, **reading, **reporting).result_
+        classifier.fit(x, y, dataset, validation=held, **reading, **reporting)
+        return _warned(classifier.result_, unmatched)
 
     run_and_report(common, "binned", compute)
 
@@ -170,10 +172,8 @@ def predict(
             raise InputError(
                 f"{model} is no classifier. Give the folder that `annotate fit` wrote."
             )
-        cells, genes = (
-            read_cells(query, [label_column or ""], id_column, ignore),
-            classifier.result_.genes,
-        )
+        genes, unmatched = classifier.result_.genes, set(ignore)
+        cells = _without(read_cells(query, [label_column or ""], id_column), ignore, unmatched)
         unused = []
         if not is_anndata(cells):
             text = cells.select_dtypes(exclude="number").columns
@@ -182,6 +182,25 @@ def predict(
         found = classifier.annotate({source_name(query): cells}, label_column, **options)
         found.notes += [f"The text columns {listing(unused)} were not used."] * bool(unused)
         found.notes += ["Add --out DIR to write each cell's label."] * (not common.out)
-        return found
+        return _warned(found, unmatched)
 
     run_and_report(common, "annotation", compute)
+
+
+def _without(cells: Any, ignore: Sequence[str], unmatched: set[str]) -> Any:
+    """Drop a table's ignored columns, and strike their names from `unmatched`."""
+    from torchgb.methods.binned.cells import is_anndata
+
+    if is_anndata(cells):
+        return cells
+    unmatched.difference_update(cells.columns)
+    return cells.drop(columns=list(ignore), errors="ignore")
+
+
+def _warned(fit: Any, unmatched: set[str]) -> Any:
+    if unmatched:
+        fit._warn(
+            f"--ignore-column names {listing(sorted(unmatched))}, which no table has. Check the "
+            "spelling, since any other column of numbers is read as a gene."
+        )
+    return fit

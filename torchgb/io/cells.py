@@ -16,15 +16,11 @@ def source_name(path: Path) -> str:
     return Path(path.name.removesuffix(".gz")).stem
 
 
-def read_cells(
-    path: Path, text_columns: Collection[str], id_column: str | None, ignore: Collection[str]
-) -> Any:
+def read_cells(path: Path, text_columns: Collection[str], id_column: str | None) -> Any:
     """Return AnnData, or a DataFrame with a row per cell."""
     with path.open("rb") as file:
         if file.read(4) != _HDF5 and path.suffix.lower() != ".h5ad":
-            return read_rows(path, id_column, text_columns).drop(
-                columns=list(ignore), errors="ignore"
-            )
+            return read_rows(path, id_column, text_columns)
     try:
         import anndata
     except ImportError as error:
