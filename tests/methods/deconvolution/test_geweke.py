@@ -14,7 +14,8 @@ from tests.montecarlo import SIGMAS
 from torchgb.core.random import seeded
 from torchgb.methods.deconvolution.batched.chains import BatchedChains
 from torchgb.methods.deconvolution.compiled import chains as compiled
-from torchgb.methods.deconvolution.model import Deconvolution, as_distribution
+from torchgb.methods.deconvolution.functionals import Mixtures
+from torchgb.methods.deconvolution.model import Deconvolution
 from torchgb.methods.deconvolution.problem import SAMPLING, Mixture, Parameters, Problem, factors
 from torchgb.methods.deconvolution.scales import scale
 from torchgb.methods.deconvolution.starts import Start
@@ -53,8 +54,8 @@ def from_prior(model):
 
 
 def draw_data(model, theta):
-    x = as_distribution(theta.truth).sample((SUBJECT.max() + 1,)).transpose(0, 1)
-    errors = as_distribution(theta.error).sample((len(SUBJECT),)).transpose(0, 1)
+    x = Mixtures(*theta.truth[:3]).distribution().sample((SUBJECT.max() + 1,)).transpose(0, 1)
+    errors = Mixtures(*theta.error[:3]).distribution().sample((len(SUBJECT),)).transpose(0, 1)
     size = scale(x, theta.spline.unsqueeze(1), model._fixed)[0]
     return x, errors, x[:, SUBJECT] + size[:, SUBJECT] * errors
 
@@ -86,7 +87,7 @@ def statistics(model, theta, x, w):
     found["roughness"] = theta.spline.diff(n=2).square().sum(-1) * 5
     for name, mixture, points in ("truth", theta.truth, x), ("error", theta.error, errors):
         top = torch.arange(RUNS), mixture.weights.argmax(-1)
-        factor, density = mixture.scale_tril[top], as_distribution(mixture)
+        factor, density = mixture.scale_tril[top], Mixtures(*mixture[:3]).distribution()
         own = {
             "weight": mixture.weights[top],
             "loc": mixture.loc[top].square().sum(-1),

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchgb.methods.deconvolution.functionals import Mixtures
 from torchgb.methods.deconvolution.inputs import Measurements
-from torchgb.methods.deconvolution.problem import Problem, subject_moments
+from torchgb.methods.deconvolution.problem import Problem
 from torchgb.methods.deconvolution.sampling import Posterior
 from torchgb.methods.deconvolution.scales import scale
 from torchgb.methods.deconvolution.scaling import Units
@@ -35,7 +35,7 @@ def assemble(
     centre = widened(torch.from_numpy(units.centre), constant)
     spread = widened(torch.from_numpy(units.spread), _SPIKE * (constant.abs() + (constant == 0)))
     drawn = list(posterior.draws.values())
-    count, means, variances = map(torch.from_numpy, subject_moments(data.values, data.subject))
+    count, means, variances = map(torch.from_numpy, data.moments)
     kept = mixtures("", Mixtures(*drawn[:3])) | mixtures("naive_", naive)
     kept |= {
         "denoised": centre + spread * widened(posterior.mean),

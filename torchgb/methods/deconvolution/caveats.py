@@ -5,7 +5,7 @@ import numpy as np
 from torchgb.core.errors import listing
 from torchgb.core.fit import to_numpy
 from torchgb.methods.deconvolution.inputs import Measurements
-from torchgb.methods.deconvolution.problem import FORMS, subject_moments
+from torchgb.methods.deconvolution.problem import FORMS
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.deconvolution.sampling import Posterior
 from torchgb.methods.deconvolution.scaling import robust_spread
@@ -24,13 +24,13 @@ TWO_REPLICATES = (
 
 def rests_on_model(data: Measurements, errors: str) -> bool:
     """Whether there are too few replicates to identify errors that vary with the true value."""
-    count = subject_moments(data.values, data.subject)[0][:, data.varying]
+    count = data.moments[0][:, data.varying]
     return errors in ("heteroscedastic", "multiplicative") and bool((count > 2).sum(0).min() < _FEW)
 
 
 def about_data(data: Measurements, errors: str) -> list[str]:
     """Return warnings that the data alone give."""
-    count, _, variance = subject_moments(data.values, data.subject)
+    count, _, variance = data.moments
     learned = data.varying & (errors in FORMS)
     distance = np.nanmax(np.abs(data.values - np.nanmedian(data.values, 0)), 0)
     checks = [
@@ -62,7 +62,7 @@ def about_data(data: Measurements, errors: str) -> list[str]:
 
 def about_misfit(data: Measurements, fit: DeconvolutionFit) -> list[str]:
     """Warn where the fit contradicts the data."""
-    means, share = subject_moments(data.values, data.subject)[1], data.weight / data.weight.sum()
+    means, share = data.moments[1], data.weight / data.weight.sum()
     average = share @ means  # NaN, and so not checked, if a subject lacks the variable.
     error = np.sqrt(np.square(share) @ np.square(means - average))
     gap = np.abs(to_numpy(fit.draws["mean"]).mean((0, 1)) - average)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,11 @@ class Measurements:
     named: bool
     dtype: torch.dtype
     notes: list[str]
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, ...]:
+        """Each subject's counts, means and variances."""
+        return subject_moments(self.values, self.subject)
 
 
 def read_measurements(
@@ -100,7 +106,7 @@ def read_measurements(
 
 def require_replicates(data: Measurements) -> None:
     """Refuse to learn errors from data that cannot show them."""
-    count = subject_moments(data.values, data.subject)[0][data.weight > 0]
+    count = data.moments[0][data.weight > 0]
     lacking = (count.max(0) < 2) & data.varying
     if lacking.any():
         names = [name for name, lacks in zip(data.columns, lacking, strict=True) if lacks]

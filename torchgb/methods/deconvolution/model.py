@@ -13,6 +13,7 @@ from torchgb.core.errors import InputError
 from torchgb.distributions import GaussianMixture
 from torchgb.methods.deconvolution import problem
 from torchgb.methods.deconvolution.batched.matrices import cholesky, gram, inverse, times
+from torchgb.methods.deconvolution.functionals import Mixtures
 from torchgb.methods.deconvolution.problem import BASES, Mixture, Parameters, Specification
 from torchgb.methods.deconvolution.scales import anchor, scale
 
@@ -68,7 +69,7 @@ class Deconvolution:
             )
         theta = self.parameters(w)
         with pyro.plate("subjects", len(w), subsample_size, dim=-1, device=str(w.device)) as index:
-            x = pyro.sample("x", as_distribution(theta.truth))
+            x = pyro.sample("x", Mixtures(*theta.truth[:3]).distribution())
             pyro.factor("w", self._log_likelihood(theta, x, w[index]))
         return x
 
@@ -114,11 +115,6 @@ class Deconvolution:
         density = GaussianMixture(logits, loc, factor, validate_args=False).log_prob(errors)
         cells = torch.where(seen, -size.abs().log(), math.log(2 * math.pi) / 2)
         return density.sum(-1) + cells.sum((-2, -1))
-
-
-def as_distribution(mixture: Mixture) -> GaussianMixture:
-    """Return the mixture of tensors as a distribution."""
-    return GaussianMixture(mixture.weights.log(), *mixture[1:3], validate_args=False)
 
 
 def complement(weights: Tensor) -> Tensor:

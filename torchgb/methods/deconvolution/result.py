@@ -47,19 +47,20 @@ class DeconvolutionFit(Fit):
 
     def distribution(self, columns: Chosen = None) -> GaussianMixture:
         """Return the posterior mean distribution, for use in torch or Pyro."""
-        return self._placed(self._mixtures("", columns))
+        return self._average(self._mixtures(""), columns).distribution()
 
     def log_prob(self, x: Any, columns: Chosen = None) -> Tensor:
         """Return the log of the posterior mean density. It is differentiable in x."""
         points, dtype = self._points(x, columns)
-        return self._average(columns, points.device).distribution().log_prob(points).to(dtype)
+        average = self._average(self._mixtures(""), columns, points)
+        return average.distribution().log_prob(points).to(dtype)
 
     def cdf(self, x: Any, columns: Chosen = None) -> Tensor:
         """Return the posterior mean of the share that is below x in every variable."""
         points, dtype = self._points(x, columns)
         upper = points.reshape(-1, points.shape[-1])
         lower = torch.full_like(upper, -torch.inf)
-        shares = self._average(columns, points.device).boxes(lower, upper, _CDF_POINTS)
+        shares = self._average(self._mixtures(""), columns, points).boxes(lower, upper, _CDF_POINTS)
         return shares.reshape(points.shape[:-1]).to(dtype)
 
     def sample(self, count: int, *, seed: int | None = None) -> Tensor:
@@ -123,11 +124,11 @@ class DeconvolutionFit(Fit):
 
     def naive_distribution(self, columns: Chosen = None) -> GaussianMixture:
         """Return a mixture fitted to the subjects' means, as if they had no error."""
-        return self._placed(self._mixtures("naive_", columns))
+        return self._average(self._mixtures("naive_"), columns).distribution()
 
     def error_distribution(self, at: Any = None, columns: Chosen = None) -> GaussianMixture:
         """Return the law of measurement minus truth, where the truth is `at` or else its mean."""
-        return self._placed(self._errors(at, columns))
+        return self._average(self._errors(at, None), columns).distribution()
 
     def variance_functions(self, x: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate each variable's error variance against its true value, with a credible band.
@@ -187,13 +188,10 @@ class DeconvolutionFit(Fit):
         mixtures = Mixtures(*(self._tensors[prefix + name] for name in Mixtures._fields))
         return mixtures.marginal(self._places(columns))
 
-    def _average(self, columns: Chosen, device: torch.device) -> Mixtures:
-        pooled = self._mixtures("").thinned(_AVERAGED).pooled().marginal(self._places(columns))
-        return Mixtures(*(part.to(device) for part in pooled))
-
-    def _placed(self, mixtures: Mixtures) -> GaussianMixture:
-        pooled = mixtures.thinned(_AVERAGED).pooled()
-        return Mixtures(*(part.to(self.draws["mean"]) for part in pooled)).distribution()
+    def _average(self, mixtures: Mixtures, columns: Chosen, like: Tensor | None = None) -> Mixtures:
+        """Return the posterior mean, with the dtype and device of `like` or else of the draws."""
+        pooled = mixtures.thinned(_AVERAGED).pooled().marginal(self._places(columns))
+        return Mixtures(*(part.to(self.draws["mean"] if like is None else like) for part in pooled))
 
     def _learned(self) -> Mixtures:
         """Return the scaled errors' mixtures."""

@@ -42,7 +42,8 @@ def standardise(
     """Build the problem from rows that are sorted by subject. No column may be constant."""
     means = subject_moments(values, subject)[1]
     centre, spread = np.nanmedian(means, 0), robust_spread(means)
-    spread = np.where(spread > 1e-6 * robust_spread(values), spread, robust_spread(values))
+    overall = robust_spread(values)
+    spread = np.where(spread > 1e-6 * overall, spread, overall)
     measured = _rounded((values - centre) / spread)
     if covariance is None:
         measured = measured + _jitter(measured, rng)

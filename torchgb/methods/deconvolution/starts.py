@@ -51,9 +51,8 @@ def with_outliers(problem: Problem, x: np.ndarray, errors: np.ndarray) -> tuple[
     shared = np.nan_to_num(
         np.clip(0, np.fmin.reduceat(excess, starts), np.fmax.reduceat(excess, starts))
     )
-    return x + shared, errors + np.nan_to_num(
-        excess - shared[problem.subject]
-    ) / problem.specification.level
+    own = np.nan_to_num(excess - shared[problem.subject])
+    return x + shared, errors + own / problem.specification.level
 
 
 def refitted(

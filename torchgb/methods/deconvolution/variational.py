@@ -20,7 +20,7 @@ from torchgb.core.monitor import Monitor
 from torchgb.core.random import seeded
 from torchgb.methods.deconvolution.batched.matrices import cholesky, inverse
 from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.model import Deconvolution, as_distribution
+from torchgb.methods.deconvolution.model import Deconvolution
 from torchgb.methods.deconvolution.problem import (
     LOCAL,
     REPORTED,
@@ -30,7 +30,6 @@ from torchgb.methods.deconvolution.problem import (
 )
 from torchgb.methods.deconvolution.sampling import (
     Judged,
-    Moments,
     Posterior,
     Settings,
     make_chains,
@@ -139,7 +138,7 @@ class _Batch:
         x = self.draw(space.parameters(free[None]), _LOCAL_DRAWS)
         copies = free.repeat(len(self.weight), 1).requires_grad_()
         theta = space.parameters(copies)
-        density = as_distribution(theta.truth).log_prob(x).sum()
+        density = Mixtures(*theta.truth[:3]).distribution().log_prob(x).sum()
         if self._learned:
             by_row = theta.map(lambda field: field[self._subject])
             rows = space.model._log_likelihood(by_row, x[:, self._subject], self._measured)
@@ -221,9 +220,8 @@ def fit(
         monitor.phase("denoising", len(batches))
         centre, found = space.parameters(guide.mean[None]), []
         for batch in batches:
-            moments, x = Moments(), batch.draw(centre, _DENOISING_DRAWS)
-            moments.add(x)
-            found.append(torch.stack([*moments.result(), x[-1].cpu()]))
+            x = batch.draw(centre, _DENOISING_DRAWS)
+            found.append(torch.stack([x.mean(0), x.std(0, correction=0), x[-1]]).cpu())
             monitor.advance()
     mean, sd, last = torch.cat(found, 1)[:, np.argsort(order)]
     draws = dict(zip(REPORTED, drawn, strict=True))
@@ -243,9 +241,8 @@ def _train(
     def estimates(batch: _Batch, free: Tensor) -> tuple[Tensor, Tensor]:
         scores, (gradient, curvature) = batch.scores(space, free), space.prior(free)
         weighted = scores * (len(batches) * batch.weight).unsqueeze(-1)
-        return gradient + weighted.sum(0), curvature.clamp(
-            min=_LEAST_CURVATURE
-        ).diag() + weighted.T @ scores
+        curvature = curvature.clamp(min=_LEAST_CURVATURE).diag()
+        return gradient + weighted.sum(0), curvature + weighted.T @ scores
 
     def judge(free: Tensor) -> Tensor:
         return judged(Mixtures(*(part.cpu() for part in space.parameters(free).truth[:3])))

@@ -19,11 +19,7 @@ from torchgb.methods.deconvolution.problem import MEAN_VARIANCE, WEIGHT_TRIES, M
 
 def draw_labels(points: Tensor, mixture: Mixture, path: str) -> Tensor:
     """Map points (chains, n, p) to components (chains, n)."""
-    return choose(mixture_responsibilities(points, mixture.weights.log(), *mixture[1:3], path=path))
-
-
-def choose(odds: Tensor) -> Tensor:
-    """Draw an index along the last axis."""
+    odds = mixture_responsibilities(points, mixture.weights.log(), *mixture[1:3], path=path)
     running = odds.cumsum(-1)
     total = running[..., -1:]
     return (running[..., :-1] <= torch.rand_like(total) * total).sum(-1)
