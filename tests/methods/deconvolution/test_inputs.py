@@ -151,6 +151,11 @@ def test_a_numeric_subject_column_is_not_taken_for_a_variable():
     assert quickly(table, table["id"], **TINY).columns == ["fibre", "potassium"]
 
 
+def test_a_number_and_its_text_are_one_subject():
+    ids = pd.Series([spelling for i in range(60) for spelling in (i, str(i))])
+    assert list(quickly(TABLE.assign(id=ids), "id", **TINY).denoised.index) == list(range(60))
+
+
 def test_ten_float32_variables():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 1, 1)) + rng.normal(size=(300, 1, 10))

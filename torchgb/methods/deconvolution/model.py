@@ -42,8 +42,8 @@ class Deconvolution:
         *,
         errors: str = "heteroscedastic",
         prior: str = "auto",
-        components: int = 10,
-        error_components: int = 8,
+        components: int = 12,
+        error_components: int = 12,
     ) -> None:
         size = checks.whole("variables", variables)
         self._sizes = (
