@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from torchgb.methods.glm.api import glm
     from torchgb.methods.pca.api import pca
     from torchgb.methods.quantification.api import quantify
+    from torchgb.methods.quantification.classical import ccnaa, naa
+    from torchgb.methods.quantification.compositions import regress_compositions
+    from torchgb.methods.quantification.monitor import PrevalenceMonitor
     from torchgb.methods.quantification.priors import Shrinkage
 
 __version__ = "0.1.0"
@@ -30,10 +33,12 @@ __all__ = [
     "FitWarning",
     "GibbsPosterior",
     "InputError",
+    "PrevalenceMonitor",
     "SequentialPosterior",
     "Shrinkage",
     "Stage",
     "aggregate_labels",
+    "ccnaa",
     "deconvolve",
     "distributions",
     "glm",
@@ -44,8 +49,10 @@ __all__ = [
     "loss_factor",
     "losses",
     "models",
+    "naa",
     "pca",
     "quantify",
+    "regress_compositions",
 ]
 
 _HOMES = {
@@ -55,16 +62,20 @@ _HOMES = {
     "FitWarning": "core.errors",
     "GibbsPosterior": "infer.posterior",
     "InputError": "core.errors",
+    "PrevalenceMonitor": "methods.quantification.monitor",
     "SequentialPosterior": "infer.sequential",
     "Shrinkage": "methods.quantification.priors",
     "Stage": "infer.stage",
     "aggregate_labels": "methods.discrete.api",
+    "ccnaa": "methods.quantification.classical",
     "deconvolve": "methods.deconvolution.api",
     "glm": "methods.glm.api",
     "load": "io.fits",
     "loss_factor": "infer.factor",
+    "naa": "methods.quantification.classical",
     "pca": "methods.pca.api",
     "quantify": "methods.quantification.api",
+    "regress_compositions": "methods.quantification.compositions",
 }
 __getattr__ = exporter(__name__, dict.fromkeys(__all__) | _HOMES)
 

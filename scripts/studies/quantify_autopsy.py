@@ -17,12 +17,6 @@ import torchgb
 ALGORITHMS = ["insilico", "interva", "nbc", "tariff"]
 
 
-def ccnaa(estimate: pd.Series, truth: pd.Series) -> float:
-    """Chance-corrected normalised absolute accuracy: 0 for a guess, 1 for the truth."""
-    accuracy = 1 - (estimate - truth).abs().sum() / (2 * (1 - truth.min()))
-    return (accuracy - 0.632) / (1 - 0.632)
-
-
 def score(
     tables: dict[str, pd.DataFrame], causes: pd.Series, known: pd.Index, seed: int
 ) -> dict[str, Any]:
@@ -33,8 +27,8 @@ def score(
     table = fit.summary()
     truth = causes.drop(known).value_counts(normalize=True).reindex(table.index, fill_value=0)
     return {
-        "raw": ccnaa(fit.raw, truth),
-        "ccnaa": ccnaa(table["mean"], truth),
+        "raw": torchgb.ccnaa(fit.raw, truth),
+        "ccnaa": torchgb.ccnaa(table["mean"], truth),
         "coverage": truth.between(table.lower, table.upper).mean(),
         "eta": fit.eta,
         "ess": table.ess.min(),

@@ -146,6 +146,10 @@ class Fit:
         """Return the table that stands for the result when it is printed."""
         return self.summary()
 
+    def _summary_rows(self) -> list[Any]:
+        """Name the summary's rows."""
+        return list(self.summary().index)
+
     @classmethod
     def _restore(
         cls, tensors: dict[str, Tensor], metadata: dict[str, Any], device: torch.device | str

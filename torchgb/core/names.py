@@ -1,6 +1,7 @@
 """Matching by name. A name is text or a whole number, and 2, 2.0 and "2" are the same name."""
 
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,11 @@ def plain(name: Any) -> Name:
 def key(name: Any) -> str:
     """Return what two spellings of one name have in common."""
     return str(plain(name))
+
+
+def natural_order(name: str) -> list[int | str]:
+    """Sort "2" before "10"."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def positions(what: str, names: Sequence[Any], known: Sequence[Name]) -> list[int]:

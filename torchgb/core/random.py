@@ -26,6 +26,13 @@ def log_gamma_draws(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
         return np.log(rng.standard_gamma(shape + 1)) - rng.exponential(size=shape.shape) / shape
 
 
+def dirichlet_draws(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
+    """Draw a Dirichlet along the last axis. A concentration of 0 gives exactly 0."""
+    logs = log_gamma_draws(rng, shape)
+    amounts = np.exp(logs - logs.max(-1, keepdims=True))
+    return amounts / amounts.sum(-1, keepdims=True)
+
+
 @contextlib.contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """Seed torch's global stream inside the block, for code that takes no generator."""

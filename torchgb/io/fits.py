@@ -13,13 +13,16 @@ from torchgb.methods.binned.model import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
-from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.methods.quantification.compositions import CompositionFit
+from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
 
 _KINDS: dict[str, type[Fit]] = {
     kind._kind: kind
     for kind in (
         Fit,
         QuantificationFit,
+        PopulationsFit,
+        CompositionFit,
         CrowdFit,
         PCAFit,
         BinnedFit,

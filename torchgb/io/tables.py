@@ -5,7 +5,7 @@ import gzip
 import io
 import itertools
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -19,7 +19,8 @@ def read_table(path: Path, text_columns: Collection[str] = ()) -> pd.DataFrame:
     """Read delimited text with a header, gzipped or not.
 
     Only an empty cell is missing, so a class may be called "NA". The index counts the file's
-    lines, and `attrs["source"]` holds the path, for error messages.
+    lines, and `attrs["source"]` holds the path, for error messages. `attrs["empty_lines"]` counts
+    those that were skipped between rows.
 
     Args:
         path: The file.
@@ -70,7 +71,8 @@ def read_table(path: Path, text_columns: Collection[str] = ()) -> pd.DataFrame:
     table.columns = pd.Index(header)
     filled = table.notna().to_numpy()
     table = table.loc[filled.any(1), filled.any(0) | (table.columns != "")]
-    table.attrs["source"] = str(path)
+    span = table.index[-1] - table.index[0] + 1 if len(table) else 0
+    table.attrs = {"source": str(path), "empty_lines": int(span - len(table))}
     return table
 
 
@@ -118,3 +120,33 @@ def to_csv(table: pd.DataFrame) -> bytes:
     table = table.copy()
     table[text.columns] = text.map(guard)
     return table.rename(index=guard, columns=guard).to_csv(lineterminator="\n").encode()
+
+
+def keep_where(
+    tables: Mapping[Path, pd.DataFrame], column: str, values: Collection[str]
+) -> dict[Path, pd.DataFrame]:
+    """Keep the rows that have one of `values`, in every table that has `column`."""
+    kept = dict(tables)
+    if all(column not in table for table in tables.values()):
+        raise InputError(f"No table has the column {column!r}. Check --where.")
+    for path, table in tables.items():
+        if column in table:
+            cells = table[column].fillna("").str.strip()
+            if absent := [value for value in values if not (cells == value).any()]:
+                raise InputError(
+                    f"No row of {path} has {listing(absent)} in column {column!r}, which holds "
+                    f"{listing(cells.unique(), 20)}. Check --where."
+                )
+            kept[path] = table[cells.isin(values)]
+    return kept
+
+
+def split_by(table: pd.DataFrame, column: str) -> dict[str, pd.DataFrame]:
+    """Return a table for each value of `column`, without that column."""
+    if (blank := table[column].isna()).any():
+        raise InputError(
+            f"{table.attrs['source']}, line {blank.idxmax()}: column {column!r} is empty. "
+            "Fill it in."
+        )
+    cells = table[column].str.strip()
+    return {name: table[cells == name].drop(columns=column) for name in cells.unique()}

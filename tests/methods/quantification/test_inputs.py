@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchgb
-from torchgb.methods.quantification.inputs import match_inputs
+from torchgb.methods.quantification.inputs import Reading, match_inputs
 from torchgb.methods.quantification.simulate import simulate
 
 NAMES = ["1", "2", "10", "NA", "id"]
@@ -21,7 +21,7 @@ def frames():
 
 
 def match(unlabeled, labeled=None, labels=None, classes=None, id_column=None):
-    return match_inputs(unlabeled, labeled, labels, classes, id_column)
+    return match_inputs(unlabeled, labeled, labels, Reading(classes, id_column))
 
 
 def assert_is_the_data(inputs, rows=slice(None)):

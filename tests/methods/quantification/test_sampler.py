@@ -12,12 +12,10 @@ from scipy.stats import dirichlet
 
 import torchgb
 from tests.montecarlo import assert_moments, assert_same_distribution
+from tests.prevalences import PAIR, SKEWED, THREE
 from torchgb.core.random import log_gamma_draws
 from torchgb.methods.quantification.simulate import MATRIX, PREVALENCES, simulate
 
-SKEWED = np.array([0.65, 0.3, 0.05])
-THREE = np.array([[0.7, 0.2, 0.1], [0.15, 0.7, 0.15], [0.1, 0.3, 0.6]])
-PAIR = np.stack([THREE, 0.6 * np.eye(3) + 0.4 * THREE[::-1]])
 SPARSE = np.array([[0.8, 0.2, 0.0], [0.1, 0.7, 0.2], [0.0, 0.0, 1.0]])
 
 

@@ -1,38 +1,22 @@
-"""`quantify`: read the data, fix the prior and eta, sample, and report."""
+"""`quantify`: read the data, sum them, and hand them to `estimate`."""
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchgb.core import checks
-from torchgb.core.errors import InputError
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
-from torchgb.core.random import resolve_seed
-from torchgb.infer.runner import Run
 from torchgb.kernels import compositional_kl
-from torchgb.methods.quantification import calibration, caveats
-from torchgb.methods.quantification.calibration import Estimate
-from torchgb.methods.quantification.evidence import Evidence
-from torchgb.methods.quantification.inputs import Inputs, match_inputs
-from torchgb.methods.quantification.model import pooled_rows
-from torchgb.methods.quantification.priors import Prior, identity_prior, resolve_prior
-from torchgb.methods.quantification.result import INTERVALS, QuantificationFit
-from torchgb.methods.quantification.sampling import draw
-from torchgb.methods.quantification.settings import Settings
-
-_UNCORRECTED = (
-    "There are no labelled rows, so this is the plain average of the predictions, uncorrected. "
-    "Its intervals show sampling noise only, not the classifier's bias. Add labelled rows."
-)
-_APPROXIMATE = {
-    "svi": "SVI is approximate, and its intervals are too narrow, most of all for small shares.",
-    "coarsened": "The coarsened sampler is approximate, and its intervals are a third too narrow.",
-}
+from torchgb.methods.quantification.estimate import estimate
+from torchgb.methods.quantification.evidence import Data, worker
+from torchgb.methods.quantification.given import matrix_classes
+from torchgb.methods.quantification.inputs import Inputs, Reading, match_inputs
+from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.methods.quantification.settings import Options
 
 
 def quantify(
@@ -42,8 +26,21 @@ def quantify(
     *,
     eta: float | str = "calibrate",
     prior: Any = "auto",
+    matrix: Any = None,
     matrix_prior: Any = None,
     zeros: Any = None,
+    uncalibrated: Any = None,
+    structure: str = "free",
+    covariates: Any = None,
+    labeled_covariates: Any = None,
+    covariate_scale: float = 1.0,
+    by: Any = None,
+    pooling: bool | float = False,
+    weights: Any = None,
+    labeled_weights: Any = None,
+    counts: bool | str = False,
+    bins: Any = None,
+    class_map: Any = None,
     intervals: str = "credible",
     classes: Sequence[Name] | None = None,
     id_column: Name | None = None,
@@ -76,11 +73,31 @@ def quantify(
         eta: The learning rate, or "calibrate" to choose it so that intervals hold.
         prior: On the prevalence: "auto", "flat", "average", Dirichlet concentrations, or a
             `Shrinkage`.
+        matrix: In place of labelled rows, `M` from elsewhere: a table whose rows are the true
+            classes, draws (S, C, C), a `Dirichlet` for each row, an earlier fit, or a dict of
+            those by classifier.
         matrix_prior: On each row of `M`: "auto", "flat", "identity", Dirichlet concentrations,
             a `Shrinkage`, or a dict of those by classifier. By default "flat" if `prior` is, and
             otherwise "auto".
         zeros: Cells of `M` that are exactly zero: (true, predicted) pairs, a boolean matrix, or
             a dict of those by classifier.
+        uncalibrated: Classes that keep their raw share.
+        structure: "free"; "equicorrelated", for one accuracy with mistakes spread evenly; or
+            "row-equicorrelated", for an accuracy per class.
+        covariates: What `M` depends on: column names, or a table.
+        labeled_covariates: The same for the labelled rows, if `covariates` is a table.
+        covariate_scale: The prior sd of a slope, per level or per sd of a number.
+        by: Each unlabelled row's population: column names, or one value per row.
+        pooling: Shrink the populations towards the overall prevalence. True estimates how much;
+            a number is what that prevalence is worth, in rows.
+        weights: Survey weights: a column name, or one per unlabelled row.
+        labeled_weights: The same for the labelled rows. By default, their column of that name.
+        counts: True if `unlabeled` holds counts by class, or the name of its column of counts.
+            A dict from classes to numbers is always counts.
+        bins: For real-valued predictions and labels: the bins' edges, or a number of equally
+            filled bins. A row may hold several samples.
+        class_map: A dict or a two-column table that folds names into classes. Predictions whose
+            name is mapped to None are left out.
         intervals: What `summary` and `plot` show: "credible", or "sandwich" (Theorem 4).
         classes: The class names in order. They name the columns of plain arrays.
         id_column: The column that identifies rows, if it is not recognised by itself.
@@ -88,7 +105,7 @@ def quantify(
             "svi" and "coarsened", the paper's Gibbs sampler, are approximate.
         coarsening: The coarsened sampler's T.
         chains: The number of chains.
-        draws: Draws kept per chain. By default 5,000, falling to 1,000 for large matrices.
+        draws: Draws kept per chain. By default 5,000, and fewer for large models.
         warmup: Iterations that tune the sampler and are dropped.
         max_thin: A run that has not converged doubles in length, and is thinned to `draws`,
             until it is this many times as long.
@@ -100,72 +117,19 @@ def quantify(
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
-    calibrate = isinstance(eta, str) and checks.one_of("eta, if not a number,", eta, ["calibrate"])
-    rate = 1.0 if calibrate else checks.positive("eta", eta)
-    checks.one_of("intervals", intervals, INTERVALS)
-    seed = resolve_seed(seed)
+    arguments = dict(locals())
+    options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
+    arguments["matrix_classes"] = matrix_classes(matrix_prior if matrix is None else matrix)
+    reading = Reading(**{field.name: arguments[field.name] for field in fields(Reading)})
     monitor = Monitor("quantify", log_dir=log_dir, writer=writer, progress=progress)
 
-    inputs = match_inputs(unlabeled, labeled, labels, classes, id_column)
+    inputs = match_inputs(unlabeled, labeled, labels, reading)
     home = checks.device(inputs.unlabeled[0].device if device is None else device)
-    worker = home if home.type == "cuda" else torch.device("cpu")  # Others may lack float64.
-    backend = backend or ("torch" if worker.type == "cuda" else "numba")
-    entries = len(inputs.members) * len(inputs.classes) ** 2
-    in_torch = backend == "torch" or method in ("nuts", "svi")
-    usual = 1000 if in_torch else min(5000, max(1000, 500_000 // entries))
-    settings = Settings(
-        checks.one_of("method", method, ["exact", "nuts", *_APPROXIMATE]),
-        checks.one_of("backend", backend, ["numba", "torch"]),
-        worker,
-        checks.whole("chains", chains),
-        checks.whole("draws", usual if draws is None else draws, least=10),
-        checks.whole("warmup", warmup, least=30),
-        checks.whole("max_thin", max_thin),
-        checks.whole("coarsening", coarsening),
-    )
-    checks.fits_in_memory(
-        # Blocks of draws, their concatenation and the result coexist, and so do warm-up windows.
-        8 * 3 * settings.chains * max(settings.draws, warmup) * entries,
-        f"{len(inputs.classes)} classes and {settings.chains} x {settings.draws} draws",
-        "Merge classes or keep fewer draws. If a column of ids was read as classes, leave it out.",
-    )
-
-    evidence = Evidence.gather(inputs.unlabeled, inputs.labeled, inputs.beliefs, worker)
-    average = evidence.mean.mean(0)
-    priors = resolve_prior(prior, matrix_prior, zeros, average, inputs.classes, inputs.members)
-    if not len(evidence.beliefs) and matrix_prior is None:
-        if zeros is not None:
-            raise InputError("With no labelled rows, zeros needs a matrix_prior too. Give one.")
-        priors = identity_prior(priors, vague=isinstance(prior, str))
-        settings = replace(settings, method="average")
-    caveats.check_zeros(inputs, evidence, priors)
-    estimate = calibration.rough_estimate(evidence, priors)
-    if calibrate and settings.method == "average":
-        rate = calibration.average_eta(evidence)
-    elif calibrate:
-        rate = calibration.calibrated_eta(evidence, priors, estimate)
-
+    data = Data.gather(inputs, home)
     with monitor:
-        rng = np.random.default_rng(seed)
-        run = draw(evidence, priors, estimate, rate, inputs.classes, settings, rng, monitor)
-
-    fit = _assemble(inputs, evidence, priors, rate, run, home)
-    fit.info = {"method": settings.method, "approximate": settings.method in _APPROXIMATE}
-    fit.info |= {"backend": backend if settings.method == "exact" else None, "seed": seed}
-    fit.info |= {"calibrated": bool(calibrate), "intervals": intervals, "warmup": settings.warmup}
-    fit.info |= {"unlabeled_rows": evidence.rows, "labeled_rows": len(evidence.beliefs)} | run.info
-    fit.info["loss"] = _mean_losses(inputs, fit, worker)
-    if settings.method == "average":
-        fit._warn(_UNCORRECTED)
-    else:
-        for message in caveats.data_warnings(inputs.classes, evidence):
-            fit._warn(message)
-    if fit.confounded:
-        fit._warn(caveats.confounding_warning(fit._extras["confounded"]))
-    if settings.method in _APPROXIMATE:
-        fit._warn(f"{_APPROXIMATE[settings.method]} Use the exact method for intervals that hold.")
-    if run.complaint:
-        fit._warn(run.complaint, unconverged=True)
+        fit = estimate(data, options, monitor)
+    if not (inputs.counted or inputs.sides or inputs.labeled_sides or fit.info["uncalibrated"]):
+        fit.info["loss"] = _mean_losses(inputs, fit, worker(home))
     return fit
 
 
@@ -182,46 +146,10 @@ def _mean_losses(inputs: Inputs, fit: QuantificationFit, device: torch.device) -
             matrices = fit._tensors["mean_matrix"].to(device, inputs.dtype)
             truths = truths.to(device, inputs.dtype)
             each = [
-                compositional_kl(a.detach().to(device, inputs.dtype), truths, matrix).mean()
+                compositional_kl(
+                    a[:, : len(matrix)].to(device, inputs.dtype), truths, matrix
+                ).mean()
                 for a, matrix in zip(predictions, matrices, strict=True)
             ]
             losses[name] = float(torch.stack(each).mean())
     return losses
-
-
-def _assemble(
-    inputs: Inputs, evidence: Evidence, prior: Prior, eta: float, run: Run, device: torch.device
-) -> QuantificationFit:
-    """Name the draws, and add what the result computes from them."""
-    members, size = evidence.mean.shape
-    leading = run.values.shape[:2]
-    prevalence, matrices, strengths = np.split(run.values, [size, size + members * size**2], -1)
-    member_axis, member_shape = (["classifier"], (members,)) if inputs.ensemble else ([], ())
-    draws, axes = {"prevalence": prevalence}, {"prevalence": ["class"]}
-
-    if matrices.size:
-        matrices = matrices.reshape(*leading, members, size, size)
-        estimate = Estimate(prevalence.mean((0, 1)), matrices.mean((0, 1)))
-        sandwich = calibration.sandwich_sd(evidence, prior, estimate, eta)
-        confounded = caveats.confounded_pairs(inputs.classes, evidence, prevalence, matrices)
-        draws["misclassification"] = matrices.reshape(*leading, *member_shape, size, size)
-        axes["misclassification"] = [*member_axis, "true", "predicted"]
-    else:
-        estimate = Estimate(prevalence.mean((0, 1)), prior.matrix)
-        sandwich, confounded = calibration.average_sd(evidence), []
-    if strengths.size:
-        draws["strength"] = strengths.reshape(*leading, *member_shape, size)
-        axes["strength"] = [*member_axis, "true"]
-
-    arrays = {"sandwich_sd": sandwich, "mean_matrix": estimate.matrix}
-    arrays |= {f"prior_{name}": value for name, value in vars(prior).items()}
-    labels = dict.fromkeys(["class", "true", "predicted"], inputs.classes)
-    return QuantificationFit(
-        {name: torch.tensor(a, dtype=inputs.dtype, device=device) for name, a in draws.items()},
-        eta,
-        notes=inputs.notes,
-        _axes=axes,
-        _labels=labels | dict.fromkeys(member_axis, inputs.members),
-        _tensors=pooled_rows(evidence) | {name: torch.from_numpy(a) for name, a in arrays.items()},
-        _extras={"confounded": confounded},
-    )

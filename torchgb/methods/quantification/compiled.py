@@ -1,8 +1,11 @@
 """The exact sampler on the CPU: compiled Hamiltonian chains, one random stream each, on threads."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
 from torchgb.core.threads import thread_map
 from torchgb.infer.hamiltonian import (
@@ -15,17 +18,26 @@ from torchgb.infer.hamiltonian import (
     Tuning,
 )
 from torchgb.kernels.simd import compiled
-from torchgb.methods.quantification.density import Work, log_density
+from torchgb.methods.quantification import density, logit_density
+from torchgb.methods.quantification.logits import Logits
 from torchgb.methods.quantification.target import Target
+
+_INLINED: Any = {"_nrt": False, "forceinline": True}
 
 
 class CompiledChains:
-    """`Chains` for a quantification target. The number of threads does not change the draws."""
+    """`Chains` with scratch space `work` for each. The number of threads changes no draw."""
 
-    def __init__(self, target: Target, start: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        target: Target | Logits,
+        work: Sequence[Any],
+        start: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
         self._target = target
         self._positions = start.copy()
-        self._work = [Work.allocate(target, start.shape[1]) for _ in start]
+        self._work = work
         self._streams = rng.spawn(len(start))
 
     def adapt(self, tuning: Tuning, iterations: int) -> Trial:
@@ -49,11 +61,22 @@ class CompiledChains:
         return kept, np.array(thread_map(run, len(kept))).T
 
 
+def log_density(target: Any, y: np.ndarray, gradient: np.ndarray, work: Any) -> float:
+    """Stand, in compiled code, for the `log_density` that goes with the target's type."""
+    raise TypeError("Only compiled code can call this.")
+
+
+@overload(log_density, jit_options=_INLINED, strict=False)
+def _choose(target: Any, y: Any, gradient: Any, work: Any) -> Callable[..., float]:
+    chosen = (density if target.instance_class is Target else logit_density).log_density
+    return lambda target, y, gradient, work: chosen(target, y, gradient, work)
+
+
 @compiled
 def _run_chain(
-    target: Target,
+    target: Target | Logits,
     position: np.ndarray,
-    work: Work,
+    work: Any,
     rng: np.random.Generator,
     step: float,
     leaps: int,

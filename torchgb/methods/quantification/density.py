@@ -31,11 +31,11 @@ class Work(NamedTuple):
     def allocate(cls, target: Target, dimensions: int) -> "Work":
         members, c, uncertain = target.weights.shape
         shapes = [dimensions, (members, c), dimensions, c, c, c, c * c, c, (c, c), (c, c), (2, c)]
-        # Padding keeps two threads' arrays off each other's cache lines.
-        return cls(*(_padded(shape) for shape in [*shapes, uncertain]))
+        return cls(*(padded(shape) for shape in [*shapes, uncertain]))
 
 
-def _padded(shape: int | tuple[int, int]) -> np.ndarray:
+def padded(shape: int | tuple[int, ...]) -> np.ndarray:
+    """Return zeros with room around them, to keep two threads off each other's cache lines."""
     size = int(np.prod(shape))
     return np.zeros(size + 32)[16 : 16 + size].reshape(shape)
 
@@ -117,7 +117,7 @@ def _classifier(target: Target, k: int, y: np.ndarray, gradient: np.ndarray, wor
     else:
         _fill_matrix(target, k, y, work)
 
-    _mix_rows(p, matrix, ratio)
+    mix_rows(p, matrix, ratio)
     for j in range(classes):
         value += target.sums[k, j] * log(ratio[j] + FLOOR)
         ratio[j] = target.sums[k, j] / (ratio[j] + FLOOR)
@@ -192,7 +192,7 @@ def _lever(target: Target, k: int, i: int, work: Work) -> float:
 
 
 @inner
-def _mix_rows(p: np.ndarray, matrix: np.ndarray, q: np.ndarray) -> None:
+def mix_rows(p: np.ndarray, matrix: np.ndarray, q: np.ndarray) -> None:
     """Set q = M'p, for M flattened by rows."""
     classes = len(q)
     for j in range(classes):
@@ -271,12 +271,12 @@ def _solve_tilt(target: Target, k: int, y: np.ndarray, work: Work) -> float:
     stale, size, log_determinant = True, math.inf, 0.0
     for _ in range(_MOST_NEWTON_STEPS):
         _fill_matrix(target, k, y, work)
-        _mix_rows(p, matrix, residual)
+        mix_rows(p, matrix, residual)
         for j in range(classes):
             residual[j] += target.slack[k, j] * work.pull[k, j] - target.sums[k, j] / mass
         if stale:
             log_determinant = _invert_curvature(target, k, matrix, work)
-        _multiply(work.inverse, residual, move)
+        multiply(work.inverse, residual, move)
         previous, size = size, 0.0
         for j in range(classes):
             size = max(size, 2 * lever * abs(move[j]))
@@ -320,7 +320,7 @@ def _jacobian_gradient(target: Target, k: int, matrix: np.ndarray, work: Work) -
     solved = work.vectors[1]
     for i in range(classes):
         row, lever = matrix[i * classes :], _lever(target, k, i, work)
-        _multiply(work.inverse, row, solved)
+        multiply(work.inverse, row, solved)
         trace = 0.0
         for j in range(classes):
             work.d_matrix[i, j] -= lever * work.values[i] * (work.inverse[j, j] - 2 * solved[j])
@@ -337,8 +337,8 @@ def _through_tilt(
     p, d_pull, adjoint = work.values, work.vectors[0], work.vectors[1]
     for i in range(classes):
         adjoint[i] = _lever(target, k, i, work)
-    _mix_rows(adjoint, d_log_g, d_pull)
-    _multiply(work.inverse, d_pull, adjoint)
+    mix_rows(adjoint, d_log_g, d_pull)
+    multiply(work.inverse, d_pull, adjoint)
     for i in range(classes):
         row, d_row = matrix[i * classes :], d_log_g[i * classes :]
         along, d_lever = 0.0, 0.0
@@ -351,7 +351,7 @@ def _through_tilt(
 
 
 @inner
-def _multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+def multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     for j in range(len(out)):
         total = 0.0
         for m in range(len(out)):

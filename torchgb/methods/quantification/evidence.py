@@ -1,69 +1,167 @@
-"""What the posterior and its calibration need of the data. Unlabelled rows are read once."""
+"""The data once they have been read and summed. No later step depends on the number of rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchgb.core.fit import to_numpy
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name, to_numpy
+from torchgb.methods.quantification.covariates import Term, encode, find_terms
+from torchgb.methods.quantification.inputs import Inputs
+from torchgb.methods.quantification.moments import Moments, Sums, distinct, normalised
+from torchgb.methods.quantification.sides import population_codes, survey_weights
 
-_CHUNK = 2**21  # Entries converted to float64 at a time.
+
+@dataclass(frozen=True)
+class Labeled:
+    """The labelled rows, in u groups of equal covariates and belief, sorted by the covariates."""
+
+    covariates: np.ndarray  # (u, terms)
+    beliefs: np.ndarray  # (u, C)
+    moments: Moments
+
+    @classmethod
+    def of(cls, covariates: np.ndarray, beliefs: np.ndarray, moments: Moments) -> Self:
+        """Merge equal groups, and leave out empty ones."""
+        filled = moments.rows.any(1)
+        keys, group = distinct(np.concatenate([covariates, beliefs], 1)[filled])
+        covariates, beliefs = np.split(keys, [covariates.shape[1]], 1)
+        return cls(covariates, beliefs, moments[filled].merged(group, len(keys)))
+
+    @classmethod
+    def summed(cls, covariates: np.ndarray, beliefs: np.ndarray, sums: Sums) -> Self:
+        """Weights matter only within a true class, so each class gets its effective size."""
+        return cls.of(covariates, beliefs, Moments.of(sums).effective(beliefs.argmax(1)))
+
+    def among(self, calibrated: np.ndarray) -> Self:
+        """Condition on the true and the predicted class both being in a mask (C,)."""
+        if calibrated.all():
+            return self
+        beliefs = self.beliefs * calibrated
+        inside = beliefs.sum(1, keepdims=True)
+        moments = self.moments.scaled(inside[..., None] * calibrated)
+        return self.of(self.covariates, beliefs / np.where(inside > 0, inside, 1), moments)
+
+
+@dataclass(frozen=True)
+class Data:
+    """Unlabelled rows in cells of equal population and covariates, and the labelled rows."""
+
+    classes: list[Name]
+    members: list[Name]
+    ensemble: bool
+    dtype: torch.dtype
+    device: torch.device  # Where the draws go.
+    cells: Moments
+    covariates: np.ndarray  # (cells, terms)
+    population: np.ndarray  # (cells,): positions in `populations`, or zeros
+    labeled: Labeled
+    sizes: dict[str, int]  # The numbers of rows, for `info`.
+    populations: list[Name] | None = None
+    terms: list[Term] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    inputs: Inputs | None = None  # For naming a row in a message.
+
+    def __post_init__(self) -> None:
+        totals = self.cells.rows.sum(0)
+        if silent := [name for name, total in zip(self.members, totals, strict=True) if not total]:
+            owner = f" of classifier {listing(silent)}" if self.ensemble else ""
+            raise InputError(
+                f"No unlabelled prediction{owner} counts: all have a weight or count of 0, or "
+                "class_map leaves them out. Give at least one that counts."
+            )
+
+    @classmethod
+    def gather(cls, inputs: Inputs, home: torch.device) -> Self:
+        """Sum the rows, on `home` if that is a CUDA device."""
+        device, cpu = worker(home), torch.device("cpu")
+        shape, rows = (len(inputs.members), len(inputs.classes)), len(inputs.unlabeled[0])
+        notes, warnings = list(inputs.notes), list(inputs.warnings)
+        new, old = inputs.sides, inputs.labeled_sides
+
+        terms = find_terms(new.get("covariates"), old.get("covariates"), notes, warnings)
+        populations, codes = population_codes(new["by"]) if "by" in new else (None, None)
+        keys, group = np.zeros((1, 1)), None
+        if terms:
+            first = np.zeros(rows) if codes is None else codes
+            keys, group = distinct(np.column_stack([first, encode(new["covariates"], terms)]))
+        elif populations is not None:
+            keys, group = np.arange(len(populations), dtype=float).reshape(-1, 1), codes
+        sums = Sums.zeros(len(keys), *shape, device)
+        index = None if group is None else torch.from_numpy(group)
+        sums.add(inputs.unlabeled, survey_weights(new), index, inputs.counted)
+        cells = Moments.of(sums).coupled() if inputs.counted else Moments.of(sums)
+
+        beliefs = to_numpy(normalised(inputs.beliefs.cpu()))
+        design = encode(old["covariates"], terms) if terms else beliefs[:, :0]
+        kinds, kind = distinct(np.concatenate([design, beliefs], 1))
+        sums = Sums.zeros(len(kinds), *shape, cpu)
+        sums.add(inputs.labeled, survey_weights(old), torch.from_numpy(kind))
+        if inputs.counted:
+            rows = round(max(float(counts.sum()) for counts in inputs.unlabeled))
+        return cls(
+            inputs.classes,
+            inputs.members,
+            inputs.ensemble,
+            inputs.dtype,
+            home,
+            cells,
+            keys[:, 1:],
+            keys[:, 0].astype(int),
+            Labeled.summed(kinds[:, : len(terms)], kinds[:, len(terms) :], sums),
+            {"unlabeled_rows": rows, "labeled_rows": len(beliefs)},
+            populations,
+            terms,
+            notes,
+            warnings,
+            inputs,
+        )
+
+    def by_population(self) -> Moments:
+        """Return each population's moments, at its effective size."""
+        count = len(self.populations or [0])
+        return self.cells.merged(self.population, count).effective(np.arange(count))
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """K classifiers' predictions over C classes: moments of N unlabelled rows, n labelled rows."""
+    """The data without populations or covariates, for K classifiers, C classes and u beliefs."""
 
-    rows: int  # N
-    mean: np.ndarray  # (K, C)
-    covariance: np.ndarray  # (K, C, K, C)
-    predictions: np.ndarray  # (K, n, C)
-    beliefs: np.ndarray  # (n, C)
+    unlabeled: Moments  # One group
+    beliefs: np.ndarray  # (u, C), distinct
+    labeled: Moments  # u groups
 
     @classmethod
-    def gather(
-        cls,
-        unlabeled: Sequence[Tensor],
-        labeled: Sequence[Tensor],
-        beliefs: Tensor,
-        device: torch.device,
-    ) -> "Evidence":
-        """Reduce K tensors (N, C) on `device`, and take the labelled rows as they are.
+    def of(cls, data: Data) -> Self:
+        unlabeled = data.cells.merged(np.zeros(len(data.cells), int), 1).effective(np.zeros(1, int))
+        labeled = data.labeled
+        labeled = Labeled.of(labeled.covariates[:, :0], labeled.beliefs, labeled.moments)
+        return cls(unlabeled, labeled.beliefs, labeled.moments)
 
-        Every row is scaled to sum to exactly 1, in float64.
-        """
-        (rows, classes), members = unlabeled[0].shape, len(unlabeled)
-        width = members * classes
-        total = torch.zeros(width, dtype=torch.float64, device=device)
-        products = total.new_zeros(width, width)
-        for parts in zip(*(a.split(max(1, _CHUNK // width)) for a in unlabeled), strict=True):
-            chunk = torch.cat([_normalised(part.to(device)) for part in parts], 1)
-            total += chunk.sum(0)
-            products.addmm_(chunk.T, chunk)
-        mean = to_numpy(total) / rows
-        covariance = to_numpy(products) / rows - np.outer(mean, mean)
-        return cls(
-            rows,
-            mean.reshape(members, classes),
-            covariance.reshape(members, classes, members, classes),
-            np.stack([to_numpy(_normalised(a.cpu())) for a in labeled]),
-            to_numpy(_normalised(beliefs.cpu())),
-        )
+    @property
+    def rows(self) -> np.ndarray:
+        """The effective number (K,) of unlabelled rows."""
+        return self.unlabeled.rows[0]
 
-    def pooled(self) -> tuple[np.ndarray, np.ndarray]:
-        """Merge labelled rows of equal belief, which the loss sees only through their sum.
+    @property
+    def mean(self) -> np.ndarray:
+        """The mean unlabelled prediction (K, C)."""
+        return self.unlabeled.mean[0]
 
-        Returns:
-            The u distinct beliefs (u, C) and the summed predictions (K, u, C).
-        """
-        beliefs, group = np.unique(self.beliefs, axis=0, return_inverse=True)
-        sums = np.zeros((len(self.mean), *beliefs.shape))
-        np.add.at(sums.swapaxes(0, 1), group.reshape(-1), self.predictions.swapaxes(0, 1))
-        return beliefs, sums
+    @property
+    def sums(self) -> np.ndarray:
+        """The labelled predictions (K, u, C), summed by belief."""
+        return self.labeled.first.swapaxes(0, 1)
+
+    @property
+    def class_rows(self) -> np.ndarray:
+        """The effective number (K, C) of labelled rows in each class."""
+        return self.labeled.rows.T @ self.beliefs
 
 
-def _normalised(rows: Tensor) -> Tensor:
-    rows = rows.double().contiguous()  # So that the layout does not change a sum's rounding.
-    return rows / rows.sum(-1, keepdim=True)
+def worker(home: torch.device) -> torch.device:
+    """Return the device to work on. Those other than CUDA and the CPU may lack float64."""
+    return home if home.type == "cuda" else torch.device("cpu")

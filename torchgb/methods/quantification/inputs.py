@@ -1,20 +1,45 @@
 """Match the arguments of `quantify` with each other: classifiers, classes and rows, by name."""
 
-import re
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import key, plain
+from torchgb.core.names import key, natural_order, plain
+from torchgb.methods.quantification import alignment, binning, folding
+from torchgb.methods.quantification.counts import is_tally, read_counts
 from torchgb.methods.quantification.rows import Rows, read_rows
 from torchgb.methods.quantification.shares import to_shares
+from torchgb.methods.quantification.sides import (
+    Sides,
+    check_sides,
+    column_names,
+    has_columns,
+    take_sides,
+)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The arguments of `quantify` that say what the tables hold."""
+
+    classes: Any = None
+    id_column: Name | None = None
+    counts: bool | str = False
+    bins: Any = None
+    class_map: Any = None
+    by: Any = None
+    weights: Any = None
+    covariates: Any = None
+    labeled_weights: Any = None
+    labeled_covariates: Any = None
+    matrix_classes: list[Name] | None = None  # The names in a matrix from elsewhere.
 
 
 @dataclass(frozen=True)
@@ -24,54 +49,141 @@ class Inputs:
     classes: list[Name]
     members: list[Name]
     ensemble: bool  # Whether the user passed a collection of classifiers, even one of one.
-    unlabeled: list[Tensor]  # K of (N, C)
-    labeled: list[Tensor]  # K of (n, C)
+    unlabeled: list[Tensor]  # K of (N, C). A class map adds a column for what it leaves out.
+    labeled: list[Tensor]  # K of (n, C), likewise
     beliefs: Tensor  # (n, C)
+    counted: bool  # Whether `unlabeled` holds counts.
+    sides: Sides
+    labeled_sides: Sides
     labeled_rows: Rows | None  # For naming a labelled row in a message.
     dtype: torch.dtype
     notes: list[str]
+    warnings: list[str]
 
 
-def match_inputs(
-    unlabeled: Any, labeled: Any, labels: Any, classes: Any, id_column: Name | None
-) -> Inputs:
+def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) -> Inputs:
     """Read, check and align everything."""
     if (labeled is None) != (labels is None):
         raise InputError(
             "labeled (the predictions for the labelled rows) and labels (their true classes) "
             "go together. Pass both, or neither."
         )
-    members, ensemble = _members(unlabeled, "unlabeled")
-    partners = {} if labeled is None else _partners(_members(labeled, "labeled")[0], members)
+    flat = reading.counts or reading.bins is not None
+    members, ensemble = _members(unlabeled, "unlabeled", flat)
+    counts = reading.counts or all(map(is_tally, members.values()))
+    if reading.bins is not None and (counts or reading.class_map is not None):
+        raise InputError("bins is for real values. Leave out counts and class_map, or bins.")
+    partners = {}
+    if labeled is not None:
+        partners = _partners(_members(labeled, "labeled", reading.bins is not None)[0], members)
     notes: list[str] = []
-    given = None if classes is None else _given_classes(classes)
-    known = set(map(key, given or []))
+    warnings: list[str] = []
+    new_sides, old_sides = _take_sides(members, partners, reading, notes)
+    given = None if reading.classes is None else given_classes(reading.classes)
+    class_map = None if reading.class_map is None else folding.read_class_map(reading.class_map)
+    known = set(map(key, [*(given or []), *(reading.matrix_classes or []), *(class_map or [])]))
+    reader = read_rows if reading.bins is None else binning.read_values
 
-    def read(tables: Mapping[Name, Any], what: str) -> list[Rows]:
+    def read(tables: Mapping[Name, Any], what: str, how: Callable[..., Rows]) -> list[Rows]:
         return [
-            read_rows(table, f"{what}[{name!r}]" if ensemble else what, known, id_column)
+            how(table, f"{what}[{name!r}]" if ensemble else what, known, reading.id_column)
             for name, table in tables.items()
         ]
 
     if isinstance(labels, str):
         owners = _take_label_column(labels, partners, members, notes)
-        truths = [read_rows(column, "labels", known, None) for column in owners.values()]
+        truths = [reader(column, "labels", known, None) for column in owners.values()]
     else:
         owners = {}
-        truths = [] if labels is None else [read_rows(labels, "labels", known, id_column)]
+        truths = [] if labels is None else [reader(labels, "labels", known, reading.id_column)]
     known |= {key(name) for rows in truths for name in [*rows.levels, *(rows.columns or [])]}
-    unknown, seen = read(members, "unlabeled"), read(partners, "labeled")
+    counter = functools.partial(read_counts, column=counts)
+    unknown = read(members, "unlabeled", counter if counts else reader)
+    seen = read(partners, "labeled", reader)
     for name, truth in zip(owners, truths, strict=False):
         truth.ids, truth.name_column = seen[list(partners).index(name)].ids, labels
-    everything = unknown + seen + truths
-    _check_presence(unknown, everything, id_column)
+    _check_presence(unknown, unknown + seen + truths, reading.id_column)
+    for sides, rows in zip(new_sides + old_sides, unknown + seen, strict=True):
+        check_sides(sides, rows)
 
-    names = given or _infer_classes(everything, notes)
+    if reading.bins is not None:
+        edges = binning.find_edges(reading.bins, (truths + unknown)[0])
+        given = binning.bin_names(edges, given)
+        unknown, seen, truths = (
+            [binning.to_bins(rows, edges, given) for rows in tables]
+            for tables in (unknown, seen, truths)
+        )
+    everything = unknown + seen + truths
+    names = given or _find_classes(everything, reading.matrix_classes, class_map, notes)
     if len(names) < 2:
         raise InputError(f"Only the class {listing(names)} was found. Give at least two classes.")
-    new = [_aligned(rows, unknown[0], names) for rows in unknown]
-    old = [_aligned(rows, seen[0], names) for rows in seen] or [a[:0] for a in new]
-    beliefs = [_aligned(rows, seen[0], names) for rows in truths] or [new[0][:0]]
+
+    def shares(rows: Rows) -> Tensor:
+        if class_map is None:
+            return to_shares(rows, names)
+        return folding.fold(rows, names, class_map, warnings)
+
+    if counts:
+        new, sides = alignment.stacked([shares(rows) for rows in unknown], new_sides)
+    else:
+        new = [alignment.aligned(shares(rows), rows, unknown[0]) for rows in unknown]
+        sides = alignment.aligned_sides(new_sides, unknown)
+    old = [alignment.aligned(shares(rows), rows, seen[0]) for rows in seen] or [a[:0] for a in new]
+    beliefs = [alignment.aligned(shares(rows), rows, seen[0]) for rows in truths] or [new[0][:0]]
+    _check_labels(beliefs, truths, seen, len(names), labels)
+
+    floats = [a.dtype for a in new if a.is_floating_point()]
+    return Inputs(
+        names,
+        list(members),
+        ensemble,
+        new,
+        old,
+        beliefs[0][:, : len(names)],
+        bool(counts),
+        sides,
+        alignment.aligned_sides(old_sides, seen),
+        seen[0] if seen else None,
+        torch.float32 if floats and torch.float64 not in floats else torch.float64,
+        list(dict.fromkeys(notes + [note for rows in everything for note in rows.notes])),
+        warnings,
+    )
+
+
+def _take_sides(
+    members: dict[Name, Any], partners: dict[Name, Any], reading: Reading, notes: list[str]
+) -> tuple[list[Sides], list[Sides]]:
+    """Take the side columns out of the tables. Those named for one set serve the other too."""
+    new = {"by": reading.by, "weights": reading.weights, "covariates": reading.covariates}
+    old = {"weights": reading.labeled_weights, "covariates": reading.labeled_covariates}
+    new, old = ({role: v for role, v in given.items() if v is not None} for given in (new, old))
+    for role, value in new.items():
+        names = column_names(value, members)
+        if role not in old and names and has_columns(names, partners):
+            old[role] = names
+            if role == "weights":
+                notes.append(f"The labelled rows are weighted by their column {names[0]!r} too.")
+    if old and not partners:
+        raise InputError("labeled_weights and labeled_covariates need labelled rows. Give those.")
+    taken = take_sides(members, new, "unlabeled"), take_sides(partners, old, "labeled")
+    if ("covariates" in new) != ("covariates" in old):
+        raise InputError(
+            "Covariates are needed for both the unlabelled and the labelled rows. Name columns "
+            "that both tables have, or pass covariates and labeled_covariates."
+        )
+    if "by" in old and "covariates" not in old:
+        notes.append(
+            f"The labelled rows serve all populations, whatever their {listing(old['by'])}. If "
+            "the classifier errs differently in each, name that as a covariate too."
+        )
+    for sides in taken[1].values():
+        sides.pop("by", None)
+    return list(taken[0].values()), list(taken[1].values())
+
+
+def _check_labels(
+    beliefs: list[Tensor], truths: list[Rows], seen: list[Rows], classes: int, labels: Any
+) -> None:
     for rows, other in zip(truths[1:], beliefs[1:], strict=True):
         if not torch.equal(other, beliefs[0]):
             row = int((other != beliefs[0]).any(-1).nonzero()[0])
@@ -79,21 +191,22 @@ def match_inputs(
                 f"{seen[0].where(row, labels)}: {rows.source} gives this row another label. "
                 "Make the labels agree, or keep the label column in one table only."
             )
-    floats = [a.dtype for a in new if a.is_floating_point()]
-    dtype = torch.float32 if floats and torch.float64 not in floats else torch.float64
-    notes = list(dict.fromkeys(notes + [note for rows in everything for note in rows.notes]))
-    first = seen[0] if seen else None
-    return Inputs(names, list(members), ensemble, new, old, beliefs[0], first, dtype, notes)
+    for row in beliefs[0][:, classes:].nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"{seen[0].where(row)}: class_map leaves out this row's true class. Only predictions "
+            "can be left out. Give it a class."
+        )
 
 
-def _members(data: Any, what: str) -> tuple[dict[Name, Any], bool]:
-    """Split an ensemble into its classifiers' tables."""
-    if isinstance(data, Mapping):
+def _members(data: Any, what: str, flat: bool | str) -> tuple[dict[Name, Any], bool]:
+    """Split an ensemble into its classifiers' tables. If `flat`, a list's vectors are rows."""
+    if isinstance(data, Mapping) and not is_tally(data):
         if not data:
             raise InputError(f"{what} is an empty dict. Give at least one classifier.")
         return {plain(name): table for name, table in data.items()}, True
     stacked = getattr(data, "ndim", 0) == 3
-    if stacked or (isinstance(data, list | tuple) and any(map(_is_table, data[:50]))):
+    is_table = (lambda item: getattr(item, "ndim", 0) > 1) if flat else _is_table
+    if stacked or (isinstance(data, list | tuple) and any(map(is_table, data[:50]))):
         return dict(enumerate(data)), True
     return {0: data}, False
 
@@ -119,7 +232,8 @@ def _partners(labeled: dict[Name, Any], members: dict[Name, Any]) -> dict[Name, 
     return {name: labeled[name] for name in members}
 
 
-def _given_classes(classes: Any) -> list[Name]:
+def given_classes(classes: Any) -> list[Name]:
+    """Check the names that a user gave the classes."""
     names = [plain(name) for name in (classes.tolist() if hasattr(classes, "tolist") else classes)]
     if isinstance(classes, str | set) or len(set(map(key, names))) < len(names):
         raise InputError(f"classes must list each class once, in order, but is {classes!r}.")
@@ -158,12 +272,22 @@ def _check_presence(unknown: list[Rows], everything: list[Rows], id_column: Name
         raise InputError(f"No table has the id column {id_column!r}. Check its spelling.")
 
 
-def _infer_classes(everything: list[Rows], notes: list[str]) -> list[Name]:
-    """Take the first table's columns, or an array's positions, or else every name in use."""
-    orders = [rows.columns for rows in everything if rows.columns is not None]
+def _find_classes(
+    everything: list[Rows],
+    matrix: list[Name] | None,
+    class_map: folding.ClassMap | None,
+    notes: list[str],
+) -> list[Name]:
+    """Take the first table's columns, an array's positions, a matrix's names, or all in use."""
+    if class_map is not None:
+        return matrix or folding.folded_classes(everything, class_map, notes)
+    tallies = [rows for rows in everything if rows.counted and rows.columns is not None]
+    orders = [rows.columns for rows in everything if rows.columns is not None and not rows.counted]
     arrays = [
         rows for rows in everything if rows.columns is None and rows.probabilities is not None
     ]
+    if arrays and not orders and matrix and not all(key(name).isdigit() for name in matrix):
+        orders = [matrix]
     if orders and arrays:
         if len({tuple(map(key, order)) for order in orders}) > 1:
             raise InputError(
@@ -175,54 +299,8 @@ def _infer_classes(everything: list[Rows], notes: list[str]) -> list[Name]:
         return orders[0]
     if arrays and arrays[0].probabilities is not None:
         return list(range(arrays[0].probabilities.shape[1]))
-    names = {key(name): name for rows in reversed(everything) for name in rows.levels}
-    return [names[name] for name in sorted(names, key=_natural_order)]
-
-
-def _natural_order(name: str) -> list[int | str]:
-    """Sort "2" before "10"."""
-    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name))]
-
-
-def _aligned(rows: Rows, reference: Rows, classes: Sequence[Name]) -> Tensor:
-    """Return the shares of `rows`, in the row order of `reference`."""
-    shares = to_shares(rows, classes)
-    order = None if rows is reference else _row_order(rows, reference)
-    return shares if order is None else shares[torch.from_numpy(order)]
-
-
-def _row_order(rows: Rows, reference: Rows) -> np.ndarray | None:
-    """Match rows by id, or else by pandas index. None means that they match as they stand."""
-
-    def index(table: Rows) -> pd.Index | None:
-        return None if table.lines else table.index
-
-    candidates = [(index(rows), index(reference))]
-    candidates += [(index(rows), reference.ids), (rows.ids, index(reference))]
-    if rows.ids is not None and reference.ids is not None:
-        candidates = [(rows.ids, reference.ids)]
-    pairs = [(own, other) for own, other in candidates if own is not None and other is not None]
-    for own, other in pairs:
-        if own.equals(other):
-            return None
-        own, other = (own, other) if own.dtype == other.dtype else (own.map(key), other.map(key))
-        if own.is_unique and other.is_unique and len(own) == len(other):
-            order = own.get_indexer(other)
-            if (order >= 0).all():
-                return order
-
-    for own, other in pairs[:1]:
-        counts_rows = own.equals(pd.RangeIndex(len(own))) or other.equals(pd.RangeIndex(len(other)))
-        if len(candidates) == 1 or not counts_rows:
-            odd = set(own.map(key)) ^ set(other.map(key))
-            fault = f"only one has {listing(sorted(odd), 3)}" if odd else "some are repeated"
-            raise InputError(
-                f"The rows of {rows.source} and {reference.source} cannot be matched by their "
-                f"ids: {fault}. Give both the same ids, once each."
-            )
-    if rows.length != reference.length:
-        raise InputError(
-            f"{rows.source} has {rows.length} rows, but {reference.source} has "
-            f"{reference.length}. They must describe the same items."
-        )
-    return None
+    used = [name for rows in reversed(everything) for name in rows.levels]
+    names = {key(name): name for name in matrix or used}
+    counted = {key(name): name for rows in tallies for name in rows.columns or []}
+    ordered = {name: names[name] for name in sorted(names, key=natural_order)}
+    return list((ordered if matrix else counted | ordered).values())

@@ -9,12 +9,16 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+import torch.nn.functional as F
+from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor, nn
 
 from torchgb.distributions import LogDirichlet
+from torchgb.infer.factor import loss_factor
 from torchgb.infer.posterior import GibbsPosterior, Params
 from torchgb.losses import CompositionalKL
 from torchgb.methods.quantification.evidence import Evidence
+from torchgb.methods.quantification.logits import Logits
 from torchgb.methods.quantification.priors import Prior
 
 
@@ -47,22 +51,18 @@ def pooled_rows(evidence: Evidence) -> dict[str, Tensor]:
 
     That changes the summed loss by a constant only. The unlabelled rows come first.
     """
-    beliefs, sums = evidence.pooled()
-    counts = sums[0].sum(-1)
-    rows = {
-        "predictions": np.concatenate([evidence.mean[:, None], sums / counts[:, None]], 1),
-        "beliefs": beliefs,
-        "weights": np.concatenate([[evidence.rows], counts]),
-    }
+    sums = np.concatenate([evidence.unlabeled.first, evidence.labeled.first]).swapaxes(0, 1)
+    counts = sums.sum(-1).mean(0)
+    rows = {"predictions": sums / counts[:, None], "beliefs": evidence.beliefs, "weights": counts}
     return {name: torch.from_numpy(value) for name, value in rows.items()}
 
 
 def pyro_model(
-    rows: dict[str, Tensor], prior: Prior, eta: float, device: torch.device
+    rows: dict[str, Tensor], prior: Prior, eta: float, device: torch.device, fixed: bool = False
 ) -> Callable[[], Params]:
-    """Bind the posterior to its pooled rows. The model works in float64."""
+    """Bind the posterior to its pooled rows, in float64. If `fixed`, M is `prior.matrix`."""
     tensors = [torch.from_numpy(a).to(device) for a in (prior.prevalence, prior.matrix)]
-    sample_prior = functools.partial(_sample_prior, prior, *tensors)
+    sample_prior = functools.partial(_sample_prior, None if fixed else prior, *tensors)
     predictions, beliefs, weights = (
         rows[name].to(device) for name in ("predictions", "beliefs", "weights")
     )
@@ -70,13 +70,42 @@ def pyro_model(
     return functools.partial(posterior, predictions, beliefs, weights=weights)
 
 
-def _sample_prior(prior: Prior, mixture: Tensor, concentration: Tensor) -> Params:
+def logit_model(model: Logits, device: torch.device) -> Callable[[], Params]:
+    """Return a `Logits` model. Its one latent site is "white", the sampler's position."""
+    t = {name: torch.tensor(value, device=device) for name, value in model._asdict().items()}
+    pattern = torch.arange(len(model.design), device=device).repeat_interleave(t["starts"].diff())
+    flat = dist.Normal(torch.zeros_like(t["centre"]), 1.0).to_event(1).mask(False)
+    predictions, beliefs = (
+        t["weights"].permute(2, 0, 1).unsqueeze(-2),
+        t["beliefs"].T[:, None, None],
+    )
+    divergence = CompositionalKL()
+
+    def run() -> Params:
+        theta = t["centre"] + pyro.sample("white", flat) @ t["factor"].T
+        logits = t["design"] @ F.pad(theta, (0, 1))[..., t["slots"].flatten(1)]
+        log_matrix = (logits.unflatten(-1, model.prior.shape) + t["offset"]).log_softmax(-1)
+        central = log_matrix.select(-4, 0)
+        slopes = (t["precision"] * theta**2).sum(-1) / 2
+        if am_i_wrapped():  # A bare call has no trace to add to, and Pyro would warn.
+            pyro.factor("prior", (t["prior"] * central).sum((-1, -2, -3)) - slopes)
+        losses = divergence(predictions, beliefs, log_matrix.exp()[..., pattern, :, :, :])
+        loss_factor("loss", losses.sum((-1, -2)), float(model.eta))
+        matrix = pyro.deterministic("misclassification", central.exp(), event_dim=3)
+        return {"parameters": theta, "misclassification": matrix}
+
+    return run
+
+
+def _sample_prior(prior: Prior | None, mixture: Tensor, concentration: Tensor) -> Params:
     if len(mixture) == 1:
         shares = dist.Dirichlet(mixture[0])
     else:
         equal = dist.Categorical(logits=mixture.new_zeros(len(mixture)))
         shares = _SimplexMixture(equal, dist.Dirichlet(mixture))
     prevalence = pyro.sample("prevalence", shares)
+    if prior is None:
+        return {"prevalence": prevalence, "misclassification": concentration}
 
     log_matrices = []
     for k, (alpha, (shape, rate)) in enumerate(zip(concentration, prior.strength, strict=True)):

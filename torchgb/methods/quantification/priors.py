@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import gammaln
 from torch.distributions import Gamma
 
 from torchgb.core import checks
@@ -70,8 +71,8 @@ def resolve_prior(
         matrix_prior = "flat" if isinstance(prior, str) and prior == "flat" else "auto"
     matrices, strengths = [], []
     for choice, cells in zip(
-        _per_member("matrix_prior", matrix_prior, members),
-        _per_member("zeros", zeros, members),
+        per_member("matrix_prior", matrix_prior, members),
+        per_member("zeros", zeros, members),
         strict=True,
     ):
         matrix, strength = _matrix_prior(choice, classes)
@@ -84,7 +85,7 @@ def resolve_prior(
             )
         matrices.append(matrix)
         strengths.append(strength)
-    prevalence = np.ascontiguousarray(np.atleast_2d(_prevalence_prior(prior, average, classes)))
+    prevalence = prevalence_prior(prior, average, classes)
     return Prior(prevalence, np.ascontiguousarray(matrices), np.array(strengths))
 
 
@@ -95,7 +96,30 @@ def identity_prior(prior: Prior, vague: bool) -> Prior:
     return Prior(prevalence, np.tile(np.eye(classes), (members, 1, 1)), np.zeros((members, 2)))
 
 
-def _prevalence_prior(prior: Any, average: np.ndarray, classes: Sequence[Name]) -> np.ndarray:
+def prevalence_prior(prior: Any, average: np.ndarray, classes: Sequence[Name]) -> np.ndarray:
+    """Return the concentrations (components, C) of an equal mixture of Dirichlets."""
+    return np.ascontiguousarray(np.atleast_2d(_components(prior, average, classes)))
+
+
+def log_norms(components: np.ndarray) -> np.ndarray:
+    """Return the log normalising constant of each Dirichlet."""
+    return gammaln(components.sum(-1)) - gammaln(components).sum(-1)
+
+
+def without_uncalibrated(
+    matrices: np.ndarray, calibrated: np.ndarray, classes: Sequence[Name]
+) -> np.ndarray:
+    """Zero the cells of (..., C, C) that confuse a class outside the mask (C,) with any other."""
+    matrices = np.where(np.outer(calibrated, calibrated), matrices, np.diag(~calibrated))
+    if empty := [classes[i] for i in np.unique(np.nonzero(~matrices.any(-1))[-1])]:
+        raise InputError(
+            f"The matrix predicts {listing(empty)} only as classes that are uncalibrated. "
+            "Calibrate those too, or leave this one uncalibrated as well."
+        )
+    return matrices
+
+
+def _components(prior: Any, average: np.ndarray, classes: Sequence[Name]) -> np.ndarray:
     size = len(classes)
     if isinstance(prior, str):
         checks.one_of("prior", prior, ["auto", "flat", "average"])
@@ -107,7 +131,7 @@ def _prevalence_prior(prior: Any, average: np.ndarray, classes: Sequence[Name]) 
             return np.stack([np.full(size, 0.5), np.ones(size), 1 + _AVERAGE_WORTH * average])
         prior = Shrinkage("average")
     if not isinstance(prior, Shrinkage):
-        return _concentrations("prior", _by_class("prior", prior, classes, 1))
+        return concentrations("prior", by_class("prior", prior, classes, 1))
     if isinstance(prior.towards, str):
         checks.one_of("The centre of prior", prior.towards, ["average"])
         centre = average
@@ -128,7 +152,7 @@ def _matrix_prior(prior: Any, classes: Sequence[Name]) -> tuple[np.ndarray, tupl
             return np.eye(size) + 1 / size, fixed
         prior = Shrinkage("identity")
     if not isinstance(prior, Shrinkage):
-        return _concentrations("matrix_prior", _by_class("matrix_prior", prior, classes, 2)), fixed
+        return concentrations("matrix_prior", by_class("matrix_prior", prior, classes, 2)), fixed
     if isinstance(prior.towards, str):
         checks.one_of("The centre of matrix_prior", prior.towards, ["identity"])
         centre = np.eye(size) + _SMOOTHING
@@ -150,7 +174,7 @@ def _zero_cells(zeros: Any, classes: Sequence[Name]) -> np.ndarray:
     cells = zeros.cpu().numpy() if isinstance(zeros, torch.Tensor) else zeros
     cells = np.array(list(cells) if isinstance(cells, set) else cells, dtype=object)
     if cells.size and all(isinstance(cell, bool | np.bool_) for cell in cells.flat):
-        return _by_class("zeros", zeros, classes, 2) > 0
+        return by_class("zeros", zeros, classes, 2) > 0
     if cells.size and (cells.ndim != 2 or cells.shape[1] != 2):
         raise InputError(
             "zeros must be a list of (true class, predicted class) pairs, or a boolean matrix."
@@ -160,7 +184,7 @@ def _zero_cells(zeros: Any, classes: Sequence[Name]) -> np.ndarray:
     return mask
 
 
-def _per_member(name: str, value: Any, members: Sequence[Name]) -> list[Any]:
+def per_member(name: str, value: Any, members: Sequence[Name]) -> list[Any]:
     """Give every classifier the same value, or its own from a dict by classifier name."""
     if not isinstance(value, Mapping):
         return [value] * len(members)
@@ -172,7 +196,7 @@ def _per_member(name: str, value: Any, members: Sequence[Name]) -> list[Any]:
     return [value[member] for member in members]
 
 
-def _by_class(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.ndarray:
+def by_class(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.ndarray:
     """Read a number, a vector or a matrix over the classes, by name where it has names."""
     if isinstance(value, torch.distributions.Dirichlet):
         value = value.concentration
@@ -198,7 +222,8 @@ def _by_class(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.n
     return np.full(shape, array)
 
 
-def _concentrations(name: str, array: np.ndarray) -> np.ndarray:
+def concentrations(name: str, array: np.ndarray) -> np.ndarray:
+    """Return `array`, if a Dirichlet can have these concentrations."""
     bad = array[~(np.isfinite(array) & (array > 0))]
     if bad.size:
         remedy = " To rule a cell out, name it in zeros." if array.ndim == 2 else ""
@@ -209,7 +234,7 @@ def _concentrations(name: str, array: np.ndarray) -> np.ndarray:
 
 
 def _centre(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.ndarray:
-    centre = _by_class(name, value, classes, axes)
+    centre = by_class(name, value, classes, axes)
     totals = centre.sum(-1, keepdims=True)
     if not ((centre >= 0).all() and (np.abs(totals - 1) <= 0.01 + 0.005 * len(classes)).all()):
         rows = " in each row (rows are the true classes)" if axes == 2 else ""

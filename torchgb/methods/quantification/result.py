@@ -1,7 +1,7 @@
 """The result of `quantify`."""
 
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,9 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchgb.core import checks
-from torchgb.core.fit import Fit, Name, to_numpy
+from torchgb.core.errors import InputError
+from torchgb.core.fit import Fit, Name, describe, to_numpy
+from torchgb.core.names import positions
 from torchgb.methods.quantification.priors import Prior
 
 INTERVALS = ("credible", "sandwich")
@@ -32,8 +34,26 @@ class QuantificationFit(Fit):
     @property
     def raw(self) -> pd.Series:
         """The plain average of the unlabelled predictions, over all classifiers."""
-        average = to_numpy(self._tensors["predictions"][:, 0].mean(0))
-        return pd.Series(average, pd.Index(self.classes, name="class"), name="raw")
+        return pd.Series(self._overall_raw(), self._index(), name="raw")
+
+    @property
+    def classical(self) -> pd.DataFrame:
+        """The classical point estimates, averaged over the classifiers of an ensemble.
+
+        CC counts each row's likeliest class, and PA averages the probabilities. ACC and APA adjust
+        those by the labelled rows' plain matrix, or else by the given one, within the simplex.
+        """
+        from torchgb.methods.quantification.classical import classical_estimates
+
+        shares = self._kept("classical_shares", "the classical estimates")
+        matrices = self._tensors.get("classical_matrices")
+        found = classical_estimates(shares, None if matrices is None else to_numpy(matrices))
+        return pd.DataFrame({name: each.ravel() for name, each in found.items()}, self._index())
+
+    @property
+    def waic(self) -> float:
+        """WAIC, for choosing among priors and structures on the same data. Lower is better."""
+        return float(self._kept("waic", "WAIC"))
 
     @property
     def misclassification(self) -> pd.DataFrame:
@@ -41,13 +61,19 @@ class QuantificationFit(Fit):
 
         For an ensemble, the rows are indexed by classifier and then by true class.
         """
-        index: pd.Index = pd.Index(self.classes, name="true")
-        if "classifier" in self._labels:
-            index = pd.MultiIndex.from_product(
-                [self._labels["classifier"], self.classes], names=["classifier", "true"]
-            )
-        mean = to_numpy(self._tensors["mean_matrix"]).reshape(len(index), -1)
-        return pd.DataFrame(mean, index, pd.Index(self.classes, name="predicted"), copy=True)
+        return self._matrix_table(to_numpy(self._tensors["mean_matrix"]))
+
+    def misclassification_at(self, covariates: Mapping[Name, Any]) -> pd.DataFrame:
+        """Return `misclassification` for a row with these covariates, such as `{"age": 40}`."""
+        from torchgb.methods.quantification.covariates import Term, encode
+        from torchgb.methods.quantification.logits import matrices_at
+
+        if not self._extras.get("terms"):
+            raise InputError("This fit has no covariates. Read misclassification instead.")
+        terms = [Term(*term) for term in self._extras["terms"]]
+        values = encode(pd.DataFrame([dict(covariates)]), terms)
+        theta = to_numpy(self._tensors["parameters"].flatten(0, 1))
+        return self._matrix_table(matrices_at(self._logits(), theta, values).mean(0))
 
     @property
     def confounded(self) -> list[tuple[Name, Name]]:
@@ -56,12 +82,23 @@ class QuantificationFit(Fit):
 
     @property
     def model(self) -> Callable[[], dict[str, Tensor]]:
-        """This posterior as a Pyro model without arguments, as in `pyro.infer.NUTS(fit.model)`."""
-        from torchgb.methods.quantification.model import pyro_model
+        """This posterior as a Pyro model without arguments, as in `pyro.infer.NUTS(fit.model)`.
 
+        With a structure or covariates, it is the posterior of the matrices alone.
+        """
+        from torchgb.methods.quantification import model
+
+        device, source = self.draws["prevalence"].device, self.info.get("matrix")
+        if "logits_slots" in self._tensors:
+            return model.logit_model(self._logits(), device)
+        if source == "draws":
+            raise InputError(
+                "Draws of a matrix give one posterior each, so there is no single Pyro model. "
+                "Fit with a fixed matrix, or with Dirichlet rows."
+            )
         parts = ("prevalence", "matrix", "strength")
         prior = Prior(*(to_numpy(self._tensors[f"prior_{part}"]) for part in parts))
-        return pyro_model(self._tensors, prior, self.eta, self.draws["prevalence"].device)
+        return model.pyro_model(self._tensors, prior, self.eta, device, fixed=source == "fixed")
 
     def summary(
         self, variable: str | None = None, *, level: float = 0.95, intervals: str | None = None
@@ -77,12 +114,116 @@ class QuantificationFit(Fit):
         """
         if variable not in (None, "prevalence"):
             checks.one_of(f"intervals for {variable}", intervals or "credible", ["credible"])
-            return super().summary(variable, level=level)
+            table = super().summary(variable, level=level)
+            return (
+                table.set_axis(pd.Index(self.classes, name="class"))
+                if variable == "overall"
+                else table
+            )
         table = super().summary("prevalence", level=level)
-        table.index = pd.Index(self.classes, name="class")
+        table.index = self._index()
         if checks.one_of("intervals", intervals or self.info["intervals"], INTERVALS) == "sandwich":
+            if "sandwich_sd" not in self._tensors:
+                raise InputError("This model has credible intervals only. Leave out intervals.")
             table["sd"] = to_numpy(self._tensors["sandwich_sd"])
             margin = ndtri((1 + level) / 2) * table["sd"]
             table["lower"] = np.maximum(table["mean"] - margin, 0)
             table["upper"] = np.minimum(table["mean"] + margin, 1)
         return table
+
+    def _index(self) -> pd.Index:
+        """Name the summary's rows."""
+        return pd.Index(self.classes, name="class")
+
+    def _matrix_table(self, matrices: np.ndarray) -> pd.DataFrame:
+        index: pd.Index = pd.Index(self.classes, name="true")
+        if "classifier" in self._labels:
+            index = pd.MultiIndex.from_product(
+                [self._labels["classifier"], self.classes], names=["classifier", "true"]
+            )
+        mean = matrices.reshape(len(index), -1)
+        return pd.DataFrame(mean, index, pd.Index(self.classes, name="predicted"), copy=True)
+
+    def _overall_raw(self) -> np.ndarray:
+        means = to_numpy(self._tensors["predictions"][:, 0])
+        return (means / means.sum(-1, keepdims=True)).mean(0)
+
+    def _kept(self, name: str, what: str) -> np.ndarray:
+        if name not in self._tensors:
+            raise InputError(f"This fit was saved without {what}. Run quantify again.")
+        return to_numpy(self._tensors[name])
+
+    def _logits(self) -> Any:
+        from torchgb.methods.quantification.logits import Logits
+
+        return Logits(*(self._tensors[f"logits_{name}"].numpy() for name in Logits._fields))  # type: ignore[arg-type]
+
+    def _facts(self) -> list[str]:
+        shown = "waic" in self._tensors and self.info["method"] != "average"
+        return super()._facts() + ([f"WAIC = {self.waic:.1f}"] if shown else [])
+
+
+class PopulationsFit(QuantificationFit):
+    """Class shares in each of several populations, from `quantify(by=...)`.
+
+    `draws["prevalence"]` is (chains, draws, populations, classes), and `draws["overall"]` holds the
+    shares among all rows together. `eta` and `model` are those of that overall fit.
+    """
+
+    _kind: ClassVar[str] = "populations"
+
+    @property
+    def populations(self) -> list[Name]:
+        """The populations' names, in the order of the draws."""
+        return list(self._labels["population"])
+
+    @property
+    def raw(self) -> pd.Series:
+        """Each population's plain average of the predictions, over all classifiers."""
+        from torchgb.methods.quantification.classical import mean_shares
+
+        means = mean_shares(to_numpy(self._tensors["classical_shares"][1]))
+        return pd.Series(means.ravel(), self._index(), name="raw")
+
+    @property
+    def sizes(self) -> pd.DataFrame:
+        """Each population's effective number of rows, and its eta."""
+        columns = {name: to_numpy(self._tensors[f"population_{name}"]) for name in ("rows", "eta")}
+        return pd.DataFrame(columns, pd.Index(self.populations, name="population"))
+
+    def difference(self, first: Name, second: Name, *, level: float = 0.95) -> pd.DataFrame:
+        """Summarise `first`'s shares less `second`'s, by class.
+
+        The error of the matrix that they share largely cancels, so this is tighter than their two
+        intervals suggest. The column `above_zero` is the probability that `first` has more.
+        """
+        return self._differences([first], second, level, diagnose=True).droplevel(0)
+
+    def _differences(
+        self, names: list[Name], reference: Name, level: float, diagnose: bool
+    ) -> pd.DataFrame:
+        *others, base = positions("The comparison", [*names, reference], self.populations)
+        draws = self.draws["prevalence"][:, :, others] - self.draws["prevalence"][:, :, [base]]
+        independent = self.info.get("independent", False) or not diagnose
+        table = describe(draws, checks.fraction("level", level), independent)
+        table.insert(
+            4, "above_zero", to_numpy((draws > 0).sum((0, 1))).ravel() / draws.shape[:2].numel()
+        )
+        table.index = self._rows([self.populations[g] for g in others])
+        return table if diagnose else table.loc[:, :"above_zero"]
+
+    def _rows(self, populations: list[Name]) -> pd.Index:
+        """Keep both levels in their own order, so that pandas takes the index for sorted."""
+        levels = [pd.Index(populations), pd.Index(self.classes)]
+        codes = np.indices([len(level) for level in levels]).reshape(2, -1)
+        return pd.MultiIndex(levels, list(codes), names=["population", "class"])
+
+    def _index(self) -> pd.Index:
+        return self._rows(self.populations)
+
+    def _summary_rows(self) -> list[Any]:
+        return [f"{population}: {name}" for population, name in self._index()]
+
+    def _facts(self) -> list[str]:
+        pooled = ", partly pooled" * bool(self.info["pooling"])
+        return [f"{len(self.populations):,} populations{pooled}", *super()._facts()]

@@ -31,6 +31,7 @@ class Rows:
     ids: pd.Index | None = None
     index: pd.Index | None = None
     lines: bool = False  # Whether `index` counts the lines of a file.
+    counted: bool = False  # Whether `probabilities` holds counts of hard predictions.
     notes: list[str] = field(default_factory=list)
 
     def where(self, row: int, column: Name | None = None) -> str:
@@ -52,10 +53,7 @@ def read_rows(data: Any, source: str, known: Collection[str], id_column: Name | 
         id_column: The id column, if the user named it.
     """
     if isinstance(data, pd.Series | pd.DataFrame):
-        rows = Rows(data.attrs.get("source", source), len(data), index=data.index)
-        rows.lines = "source" in data.attrs
-        if data.index.name is not None and not rows.lines:
-            rows.ids = rows.index
+        rows = start_rows(data, source)
         if isinstance(data, pd.DataFrame):
             return _read_frame(rows, data, known, id_column)
         return _read_items(rows, data)
@@ -82,14 +80,24 @@ def read_rows(data: Any, source: str, known: Collection[str], id_column: Name | 
             "Give probabilities as (rows, classes), or class names as (rows,)."
         )
     rows.probabilities = (
-        values if isinstance(values, Tensor) else _numbers(rows, pd.DataFrame(values))
+        values if isinstance(values, Tensor) else numbers(rows, pd.DataFrame(values))
     )
     return rows
 
 
-def _read_frame(
-    rows: Rows, frame: pd.DataFrame, known: Collection[str], id_column: Name | None
-) -> Rows:
+def start_rows(data: pd.Series | pd.DataFrame, source: str) -> Rows:
+    """Return where a table's rows came from, without their content."""
+    rows = Rows(data.attrs.get("source", source), len(data), index=data.index)
+    rows.lines = "source" in data.attrs
+    if data.index.name is not None and not rows.lines:
+        rows.ids = rows.index
+    return rows
+
+
+def without_ids(
+    rows: Rows, frame: pd.DataFrame, known: Collection[str], id_column: Name | None, guess: bool
+) -> pd.DataFrame:
+    """Move a table's id column into `rows`. If `guess`, one of distinct values is an id too."""
     names = [plain(name) for name in frame.columns]
     repeated = pd.Index([key(name) for name in names]).duplicated()
     if repeated.any():
@@ -97,34 +105,39 @@ def _read_frame(
             f"{rows.source} has column {names[repeated.argmax()]!r} twice. Remove or rename one."
         )
     frame = frame.set_axis(pd.Index(names, dtype=object), axis=1)
-    ids = _id_columns(frame, known, id_column)
+    ids = _id_columns(frame, known, id_column, guess)
     if ids:
         rows.ids = pd.Index(frame[ids[-1]])
         rows.notes.append(f"Column {listing(ids)} identifies rows and is not a class.")
         frame = frame.drop(columns=ids)
     if frame.shape[1] == 0:
         raise InputError(f"{rows.source} has no column of predictions or labels. Add one.")
+    return frame
+
+
+def _read_frame(
+    rows: Rows, frame: pd.DataFrame, known: Collection[str], id_column: Name | None
+) -> Rows:
+    frame = without_ids(rows, frame, known, id_column, guess=True)
     _check_header(rows, frame)
     if frame.shape[1] == 1:
         rows.name_column = frame.columns[0]
         return _read_items(rows, frame.iloc[:, 0])
 
-    for name in [
-        name for name in frame.columns if key(name) not in known and _is_text(frame[name])
-    ]:
-        named, others = ~_blank(frame[name]), frame.drop(columns=name)
-        if rows.codes is not None or not all(_blank(others[c][named]).all() for c in others):
+    for name in [name for name in frame.columns if key(name) not in known and is_text(frame[name])]:
+        named, others = ~blank(frame[name]), frame.drop(columns=name)
+        if rows.codes is not None or not all(blank(others[c][named]).all() for c in others):
             row = int(named.argmax())
             raise InputError(
                 f"{rows.where(row, name)}: {frame[name].iloc[row]!r} is text, not a probability. "
                 "A row holds either probabilities or one class name. Leave this column out, or "
-                "name it as the id column or the label column."
+                "name it as the id column, the label column, the population (by) or a covariate."
             )
         rows.name_column = name
         _set_names(rows, frame[name], named)
         frame = others
     rows.columns = list(frame.columns)
-    rows.probabilities = _numbers(rows, frame)
+    rows.probabilities = numbers(rows, frame)
     return rows
 
 
@@ -135,15 +148,14 @@ def _check_header(rows: Rows, frame: pd.DataFrame) -> None:
     if frame.shape[1] == 1:
         is_data = frame.iloc[:, 0].isin([frame.columns[0]]).any()
     else:
-        numbers = pd.to_numeric(pd.Series(frame.columns), errors="coerce")
-        is_data = numbers.notna().all() and abs(numbers.sum() - 1) < 0.02 and (numbers % 1).any()
+        values = pd.to_numeric(pd.Series(frame.columns), errors="coerce")
+        is_data = values.notna().all() and abs(values.sum() - 1) < 0.02 and (values % 1).any()
     if is_data:
         raise InputError(
             f"The first line of {rows.source} ({listing(frame.columns)}) looks like data. "
             "Start the file with a header that names the columns."
         )
-    skipped = frame.index[-1] - frame.index[0] + 1 - len(frame) if len(frame) else 0
-    if skipped:
+    if skipped := frame.attrs.get("empty_lines"):
         rows.notes.append(f"{rows.source}: {skipped} empty lines were skipped.")
 
 
@@ -168,13 +180,13 @@ def _read_items(rows: Rows, items: pd.Series) -> Rows:
                     "Give every such row one number per class."
                 )
         frame = pd.DataFrame(list(map(list, vectors)), np.flatnonzero(~named), rows.columns)
-        rows.probabilities = _numbers(rows, frame.reindex(range(len(items))))
+        rows.probabilities = numbers(rows, frame.reindex(range(len(items))))
     return rows
 
 
 def _set_names(rows: Rows, items: pd.Series, named: np.ndarray) -> None:
     """Record the class names of the rows marked in `named`."""
-    missing = named & _blank(items)
+    missing = named & blank(items)
     if missing.any():
         raise InputError(
             f"{rows.where(int(missing.argmax()), rows.name_column)}: the class is missing. "
@@ -192,22 +204,22 @@ def _set_names(rows: Rows, items: pd.Series, named: np.ndarray) -> None:
         raise InputError(
             f"{rows.where(row, rows.name_column)}: {values[fractions.argmax()]:g} stands alone "
             "where a class name is expected. Give one column of probabilities per class; for "
-            "two classes, both 1 - p and p."
+            "two classes, both 1 - p and p. For real-valued predictions, give bins."
         )
 
 
-def _numbers(rows: Rows, frame: pd.DataFrame) -> Tensor:
+def numbers(rows: Rows, frame: pd.DataFrame) -> Tensor:
     """Convert to a tensor of floats. Blank cells become NaN, and other text is an error."""
     frame = frame.copy(deep=False)
     for name in frame.columns:
         if not pd.api.types.is_numeric_dtype(frame[name]):
             column = pd.to_numeric(frame[name], errors="coerce")
-            text = column.isna().to_numpy() & ~_blank(frame[name])
+            text = column.isna().to_numpy() & ~blank(frame[name])
             if text.any():
                 row = int(text.argmax())
                 raise InputError(
                     f"{rows.where(row, name)}: {frame[name].iloc[row]!r} is not a number. "
-                    "Write a probability such as 0.25, or leave the row out."
+                    "Write one such as 0.25, or leave the row out."
                 )
             frame[name] = column
     narrow = all(dtype in (np.float16, np.float32) for dtype in frame.dtypes)
@@ -215,7 +227,9 @@ def _numbers(rows: Rows, frame: pd.DataFrame) -> Tensor:
     return torch.from_numpy(values)
 
 
-def _id_columns(frame: pd.DataFrame, known: Collection[str], named: Name | None) -> list[Name]:
+def _id_columns(
+    frame: pd.DataFrame, known: Collection[str], named: Name | None, guess: bool
+) -> list[Name]:
     """Find the columns that identify rows: by name, or else as one of distinct non-fractions."""
     if frame.shape[1] < 2:
         return []
@@ -228,7 +242,7 @@ def _id_columns(frame: pd.DataFrame, known: Collection[str], named: Name | None)
 
     def is_distinct(name: Name) -> bool:
         column = frame[name]
-        if _is_text(column):
+        if is_text(column):
             return column.is_unique and not column.map(key).isin(known).any()
         values = pd.to_numeric(column, errors="coerce")
         return bool((values % 1 == 0).all() and values.max() > 1 and values.is_unique)
@@ -236,17 +250,18 @@ def _id_columns(frame: pd.DataFrame, known: Collection[str], named: Name | None)
     chosen = [name for name in frame.columns if named is not None and key(name) == key(named)]
     found = [name for name in candidates if _ID_NAME.fullmatch(key(name)) and name not in chosen]
     found = [name for name in found if not holds_shares(name)] + chosen
-    return found or [name for name in candidates if is_distinct(name)][:1]
+    return found or [name for name in candidates if guess and is_distinct(name)][:1]
 
 
-def _blank(column: pd.Series) -> np.ndarray:
-    blank = column.isna().to_numpy()
-    return blank if pd.api.types.is_numeric_dtype(column) else blank | column.isin([""]).to_numpy()
+def blank(column: pd.Series) -> np.ndarray:
+    """Mark the cells that are missing or empty."""
+    missing = column.isna().to_numpy()
+    return missing | column.isin([""]).to_numpy() if column.dtype.kind == "O" else missing
 
 
-def _is_text(column: pd.Series) -> bool:
+def is_text(column: pd.Series) -> bool:
     """Whether most filled cells are not numbers. One stray word does not make a column text."""
     if pd.api.types.is_numeric_dtype(column):
         return False
-    filled = column[~_blank(column)].iloc[:1000]
+    filled = column[~blank(column)].iloc[:1000]
     return bool(pd.to_numeric(filled, errors="coerce").isna().sum() > len(filled) / 2)

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.special import softmax
 
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
-from torchgb.core.random import log_gamma_draws
+from torchgb.core.random import dirichlet_draws
 from torchgb.infer.hamiltonian import Block, Chains, warm_up
 from torchgb.infer.runner import Run, run_chains
 from torchgb.methods.quantification.calibration import Estimate
@@ -61,11 +60,11 @@ def _average(
     evidence: Evidence, prior: Prior, eta: float, chains: int, rng: np.random.Generator
 ) -> Callable[[int, int], Block]:
     """With identity matrices the posterior is a Dirichlet, and its draws are independent."""
-    shape = prior.prevalence[0] + eta * evidence.rows * evidence.mean.sum(0)
+    shape = prior.prevalence[0] + eta * evidence.rows @ evidence.mean
 
     def sample(draws: int, thin: int) -> Block:
         shapes = np.broadcast_to(shape, (chains, draws, len(shape)))
-        return Block(softmax(log_gamma_draws(rng, shapes), -1), 1.0, 0)
+        return Block(dirichlet_draws(rng, shapes), 1.0, 0)
 
     return sample
 
@@ -84,8 +83,10 @@ def _exact(
     chains: Chains
     if settings.backend == "numba":
         from torchgb.methods.quantification.compiled import CompiledChains
+        from torchgb.methods.quantification.density import Work
 
-        chains = CompiledChains(target, start, rng)
+        work = [Work.allocate(target, start.shape[1]) for _ in start]
+        chains = CompiledChains(target, work, start, rng)
     else:
         from torchgb.methods.quantification.batched import batched_chains
 

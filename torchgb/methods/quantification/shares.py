@@ -13,7 +13,7 @@ from torchgb.core.names import key
 from torchgb.methods.quantification.rows import Rows
 
 # How far from 1 a row may sum when its numbers passed through float16 or bfloat16.
-_FLOAT_ROUNDING = 0.01
+FLOAT_ROUNDING = 0.01
 
 
 def to_shares(rows: Rows, classes: Sequence[Name]) -> Tensor:
@@ -32,12 +32,13 @@ def to_shares(rows: Rows, classes: Sequence[Name]) -> Tensor:
             raise InputError(
                 f"{rows.where(int(unknown[0]), rows.name_column)}: {name!r} is not one of the "
                 f"classes ({listing(classes)}). Correct it, or give the predictions a column of "
-                "that name. An array's columns are named with classes=[...]."
+                "that name, or fold it into a class with class_map. An array's columns are named "
+                "with classes=[...], and counts need counts=True."
             )
         cells = shares.numpy()
         cells[named] = 0
         cells[named, at[rows.codes[named]]] = 1
-    if rows.probabilities is not None and rows.length:
+    if rows.probabilities is not None and rows.length and not rows.counted:
         _check(rows, shares if shares.is_floating_point() else shares.float(), classes)
     return shares
 
@@ -53,29 +54,31 @@ def _in_class_order(rows: Rows, values: Tensor, classes: Sequence[Name]) -> Tens
     index, wanted = {key(name): at for at, name in enumerate(rows.columns)}, set(map(key, classes))
     missing = [name for name in classes if key(name) not in index]
     extra = [name for name in rows.columns if key(name) not in wanted]
-    if missing or extra:
+    if missing and rows.counted and not extra:  # A class that was never counted.
+        values = torch.cat([values, values.new_zeros(len(values), 1)], 1)
+    elif missing or extra:
         faults = [f"no column for {listing(missing)}"] * bool(missing)
         faults += [f"the extra column {listing(extra)}"] * bool(extra)
         raise InputError(
             f"{rows.source} has {' and '.join(faults)}. Every table needs the same class columns "
             f"({listing(classes)}), in any order: rename, add or leave out columns."
         )
-    order = [index[key(name)] for name in classes]
-    return values if order == sorted(order) else values[:, order]
+    order = [index.get(key(name), len(index)) for name in classes]
+    return values if order == list(range(values.shape[1])) else values[:, order]
 
 
 def _check(rows: Rows, shares: Tensor, classes: Sequence[Name]) -> None:
     """Refuse what is not a probability vector up to rounding, and note the rounding."""
     low, high = shares.aminmax()
-    if not (low >= 0 and high <= 1 + _FLOAT_ROUNDING):
-        outside = ~((shares >= 0) & (shares <= 1 + _FLOAT_ROUNDING))
+    if not (low >= 0 and high <= 1 + FLOAT_ROUNDING):
+        outside = ~((shares >= 0) & (shares <= 1 + FLOAT_ROUNDING))
         row = int(outside.any(-1).nonzero()[0])
         column = int(outside[row].nonzero()[0])
         fault = _diagnose(shares[row].double(), column)
         raise InputError(f"{rows.where(row, classes[column])}: {fault}")
 
     miss = (shares.sum(-1, dtype=torch.promote_types(shares.dtype, torch.float32)) - 1).abs()
-    suspects = (miss > _FLOAT_ROUNDING).nonzero().squeeze(-1)
+    suspects = (miss > FLOAT_ROUNDING).nonzero().squeeze(-1)
     values = shares[suspects].double()
     allowed = torch.zeros_like(miss[suspects])
     for unit in (0.001, 0.01):  # Each number rounded to that unit is off by half of it at most.
@@ -103,11 +106,12 @@ def _diagnose(row: Tensor, column: int) -> str:
     value = float(row[column])
     if math.isnan(value):
         return "the probability is missing or NaN. Fill it in, or leave the row out."
-    if abs(float(row.logsumexp(0))) < _FLOAT_ROUNDING:
+    if abs(float(row.logsumexp(0))) < FLOAT_ROUNDING:
         return f"{value:.4g} is not a probability. These look like log probabilities: apply exp."
     if row.min() >= 0 and abs(float(row.sum()) - 100) < 5:
         return f"{value:.4g} is not a probability. These look like percentages: divide by 100."
     return (
         f"{value:.4g} is not a probability, which lies between 0 and 1. If these are logits, "
-        "apply softmax first; if the column is not a class, leave it out."
+        "apply softmax first; if counts, say so with counts; if the column is not a class, leave "
+        "it out."
     )

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
-from torchgb.core.random import log_gamma_draws
+from torchgb.core.random import dirichlet_draws
 
 #: The four scenarios.
 PREVALENCES = np.array(
@@ -27,6 +26,22 @@ MATRIX = np.array(
         [0.02, 0.30, 0.03, 0.05, 0.60],
     ]
 )
+
+#: The matrix of section 5, whose zeros S4.4 makes use of.
+SPARSE_MATRIX = np.array(
+    [
+        [0.65, 0.35, 0.00, 0.00, 0.00],
+        [0.00, 0.35, 0.65, 0.00, 0.00],
+        [0.10, 0.10, 0.60, 0.10, 0.10],
+        [0.00, 0.00, 0.00, 0.80, 0.20],
+        [0.00, 0.40, 0.00, 0.00, 0.60],
+    ]
+)
+
+
+def categorical(shares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw one class for each row of `shares` (rows, C)."""
+    return (shares.cumsum(-1)[:, :-1] < rng.random((len(shares), 1))).sum(-1)
 
 
 class Sample(NamedTuple):
@@ -61,20 +76,18 @@ def simulate(
     rng = np.random.default_rng(seed)
     classes = len(prevalence)
 
-    def dirichlet(shape: np.ndarray) -> np.ndarray:
-        return softmax(log_gamma_draws(rng, shape), -1)
-
     def dispersion(rows: int) -> np.ndarray:
         small, large = rng.uniform(0.1, 1, (rows, 1)), rng.uniform(10, 20, (rows, 1))
         return np.where(rng.random((rows, 1)) < 0.5, small, large)
 
     def predict(truth: np.ndarray) -> np.ndarray:
-        return dirichlet((dispersion(len(truth)) if overdispersed else 5) * matrix[..., truth, :])
+        sharpness = dispersion(len(truth)) if overdispersed else 5
+        return dirichlet_draws(rng, sharpness * matrix[..., truth, :])
 
     hidden = rng.choice(classes, unlabeled, p=prevalence)
     if uncertain:
-        labels = dirichlet(dispersion(labeled) * np.full(classes, 1 / classes))
-        truth = (labels.cumsum(-1)[:, :-1] < rng.random((labeled, 1))).sum(-1)
+        labels = dirichlet_draws(rng, dispersion(labeled) * np.full(classes, 1 / classes))
+        truth = categorical(labels, rng)
     else:
         labels = truth = rng.integers(classes, size=labeled)
     return Sample(predict(hidden), predict(truth), labels)

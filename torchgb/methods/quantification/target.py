@@ -29,12 +29,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, polygamma
+from scipy.special import logsumexp, polygamma
 
 from torchgb.core.random import log_gamma_draws
 from torchgb.methods.quantification.calibration import Estimate
 from torchgb.methods.quantification.evidence import Evidence
-from torchgb.methods.quantification.priors import Prior
+from torchgb.methods.quantification.priors import Prior, log_norms
 
 #: The tilt is solved until it moves no log entry by more than this.
 TILT_TOLERANCE = 1e-9
@@ -69,12 +69,12 @@ def make_target(
 ) -> Target:
     """Fix the constants. `estimate` and `tilted` shape the coordinates, never the posterior."""
     classes = evidence.mean.shape[1]
-    beliefs, sums = evidence.pooled()
+    beliefs, sums = evidence.beliefs, evidence.sums
     certain = beliefs.max(-1, initial=0) == 1
-    mass = eta * evidence.rows
+    mass = eta * evidence.rows[:, None]
 
     # An uncertain row says less about M_i than its belief b_i; b_i^2 is about right.
-    row_mass = 1 + prior.concentration.sum(-1) + eta * np.square(evidence.beliefs).sum(0)
+    row_mass = 1 + prior.concentration.sum(-1) + eta * evidence.labeled.rows.T @ beliefs**2
     p, matrix = estimate
     fitted = p @ matrix + FLOOR
     least_share = 0.5 / classes
@@ -84,7 +84,7 @@ def make_target(
     # The second term keeps tilts near 1 in a column that is almost never predicted.
     labeled_variance = give * share + (reach.sum(1) / fitted) ** 2
     stiffness = math.sqrt((labeled_variance * mass / share).max())
-    total_mass = float(classes + (1 / (1 / mass + give.mean(-1))).sum())
+    total_mass = float(classes + (1 / (1 / mass[:, 0] + give.mean(-1))).sum())
 
     return Target(
         sums=mass * evidence.mean,
@@ -92,7 +92,7 @@ def make_target(
         beliefs=np.ascontiguousarray(beliefs[~certain].T),
         weights=np.ascontiguousarray(eta * sums[:, ~certain].swapaxes(1, 2)),
         prevalence_prior=prior.prevalence,
-        prevalence_norms=gammaln(prior.prevalence.sum(-1)) - gammaln(prior.prevalence).sum(-1),
+        prevalence_norms=log_norms(prior.prevalence),
         matrix_prior=prior.matrix,
         strength_prior=prior.strength,
         row_mass=row_mass,

@@ -1,0 +1,176 @@
+"""From summed data to a result: the first stage, the populations, and the checks of both."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.monitor import Monitor
+from torchgb.core.names import positions
+from torchgb.core.random import resolve_seed
+from torchgb.methods.quantification import caveats, given, misfit, priors
+from torchgb.methods.quantification.assembly import assemble
+from torchgb.methods.quantification.conditional import UNMIXED
+from torchgb.methods.quantification.evidence import Data, Evidence
+from torchgb.methods.quantification.free import fit_free
+from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.populations import Groups, fit_populations
+from torchgb.methods.quantification.priors import Prior
+from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.methods.quantification.settings import Options
+from torchgb.methods.quantification.structured import fit_structured
+
+
+def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFit:
+    """Fit the model that `options` choose. Warnings point at the caller's caller."""
+    settings, seed = options.settings(data), resolve_seed(options.seed)
+    rng, calibrated = np.random.default_rng(seed), _calibrated(options.uncalibrated, data)
+    whole, notes = Evidence.of(data), list(data.notes)
+    prior = priors.resolve_prior(
+        options.prior,
+        options.matrix_prior,
+        options.zeros,
+        whole.mean.mean(0),
+        data.classes,
+        data.members,
+    )
+    labeled, matrices = len(whole.beliefs) > 0, None
+    if options.matrix is not None:
+        matrices = given.read_matrices(options.matrix, data.classes, data.members, notes)
+        prior = replace(prior, matrix=matrices.mean(0))
+    elif not labeled and options.matrix_prior is None:
+        prior = priors.identity_prior(prior, vague=isinstance(options.prior, str))
+        settings = replace(settings, method="average")
+    source = options.matrix_prior if matrices is None else options.matrix
+    if not labeled and _is_unnamed(source) and any(isinstance(n, str) for n in data.classes):
+        notes.append(f"The matrix's rows and columns were taken as {listing(data.classes, 40)}.")
+    caveats.check_zeros(data, whole, prior.matrix > 0)
+
+    as_given, evidence = (data, prior), whole
+    if not calibrated.all():
+        data = replace(data, labeled=data.labeled.among(calibrated))
+        exact = priors.without_uncalibrated(prior.matrix, calibrated, data.classes)
+        if matrices is not None:
+            matrices = priors.without_uncalibrated(matrices, calibrated, data.classes)
+            matrices /= matrices.sum(-1, keepdims=True)
+        prior = replace(prior, matrix=exact if matrices is None else matrices.mean(0))
+        evidence = Evidence.of(data)
+        caveats.check_zeros(data, evidence, prior.matrix > 0)
+
+    if matrices is not None:
+        overall = given.fit_given(
+            evidence, matrices, prior.prevalence, options.rate, settings, rng, monitor
+        )
+    elif options.structure != "free" or data.terms:
+        overall = fit_structured(
+            data, evidence, _for_logits(prior, options), options, settings, rng, monitor
+        )
+    else:
+        overall = fit_free(evidence, prior, options.rate, data.classes, settings, rng, monitor)
+    plain, populations = settings.method == "average", None
+    if data.populations:
+        uncorrected = prior.prevalence if plain else None
+        populations = fit_populations(data, overall, options, uncorrected, rng, monitor)
+
+    fit = assemble(*as_given, evidence, prior, overall, populations)
+    fit.notes = notes
+    fit.info = {"method": settings.method, "approximate": settings.method in caveats.APPROXIMATE}
+    fit.info |= {"backend": settings.backend if settings.method == "exact" else None, "seed": seed}
+    fit.info |= {"calibrated": options.rate is None, "intervals": options.intervals}
+    kind = "fixed" if overall.fixed else options.structure if matrices is None else "draws"
+    fit.info |= {"matrix": kind, "pooling": options.pooling, "waic": fit.waic}
+    fit.info["uncalibrated"] = [data.classes[i] for i in np.flatnonzero(~calibrated)]
+    fit.info |= {"warmup": settings.warmup} | data.sizes | overall.info
+
+    published = not labeled and (matrices is not None or _is_table(options.matrix_prior))
+    messages = list(data.warnings)
+    if plain:
+        messages.append(caveats.UNCORRECTED)
+    elif not published:
+        messages += caveats.data_warnings(data.classes, evidence, calibrated)
+    seen = calibrated & (published | ~caveats.unlabeled_classes(evidence))
+    if pairs := caveats.confounded_pairs(data.classes, seen, overall.prevalence, overall.matrices):
+        fit._extras["confounded"] = pairs
+        messages.append(caveats.confounding_warning(pairs))
+    if settings.method in caveats.APPROXIMATE:
+        flaw = caveats.APPROXIMATE[settings.method]
+        messages.append(f"{flaw} Use the exact method for intervals that hold.")
+    for message in [*messages, *_check_fit(fit, data, evidence, overall, populations)]:
+        fit._warn(message, stacklevel=4)
+    if overall.complaint:
+        fit._warn(overall.complaint, unconverged=True, stacklevel=4)
+    if populations is not None and not populations.mixed.all():
+        stuck = listing((data.populations or [])[g] for g in np.flatnonzero(~populations.mixed))
+        fit._warn(UNMIXED.format(f" for {stuck}"), unconverged=True, stacklevel=4)
+    return fit
+
+
+def _calibrated(uncalibrated: object, data: Data) -> np.ndarray:
+    """Return a mask (C,) of the classes to correct."""
+    mask = np.ones(len(data.classes), dtype=bool)
+    if uncalibrated is not None:
+        names = (
+            list(uncalibrated)
+            if np.iterable(uncalibrated) and not isinstance(uncalibrated, str)
+            else [uncalibrated]
+        )
+        mask[positions("uncalibrated", names, data.classes)] = False
+    if mask.sum() < 2:
+        raise InputError(
+            "uncalibrated leaves fewer than two classes, so there is nothing to correct. Name "
+            "fewer, or read fit.raw."
+        )
+    return mask
+
+
+def _is_table(prior: object) -> bool:
+    """Whether a `matrix_prior` holds a matrix, as opposed to naming a vague or default one."""
+    if isinstance(prior, dict):
+        return all(map(_is_table, prior.values()))
+    inner = getattr(prior, "towards", getattr(prior, "concentration", prior))
+    return np.ndim(inner) >= 2  # type: ignore[arg-type]
+
+
+def _is_unnamed(matrix: object) -> bool:
+    return _is_table(matrix) and given.matrix_classes(matrix) is None
+
+
+def _for_logits(prior: Prior, options: Options) -> Prior:
+    if prior.strength.any():
+        raise InputError(
+            "With a structure or covariates the strength of matrix_prior is not sampled. "
+            "Use 'auto', or give Shrinkage a number for its strength."
+        )
+    # All rows inform the one accuracy, so a prior that is meant to be vague counts once in all.
+    shared = options.structure == "equicorrelated" and not _is_table(options.matrix_prior)
+    return replace(prior, matrix=prior.matrix / prior.matrix.shape[-1]) if shared else prior
+
+
+def _check_fit(
+    fit: QuantificationFit,
+    data: Data,
+    evidence: Evidence,
+    overall: Overall,
+    populations: Groups | None,
+) -> Iterator[str]:
+    """Test that the matrices can explain the predictions, overall and in each population."""
+    names = data.populations or []
+    if populations is not None and not (filled := populations.moments.rows.any(1)).all():
+        empty = listing(names[g] for g in np.flatnonzero(~filled))
+        yield f"No prediction counts in {empty}, so the shares there are the prior's."
+    if overall.reference is None:
+        return
+    eta, start = np.array([overall.calibrated_eta]), overall.prevalence.mean((0, 1))[None]
+    (value,), (gaps,) = misfit.misfit(evidence.unlabeled, eta, overall.reference, start)
+    fit.info["misfit_p_value"], level = float(value), misfit.LEVEL / (1 + bool(names))
+    if value < level:
+        yield caveats.misfit_warning(data, "", value, gaps)
+    if populations is not None and not data.terms:
+        start = populations.prevalence.mean(0)
+        eta, reference = populations.calibrated_eta, overall.reference
+        values, gaps = misfit.misfit(populations.moments, eta, reference, start, level / len(names))
+        values = np.minimum(values * len(names), 1)  # Bonferroni
+        if failed := [g for g in np.argsort(values) if values[g] < level]:
+            where = f" in {listing(names[g] for g in failed)}"
+            yield caveats.misfit_warning(data, where, values[failed[0]], gaps[failed[0]])
