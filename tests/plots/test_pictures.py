@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -29,6 +30,19 @@ def test_the_main_picture_shows_raw_against_corrected(fit):
     corrected, raw = fit.plot().axes[0].lines
     assert corrected.get_xdata() == pytest.approx(fit.summary()["mean"].to_numpy())
     assert raw.get_xdata() == pytest.approx(fit.raw.to_numpy())
+
+
+@pytest.mark.parametrize("count", [5, 60])
+def test_populations_show_each_share_under_its_name(count):
+    names = [*NAMES, *map(str, range(count - 5))]
+    by = pd.Categorical(names * 4, names)
+    fit = torchgb.quantify(simulate(unlabeled=4 * count).unlabeled, by=by, draws=50, seed=0)
+    figure = fit.plot()
+    figure.savefig(io.BytesIO())
+    raw, corrected = figure.axes[-1].lines
+    assert corrected.get_ydata() == pytest.approx(fit.summary()["mean"][:, 4].to_numpy())
+    assert raw.get_ydata() == pytest.approx(fit.raw[:, 4].to_numpy())
+    assert figure.axes[-1].get_xticklabels()[0].get_text() == NAMES[0]
 
 
 def test_any_fit_has_pictures():

@@ -2,13 +2,22 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 
 from torchgb.cli.options import FILE, Common, common_options, number_or_word
-from torchgb.core.errors import InputError, listing
+from torchgb.cli.quantify_files import Files
+from torchgb.core.errors import InputError
+
+
+def _edges(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    try:
+        return text and ([float(edge) for edge in text.split(",")] if "," in text else int(text))
+    except ValueError as error:
+        raise click.BadParameter("give a whole number, or edges such as 0,18,65,inf") from error
 
 
 @click.command()
@@ -24,6 +33,74 @@ from torchgb.core.errors import InputError, listing
     "--beliefs",
     type=FILE,
     help="In place of --label-column: a table of each true class's probability.",
+)
+@click.option(
+    "--matrix",
+    multiple=True,
+    type=click.Path(exists=True, path_type=Path),
+    help="In place of --labeled: a misclassification matrix from elsewhere, with a line per true "
+    "class, or a saved fit. One for all classifiers, or one for each UNLABELED.",
+)
+@click.option(
+    "--matrix-columns",
+    nargs=3,
+    metavar="TRUE PREDICTED VALUE",
+    help="The columns of a --matrix that has a line per cell.",
+)
+@click.option("--dirichlet", is_flag=True, help="--matrix holds Dirichlet concentrations.")
+@click.option("--draw-column", metavar="NAME", help="--matrix holds draws, which this numbers.")
+@click.option(
+    "--class-map",
+    type=FILE,
+    help="A table of names and the classes they fold into. A blank class leaves a name out.",
+)
+@click.option(
+    "--uncalibrated", metavar="CLASS", multiple=True, help="A class that keeps its raw share."
+)
+@click.option("--counts", is_flag=True, help="UNLABELED has a column of counts for each class.")
+@click.option("--count-column", metavar="NAME", help="UNLABELED has class names and this count.")
+@click.option(
+    "--bins",
+    metavar="EDGES",
+    callback=_edges,
+    help="For real values: edges such as 0,18,65,inf, or a number of equally filled bins.",
+)
+@click.option("--by", metavar="NAME", multiple=True, help="Estimate each value's rows apart.")
+@click.option("--pooling", is_flag=True, help="Shrink those of --by towards the overall shares.")
+@click.option(
+    "--reference",
+    metavar="POPULATION",
+    help="What differences.csv sets the others against.  [default: the first]",
+)
+@click.option("--weights", metavar="NAME", help="The column of survey weights.")
+@click.option(
+    "--covariate",
+    "covariates",
+    metavar="NAME",
+    multiple=True,
+    help="A column of both tables on which the classifier's errors depend.",
+)
+@click.option(
+    "--covariate-scale", type=float, default=1.0, show_default=True, help="A slope's prior sd."
+)
+@click.option(
+    "--structure",
+    type=click.Choice(["free", "equicorrelated", "row-equicorrelated"]),
+    default="free",
+    show_default=True,
+    help="Of the misclassification matrix.",
+)
+@click.option("--classical", is_flag=True, help="Print the CC, PA, ACC and APA estimates too.")
+@click.option(
+    "--classifier-column",
+    metavar="NAME",
+    help="The column that tells an ensemble's classifiers apart within one file.",
+)
+@click.option(
+    "--where",
+    metavar="COLUMN=VALUE",
+    multiple=True,
+    help="Keep only these rows, in every table that has the column.",
 )
 @click.option("--id-column", metavar="NAME", help="The id column, if it is not recognised.")
 @click.option("--ignore-column", metavar="NAME", multiple=True, help="A column to leave out.")
@@ -72,12 +149,10 @@ from torchgb.core.errors import InputError, listing
 @common_options()
 def quantify(
     common: Common,
-    unlabeled: Sequence[Path],
-    labeled: Sequence[Path],
-    label_column: str | None,
-    beliefs: Path | None,
-    ignore_column: Sequence[str],
     zero: Sequence[tuple[str, str]],
+    count_column: str | None,
+    classical: bool,
+    reference: str | None,
     **settings: Any,
 ) -> None:
     """Estimate class shares from a classifier's predictions.
@@ -85,47 +160,31 @@ def quantify(
     UNLABELED is a CSV with a column of probabilities for each class, or one column of predicted
     class names. Several files are several classifiers for the same rows: an ensemble.
     """
-    if labeled and len(labeled) != len(unlabeled):
-        raise InputError(
-            f"There are {len(unlabeled)} unlabelled files but {len(labeled)} labelled ones. "
-            "Give --labeled once for each classifier."
-        )
-    if bool(labeled) != (label_column is not None) + (beliefs is not None):
-        raise InputError(
-            "--labeled goes with exactly one of --label-column NAME and --beliefs FILE, which "
-            "say what the true classes are. Give it with one of them, or give none of the three."
-        )
+    files = Files(**{field.name: settings.pop(field.name) for field in fields(Files)})
+    if files.dirichlet and settings["matrix_prior"] is not None:
+        raise InputError("--dirichlet makes --matrix the prior. Leave out --matrix-prior.")
+    if reference is not None and not settings["by"]:
+        raise InputError("--reference names a population. Give --by too.")
+    names = [*settings["by"], *filter(None, [settings["id_column"]])]
+    settings |= files.arguments(names, settings["covariates"])
+    settings |= {
+        name: list(settings[name]) or None for name in ("by", "covariates", "uncalibrated")
+    }
+    settings |= {"zeros": zero or None, "counts": count_column or settings["counts"]}
 
     import torchgb
     from torchgb.cli.report import run_and_report
-    from torchgb.io.tables import read_table
+    from torchgb.io.results import differences, summary_table
 
-    text = [name for name in (label_column, settings["id_column"]) if name]
-    paths = [*unlabeled, *labeled, *([beliefs] if beliefs else [])]
-    tables = {path: read_table(path, text) for path in paths}
-    absent = [name for name in ignore_column if all(name not in t for t in tables.values())]
-    if absent:
-        raise InputError(f"No table has the column {listing(absent)}. Check --ignore-column.")
-    tables = {
-        path: t.drop(columns=list(ignore_column), errors="ignore") for path, t in tables.items()
-    }
+    def tabulate(fit: Any) -> Any:
+        if reference is not None:
+            fit.difference(reference, reference)  # Refuses an unknown name, with or without --out.
+        return summary_table(fit).join(fit.classical) if classical else summary_table(fit)
 
-    names = [path.name.removesuffix(".gz").rsplit(".", 1)[0] for path in unlabeled]
-    if len(set(names)) < len(names):
-        names = [f"{at}: {path}" for at, path in enumerate(unlabeled, start=1)]
-
-    def classifiers(paths: Sequence[Path]) -> Any:
-        if len(paths) > 1:
-            return {name: tables[path] for name, path in zip(names, paths, strict=True)}
-        return tables[paths[0]] if paths else None
-
-    data = (
-        classifiers(unlabeled),
-        classifiers(labeled),
-        tables[beliefs] if beliefs else label_column,
-    )
     run_and_report(
         common,
-        "quantification",
-        functools.partial(torchgb.quantify, *data, zeros=zero or None, **settings),
+        "populations" if settings["by"] else "quantification",
+        functools.partial(torchgb.quantify, **settings),
+        tabulate,
+        lambda fit: {} if reference is None else {"differences": differences(fit, reference)},
     )

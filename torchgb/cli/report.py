@@ -18,10 +18,17 @@ from torchgb.io.folders import FIT, next_log_dir, result_folder
 from torchgb.io.results import summary_table, tables
 from torchgb.io.tables import to_csv
 
+_MOST_PRINTED = 200  # Rows of a table of populations.
+_QUANTIFY = (
+    "misclassification.csv classical.csv slopes.csv overall.csv differences.csv populations.csv "
+    "prevalence.png overall.png misclassification.png trace.png"
+)
 # What each kind of result may write. No other file in --out is ever touched.
 _FILES = {
     "posterior": "intervals.png trace.png",
-    "quantification": "misclassification.csv prevalence.png misclassification.png trace.png",
+    "quantification": _QUANTIFY,
+    "populations": _QUANTIFY,
+    "compositions": "coefficients.csv intervals.png trace.png",
     "crowd": "labels.csv probabilities.csv workers.csv confusion.csv workers.png confidence.png",
     "pca": "loadings.csv scores.csv effects.csv fitted.csv loadings.png scores.png variance.png "
     "coefficients.png new_scores.csv predictions.csv",
@@ -83,18 +90,23 @@ def _write(fit: Fit, named: dict[str, pd.DataFrame], folder: Path) -> None:
 
 
 def _text(fit: Fit, table: pd.DataFrame) -> str:
-    flat = table.rename_axis(index=None, columns=table.index.name)
+    flat, rest = table, ""
+    if table.index.nlevels == 1:
+        flat = table.rename_axis(index=None, columns=table.index.name)
+    elif len(table) > _MOST_PRINTED:
+        flat = table.loc[table.index.unique(0)[:5]]
+        rest = f"\n... and {len(table) - len(flat):,} more rows, which --out and --json give"
     # These columns are in the data's units, so they may be tiny or huge.
     formats = {name: "{:.3g}".format for name in flat if name.startswith(("eta", "coef"))}
     formats |= {name: "{:.4g}".format for name in flat if fit._in_units and name != "r_hat"}
     body = flat.to_string(
         float_format="{:.3f}".format, formatters=formats | {"ess": "{:.0f}".format}
     )
-    return f"{body}\n\n{fit._caption()}"
+    return f"{body}{rest}\n\n{fit._caption()}"
 
 
 def _json(fit: Fit, table: pd.DataFrame) -> str:
-    named = table.rename_axis("name").reset_index()
+    named = table.rename_axis([*table.index.names[:-1], "name"]).reset_index()
     rows = json.loads(named.to_json(orient="records", double_precision=15))
     eta = fit.eta.tolist() if isinstance(fit.eta, Tensor) else fit.eta
     report: dict[str, Any] = {"summary": rows, "eta": eta, "converged": fit.converged}

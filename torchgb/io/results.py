@@ -2,13 +2,15 @@
 
 import pandas as pd
 
-from torchgb.core.fit import Fit
+from torchgb.core.fit import Fit, Name
+from torchgb.core.names import key
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.model import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
-from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.methods.quantification.compositions import CompositionFit
+from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
 
 
 def summary_table(fit: Fit) -> pd.DataFrame:
@@ -26,7 +28,9 @@ def summary_table(fit: Fit) -> pd.DataFrame:
 def tables(fit: Fit) -> dict[str, pd.DataFrame]:
     """Return the tables other than the summary, by name."""
     if isinstance(fit, QuantificationFit):
-        return {"misclassification": fit.misclassification}
+        return _quantification(fit)
+    if isinstance(fit, CompositionFit):
+        return {"coefficients": fit.coefficients}
     if isinstance(fit, CrowdFit):
         probabilities = fit.probabilities
         labels = fit.labels.to_frame().assign(probability=probabilities.max(axis=1))
@@ -51,6 +55,26 @@ def tables(fit: Fit) -> dict[str, pd.DataFrame]:
     if isinstance(fit, DeconvolutionFit):
         return _deconvolution(fit)
     return {}
+
+
+def differences(fit: PopulationsFit, reference: Name) -> pd.DataFrame:
+    """Return each population's shares less those of `reference`."""
+    others = [name for name in fit.populations if key(name) != key(reference)]
+    table = fit._differences(others, reference, 0.95, diagnose=False)
+    return table.assign(reference=reference)[["reference", *table.columns]]
+
+
+def _quantification(fit: QuantificationFit) -> dict[str, pd.DataFrame]:
+    found = {"misclassification": fit.misclassification}
+    if "classical_shares" in fit._tensors:
+        found["classical"] = fit.classical
+    if "slope" in fit.draws:
+        found["slopes"] = fit.summary("slope")
+    if isinstance(fit, PopulationsFit):
+        found |= {"overall": fit.summary("overall"), "populations": fit.sizes}
+        if len(fit.populations) > 1:
+            found["differences"] = differences(fit, fit.populations[0])
+    return found
 
 
 def _deconvolution(fit: DeconvolutionFit) -> dict[str, pd.DataFrame]:

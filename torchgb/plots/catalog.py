@@ -13,7 +13,7 @@ from torchgb.methods.binned.model import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
-from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
 from torchgb.plots import binned, crowd, deconvolution, pca, posterior, quantification
 
 # Users' names are text, not mathematics, whatever dollar signs they hold.
@@ -22,6 +22,13 @@ _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.u
 
 def pictures(fit: Fit) -> Mapping[str, Callable[[Any], Figure]]:
     """Return the result's pictures by name, the main one first."""
+    if isinstance(fit, PopulationsFit):
+        return {
+            "prevalence": quantification.populations,
+            "overall": quantification.shares,
+            "misclassification": quantification.matrices,
+            "trace": posterior.traces,
+        }
     if isinstance(fit, QuantificationFit):
         return {
             "prevalence": quantification.shares,

@@ -21,7 +21,7 @@ def intervals(fit: Fit) -> Figure:
 
 def traces(fit: Fit) -> Figure:
     """Every chain's path, for the quantities in the summary."""
-    names = fit.summary().index
+    names = fit._summary_rows()
     flat = [
         to_numpy(value.reshape(*value.shape[:2], -1)[..., :_MOST]) for value in fit.draws.values()
     ]

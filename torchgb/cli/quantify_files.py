@@ -1,0 +1,128 @@
+"""Turn the files of `torchgb quantify` into the arguments of `quantify`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchgb.core.errors import InputError, listing
+
+
+@dataclass(frozen=True)
+class Files:
+    """The options that name files, or say how to read them."""
+
+    unlabeled: Sequence[Path]
+    labeled: Sequence[Path]
+    label_column: str | None
+    beliefs: Path | None
+    matrix: Sequence[Path]
+    matrix_columns: Sequence[str] | None
+    draw_column: str | None
+    dirichlet: bool
+    class_map: Path | None
+    classifier_column: str | None
+    where: Sequence[str]
+    ignore_column: Sequence[str]
+
+    def __post_init__(self) -> None:
+        if self.labeled and len(self.labeled) != len(self.unlabeled):
+            raise InputError(
+                f"There are {len(self.unlabeled)} unlabelled files but {len(self.labeled)} "
+                "labelled ones. Give --labeled once for each classifier."
+            )
+        if bool(self.labeled) != (self.label_column is not None) + (self.beliefs is not None):
+            raise InputError(
+                "--labeled goes with exactly one of --label-column NAME and --beliefs FILE, which "
+                "say what the true classes are. Give it with one of them, or give none of the "
+                "three."
+            )
+        if len(self.matrix) not in (0, 1, len(self.unlabeled)):
+            raise InputError("Give --matrix once, or once for each unlabelled file.")
+        if not self.matrix and (self.matrix_columns or self.draw_column or self.dirichlet):
+            raise InputError("--matrix-columns, --draw-column and --dirichlet need --matrix FILE.")
+        if self.dirichlet and (self.draw_column or any(map(_is_fit, self.matrix))):
+            raise InputError("--dirichlet is for one table of concentrations, not for draws.")
+        if wrong := [condition for condition in self.where if "=" not in condition]:
+            raise InputError(f"--where has {listing(wrong)}. Write COLUMN=VALUE.")
+
+    def arguments(self, names: Sequence[str], numbers: Sequence[str]) -> dict[str, Any]:
+        """Read everything. The fit uses the columns `names`, which hold text, and `numbers`."""
+        from torchgb.io.tables import read_table
+
+        tables = self._tables(names, numbers)
+        unlabeled = self._classifiers(self.unlabeled, tables)
+        found: dict[str, Any] = {"unlabeled": unlabeled}
+        if self.labeled:
+            found["labeled"] = self._classifiers(self.labeled, tables)
+        if self.matrix:
+            role = "matrix_prior" if self.dirichlet else "matrix"
+            found[role] = self._matrices(list(unlabeled), tables)
+        if len(unlabeled) == 1:
+            for role, value in found.items():
+                if isinstance(value, dict) and value.keys() == unlabeled.keys():
+                    (found[role],) = value.values()
+        found["labels"] = tables[self.beliefs] if self.beliefs else self.label_column
+        return found | ({"class_map": read_table(self.class_map)} if self.class_map else {})
+
+    def _tables(self, names: Sequence[str], numbers: Sequence[str]) -> dict[Path, Any]:
+        from torchgb.io.tables import keep_where, read_table
+
+        conditions: dict[str, list[str]] = {}
+        for column, _, value in (condition.partition("=") for condition in self.where):
+            conditions.setdefault(column.strip(), []).append(value.strip())
+        used = [*names, *filter(None, [self.label_column, self.classifier_column])]
+        paths = [*self.unlabeled, *self.labeled, *filter(None, [self.beliefs]), *self.matrix]
+        tables = {p: read_table(p, [*used, *conditions]) for p in paths if not _is_fit(p)}
+        for option, given in [
+            ("--ignore-column", self.ignore_column),
+            ("--classifier-column", filter(None, [self.classifier_column])),
+        ]:
+            if absent := [name for name in given if all(name not in t for t in tables.values())]:
+                raise InputError(f"No table has the column {listing(absent)}. Check {option}.")
+        for column, values in conditions.items():
+            tables = keep_where(tables, column, values)
+        spent = [*self.ignore_column, *(conditions.keys() - {*used, *numbers})]
+        return {path: table.drop(columns=spent, errors="ignore") for path, table in tables.items()}
+
+    def _classifiers(self, paths: Sequence[Path], tables: dict[Path, Any]) -> dict[str, Any]:
+        """Name each classifier's table by its value in the classifier column, or by its file."""
+        from torchgb.io.tables import split_by
+
+        if len(paths) == 1 and self.classifier_column in tables[paths[0]]:
+            return split_by(tables[paths[0]], str(self.classifier_column))
+        return {name: tables[path] for name, path in zip(self._names(), paths, strict=True)}
+
+    def _names(self) -> list[str]:
+        names = [path.name.removesuffix(".gz").rsplit(".", 1)[0] for path in self.unlabeled]
+        if len(set(names)) < len(names):
+            return [f"{at}: {path}" for at, path in enumerate(self.unlabeled, start=1)]
+        return names
+
+    def _matrices(self, members: list[str], tables: dict[Path, Any]) -> Any:
+        from torchgb.io.fits import read_fit
+        from torchgb.io.folders import FIT
+        from torchgb.io.matrices import to_matrix
+        from torchgb.io.tables import split_by
+
+        def read(path: Path) -> Any:
+            if _is_fit(path):
+                return read_fit(path / FIT if path.is_dir() else path)
+            return to_matrix(tables[path], self.matrix_columns, self.draw_column)
+
+        first = self.matrix[0]
+        if len(self.matrix) > 1:
+            return dict(zip(members, map(read, self.matrix), strict=True))
+        if _is_fit(first) or self.classifier_column not in tables[first]:
+            return read(first)
+        parts = split_by(tables[first], str(self.classifier_column))
+        if absent := [name for name in members if name not in parts]:
+            raise InputError(
+                f"{first} has matrices for {listing(parts)}, but none for {listing(absent)}. Add "
+                "them, or choose classifiers with --where."
+            )
+        return {n: to_matrix(parts[n], self.matrix_columns, self.draw_column) for n in members}
+
+
+def _is_fit(path: Path) -> bool:
+    return path.is_dir() or path.suffix == ".safetensors"
