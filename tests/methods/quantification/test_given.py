@@ -84,8 +84,20 @@ def test_each_draw_of_the_matrix_counts_the_same():
     table = pd.DataFrame(draws.reshape(-1, 3), index, NAMES).loc[
         (slice(None), ["c", "a", "b"]), ::-1
     ]
-    named = torchgb.quantify(a, matrix=table, classes=NAMES, eta=1, seed=0)
-    assert torch.equal(named.draws["prevalence"], fit.draws["prevalence"])
+    for named in (table, [table.loc[at] for at in range(40)]):
+        again = torchgb.quantify(a, matrix=named, classes=NAMES, eta=1, seed=0)
+        assert torch.equal(again.draws["prevalence"], fit.draws["prevalence"])
+
+
+def test_as_many_matrices_as_classifiers_are_one_each():
+    fit = torchgb.quantify({"x": COUNTS, "y": COUNTS}, matrix=PAIR, **QUICK)
+    assert fit.misclassification.loc["y"].to_numpy() == pytest.approx(PAIR[1])
+
+
+def test_published_concentrations_may_be_zero_where_zeros_says_so():
+    alpha = 50 * TABLE * (THREE != 0.2)
+    fit = torchgb.quantify(COUNTS, matrix_prior=alpha, zeros=alpha == 0, **QUICK)
+    assert fit.misclassification.loc["a", "b"] == 0
 
 
 @pytest.mark.parametrize("form", ["fixed", "Dirichlet rows", "draws"])
@@ -174,7 +186,8 @@ def test_a_published_matrix_gives_no_warning_and_survives_storage(tmp_path):
         ({"matrix": TABLE - 0.12 * np.eye(3)[[2, 0, 1]]}, "Row 'a' .* negative"),
         ({"matrix": TABLE.rename(columns={"c": "d"})}, "extra column 'c'"),
         ({"matrix": THREE[:2]}, r"shape \(2, 3\)"),
-        ({"matrix": THREE[0]}, "must be a"),
+        ({"matrix": [[1, 0], [1]]}, "must be a"),
+        ({"matrix": TABLE.reset_index()}, "set_index"),
         ({"matrix": np.eye(3)[[0, 1, 1]]}, "predict 'c'"),
         ({"matrix": THREE, "matrix_prior": 1}, "only one"),
         ({"matrix": THREE, "zeros": [("a", "b")]}, "as it is"),

@@ -14,7 +14,7 @@ import torchgb
 from tests.montecarlo import assert_moments, assert_same_distribution
 from tests.prevalences import NAMES, QUICK, SKEWED, THREE, auto_prior, doubles, nuts, quadrature
 from torchgb.core.fit import to_numpy
-from torchgb.methods.quantification import logit_density, logits
+from torchgb.methods.quantification import logit_density, logits, structured
 from torchgb.methods.quantification.evidence import Labeled
 from torchgb.methods.quantification.model import logit_model
 from torchgb.methods.quantification.moments import Sums
@@ -163,6 +163,17 @@ def test_the_overall_prevalence_is_the_strata_s_by_quadrature():
     assert_moments(
         fit.draws["prevalence"], parts[0][0] + parts[1][0], np.hypot(*np.array(parts)[:, 1])
     )
+
+
+def test_clustering_many_patterns_changes_the_mean_matrices_by_little():
+    rng = np.random.default_rng(0)
+    new, old = rng.normal(0.5, 1, (400, 3)), rng.normal(size=(60, 3))
+    fit = torchgb.quantify(*DATA, covariates=new, labeled_covariates=old, draws=100, seed=0)
+    arguments = fit._logits(), to_numpy(fit._tensors["parameters"][0]), new, rng.random(400)
+    exact = logits.mean_matrices(*arguments)
+    assert (
+        np.abs(structured._mean_matrices(*arguments) - exact).mean(0) < 0.05 * exact.std(0)
+    ).all()
 
 
 def test_strata_separate_levels_and_cut_a_trend_into_runs():

@@ -34,6 +34,8 @@ def find_terms(
     """Centre the terms on the labelled rows. No level is a reference, so their order is moot."""
     if unlabeled is None or labeled is None:
         return []
+    if not len(labeled):
+        raise InputError("Covariates are fitted to labelled rows, and there are none. Give some.")
     unlabeled, labeled = unlabeled.rename(columns=key), labeled.rename(columns=key)
     if sorted(unlabeled.columns) != sorted(labeled.columns) or labeled.columns.has_duplicates:
         raise InputError(

@@ -43,7 +43,8 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         prior = priors.identity_prior(prior, vague=isinstance(options.prior, str))
         settings = replace(settings, method="average")
     source = options.matrix_prior if matrices is None else options.matrix
-    if not labeled and _is_unnamed(source) and any(isinstance(n, str) for n in data.classes):
+    published = not labeled and (matrices is not None or given.is_table(source))
+    if published and not given.matrix_classes(source) and isinstance(data.classes[0], str):
         notes.append(f"The matrix's rows and columns were taken as {listing(data.classes, 40)}.")
     caveats.check_zeros(data, whole, prior.matrix > 0)
 
@@ -83,7 +84,6 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     fit.info["uncalibrated"] = [data.classes[i] for i in np.flatnonzero(~calibrated)]
     fit.info |= {"warmup": settings.warmup} | data.sizes | overall.info
 
-    published = not labeled and (matrices is not None or _is_table(options.matrix_prior))
     messages = list(data.warnings)
     if plain:
         messages.append(caveats.UNCORRECTED)
@@ -124,18 +124,6 @@ def _calibrated(uncalibrated: object, data: Data) -> np.ndarray:
     return mask
 
 
-def _is_table(prior: object) -> bool:
-    """Whether a `matrix_prior` holds a matrix, as opposed to naming a vague or default one."""
-    if isinstance(prior, dict):
-        return all(map(_is_table, prior.values()))
-    inner = getattr(prior, "towards", getattr(prior, "concentration", prior))
-    return np.ndim(inner) >= 2  # type: ignore[arg-type]
-
-
-def _is_unnamed(matrix: object) -> bool:
-    return _is_table(matrix) and given.matrix_classes(matrix) is None
-
-
 def _for_logits(prior: Prior, options: Options) -> Prior:
     if prior.strength.any():
         raise InputError(
@@ -143,7 +131,7 @@ def _for_logits(prior: Prior, options: Options) -> Prior:
             "Use 'auto', or give Shrinkage a number for its strength."
         )
     # All rows inform the one accuracy, so a prior that is meant to be vague counts once in all.
-    shared = options.structure == "equicorrelated" and not _is_table(options.matrix_prior)
+    shared = options.structure == "equicorrelated" and not given.is_table(options.matrix_prior)
     return replace(prior, matrix=prior.matrix / prior.matrix.shape[-1]) if shared else prior
 
 

@@ -21,6 +21,7 @@ from torchgb.methods.quantification.priors import (
     per_member,
 )
 from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.methods.quantification.rows import is_text
 from torchgb.methods.quantification.settings import Settings
 from torchgb.methods.quantification.waic import thinned
 
@@ -33,7 +34,16 @@ def matrix_classes(matrix: Any) -> list[Name] | None:
         return matrix_classes(matrix.towards)
     if isinstance(matrix, QuantificationFit):
         return matrix.classes
-    return list(map(plain, matrix.columns)) if isinstance(matrix, pd.DataFrame) else None
+    if isinstance(matrix, list | tuple) and matrix and isinstance(matrix[0], pd.DataFrame):
+        return matrix_classes(matrix[0])
+    if not isinstance(matrix, pd.DataFrame):
+        return None
+    if text := [name for name, column in matrix.items() if is_text(column)]:
+        raise InputError(
+            f"Column {text[0]!r} of the matrix holds text. If those are the true classes, make "
+            f"them its index: matrix.set_index({text[0]!r})."
+        )
+    return list(map(plain, matrix.columns))
 
 
 def read_matrices(
@@ -42,6 +52,9 @@ def read_matrices(
     """Return draws (S, K, C, C). S is 1 if all the matrices are fixed."""
     if isinstance(matrix, QuantificationFit):
         matrix = _from_fit(matrix)
+    elif _axes(matrix) == 3 and len(matrix) == len(members) > 1:
+        matrix = dict(zip(members, matrix, strict=True))
+        notes.append(f"matrix was taken as one for each of {listing(members)}, and not as draws.")
     each = [_read(part, classes, notes) for part in per_member("matrix", matrix, members)]
     counts = {len(draws) for draws in each} - {1}
     if len(counts) > 1:
@@ -81,6 +94,20 @@ def fit_given(
     )
 
 
+def is_table(matrix: Any) -> bool:
+    """Whether a `matrix` or `matrix_prior` holds a matrix, and does not just name a prior."""
+    if isinstance(matrix, Mapping):
+        return all(map(is_table, matrix.values()))
+    return _axes(getattr(matrix, "towards", getattr(matrix, "concentration", matrix))) >= 2
+
+
+def _axes(value: Any) -> int:
+    try:
+        return int(np.ndim(value))
+    except ValueError:  # It is ragged.
+        return 0
+
+
 def _from_fit(fit: QuantificationFit) -> Any:
     """Return an earlier fit's draws as tables, by classifier if it is an ensemble."""
     size = len(fit.classes)
@@ -99,13 +126,15 @@ def _read(matrix: Any, classes: Sequence[Name], notes: list[str]) -> np.ndarray:
     size = len(classes)
     if isinstance(matrix, QuantificationFit):
         matrix = _from_fit(matrix)
+    if isinstance(matrix, list | tuple) and {type(draw) for draw in matrix} == {pd.DataFrame}:
+        matrix = pd.concat(matrix, keys=range(len(matrix)))
     if isinstance(matrix, pd.DataFrame) and matrix.index.nlevels == 2:
         draws = _named_draws(matrix, classes)
-    elif np.ndim(matrix) == 3:
+    elif _axes(matrix) == 3:
         whole = to_numpy(matrix) if isinstance(matrix, torch.Tensor) else np.asarray(matrix)
         by_class("matrix", whole[0] if len(whole) else whole, classes, 2)
         draws = whole.astype(float)
-    elif np.ndim(matrix) == 2:
+    elif _axes(matrix) == 2:
         draws = by_class("matrix", matrix, classes, 2)[None]
     else:
         raise InputError(

@@ -75,8 +75,10 @@ def resolve_prior(
         per_member("zeros", zeros, members),
         strict=True,
     ):
+        ruled_out = _zero_cells(cells, classes)
         matrix, strength = _matrix_prior(choice, classes)
-        matrix = np.where(_zero_cells(cells, classes), 0.0, matrix)
+        _concentrations("matrix_prior", np.where(ruled_out, 1.0, matrix))
+        matrix = np.where(ruled_out, 0.0, matrix)
         empty = [name for name, row in zip(classes, matrix, strict=True) if not row.any()]
         if empty:
             raise InputError(
@@ -131,7 +133,7 @@ def _components(prior: Any, average: np.ndarray, classes: Sequence[Name]) -> np.
             return np.stack([np.full(size, 0.5), np.ones(size), 1 + _AVERAGE_WORTH * average])
         prior = Shrinkage("average")
     if not isinstance(prior, Shrinkage):
-        return concentrations("prior", by_class("prior", prior, classes, 1))
+        return _concentrations("prior", by_class("prior", prior, classes, 1))
     if isinstance(prior.towards, str):
         checks.one_of("The centre of prior", prior.towards, ["average"])
         centre = average
@@ -152,7 +154,7 @@ def _matrix_prior(prior: Any, classes: Sequence[Name]) -> tuple[np.ndarray, tupl
             return np.eye(size) + 1 / size, fixed
         prior = Shrinkage("identity")
     if not isinstance(prior, Shrinkage):
-        return concentrations("matrix_prior", by_class("matrix_prior", prior, classes, 2)), fixed
+        return by_class("matrix_prior", prior, classes, 2), fixed
     if isinstance(prior.towards, str):
         checks.one_of("The centre of matrix_prior", prior.towards, ["identity"])
         centre = np.eye(size) + _SMOOTHING
@@ -222,7 +224,7 @@ def by_class(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.nd
     return np.full(shape, array)
 
 
-def concentrations(name: str, array: np.ndarray) -> np.ndarray:
+def _concentrations(name: str, array: np.ndarray) -> np.ndarray:
     """Return `array`, if a Dirichlet can have these concentrations."""
     bad = array[~(np.isfinite(array) & (array > 0))]
     if bad.size:

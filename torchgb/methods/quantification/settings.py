@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch.distributions import Dirichlet
 
@@ -61,7 +62,9 @@ class Options:
         checks.one_of("method", self.method, ["exact", "nuts", "svi", "coarsened"])
         checks.one_of("backend", self.backend or "numba", ["numba", "torch"])
         self.covariate_scale = checks.positive("covariate_scale", self.covariate_scale)
-        if not isinstance(self.pooling, bool):
+        if isinstance(self.pooling, bool | np.bool_):
+            self.pooling = bool(self.pooling)
+        else:
             self.pooling = checks.positive("pooling, if not True or False,", self.pooling)
         self.chains = checks.whole("chains", self.chains)
         self.draws = None if self.draws is None else checks.whole("draws", self.draws, least=10)
@@ -100,11 +103,11 @@ class Options:
         if backend == "torch" or self.method in ("nuts", "svi") or data.populations or regression:
             usual = 500 if len(data.populations or []) > 200 else 1000
         draws = self.draws or usual
+        among = f" in {len(data.populations):,} populations" if data.populations else ""
         checks.fits_in_memory(
             # Blocks of draws, their concatenation and the result coexist, as do warm-up windows.
             8 * 3 * self.chains * max(draws, self.warmup) * entries,
-            f"{classes} classes, {len(data.populations or [0]):,} populations and "
-            f"{self.chains} x {draws} draws",
+            f"{classes} classes{among} and {self.chains} x {draws} draws",
             "Merge classes or keep fewer draws. If a column of ids was read as classes, leave it "
             "out.",
         )

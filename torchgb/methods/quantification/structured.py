@@ -12,6 +12,7 @@ from torchgb.methods.quantification.conditional import UNMIXED, Matrices
 from torchgb.methods.quantification.dispersion import conditional_eta, gains, side_by_side
 from torchgb.methods.quantification.evidence import Data, Evidence
 from torchgb.methods.quantification.logits import Logits
+from torchgb.methods.quantification.moments import ratio
 from torchgb.methods.quantification.overall import Overall
 from torchgb.methods.quantification.populations import draw_groups
 from torchgb.methods.quantification.priors import Prior
@@ -20,6 +21,7 @@ from torchgb.methods.quantification.strata import most_strata, stratify
 from torchgb.methods.quantification.waic import thinned, waic
 
 _LEAST_PRIOR_SHARE = 0.25
+_MOST_PATTERNS = 128
 
 
 def fit_structured(
@@ -44,7 +46,7 @@ def fit_structured(
     stratum = stratify(features.reshape(-1, len(rows)).T, rows, most)
     strata = [stratum == s for s in range(stratum.max() + 1)]
     sizes = np.bincount(stratum, rows) + 1e-12
-    typical = np.array([rows[cells] @ data.covariates[cells] for cells in strata]) / sizes[:, None]
+    typical = _centres(stratum, data.covariates, rows)
 
     def effect(theta: np.ndarray) -> np.ndarray:
         """Map parameters (S, size) to about how far they move the prevalence (S, C)."""
@@ -60,9 +62,10 @@ def fit_structured(
     flat = theta.reshape(-1, theta.shape[-1])
 
     def mean_matrices(cells: np.ndarray) -> np.ndarray:
-        return logits.mean_matrices(model, flat, data.covariates[cells], rows[cells])
+        return _mean_matrices(model, flat, data.covariates[cells], rows[cells])
 
     own = [mean_matrices(cells) for cells in strata]
+    uniform = [not np.ptp(data.covariates[cells], axis=0).any() for cells in strata]
     moments_by_stratum = data.cells.merged(stratum, len(strata)).effective(np.arange(len(strata)))
     shares = sizes / sizes.sum()
     # The strata share the prior's pseudo-rows, but none gets so few that its shares stick at zero.
@@ -79,7 +82,8 @@ def fit_structured(
             weight = (rows[inside].sum() + 1e-12) * (
                 groups.prevalence[:, s, None, :, None] + 1e-280
             )
-            weighted += weight * (own[s] if (inside == strata[s]).all() else mean_matrices(inside))
+            whole = uniform[s] or (inside == strata[s]).all()
+            weighted += weight * (own[s] if whole else mean_matrices(inside))
             total += weight
         return weighted / total
 
@@ -100,6 +104,31 @@ def fit_structured(
         result.own_matrices = lambda population: among(data.population == population)
         result.variables["slope"] = _slopes(model, theta, data), ["term", "true", "predicted"]
     return result
+
+
+def _mean_matrices(
+    model: Logits, theta: np.ndarray, terms: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Average the matrices over rows, for each draw.
+
+    Very many patterns are replaced by the means of clusters of them, and the result is scaled so
+    that it is exact at the posterior's mode.
+    """
+    if len(terms) <= _MOST_PATTERNS:
+        return logits.mean_matrices(model, theta, terms, rows)
+    cluster = stratify(terms, rows, _MOST_PATTERNS)
+    sizes, centres = np.bincount(cluster, rows), _centres(cluster, terms, rows)
+    rough = logits.mean_matrices(model, np.vstack([model.centre, theta]), centres, sizes)
+    exact = logits.mean_matrices(model, model.centre[None], terms, rows)
+    matrices = rough[1:] * ratio(exact, rough[:1])
+    return matrices / matrices.sum(-1, keepdims=True)
+
+
+def _centres(group: np.ndarray, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return each group's mean terms."""
+    totals = np.zeros((group.max() + 1, terms.shape[1]))
+    np.add.at(totals, group, rows[:, None] * terms)
+    return ratio(totals, np.bincount(group, rows)[:, None])
 
 
 def _slopes(model: Logits, theta: np.ndarray, data: Data) -> np.ndarray:
