@@ -4,6 +4,7 @@ import numpy as np
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+_FEW = 100  # Quantities. More are computed together.
 
 
 def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -11,8 +12,6 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     A single chain is judged by its halves. A constant has full ESS and an R-hat of 1.
     """
-    from arviz_stats.base import array_stats
-
     chains, length = draws.shape[:2]
     shape = draws.shape[2:]
     columns = draws.reshape(chains, length, -1).astype(np.float64)
@@ -21,7 +20,13 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ess = np.full(columns.shape[-1], float(chains * length))
     r_hat = np.ones_like(ess)
     moving = (columns != columns[:1, :1]).any((0, 1))
-    if moving.any():
+    if moving.sum() > _FEW and columns.shape[1] >= 4 and np.isfinite(columns).all():
+        from torchgb.core.ranks import many_ess_and_r_hat
+
+        ess[moving], r_hat[moving] = many_ess_and_r_hat(columns[..., moving])
+    elif moving.any():
+        from arviz_stats.base import array_stats
+
         with np.errstate(invalid="ignore", divide="ignore"):
             ess[moving] = array_stats.ess(columns[..., moving], chain_axis=0, draw_axis=1)
             r_hat[moving] = array_stats.rhat(columns[..., moving], chain_axis=0, draw_axis=1)

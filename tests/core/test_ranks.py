@@ -1,0 +1,21 @@
+import numpy as np
+from arviz_stats.base import array_stats
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import lfilter
+
+from torchgb.core.ranks import many_ess_and_r_hat
+
+
+@given(
+    chains=st.integers(2, 5),
+    length=st.integers(4, 400),
+    memory=st.sampled_from([-0.7, 0, 0.6, 0.999]),
+    digits=st.sampled_from([0, 1, 12]),
+    seed=st.integers(0, 100),
+)
+def test_many_at_once_equal_arviz(chains, length, memory, digits, seed):
+    noise = np.random.default_rng(seed).normal(0, 3, (chains, length, 40))
+    draws = lfilter([1], [1, -memory], noise, 1).round(digits)
+    expected = [f(draws, chain_axis=0, draw_axis=1) for f in (array_stats.ess, array_stats.rhat)]
+    np.testing.assert_allclose(many_ess_and_r_hat(draws), expected, rtol=1e-8)
