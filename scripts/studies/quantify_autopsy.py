@@ -30,6 +30,7 @@ def score(
         "raw": torchgb.ccnaa(fit.raw, truth),
         "ccnaa": torchgb.ccnaa(table["mean"], truth),
         "coverage": truth.between(table.lower, table.upper).mean(),
+        "misfit": any("No prevalence" in message for message in fit.warnings),
         "eta": fit.eta,
         "ess": table.ess.min(),
         "r_hat": table.r_hat.max(),
@@ -37,7 +38,7 @@ def score(
 
 
 def report(rows: list[dict[str, Any]], by: str) -> None:
-    how = dict.fromkeys(["raw", "ccnaa", "coverage", "eta"], "mean") | {
+    how = dict.fromkeys(["raw", "ccnaa", "coverage", "misfit", "eta"], "mean") | {
         "ess": "min",
         "r_hat": "max",
     }

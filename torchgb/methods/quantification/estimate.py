@@ -69,9 +69,9 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         )
     else:
         overall = fit_free(evidence, prior, options.rate, data.classes, settings, rng, monitor)
-    plain, populations = settings.method == "average", None
+    populations = None
     if data.populations:
-        uncorrected = prior.prevalence if plain else None
+        uncorrected = prior.prevalence if settings.method == "average" else None
         populations = fit_populations(data, overall, options, uncorrected, rng, monitor)
 
     fit = assemble(*as_given, evidence, prior, overall, populations)
@@ -84,18 +84,7 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     fit.info["uncalibrated"] = [data.classes[i] for i in np.flatnonzero(~calibrated)]
     fit.info |= {"warmup": settings.warmup} | data.sizes | overall.info
 
-    messages = list(data.warnings)
-    if plain:
-        messages.append(caveats.UNCORRECTED)
-    elif not published:
-        messages += caveats.data_warnings(data.classes, evidence, calibrated)
-    seen = calibrated & (published | ~caveats.unlabeled_classes(evidence))
-    if pairs := caveats.confounded_pairs(data.classes, seen, overall.prevalence, overall.matrices):
-        fit._extras["confounded"] = pairs
-        messages.append(caveats.confounding_warning(pairs))
-    if settings.method in caveats.APPROXIMATE:
-        flaw = caveats.APPROXIMATE[settings.method]
-        messages.append(f"{flaw} Use the exact method for intervals that hold.")
+    messages = _caveats(fit, data, evidence, overall, calibrated, published)
     for message in [*messages, *_check_fit(fit, data, evidence, overall, populations)]:
         fit._warn(message, stacklevel=4)
     if overall.complaint:
@@ -133,6 +122,30 @@ def _for_logits(prior: Prior, options: Options) -> Prior:
     # All rows inform the one accuracy, so a prior that is meant to be vague counts once in all.
     shared = options.structure == "equicorrelated" and not given.is_table(options.matrix_prior)
     return replace(prior, matrix=prior.matrix / prior.matrix.shape[-1]) if shared else prior
+
+
+def _caveats(
+    fit: QuantificationFit,
+    data: Data,
+    evidence: Evidence,
+    overall: Overall,
+    calibrated: np.ndarray,
+    published: bool,
+) -> list[str]:
+    """Say what the data leave open. If `published`, the matrices come from elsewhere."""
+    messages, method = list(data.warnings), fit.info["method"]
+    if method == "average":
+        messages.append(caveats.UNCORRECTED)
+    elif not published:
+        messages += caveats.data_warnings(data.classes, evidence, calibrated)
+    seen = calibrated & (published | ~caveats.unlabeled_classes(evidence))
+    if pairs := caveats.confounded_pairs(data.classes, seen, overall.prevalence, overall.matrices):
+        fit._extras["confounded"] = pairs
+        messages.append(caveats.confounding_warning(pairs))
+    if method in caveats.APPROXIMATE:
+        flaw = caveats.APPROXIMATE[method]
+        messages.append(f"{flaw} Use the exact method for intervals that hold.")
+    return messages
 
 
 def _check_fit(
