@@ -1,0 +1,45 @@
+"""Files that releases wrote must open, whole. `expected.json` holds their tables' column sums."""
+
+import json
+from pathlib import Path
+
+import pytest
+from safetensors.torch import load_file
+
+import torchgb
+from torchgb.io.fits import _KINDS, read_fit
+from torchgb.io.results import summary_table, tables
+
+STORED = Path(__file__).parents[1] / "stored"
+FITS = sorted(STORED.glob("*.safetensors"))
+EXPECTED = json.loads((STORED / "expected.json").read_text())
+
+
+def test_every_kind_has_a_file():
+    assert {read_fit(path)._kind for path in FITS} == set(_KINDS)
+
+
+@pytest.mark.parametrize("path", FITS, ids=lambda path: path.stem)
+def test_a_stored_fit_gives_the_tables_that_it_gave(path):
+    fit = read_fit(path)
+    found = {"summary": summary_table(fit)} | tables(fit)
+    for name, sums in EXPECTED[path.stem].items():
+        columns = found[name].rename(columns=str)[list(sums)]
+        assert columns.sum().to_dict() == pytest.approx(sums, rel=1e-4, abs=1e-6), name
+
+
+@pytest.mark.parametrize("path", FITS, ids=lambda path: path.stem)
+def test_a_truncated_fit_is_refused(path, tmp_path):
+    content = path.read_bytes()
+    for length in (0, 5, 100, len(content) - 1):
+        (tmp_path / "cut").write_bytes(content[:length])
+        with pytest.raises(torchgb.InputError, match="cut short"):
+            torchgb.load(tmp_path / "cut")
+
+
+def test_a_stored_monitor_goes_on():
+    monitor = torchgb.PrevalenceMonitor(["a", "b", "NA"], seed=0)
+    monitor.load_state_dict(load_file(STORED / "monitor.state"))
+    fit = monitor.compute()
+    assert fit.raw.tolist() == pytest.approx(EXPECTED["monitor"]["raw"], abs=1e-6)
+    assert (fit.info["unlabeled_rows"], fit.info["labeled_rows"]) == (90, 30)
