@@ -61,7 +61,7 @@ def test_known_errors_come_from_numbers_columns_or_a_matrix(path, tmp_path):
     [
         ("--subject id", "--columns"),
         ("--columns k", "No subject has replicates"),
-        ("--subject ID --columns k", "'ID'"),
+        ("--subject who --columns k", "'who'"),
         ("--subject id --columns k,sex", "'sex' holds 'F'"),
         ("--subject id --columns k --below iron=3", "'iron'"),
         ("--subject id --columns k --below k", "COLUMN=NUMBER"),

@@ -132,7 +132,7 @@ def test_bad_input_exits_2_with_its_cause(command, message):
 
 
 @pytest.mark.parametrize("algorithm", ["eava", "insilicova", "interva", None])
-@pytest.mark.slow("insilicova|interva")
+@pytest.mark.slow("eava|insilicova|interva")
 def test_mozambiques_neonatal_deaths_are_calibrated_from_the_published_files(data_dir, algorithm):
     folder = data_dir / "comsa"
     command = ["quantify", str(folder / "comsa_predictions.csv"), "--class-map", str(CLASS_MAP)]

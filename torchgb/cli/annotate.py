@@ -107,7 +107,7 @@ def fit(
         if twice := {name for name in names if names.count(name) > 1}:
             raise InputError(f"Two files are both called {listing(twice)}. Rename one.")
         for name, path in zip(names, paths, strict=True):
-            cells = read_cells(path, [label_column, column], id_column)
+            cells = read_cells(path, [label_column, column], id_column, common.dialect, ignore)
             found[name] = _without(cells, ignore, unmatched)
             table = found[name].obs if is_anndata(found[name]) else found[name]
             if dataset_column and column not in table:
@@ -117,7 +117,8 @@ def fit(
         return found, label_column, column
 
     def compute(seed: int, device: str, **reporting: Any) -> torchgb.Fit:
-        table = read_table(label_map, ["dataset", "label", "fine_type"]) if label_map else None
+        names = ["dataset", "label", "fine_type"]
+        table = read_table(label_map, names, common.dialect) if label_map else None
         changed = {name: list(settings[name]) or None for name in ("lam", "rho")}
         changed |= {"batch": None} if settings["batch"] == "none" else {}
         classifier = torchgb.BinnedClassifier(table, **settings | changed, seed=seed, device=device)
@@ -173,7 +174,8 @@ def predict(
                 f"{model} is no classifier. Give the folder that `annotate fit` wrote."
             )
         genes, unmatched = classifier.result_.genes, set(ignore)
-        cells = _without(read_cells(query, [label_column or ""], id_column), ignore, unmatched)
+        cells = read_cells(query, [label_column or ""], id_column, common.dialect, ignore)
+        cells = _without(cells, ignore, unmatched)
         unused = []
         if not is_anndata(cells):
             text = cells.select_dtypes(exclude="number").columns

@@ -51,12 +51,13 @@ def crowd(
     """
     import torchgb
     from torchgb.cli.report import run_and_report
-    from torchgb.io.tables import read_table
+    from torchgb.io.tables import read_table, without_row_numbers
 
     columns = task_column, worker_column, label_column
     by_worker = None
     if worker_priors:
-        table, wanted = read_table(worker_priors, columns), [worker_column, "right", "wrong"]
+        wanted = [worker_column, "right", "wrong"]
+        table = without_row_numbers(read_table(worker_priors, columns, common.dialect, wanted))
         if sorted(table.columns) != sorted(wanted) or table[worker_column].duplicated().any():
             raise InputError(
                 f"{worker_priors} needs the columns {listing(wanted)}, and a row per worker."
@@ -64,8 +65,8 @@ def crowd(
         by_worker = {name: counts for name, *counts in table[wanted].itertuples(index=False)}
     compute = functools.partial(
         torchgb.aggregate_labels,
-        read_table(votes, columns),
-        gold=read_table(gold, columns) if gold else None,
+        read_table(votes, columns, common.dialect),
+        gold=read_table(gold, columns, common.dialect) if gold else None,
         prior=prior,
         worker_priors=by_worker,
         classes=classes or None,

@@ -94,13 +94,15 @@ def deconvolve(
     from torchgb.io.tables import read_rows, read_table
     from torchgb.methods.deconvolution.result import read_box
 
-    frame = read_table(table, [options["subject"]] if options["subject"] else [])
+    words = [*columns, *error_sd, *above, *below, options["weights"] or ""]
+    named = [name.strip() for word in words for name in [word, *word.split(",")]]
+    frame = read_table(table, list(filter(None, [options["subject"]])), common.dialect, named)
     names = _split(columns, frame)
     if not names:
         raise InputError(f"Name the measured columns with --columns. {table} has {listing(frame)}.")
     if error_sd and error_covariance:
         raise InputError("--error-sd and --error-covariance both give the errors. Keep one.")
-    known = read_rows(error_covariance, None) if error_covariance else None
+    known = read_rows(error_covariance, None, (), common.dialect) if error_covariance else None
     known = _variances(_split(error_sd, frame), frame, names) if error_sd else known
     if above or below:
         read_box(above, below, names)  # Before the long run.

@@ -8,7 +8,7 @@ from torchgb.cli.options import Common, common_options
 
 
 @click.command()
-@common_options()
+@common_options(reading=False)
 def demo(common: Common) -> None:
     """Correct a digit classifier's class shares after its images have shifted."""
     import pandas as pd

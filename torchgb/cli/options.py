@@ -8,7 +8,10 @@ from typing import Any
 
 import click
 
-FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+from torchgb.core.errors import InputError
+from torchgb.io.dialect import Dialect
+
+FILE = click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path)
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Common:
     overwrite: bool
     as_json: bool
     quiet: bool
+    dialect: Dialect
     seed: int = 0
     device: str = "cpu"
 
@@ -39,18 +43,33 @@ _FITTING = [
     click.option("--device", default="cpu", show_default=True, help="Such as cpu or cuda."),
 ]
 
+_READING = [
+    click.option("--encoding", metavar="NAME", help="Of text files, such as cp1250."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The files' decimal mark."),
+    click.option("--sheet", metavar="NAME", help="The sheet, in a workbook that has several."),
+]
 
-def common_options(fitting: bool = True) -> Callable[[Callable[..., None]], Callable[..., None]]:
+
+def common_options(
+    fitting: bool = True, reading: bool = True
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Add the shared options to a command, which gets them as its first argument."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**options: Any) -> None:
+            dialect = Dialect(*(options.pop(n, None) for n in ("encoding", "decimal", "sheet")))
             shared = {f.name: options.pop(f.name) for f in fields(Common) if f.name in options}
-            command(Common(**shared), **options)
+            try:
+                command(Common(dialect=dialect, **shared), **options)
+            except InputError as error:
+                for cell, hint in dialect.hints.items():
+                    if cell in str(error):
+                        raise InputError(f"{error} {hint}") from error
+                raise
 
         decorated: Callable[..., None] = run
-        for option in reversed(_OUTPUT + _FITTING * fitting):
+        for option in reversed(_READING * reading + _OUTPUT + _FITTING * fitting):
             decorated = option(decorated)
         return decorated
 

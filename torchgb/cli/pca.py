@@ -60,8 +60,9 @@ def pca(
 
     if new_rows and not common.out:
         raise InputError("--new-rows writes its results to files. Add --out DIR.")
-    frame = read_rows(table, id_column)
-    new = read_rows(new_rows, id_column) if new_rows else None
+    named = [*options["ignore"], *filter(None, [options["response"]])]
+    frame = read_rows(table, id_column, (), common.dialect, named)
+    new = read_rows(new_rows, id_column, (), common.dialect, named) if new_rows else None
 
     def compute(**shared: Any) -> torchgb.Fit:
         fit = torchgb.pca(frame, **options, **shared)

@@ -166,7 +166,8 @@ def quantify(
     if reference is not None and not settings["by"]:
         raise InputError("--reference names a population. Give --by too.")
     names = [*settings["by"], *filter(None, [settings["id_column"]])]
-    settings |= files.arguments(names, settings["covariates"])
+    numbers = [*settings["covariates"], *filter(None, [settings["weights"], count_column])]
+    settings |= files.arguments(names, numbers, common.dialect)
     settings |= {
         name: list(settings[name]) or None for name in ("by", "covariates", "uncalibrated")
     }

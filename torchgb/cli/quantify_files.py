@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgb.core.errors import InputError, listing
+from torchgb.io.dialect import Dialect
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,13 @@ class Files:
         if wrong := [condition for condition in self.where if "=" not in condition]:
             raise InputError(f"--where has {listing(wrong)}. Write COLUMN=VALUE.")
 
-    def arguments(self, names: Sequence[str], numbers: Sequence[str]) -> dict[str, Any]:
+    def arguments(
+        self, names: Sequence[str], numbers: Sequence[str], dialect: Dialect
+    ) -> dict[str, Any]:
         """Read everything. The fit uses the columns `names`, which hold text, and `numbers`."""
-        from torchgb.io.tables import read_table
+        from torchgb.io.tables import read_table, without_row_numbers
 
-        tables = self._tables(names, numbers)
+        tables = self._tables(names, numbers, dialect)
         unlabeled = self._classifiers(self.unlabeled, tables)
         found: dict[str, Any] = {"unlabeled": unlabeled}
         if self.labeled:
@@ -63,9 +66,13 @@ class Files:
                 if isinstance(value, dict) and value.keys() == unlabeled.keys():
                     (found[role],) = value.values()
         found["labels"] = tables[self.beliefs] if self.beliefs else self.label_column
-        return found | ({"class_map": read_table(self.class_map)} if self.class_map else {})
+        if self.class_map:
+            found["class_map"] = without_row_numbers(read_table(self.class_map, (), dialect))
+        return found
 
-    def _tables(self, names: Sequence[str], numbers: Sequence[str]) -> dict[Path, Any]:
+    def _tables(
+        self, names: Sequence[str], numbers: Sequence[str], dialect: Dialect
+    ) -> dict[Path, Any]:
         from torchgb.io.tables import keep_where, read_table
 
         conditions: dict[str, list[str]] = {}
@@ -73,7 +80,17 @@ class Files:
             conditions.setdefault(column.strip(), []).append(value.strip())
         used = [*names, *filter(None, [self.label_column, self.classifier_column])]
         paths = [*self.unlabeled, *self.labeled, *filter(None, [self.beliefs]), *self.matrix]
-        tables = {p: read_table(p, [*used, *conditions]) for p in paths if not _is_fit(p)}
+        named = [
+            *numbers,
+            *self.ignore_column,
+            *(self.matrix_columns or []),
+            self.draw_column or "",
+        ]
+        tables = {
+            path: read_table(path, [*used, *conditions], dialect, named)
+            for path in dict.fromkeys(paths)
+            if not _is_fit(path)
+        }
         for option, given in [
             ("--ignore-column", self.ignore_column),
             ("--classifier-column", filter(None, [self.classifier_column])),

@@ -63,6 +63,8 @@ def run_and_report(
             progress=False if common.quiet else None,
             log_dir=next_log_dir(common.out) if common.out else None,
         )
+        fit.notes[:0] = common.dialect.notes
+        fit.warnings[:0] = common.dialect.warnings
         table = tabulate(fit)
         if staging:
             _write(fit, {"summary": table} | tables(fit) | more(fit), staging)

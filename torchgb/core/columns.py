@@ -14,7 +14,7 @@ from torchgb.core.fit import Name
 from torchgb.core.names import key, plain, positions
 
 # In a column of numbers these can mean nothing else.
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", ".")
+MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", ".", "-", "<na>", "missing")
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def read_columns(data: Any, what: str, device: torch.device | None = None) -> Co
         for at in np.flatnonzero(~numeric):
             cells = frame.iloc[:, at].astype("string").fillna("").str.strip()
             array[:, at] = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
-            words = cells[np.isnan(array[:, at]) & ~cells.str.casefold().isin(_MISSING)]
+            words = cells[np.isnan(array[:, at]) & ~cells.str.casefold().isin(MISSING)]
             text |= {names[at]: words.iloc[0]} if len(words) else {}
         values = torch.from_numpy(array).to(device)
     return Columns(values, names, rows, torch.float32 if single else torch.float64, named, text)

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from torchgb.core.errors import InputError
+from torchgb.io.dialect import Dialect
+from torchgb.io.sources import STDIN
 from torchgb.io.tables import read_rows
 
 _HDF5 = b"\x89HDF"
@@ -16,11 +18,20 @@ def source_name(path: Path) -> str:
     return Path(path.name.removesuffix(".gz")).stem
 
 
-def read_cells(path: Path, text_columns: Collection[str], id_column: str | None) -> Any:
-    """Return AnnData, or a DataFrame with a row per cell."""
-    with path.open("rb") as file:
-        if file.read(4) != _HDF5 and path.suffix.lower() != ".h5ad":
-            return read_rows(path, id_column, text_columns)
+def read_cells(
+    path: Path,
+    text_columns: Collection[str],
+    id_column: str | None,
+    dialect: Dialect | None = None,
+    named: Collection[str] = (),
+) -> Any:
+    """Return AnnData, or a DataFrame with a row per cell. See `read_table`."""
+    start = b""
+    if path != STDIN and path.is_file():  # A pipe can be read only once.
+        with path.open("rb") as file:
+            start = file.read(4)
+    if start != _HDF5 and path.suffix.lower() != ".h5ad":
+        return read_rows(path, id_column, text_columns, dialect, named)
     try:
         import anndata
     except ImportError as error:

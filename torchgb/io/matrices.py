@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from torchgb.core.errors import InputError, listing
+from torchgb.io.tables import without_row_numbers
 
 
 def to_matrix(
@@ -23,6 +24,12 @@ def to_matrix(
         raise InputError(
             f"{source} has no column {listing(absent)}. Its columns are {listing(table.columns)}."
         )
+    if (
+        not columns
+        and table.shape[1] > 1
+        and pd.to_numeric(table.iloc[:, 1], errors="coerce").isna().all()
+    ):
+        table = without_row_numbers(table)
     others = [name for name in table.columns if name not in draw]
     if table.columns.has_duplicates or len(others) < 3:
         raise InputError(

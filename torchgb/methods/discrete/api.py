@@ -14,7 +14,7 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
-from torchgb.core.names import positions
+from torchgb.core.names import positions, twins_warning
 from torchgb.core.placement import on_device
 from torchgb.core.random import resolve_seed, seeded
 from torchgb.infer.climb import UNSETTLED, climb
@@ -111,6 +111,8 @@ def aggregate_labels(
     )
     if ties := fit.ties:
         fit.notes.append(f"{len(ties)} tasks are close to a tie: {listing(ties)}.")
+    for message in twins_warning(table.classes, "labels") + twins_warning(table.workers, "workers"):
+        fit._warn(message)
     for message in _caveats(table, informed):
         fit._warn(message)
     if not settled:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import key, natural_order, plain
+from torchgb.core.names import key, loose_key, natural_order, plain, twins_warning
 from torchgb.methods.quantification import alignment, binning, folding
 from torchgb.methods.quantification.counts import is_tally, read_counts
 from torchgb.methods.quantification.rows import Rows, read_rows
@@ -117,6 +117,7 @@ def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) ->
     names = given or _find_classes(everything, reading.matrix_classes, class_map, notes)
     if len(names) < 2:
         raise InputError(f"Only the class {listing(names)} was found. Give at least two classes.")
+    warnings += [] if given else twins_warning(names, "classes")
 
     def shares(rows: Rows) -> Tensor:
         if class_map is None:
@@ -300,7 +301,10 @@ def _find_classes(
     if arrays and arrays[0].probabilities is not None:
         return list(range(arrays[0].probabilities.shape[1]))
     used = [name for rows in reversed(everything) for name in rows.levels]
-    names = {key(name): name for name in matrix or used}
+    # Tables may differ in letter case, unless one of them has both spellings.
+    apart = any(twins_warning(rows.levels, "") for rows in everything)
+    spellings = {(key if apart else loose_key)(name): name for name in used}
+    names = {key(name): name for name in matrix or spellings.values()}
     counted = {key(name): name for rows in tallies for name in rows.columns or []}
     ordered = {name: names[name] for name in sorted(names, key=natural_order)}
     return list((ordered if matrix else counted | ordered).values())

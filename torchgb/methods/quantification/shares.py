@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import key
+from torchgb.core.names import finder
 from torchgb.methods.quantification.rows import Rows
 
 # How far from 1 a row may sum when its numbers passed through float16 or bfloat16.
@@ -18,13 +18,14 @@ FLOAT_ROUNDING = 0.01
 
 def to_shares(rows: Rows, classes: Sequence[Name]) -> Tensor:
     """Return (rows, classes), each row summing to 1 up to rounding. Names become one-hot rows."""
-    index = {key(name): at for at, name in enumerate(classes)}
     if rows.probabilities is None:
         shares = torch.from_numpy(np.zeros((rows.length, len(classes)), dtype=bool))
     else:
         shares = _in_class_order(rows, rows.probabilities, classes)
     if rows.codes is not None:
-        at = np.array([index.get(key(level), -1) for level in rows.levels], dtype=int)
+        at = np.array(
+            [-1 if i is None else i for i in map(finder(classes), rows.levels)], dtype=int
+        )
         named = np.flatnonzero(rows.codes >= 0)
         unknown = named[at[rows.codes[named]] < 0]
         if len(unknown):
@@ -51,9 +52,10 @@ def _in_class_order(rows: Rows, values: Tensor, classes: Sequence[Name]) -> Tens
                 f"classes ({listing(classes)}). Give one column per class."
             )
         return values
-    index, wanted = {key(name): at for at, name in enumerate(rows.columns)}, set(map(key, classes))
-    missing = [name for name in classes if key(name) not in index]
-    extra = [name for name in rows.columns if key(name) not in wanted]
+    index = {place: at for at, place in enumerate(map(finder(classes), rows.columns))}
+    index.pop(None, None)
+    missing = [name for place, name in enumerate(classes) if place not in index]
+    extra = [name for at, name in enumerate(rows.columns) if at not in index.values()]
     if missing and rows.counted and not extra:  # A class that was never counted.
         values = torch.cat([values, values.new_zeros(len(values), 1)], 1)
     elif missing or extra:
@@ -63,7 +65,7 @@ def _in_class_order(rows: Rows, values: Tensor, classes: Sequence[Name]) -> Tens
             f"{rows.source} has {' and '.join(faults)}. Every table needs the same class columns "
             f"({listing(classes)}), in any order: rename, add or leave out columns."
         )
-    order = [index.get(key(name), len(index)) for name in classes]
+    order = [index.get(place, len(index)) for place in range(len(classes))]
     return values if order == list(range(values.shape[1])) else values[:, order]
 
 

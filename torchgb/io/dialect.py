@@ -1,0 +1,16 @@
+"""How a user's files are written, as far as they say, and what reading them had to assume."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What is None is worked out from each file."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    # Text that may have been misread, with what to add to an error message that quotes it.
+    hints: dict[str, str] = field(default_factory=dict)
