@@ -143,6 +143,7 @@ def test_threads_split_rows_or_batches(name, rows, batch, threads, request):
             check(name, route, [operands[0][..., :1, :], *operands[1:]])
 
 
+@pytest.mark.slow("^cpu-on")
 def test_many_mixtures_average_as_one(route):
     x, logits, loc, factor = CASES["mixture"].make(11, 2, (), (40,))
     expected = CASES["mixture"].truth(x, logits, loc, factor).logsumexp(0) - math.log(40)

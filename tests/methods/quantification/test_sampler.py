@@ -66,7 +66,7 @@ def test_without_coarsening_hard_labels_make_the_papers_sampler_exact(matrix_pri
         "zeros and a sampled strength",
     ],
 )
-@pytest.mark.slow("^(ensemble|uncertain|zeros)")
+@pytest.mark.slow
 def test_agrees_with_pyros_nuts_on_the_pyro_model(eta, rows, data, prior):
     fit = torchgb.quantify(
         *simulate(SKEWED, unlabeled=rows, labeled=45, **data), eta=eta, seed=0, **prior
