@@ -93,7 +93,7 @@ def test_covariates_structure_weights_and_bins():
 
 
 def test_populations_are_written_and_shown_again():
-    command = "quantify u.csv --matrix m.csv --by site --pooling --weights w --reference s"
+    command = "quantify u.csv --matrix m.csv --by site --pooling --weights w --reference S"
     result = run(f"{command} --classical --out out")
     assert "APA" in result.stdout
     fit, written = torchgb.load("out/fit.safetensors"), pd.read_csv("out/differences.csv")
@@ -105,6 +105,12 @@ def test_populations_are_written_and_shown_again():
     }
     shown = json.loads(CliRunner().invoke(main, ["show", "out", "--json"]).stdout)["summary"]
     assert (shown[3]["population"], shown[3]["name"]) == ("=n", "a")
+
+
+def test_a_fit_without_populations_leaves_a_file_of_that_name_alone():
+    Path("populations.csv").write_text("mine")
+    assert run("quantify n.csv --counts --matrix m.csv --out . --overwrite").exit_code == 0
+    assert Path("populations.csv").read_text() == "mine"
 
 
 @pytest.mark.parametrize(

@@ -20,14 +20,13 @@ from torchgb.io.tables import to_csv
 
 _MOST_PRINTED = 200  # Rows of a table of populations.
 _QUANTIFY = (
-    "misclassification.csv classical.csv slopes.csv overall.csv differences.csv populations.csv "
-    "prevalence.png overall.png misclassification.png trace.png"
+    "misclassification.csv classical.csv slopes.csv prevalence.png misclassification.png trace.png"
 )
 # What each kind of result may write. No other file in --out is ever touched.
 _FILES = {
     "posterior": "intervals.png trace.png",
     "quantification": _QUANTIFY,
-    "populations": _QUANTIFY,
+    "populations": f"{_QUANTIFY} overall.csv differences.csv populations.csv overall.png",
     "compositions": "coefficients.csv intervals.png trace.png",
     "crowd": "labels.csv probabilities.csv workers.csv confusion.csv workers.png confidence.png",
     "pca": "loadings.csv scores.csv effects.csv fitted.csv loadings.png scores.png variance.png "

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from torchgb.core.fit import Fit, Name
-from torchgb.core.names import key
+from torchgb.core.names import positions
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.model import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
@@ -59,7 +59,8 @@ def tables(fit: Fit) -> dict[str, pd.DataFrame]:
 
 def differences(fit: PopulationsFit, reference: Name) -> pd.DataFrame:
     """Return each population's shares less those of `reference`."""
-    others = [name for name in fit.populations if key(name) != key(reference)]
+    others = fit.populations
+    reference = others.pop(*positions("--reference", [reference], others))
     table = fit._differences(others, reference, 0.95, diagnose=False)
     return table.assign(reference=reference)[["reference", *table.columns]]
 

@@ -84,7 +84,7 @@ def test_each_draw_of_the_matrix_counts_the_same():
     table = pd.DataFrame(draws.reshape(-1, 3), index, NAMES).loc[
         (slice(None), ["c", "a", "b"]), ::-1
     ]
-    for named in (table, [table.loc[at] for at in range(40)]):
+    for named in (table, table.rename(columns=str.upper), [table.loc[at] for at in range(40)]):
         again = torchgb.quantify(a, matrix=named, classes=NAMES, eta=1, seed=0)
         assert torch.equal(again.draws["prevalence"], fit.draws["prevalence"])
 

@@ -10,7 +10,7 @@ import torch
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.monitor import Monitor
-from torchgb.core.names import key, plain
+from torchgb.core.names import plain, positions
 from torchgb.methods.quantification.conditional import UNMIXED, Matrices
 from torchgb.methods.quantification.evidence import Evidence
 from torchgb.methods.quantification.overall import Overall
@@ -165,11 +165,11 @@ def _named_draws(table: pd.DataFrame, classes: Sequence[Name]) -> np.ndarray:
     """Read a table whose rows are indexed by draw and true class."""
     draw, labels = pd.factorize(table.index.get_level_values(0))
     by_class("matrix", table[draw == 0].droplevel(0), classes, 2)
-    names = pd.Index(map(key, classes))
-    codes, found = pd.factorize(table.index.get_level_values(1))
-    cell = draw * len(classes) + names.get_indexer(found.map(key))[codes]
+    codes, found = pd.factorize(table.index.get_level_values(1), use_na_sentinel=False)
+    cell = draw * len(classes) + np.array(positions("matrix", list(found), classes))[codes]
     values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    if len(found) > len(classes) or sorted(cell) != list(range(len(labels) * len(classes))):
+    if sorted(cell) != list(range(len(labels) * len(classes))):
         raise InputError(f"Every draw of matrix needs one row for each of {listing(classes)}.")
-    ordered = values[np.argsort(cell)][:, table.columns.map(key).get_indexer(names)]
+    columns = positions("matrix", list(table.columns), classes)
+    ordered = values[np.argsort(cell)][:, np.argsort(columns)]
     return ordered.reshape(len(labels), len(classes), len(classes))
