@@ -160,10 +160,10 @@ def predict(
     import torchgb
     from torchgb.cli.report import run_and_report
     from torchgb.io.cells import read_cells, source_name
-    from torchgb.io.folders import FIT
+    from torchgb.io.folders import FIT, fit_file
     from torchgb.methods.binned.cells import is_anndata
 
-    path = model / FIT if model.is_dir() else model
+    path = fit_file(model)
     if common.out and (common.out / FIT).resolve() == path.resolve():
         raise InputError(f"--out {common.out} would replace the model. Choose another folder.")
 

@@ -118,13 +118,13 @@ class Files:
 
     def _matrices(self, members: list[str], tables: dict[Path, Any]) -> Any:
         from torchgb.io.fits import read_fit
-        from torchgb.io.folders import FIT
+        from torchgb.io.folders import fit_file
         from torchgb.io.matrices import to_matrix
         from torchgb.io.tables import split_by
 
         def read(path: Path) -> Any:
             if _is_fit(path):
-                return read_fit(path / FIT if path.is_dir() else path)
+                return read_fit(fit_file(path))
             return to_matrix(tables[path], self.matrix_columns, self.draw_column)
 
         first = self.matrix[0]

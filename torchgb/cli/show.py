@@ -14,7 +14,7 @@ def show(common: Common, path: Path) -> None:
     """Print a saved fit: a .safetensors file, or a folder written by --out."""
     from torchgb.cli.report import run_and_report
     from torchgb.io.fits import read_fit
-    from torchgb.io.folders import FIT
+    from torchgb.io.folders import fit_file
 
-    fit = read_fit(path / FIT if path.is_dir() else path)
+    fit = read_fit(fit_file(path))
     run_and_report(common, fit._kind, lambda **_: fit)

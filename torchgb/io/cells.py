@@ -7,7 +7,7 @@ from typing import Any
 
 from torchgb.core.errors import InputError
 from torchgb.io.dialect import Dialect
-from torchgb.io.sources import STDIN
+from torchgb.io.sources import STDIN, import_extra
 from torchgb.io.tables import read_rows
 
 _HDF5 = b"\x89HDF"
@@ -32,10 +32,7 @@ def read_cells(
             start = file.read(4)
     if start != _HDF5 and path.suffix.lower() != ".h5ad":
         return read_rows(path, id_column, text_columns, dialect, named)
-    try:
-        import anndata
-    except ImportError as error:
-        raise InputError(f"{path} needs anndata. Run: pip install 'torchgb[anndata]'") from error
+    anndata = import_extra(str(path), "anndata", "anndata")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of old formats, and of names that occur twice.

@@ -46,6 +46,11 @@ def result_folder(folder: Path, names: Collection[str], overwrite: bool) -> Iter
             folder.rmdir()
 
 
+def fit_file(path: Path) -> Path:
+    """Return a saved fit's file, given that or the folder that `--out` wrote."""
+    return path / FIT if path.is_dir() else path
+
+
 def next_log_dir(folder: Path) -> Path:
     """Return `tensorboard/run-<n>` for the first unused n."""
     runs = (folder / LOGS / f"run-{n}" for n in itertools.count(1))

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from torchgb.core.errors import InputError
@@ -48,7 +47,7 @@ def find_layout(text: str, source: str) -> Layout:
     rows = samples.get(",", [])
     if rows and len(rows[0].cells) == 1 and _are_decimal_commas(text, rows):
         return Layout(";", rows[0].cells, rows[0].line, rows[0].number)
-    found = [layout for mark, records in samples.items() for layout in _regular(mark, records)]
+    found = [layout for mark, records in samples.items() if (layout := _regular(mark, records))]
     if found:
         return min(found, key=lambda layout: (layout.line, -len(layout.header)))
 
@@ -85,8 +84,8 @@ def _are_decimal_commas(text: str, records: list[_Record]) -> bool:
     return split and numbers and all(record.numbers == record.filled for record in records[1:2])
 
 
-def _regular(separator: str, records: list[_Record]) -> Iterator[Layout]:
-    """Yield the first header, if any, under which all rows have one width of at least two."""
+def _regular(separator: str, records: list[_Record]) -> Layout | None:
+    """Return the first header, if any, under which all rows have one width of at least two."""
     width = len(records[-1].cells)
     used = max(record.filled for record in records)
     for at, header in enumerate(records[:_MOST_ABOVE] if width > 1 else []):
@@ -96,16 +95,14 @@ def _regular(separator: str, records: list[_Record]) -> Iterator[Layout]:
         padded = header.filled == 1 < used and bool(header.cells[0].strip())
         if body and not padded and all(len(record.cells) == width for record in body):
             if len(header.cells) == width and not (at and header.numbers == header.filled):
-                yield Layout(separator, header.cells, header.line, header.number, title)
-                return
+                return Layout(separator, header.cells, header.line, header.number, title)
             if len(header.cells) == width - 1 and _has_row_names(body):
-                yield Layout(
-                    separator, ["", *header.cells], header.line, header.number, title, True
-                )
-                return
+                names = ["", *header.cells]
+                return Layout(separator, names, header.line, header.number, title, row_names=True)
         row_named = header.filled > 1 and not header.cells[0].strip()
         if header.filled >= used or row_named:  # That is no title.
-            return
+            break
+    return None
 
 
 def _has_row_names(body: list[_Record]) -> bool:

@@ -109,7 +109,8 @@ def _code_page(content: bytes) -> str | None:
     return None
 
 
-def _extra(source: str, module: str, extra: str) -> Any:
+def import_extra(source: str, module: str, extra: str) -> Any:
+    """Import an optional module that `source` needs, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -117,7 +118,7 @@ def _extra(source: str, module: str, extra: str) -> Any:
 
 
 def _parquet(source: str, content: bytes) -> pd.DataFrame:
-    pyarrow = _extra(source, "pyarrow", "parquet")
+    pyarrow = import_extra(source, "pyarrow", "parquet")
     try:
         table = pd.read_parquet(io.BytesIO(content))
     except (pyarrow.ArrowException, OSError) as error:
@@ -132,7 +133,7 @@ def _parquet(source: str, content: bytes) -> pd.DataFrame:
 
 def _workbook(source: str, content: bytes, dialect: Dialect) -> str:
     """Write one sheet as text, so that it is laid out by the same rules as any table."""
-    openpyxl = _extra(source, "openpyxl", "xlsx")
+    openpyxl = import_extra(source, "openpyxl", "xlsx")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of styles and other features that hold no data.

@@ -20,7 +20,7 @@ from torchgb.methods.quantification.evidence import Labeled
 from torchgb.methods.quantification.moments import Sums, distinct, normalised
 from torchgb.methods.quantification.rows import Rows, read_rows
 from torchgb.methods.quantification.settings import Options, Settings
-from torchgb.methods.quantification.shares import to_shares
+from torchgb.methods.quantification.shares import result_dtype, to_shares
 
 _LEAST_PER_PART = 10
 
@@ -126,8 +126,7 @@ def regress_compositions(
             model, coefficients, "coefficient", names, settings, rng, monitor
         )
 
-    floats = {a.dtype for a in (given, response) if a.is_floating_point()}
-    dtype = torch.float32 if floats and torch.float64 not in floats else torch.float64
+    dtype = result_dtype([given, response])
     values = run.values[..., : len(names)].reshape(chains, draws, *shape)
     fit = CompositionFit(
         {"coefficient": torch.tensor(values, dtype=dtype, device=given.device)},

@@ -37,8 +37,6 @@ class Labeled:
 
     def among(self, calibrated: np.ndarray) -> Self:
         """Condition on the true and the predicted class both being in a mask (C,)."""
-        if calibrated.all():
-            return self
         beliefs = self.beliefs * calibrated
         inside = beliefs.sum(1, keepdims=True)
         moments = self.moments.scaled(inside[..., None] * calibrated)

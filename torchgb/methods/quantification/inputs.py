@@ -15,7 +15,7 @@ from torchgb.core.names import key, loose_key, natural_order, plain, twins_warni
 from torchgb.methods.quantification import alignment, binning, folding
 from torchgb.methods.quantification.counts import is_tally, read_counts
 from torchgb.methods.quantification.rows import Rows, read_rows
-from torchgb.methods.quantification.shares import to_shares
+from torchgb.methods.quantification.shares import result_dtype, to_shares
 from torchgb.methods.quantification.sides import (
     Sides,
     check_sides,
@@ -133,7 +133,6 @@ def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) ->
     beliefs = [alignment.aligned(shares(rows), rows, seen[0]) for rows in truths] or [new[0][:0]]
     _check_labels(beliefs, truths, seen, len(names), labels)
 
-    floats = [a.dtype for a in new if a.is_floating_point()]
     return Inputs(
         names,
         list(members),
@@ -145,7 +144,7 @@ def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) ->
         sides,
         alignment.aligned_sides(old_sides, seen),
         seen[0] if seen else None,
-        torch.float32 if floats and torch.float64 not in floats else torch.float64,
+        result_dtype(new),
         list(dict.fromkeys(notes + [note for rows in everything for note in rows.notes])),
         warnings,
     )

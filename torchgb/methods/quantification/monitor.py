@@ -21,7 +21,7 @@ from torchgb.methods.quantification.inputs import given_classes
 from torchgb.methods.quantification.moments import Moments, Sums
 from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.settings import Options
-from torchgb.methods.quantification.shares import FLOAT_ROUNDING
+from torchgb.methods.quantification.shares import FLOAT_ROUNDING, result_dtype
 
 _STATE_VERSION = 1
 _SETS = ("unlabeled", "labeled")
@@ -90,8 +90,7 @@ class PrevalenceMonitor(nn.Module):
         self._home, size = batches[0].device, len(self.classes)
         device, rows = _CPU if self._home.type == "mps" else self._home, len(batches[0])
         if labels is None:
-            dtypes = {batch.dtype for batch in batches if batch.is_floating_point()}
-            self._single = bool(dtypes) and torch.float64 not in dtypes
+            self._single = result_dtype(batches) == torch.float32
         self._state = {name: _moved(value, device) for name, value in self._state.items()}
         a = torch.stack([self._as_shares(batch.to(device)) for batch in batches])
         weight = _per_row("weights", weights, rows, device, default=1.0)

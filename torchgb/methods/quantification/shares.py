@@ -44,6 +44,12 @@ def to_shares(rows: Rows, classes: Sequence[Name]) -> Tensor:
     return shares
 
 
+def result_dtype(shares: Sequence[Tensor]) -> torch.dtype:
+    """Return float32 if there are floats and none is float64, and otherwise float64."""
+    floats = {a.dtype for a in shares if a.is_floating_point()}
+    return torch.float32 if floats and torch.float64 not in floats else torch.float64
+
+
 def _in_class_order(rows: Rows, values: Tensor, classes: Sequence[Name]) -> Tensor:
     if rows.columns is None:
         if values.shape[1] != len(classes):
