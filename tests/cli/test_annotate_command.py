@@ -4,8 +4,11 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from tests.cells import LABEL_MAP, cells
+import torchgb
+from tests.cells import LABEL_MAP, cells, logged
 from torchgb.cli.main import main
+from torchgb.methods.binned import matrices
+from torchgb.methods.binned.model import BinnedFit
 
 
 def run(*arguments):
@@ -67,3 +70,25 @@ def test_bad_input_exits_2(folder, monkeypatch, command, words):
     monkeypatch.chdir(folder)
     result = run("annotate", *command.split())
     assert result.exit_code == 2 and words in result.stderr
+
+
+@pytest.mark.parametrize("form", ["counts", "csc", "dense logs", "raw", "layer"])
+def test_a_query_is_read_in_blocks_with_the_same_result(folder, tmp_path, monkeypatch, form):
+    data = cells(2)
+    if form == "raw":
+        data.raw = data.copy()
+    data.layers["counts"] = data.X.copy()
+    data.X = {"counts": data.X, "csc": data.X.tocsc(), "dense logs": logged(data).toarray()}.get(
+        form, data.X.toarray() - 3
+    )
+    data.write_h5ad(tmp_path / "query.h5ad")
+    expected = torchgb.load(folder / "model" / "fit.safetensors").annotate(data)
+    sizes, query = [], BinnedFit.query
+    monkeypatch.setattr(matrices, "_STORED_ENTRIES", 2000)
+    monkeypatch.setattr(BinnedFit, "query", lambda *a: sizes.append(len(a[1].names)) or query(*a))
+    result = run("annotate", "predict", folder / "model", tmp_path / "query.h5ad", "--json")
+    found = json.loads(result.stdout)
+    assert sum(sizes) == 240 and max(sizes) < 80
+    assert [note.replace("query", "X") for note in found["notes"][:2]] == expected.notes[:2]
+    means = [row["probability"] for row in found["summary"]]
+    assert means == pytest.approx(expected.summary()["probability"].tolist(), abs=1e-6)

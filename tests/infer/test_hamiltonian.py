@@ -17,7 +17,7 @@ def test_batched_chains_match_a_skewed_closed_form():
 
     start = shape.log().expand(16, 3)
     chains = BatchedChains(log_gammas, start, start[:, :0], np.random.default_rng(0))
-    block = warm_up(chains, np.ones(3), 150, slice(None), Monitor("test"))(500, 1)
+    block = chains.sample(warm_up(chains, np.ones(3), 150, slice(None), Monitor("test")), 500, 1)
     assert_moments(block.values, digamma(shape.numpy()), polygamma(1, shape.numpy()) ** 0.5)
 
 
@@ -35,7 +35,7 @@ def run_autoregression(max_thin):
         return Block(np.stack(values, 1), 1.0, 0)
 
     settings = {"variable": "x", "names": ["slow"], "monitor": Monitor("test"), "eta": 1.0}
-    return run_chains(sample, draws=501, max_thin=max_thin, **settings)
+    return run_chains(sample, rng, draws=501, max_thin=max_thin, **settings)
 
 
 def test_a_slow_run_is_lengthened_and_keeps_its_shape():

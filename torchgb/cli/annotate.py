@@ -1,5 +1,6 @@
 """`torchgb annotate fit` and `torchgb annotate predict`."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -74,7 +75,7 @@ def annotate() -> None:
 @click.option("--rho", type=float, multiple=True, help="Replaces the grid of the ridge.")
 @click.option("--max-iter", type=int, default=3000, show_default=True)
 @_reading_options
-@common_options()
+@common_options(resumable=True, distributed=True)
 def fit(
     common: Common,
     references: Sequence[Path],
@@ -174,7 +175,7 @@ def predict(
                 f"{model} is no classifier. Give the folder that `annotate fit` wrote."
             )
         genes, unmatched = classifier.result_.genes, set(ignore)
-        cells = read_cells(query, [label_column or ""], id_column, common.dialect, ignore)
+        cells = read_cells(query, [label_column or ""], id_column, common.dialect, ignore, scope)
         cells = _without(cells, ignore, unmatched)
         unused = []
         if not is_anndata(cells):
@@ -186,7 +187,8 @@ def predict(
         found.notes += ["Add --out DIR to write each cell's label."] * (not common.out)
         return _warned(found, unmatched)
 
-    run_and_report(common, "annotation", compute)
+    with contextlib.ExitStack() as scope:
+        run_and_report(common, "annotation", compute)
 
 
 def _without(cells: Any, ignore: Sequence[str], unmatched: set[str]) -> Any:

@@ -31,7 +31,7 @@ from torchgb.core.errors import InputError, listing
     help="The same for some workers: a table with the worker column, 'right' and 'wrong'.",
 )
 @click.option("--steps", type=int, default=100, show_default=True)
-@common_options()
+@common_options(resumable=True)
 def crowd(
     common: Common,
     votes: Path,

@@ -68,7 +68,7 @@ def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str
 @click.option(
     "--max-thin", type=int, default=16, show_default=True, help="The most sweeps per draw."
 )
-@common_options()
+@common_options(resumable=True, distributed=True)
 def deconvolve(
     common: Common,
     table: Path,

@@ -12,7 +12,8 @@ from torchgb.cli.demo import demo
 from torchgb.cli.pca import pca
 from torchgb.cli.quantify import quantify
 from torchgb.cli.show import show
-from torchgb.core.errors import InputError
+from torchgb.core.errors import InputError, RankLost
+from torchgb.core.signals import Interruptions
 
 
 class _Refusal(click.ClickException):
@@ -24,7 +25,15 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with Interruptions():
+                return super().invoke(ctx)
+        except (KeyboardInterrupt, SystemExit) as error:
+            for note in getattr(error, "__notes__", []):
+                click.echo(f"Stopped. {note}", err=True)
+                ctx.exit(int(getattr(error, "code", 130)))
+            raise
+        except RankLost as error:
+            raise click.ClickException(str(error)) from error
         except InputError as error:
             raise _Refusal(str(error)) from error
         except BrokenPipeError:

@@ -12,6 +12,17 @@ from torchgb.core.errors import InputError
 from torchgb.io.dialect import Dialect
 
 FILE = click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path)
+RANK = "{rank}"
+
+
+class _Shard(click.Path):
+    """A file, or a name with {rank} in it, whose files only the ranks can look for."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return Path(value) if RANK in str(value) else FILE.convert(value, param, ctx)
+
+
+SHARD = _Shard(dir_okay=False)
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,8 @@ class Common:
     dialect: Dialect
     seed: int = 0
     device: str = "cpu"
+    checkpoint: Path | None = None
+    distributed: bool = False
 
 
 _OUTPUT = [
@@ -42,7 +55,14 @@ _FITTING = [
     click.option("--seed", type=int, default=0, show_default=True, help="Fixes the result."),
     click.option("--device", default="cpu", show_default=True, help="Such as cpu or cuda."),
 ]
-
+_CHECKPOINT = click.option(
+    "--checkpoint",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Save the run here as it goes. The same command then resumes it.",
+)
+_DISTRIBUTED = click.option(
+    "--distributed", is_flag=True, help="Share the work among the ranks of a torchrun job."
+)
 _READING = [
     click.option("--encoding", metavar="NAME", help="Of text files, such as cp1250."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The files' decimal mark."),
@@ -51,7 +71,7 @@ _READING = [
 
 
 def common_options(
-    fitting: bool = True, reading: bool = True
+    fitting: bool = True, reading: bool = True, resumable: bool = False, distributed: bool = False
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Add the shared options to a command, which gets them as its first argument."""
 
@@ -67,9 +87,13 @@ def common_options(
                     if cell in str(error):
                         raise InputError(f"{error} {hint}") from error
                 raise
+            finally:
+                for copy in dialect.copies.values():
+                    copy.close()
 
         decorated: Callable[..., None] = run
-        for option in reversed(_READING * reading + _OUTPUT + _FITTING * fitting):
+        long = [_CHECKPOINT] * resumable + [_DISTRIBUTED] * distributed
+        for option in reversed(_READING * reading + _OUTPUT + _FITTING * fitting + long):
             decorated = option(decorated)
         return decorated
 

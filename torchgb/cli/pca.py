@@ -44,7 +44,7 @@ from torchgb.core.errors import InputError
 @click.option("--eta", default="calibrate", show_default=True, callback=number_or_word)
 @click.option("--draws", type=int, default=1000, show_default=True)
 @click.option("--replicates", type=int, default=1000, show_default=True, help="Of the bootstrap.")
-@common_options()
+@common_options(resumable=True, distributed=True)
 def pca(
     common: Common, table: Path, id_column: str | None, new_rows: Path | None, **options: Any
 ) -> None:

@@ -1,6 +1,6 @@
 """`torchgb quantify`."""
 
-import functools
+import contextlib
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from torchgb.cli.options import FILE, Common, common_options, number_or_word
+from torchgb.cli.options import FILE, SHARD, Common, common_options, number_or_word
 from torchgb.cli.quantify_files import Files
 from torchgb.core.errors import InputError
 
@@ -21,7 +21,7 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
 
 
 @click.command()
-@click.argument("unlabeled", nargs=-1, required=True, type=FILE)
+@click.argument("unlabeled", nargs=-1, required=True, type=SHARD)
 @click.option(
     "--labeled",
     multiple=True,
@@ -146,7 +146,7 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--chains", type=int, default=4, show_default=True)
 @click.option("--draws", type=int, help="Draws kept per chain.  [default: 1000 to 5000]")
 @click.option("--warmup", type=int, default=500, show_default=True)
-@common_options()
+@common_options(resumable=True, distributed=True)
 def quantify(
     common: Common,
     zero: Sequence[tuple[str, str]],
@@ -158,7 +158,8 @@ def quantify(
     """Estimate class shares from a classifier's predictions.
 
     UNLABELED is a CSV with a column of probabilities for each class, or one column of predicted
-    class names. Several files are several classifiers for the same rows: an ensemble.
+    class names. Several files are several classifiers for the same rows: an ensemble. Large
+    files are read in chunks. With --distributed, {rank} in a name stands for each rank's number.
     """
     files = Files(**{field.name: settings.pop(field.name) for field in fields(Files)})
     if files.dirichlet and settings["matrix_prior"] is not None:
@@ -167,15 +168,37 @@ def quantify(
         raise InputError("--reference names a population. Give --by too.")
     names = [*settings["by"], *filter(None, [settings["id_column"]])]
     numbers = [*settings["covariates"], *filter(None, [settings["weights"], count_column])]
-    settings |= files.arguments(names, numbers, common.dialect)
     settings |= {
         name: list(settings[name]) or None for name in ("by", "covariates", "uncalibrated")
     }
     settings |= {"zeros": zero or None, "counts": count_column or settings["counts"]}
 
     import torchgb
+    from torchgb.cli.quantify_chunks import Unchunkable
     from torchgb.cli.report import run_and_report
+    from torchgb.core.ranks import join
     from torchgb.io.results import differences, summary_table
+    from torchgb.methods.quantification.alignment import Unpaired
+
+    def compute(distributed: bool = False, **shared: Any) -> torchgb.Fit:
+        def fit(chunked: bool) -> torchgb.Fit:
+            ranks = join(distributed)
+            with ranks.together():
+                read = files.arguments(names, numbers, common.dialect, chunked, ranks)
+            sizes = [path.stat().st_size for path in files.unlabeled if path.is_file()]
+            if any(other != sizes for other in ranks.gather(sizes)):
+                raise InputError(
+                    "The ranks see different files under one name. Give each the same, or name "
+                    "their shards with {rank}."
+                )
+            return torchgb.quantify(**settings | read, **shared)
+
+        # Equally filled bins need all values at once, unless the labels set them.
+        whole = settings["counts"] or (isinstance(settings["bins"], int) and not files.labeled)
+        with contextlib.suppress(Unchunkable, Unpaired):
+            if not whole:
+                return fit(chunked=True)
+        return fit(chunked=False)
 
     def tabulate(fit: Any) -> Any:
         if reference is not None:
@@ -185,7 +208,7 @@ def quantify(
     run_and_report(
         common,
         "populations" if settings["by"] else "quantification",
-        functools.partial(torchgb.quantify, **settings),
+        compute,
         tabulate,
         lambda fit: {} if reference is None else {"differences": differences(fit, reference)},
     )

@@ -1,12 +1,17 @@
 """Turn the files of `torchgb quantify` into the arguments of `quantify`."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from torchgb.cli.options import RANK
 from torchgb.core.errors import InputError, listing
 from torchgb.io.dialect import Dialect
+
+if TYPE_CHECKING:
+    from torchgb.core.ranks import Ranks
 
 
 @dataclass(frozen=True)
@@ -48,12 +53,24 @@ class Files:
             raise InputError(f"--where has {listing(wrong)}. Write COLUMN=VALUE.")
 
     def arguments(
-        self, names: Sequence[str], numbers: Sequence[str], dialect: Dialect
+        self,
+        names: Sequence[str],
+        numbers: Sequence[str],
+        dialect: Dialect,
+        chunked: bool,
+        ranks: "Ranks",
     ) -> dict[str, Any]:
-        """Read everything. The fit uses the columns `names`, which hold text, and `numbers`."""
+        """Read the tables. The fit uses the columns `names`, which hold text, and `numbers`.
+
+        If `chunked`, large unlabelled files become iterators, which read as they are used.
+        """
         from torchgb.io.tables import read_table, without_row_numbers
 
-        tables = self._tables(names, numbers, dialect)
+        sharded = ranks.size > 1 and any(RANK in str(path) for path in self.unlabeled)
+        # The ranks take one file's chunks in turn, if no check needs all of its rows.
+        dealt = ranks.size > 1 and not sharded and len(self.unlabeled) == 1 and not self.where
+        chunked = chunked and not self.classifier_column
+        tables, streamed = self._tables(names, numbers, dialect, chunked, ranks, dealt)
         unlabeled = self._classifiers(self.unlabeled, tables)
         found: dict[str, Any] = {"unlabeled": unlabeled}
         if self.labeled:
@@ -68,45 +85,78 @@ class Files:
         found["labels"] = tables[self.beliefs] if self.beliefs else self.label_column
         if self.class_map:
             found["class_map"] = without_row_numbers(read_table(self.class_map, (), dialect))
-        return found
+        return found | {
+            "distributed": "shards" if sharded or (dealt and streamed) else ranks.size > 1
+        }
 
     def _tables(
-        self, names: Sequence[str], numbers: Sequence[str], dialect: Dialect
-    ) -> dict[Path, Any]:
-        from torchgb.io.tables import keep_where, read_table
+        self,
+        names: Sequence[str],
+        numbers: Sequence[str],
+        dialect: Dialect,
+        chunked: bool,
+        ranks: "Ranks",
+        dealt: bool,
+    ) -> tuple[dict[Path, Any], bool]:
+        """Return each file's table, and whether those of the unlabelled files are iterators."""
+        from torchgb.cli.quantify_chunks import CHUNK, Selection, in_step
+        from torchgb.io.tables import read_chunks, read_table
 
         conditions: dict[str, list[str]] = {}
         for column, _, value in (condition.partition("=") for condition in self.where):
             conditions.setdefault(column.strip(), []).append(value.strip())
         used = [*names, *filter(None, [self.label_column, self.classifier_column])]
-        paths = [*self.unlabeled, *self.labeled, *filter(None, [self.beliefs]), *self.matrix]
-        named = [
-            *numbers,
-            *self.ignore_column,
-            *(self.matrix_columns or []),
-            self.draw_column or "",
-        ]
+        spent = [*self.ignore_column, *(conditions.keys() - {*used, *numbers})]
+        named = [*numbers, *self.ignore_column, *(self.matrix_columns or [])]
+        how: Any = [*used, *conditions], dialect, [*named, self.draw_column or ""]
+
+        def own(path: Path) -> Path:
+            mine, beyond = (Path(str(path).replace(RANK, str(n))) for n in (ranks.rank, ranks.size))
+            if not path.exists() and beyond.exists():
+                raise InputError(
+                    f"No rank would read {beyond}, since there are only {ranks.size}. Start one "
+                    "for each file, with torchrun and --distributed."
+                )
+            return path if ranks.size == 1 and path.exists() else mine
+
+        others = [*self.labeled, *filter(None, [self.beliefs]), *self.matrix]
         tables = {
-            path: read_table(path, [*used, *conditions], dialect, named)
-            for path in dict.fromkeys(paths)
-            if not _is_fit(path)
+            path: read_table(path, *how) for path in dict.fromkeys(others) if not _is_fit(path)
         }
+        size = (
+            CHUNK if chunked and len({*self.unlabeled} - {*others}) == len(self.unlabeled) else None
+        )
+        rest = {p: read_chunks(own(p), *how, size=size) for p in self.unlabeled if p not in tables}
+        starts = {path: list(itertools.islice(chunks, 2)) for path, chunks in rest.items()}
+        tables = {path: start[0] for path, start in starts.items()} | tables
         for option, given in [
             ("--ignore-column", self.ignore_column),
             ("--classifier-column", filter(None, [self.classifier_column])),
+            ("--where", conditions),
         ]:
             if absent := [name for name in given if all(name not in t for t in tables.values())]:
                 raise InputError(f"No table has the column {listing(absent)}. Check {option}.")
-        for column, values in conditions.items():
-            tables = keep_where(tables, column, values)
-        spent = [*self.ignore_column, *(conditions.keys() - {*used, *numbers})]
-        return {path: table.drop(columns=spent, errors="ignore") for path, table in tables.items()}
+        selection = Selection(conditions, spent)
+        if all(len(start) == 1 for start in starts.values()):
+            return {path: selection.of_table(table) for path, table in tables.items()}, False
+
+        streams = {path: itertools.chain(starts[path], rest[path]) for path in rest}
+        if dealt:
+            turn = {"size": size, "wanted": lambda number: number % ranks.size == ranks.rank}
+            streams = {path: read_chunks(path, *how, **turn) for path in rest}  # type: ignore[misc, arg-type]
+        chunks = in_step([selection.of_chunks(stream) for stream in streams.values()])
+        tables = {path: selection.of_table(t) for path, t in tables.items() if path not in rest}
+        return tables | dict(zip(streams, chunks, strict=True)), True
 
     def _classifiers(self, paths: Sequence[Path], tables: dict[Path, Any]) -> dict[str, Any]:
         """Name each classifier's table by its value in the classifier column, or by its file."""
         from torchgb.io.tables import split_by
 
-        if len(paths) == 1 and self.classifier_column in tables[paths[0]]:
+        if (
+            self.classifier_column
+            and len(paths) == 1
+            and self.classifier_column in tables[paths[0]]
+        ):
             return split_by(tables[paths[0]], str(self.classifier_column))
         return {name: tables[path] for name, path in zip(self._names(), paths, strict=True)}
 

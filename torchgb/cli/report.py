@@ -14,6 +14,7 @@ from torch import Tensor
 from torchgb.cli.options import Common
 from torchgb.core.errors import FitWarning
 from torchgb.core.fit import Fit
+from torchgb.core.ranks import join
 from torchgb.io.folders import FIT, next_log_dir, result_folder
 from torchgb.io.results import summary_table, tables
 from torchgb.io.tables import to_csv
@@ -47,23 +48,34 @@ def run_and_report(
 ) -> None:
     """Call `compute(seed=, device=, progress=, log_dir=)`, having first checked `--out`.
 
-    `more` gives tables to write that do not come from the fit alone.
+    It also gets `checkpoint=` and `distributed=` if those options were given. Only rank 0 prints
+    and writes. `more` gives tables to write that do not come from the fit alone.
     """
-    folder: contextlib.AbstractContextManager[Path | None] = contextlib.nullcontext()
-    if common.out:
-        folder = result_folder(
-            common.out, [FIT, "summary.csv", *_FILES[kind].split()], common.overwrite
-        )
-    with folder as staging, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # They are printed below.
-        fit = compute(
-            seed=common.seed,
-            device=common.device,
-            progress=False if common.quiet else None,
-            log_dir=next_log_dir(common.out) if common.out else None,
-        )
-        fit.notes[:0] = common.dialect.notes
-        fit.warnings[:0] = common.dialect.warnings
+    ranks, staging = join(common.distributed), None
+    long = {name: value for name in ("checkpoint", "distributed") if (value := vars(common)[name])}
+    with contextlib.ExitStack() as scope:
+        with ranks.together():
+            if common.out and not ranks.rank:
+                names = [FIT, "summary.csv", *_FILES[kind].split()]
+                staging = scope.enter_context(result_folder(common.out, names, common.overwrite))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FitWarning)  # They are printed below.
+            fit = compute(
+                seed=common.seed,
+                device=common.device,
+                progress=False if common.quiet else None,
+                log_dir=next_log_dir(common.out) if common.out else None,
+                **long,
+            )
+        if ranks.rank:
+            return
+        scope.enter_context(warnings.catch_warnings(action="ignore", category=FitWarning))
+        fit.notes[:0] = dict.fromkeys(common.dialect.notes)
+        raised = [str(w.message) for w in caught if issubclass(w.category, FitWarning)]
+        fit.warnings = list(dict.fromkeys(common.dialect.warnings + fit.warnings + raised))
+        for other in caught:
+            if not issubclass(other.category, FitWarning):
+                warnings.showwarning(other.message, other.category, other.filename, other.lineno)
         table = tabulate(fit)
         if staging:
             _write(fit, {"summary": table} | tables(fit) | more(fit), staging)

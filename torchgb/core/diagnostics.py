@@ -21,7 +21,7 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     r_hat = np.ones_like(ess)
     moving = (columns != columns[:1, :1]).any((0, 1))
     if moving.sum() > _FEW and columns.shape[1] >= 4 and np.isfinite(columns).all():
-        from torchgb.core.ranks import many_ess_and_r_hat
+        from torchgb.core.rank_diagnostics import many_ess_and_r_hat
 
         ess[moving], r_hat[moving] = many_ess_and_r_hat(columns[..., moving])
     elif moving.any():

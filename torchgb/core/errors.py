@@ -7,6 +7,10 @@ class InputError(ValueError):
     """Data, an argument or a file that cannot be used. The message names cause and remedy."""
 
 
+class RankLost(ConnectionError):
+    """Another process of a distributed job has stopped."""
+
+
 class FitWarning(UserWarning):
     """A result that stands, but with a caveat that its reader should know."""
 

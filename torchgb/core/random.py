@@ -33,6 +33,22 @@ def dirichlet_draws(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
     return amounts / amounts.sum(-1, keepdims=True)
 
 
+class GlobalStreams:
+    """Torch's global streams as a live object. Restore them only inside `seeded`."""
+
+    def __init__(self, device: torch.device | None) -> None:
+        self._gpu = device if device is not None and device.type == "cuda" else None
+
+    def state_dict(self) -> list[torch.Tensor]:
+        own = [] if self._gpu is None else [torch.cuda.get_rng_state(self._gpu)]
+        return [torch.get_rng_state(), *own]
+
+    def load_state_dict(self, state: list[torch.Tensor]) -> None:
+        torch.set_rng_state(state[0])
+        if self._gpu is not None:
+            torch.cuda.set_rng_state(state[1], self._gpu)
+
+
 @contextlib.contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """Seed torch's global stream inside the block, for code that takes no generator."""

@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torchgb.core.errors import InputError, listing
 from torchgb.core.placement import on_device, placement, unvalidated
 from torchgb.core.random import seeded
+from torchgb.core.ranks import ALONE, Ranks
 from torchgb.core.sphere import Stereographic, directions
 
 Values = dict[str, Tensor]
@@ -70,6 +71,7 @@ class Survey:
     parameters: list[Tensor]  # The unconstrained tensors behind its `pyro.param` sites.
     size: int  # The entries of all tensors that a run makes, as a measure of its memory.
     device: torch.device
+    ranks: Ranks = ALONE  # The processes that fit it.
 
     def run(self) -> Any:
         return self.function(*self.args, **self.kwargs)

@@ -1,9 +1,11 @@
 """The one file format: tensors in safetensors, with versioned JSON metadata."""
 
 import collections
+import glob
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,9 +22,12 @@ _KEY = "torchgb"
 
 def _write_atomically(path: Path, tensors: dict[str, Tensor], header: str) -> None:
     """Write so that `path` holds either its earlier content or all of the new, never a part."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    # A folder, since safetensors may make a temporary file of its own beside the one it writes.
+    folder = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    folder.mkdir()
     try:
-        partial.touch(exist_ok=False)
+        partial = folder / "file"
+        partial.touch()
         mode = partial.stat().st_mode  # As the user's umask has it. safetensors sets its own.
         safetensors.torch.save_file(tensors, partial, {_KEY: header})
         partial.chmod(mode)
@@ -32,7 +37,13 @@ def _write_atomically(path: Path, tensors: dict[str, Tensor], header: str) -> No
     except safetensors.SafetensorError as error:
         raise OSError(f"{path} could not be written: {error}") from error
     finally:
-        partial.unlink(missing_ok=True)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def clear_partial(path: Path) -> None:
+    """Remove what writes to `path` left behind when they were killed."""
+    for folder in path.parent.glob(f".{glob.escape(path.name)}.????????.partial"):
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def write(
@@ -59,8 +70,12 @@ def write(
     _write_atomically(path, plain, header)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """Return the tensors, on the CPU, and the metadata stored at `path`."""
+def read(
+    path: str | os.PathLike[str],
+    what: str = "saved fit",
+    remedy: str = "Open a whole file made by fit.save() or --out.",
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Return the tensors, on the CPU, and the metadata at `path`, which should hold a `what`."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     try:
@@ -68,8 +83,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, Any
             header = (file.metadata() or {}).get(_KEY)
             if header is None:
                 raise InputError(
-                    f"{path} is a safetensors file, but torchgb did not write it. "
-                    "Open a file made by fit.save() or --out."
+                    f"{path} is a safetensors file, but torchgb did not write it. {remedy}"
                 )
             metadata = json.loads(header)
             version = metadata["format_version"]
@@ -82,6 +96,5 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, Any
             return {name: file.get_tensor(name).clone() for name in names}, metadata
     except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
         raise InputError(
-            f"{path} is not a saved fit, or is cut short or damaged ({error}). "
-            "Open a whole file made by fit.save() or --out."
+            f"{path} is not a {what}, or is cut short or damaged ({error}). {remedy}"
         ) from error

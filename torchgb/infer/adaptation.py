@@ -10,6 +10,8 @@ _ENDS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
 class Windows:
     """Counts the warm-up's iterations, and hands over each window's states when it ends."""
 
+    _saved = ("_done", "_states")
+
     def __init__(self, warmup: int) -> None:
         self._warmup, self._done = warmup, 0
         self._ends = {int(end * warmup) for end in _ENDS}

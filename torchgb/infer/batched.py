@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.random import torch_generator
+from torchgb.core.ranks import ALONE, Ranks
 from torchgb.infer.hamiltonian import (
     ADAPTATION_GAIN,
     DIVERGENCE,
@@ -29,10 +30,17 @@ _State = tuple[Tensor, ...]
 class BatchedChains:
     """`Chains` for a log density written in torch and differentiated by autograd."""
 
+    _saved = ("_state", "_rng", "_generator")
+
     def __init__(
-        self, density: Density, start: Tensor, memo: Tensor, rng: np.random.Generator
+        self,
+        density: Density,
+        start: Tensor,
+        memo: Tensor,
+        rng: np.random.Generator,
+        ranks: Ranks = ALONE,
     ) -> None:
-        self._density = density
+        self._density, self._ranks = density, ranks
         self._rng = rng
         self._generator = torch_generator(rng, start.device)
         self._state = self._evaluate(start, memo)
@@ -65,6 +73,9 @@ class BatchedChains:
         return Block(kept, float(acceptance.mean()), int(divergent.sum()))
 
     def _evaluate(self, position: Tensor, memo: Tensor) -> _State:
+        return self._ranks.split(self._evaluate_here, position, memo)
+
+    def _evaluate_here(self, position: Tensor, memo: Tensor) -> _State:
         with torch.inference_mode(False), torch.enable_grad():
             position = position.detach().clone().requires_grad_()
             log_density, values, memo = self._density(position, memo.clone())

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from torchgb.core.errors import InputError, listing
 from torchgb.core.monitor import Monitor
 from torchgb.core.sites import Survey
+from torchgb.core.states import recorded
 from torchgb.infer.bootstrap import match_coverage, match_radius
 from torchgb.infer.factor import with_eta
 from torchgb.infer.laplace import NoMode
@@ -16,6 +17,7 @@ METHODS = ("calibrate", "sandwich", "bootstrap", "coverage")
 _LEAST_PER_PARAMETER = 10
 
 
+@recorded
 @dataclass
 class Calibration:
     eta: float

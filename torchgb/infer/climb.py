@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError
 from torchgb.core.monitor import Monitor
+from torchgb.core.random import GlobalStreams
+from torchgb.core.ranks import Ranks
+from torchgb.core.states import InPlace
 from torchgb.infer.msng import MSNG
 from torchgb.infer.sampling import Draws
 
@@ -23,16 +27,26 @@ _AVERAGED_BLOCKS = 5
 
 
 def climb(
-    msng: MSNG, args: tuple, kwargs: Mapping[str, Any], least: int, most: int, monitor: Monitor
+    msng: MSNG,
+    args: tuple,
+    kwargs: Mapping[str, Any],
+    steps: tuple[int, int],
+    device: torch.device,
+    monitor: Monitor,
 ) -> tuple[int, bool]:
-    """Take `least` steps, and more while the ELBO rises. Return how many, and if it settled."""
-    elbos: list[float] = []
+    """Take the least of `steps`, and more while the ELBO rises. Say how many, and if it settled."""
+    run, (least, most) = SimpleNamespace(elbos=[]), steps
+
+    def rising() -> bool:
+        return len(run.elbos) < least or (len(run.elbos) < most and not _settled(run.elbos))
+
     monitor.phase("MSNG", least)
-    while len(elbos) < least or (len(elbos) < most and not _settled(elbos)):
-        elbos.append(-msng.step(*args, **kwargs))
-        monitor.scalars("msng", {"elbo": elbos[-1]}, len(elbos))
-        monitor.advance()
-    return len(elbos), _settled(elbos)
+    live = {"run": run, "msng": msng, "streams": GlobalStreams(device)}
+    for step in monitor.checkpoint.loop("MSNG", rising, **live):
+        run.elbos.append(-msng.step(*args, **kwargs))
+        monitor.scalars("msng", {"elbo": run.elbos[-1]}, step + 1)
+        monitor.reach(step + 1)
+    return len(run.elbos), _settled(run.elbos)
 
 
 def _settled(elbos: list[float]) -> bool:
@@ -46,57 +60,76 @@ def _settled(elbos: list[float]) -> bool:
 
 
 def ascend(
-    objective: Callable[[], Tensor], groups: list[dict], steps: int, eta: float, monitor: Monitor
+    objective: Callable[[], Tensor],
+    groups: list[dict],
+    held: InPlace,
+    steps: int,
+    eta: float,
+    shards: Ranks,
+    monitor: Monitor,
 ) -> Draws:
-    """Run Adam with falling step sizes, and end at the average of the last steps."""
+    """Run Adam with falling step sizes, and end at the average of the last steps.
+
+    `held` is all of the guide's tensors. The objective is averaged over `shards`.
+    """
     leaves = [group["params"][0] for group in groups]
     if not leaves:
         raise InputError("The guide has no parameters to train. Declare them with pyro.param.")
     optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99))
-    means = [torch.zeros_like(leaf) for leaf in leaves]
-    stage = averaged = done = skipped = 0
-    best = elbo = -math.inf
+    run = SimpleNamespace(stage=0, averaged=0, done=0, skipped=0, best=-math.inf, elbo=-math.inf)
+    run.means = [torch.zeros_like(leaf) for leaf in leaves]
+    live = [held, GlobalStreams(leaves[0].device)]
+
+    def unsettled() -> bool:
+        return run.done < steps and run.averaged < _AVERAGED_BLOCKS * _BLOCK
+
     monitor.phase("SVI", steps)
-    while done < steps and averaged < _AVERAGED_BLOCKS * _BLOCK:
+    for _ in monitor.checkpoint.loop("SVI", unsettled, run=run, guide=live, adam=optimiser):
         for group in optimiser.param_groups:
-            group["lr"] = group["share"] * _STEP_SIZES[min(stage, len(_STEP_SIZES) - 1)]
+            group["lr"] = group["share"] * _STEP_SIZES[min(run.stage, len(_STEP_SIZES) - 1)]
         values = []
-        for _ in range(min(_BLOCK, steps - done)):
-            values.append(_step(objective, leaves, optimiser))
-            if stage == len(_STEP_SIZES):
-                averaged += 1
-                for mean, leaf in zip(means, leaves, strict=True):
-                    mean.lerp_(leaf.detach(), 1 / averaged)
+        for _ in range(min(_BLOCK, steps - run.done)):
+            values.append(_step(objective, leaves, optimiser, shards))
+            if run.stage == len(_STEP_SIZES):
+                run.averaged += 1
+                for mean, leaf in zip(run.means, leaves, strict=True):
+                    mean.lerp_(leaf.detach(), 1 / run.averaged)
         block = torch.stack(values)
         good = block[block.isfinite()]
-        done, skipped = done + len(block), skipped + len(block) - len(good)
-        elbo, error = float(good.mean()), float(good.std(correction=0)) / math.sqrt(_BLOCK)
-        if stage < len(_STEP_SIZES) and elbo < best + max(error, 0.005):
-            stage, best = stage + 1, -math.inf
+        run.done, run.skipped = run.done + len(block), run.skipped + len(block) - len(good)
+        run.elbo, error = float(good.mean()), float(good.std(correction=0)) / math.sqrt(_BLOCK)
+        if run.stage < len(_STEP_SIZES) and run.elbo < run.best + max(error, 0.005):
+            run.stage, run.best = run.stage + 1, -math.inf
         else:
-            best = max(best, elbo)
-        monitor.advance(len(block))
-        monitor.scalars("svi", {"elbo": elbo, "eta": eta, "non_finite_steps": skipped}, done)
+            run.best = max(run.best, run.elbo)
+        monitor.reach(run.done)
+        report = {"elbo": run.elbo, "eta": eta, "non_finite_steps": run.skipped}
+        monitor.scalars("svi", report, run.done)
 
     with torch.no_grad():
-        for mean, leaf in zip(means, leaves if averaged else [], strict=False):
+        for mean, leaf in zip(run.means, leaves if run.averaged else [], strict=False):
             leaf.copy_(mean)
     complaint = None
-    if skipped > 0.05 * done:
+    if run.skipped > 0.05 * run.done:
         complaint = (
-            f"{skipped} of {done} steps had a NaN or infinite ELBO or gradient, and were skipped. "
-            "Constrain the parameters, by their prior, to where the loss is finite."
+            f"{run.skipped} of {run.done} steps had a NaN or infinite ELBO or gradient, and were "
+            "skipped. Constrain the parameters, by their prior, to where the loss is finite."
         )
-    elif averaged < _AVERAGED_BLOCKS * _BLOCK:
-        complaint = UNSETTLED.format(done)
-    return Draws({}, {"elbo": elbo, "steps": done, "non_finite_steps": skipped}, complaint)
+    elif run.averaged < _AVERAGED_BLOCKS * _BLOCK:
+        complaint = UNSETTLED.format(run.done)
+    info = {"elbo": run.elbo, "steps": run.done, "non_finite_steps": run.skipped}
+    return Draws({}, info, complaint)
 
 
-def _step(objective: Callable[[], Tensor], leaves: list[Tensor], optimiser: Any) -> Tensor:
+def _step(
+    objective: Callable[[], Tensor], leaves: list[Tensor], optimiser: Any, shards: Ranks
+) -> Tensor:
     """Take one step and return the ELBO. If anything is not finite, feed in zero and return NaN."""
     with pyro.validation_enabled(False):
         elbo = objective()
-    gradients = torch.autograd.grad(-elbo, leaves, materialize_grads=True)
+    elbo, *gradients = shards.mean(
+        elbo, *torch.autograd.grad(-elbo, leaves, materialize_grads=True)
+    )
     finite = sum((gradient.square().sum() for gradient in gradients), elbo.detach()).isfinite()
     for leaf, gradient in zip(leaves, gradients, strict=True):
         leaf.grad = torch.where(finite, gradient, 0)

@@ -39,7 +39,7 @@ class DiscreteConditional:
         self._position = (self.table.flatten().argsort() % self.table.shape[1]).view(
             site.element_shape
         )
-        self._mapped = Mapped(self._score, model.size, fixed=fixed)
+        self._mapped = Mapped(self._score, model.size, fixed=fixed, ranks=model.ranks)
         self._local = Mapped(self._own_factors, model.size, fixed=fixed)
 
     def log_scores(self, states: Mapping[str, Tensor], positions: Tensor) -> Tensor:
@@ -97,8 +97,8 @@ class ContinuousConditional:
         shape = self.space.shapes[sites[0].name] if plates else torch.Size([self.space.size])
         self.table = _table(sites[0], shape, plates)
         self._order = self.table.flatten().argsort()
-        self._mapped = Mapped(self._score, model.size)
-        self._sloped = Mapped(self._score, model.size, gradient=True)
+        self._mapped = Mapped(self._score, model.size, ranks=model.ranks)
+        self._sloped = Mapped(self._score, model.size, gradient=True, ranks=model.ranks)
 
     def free(self, states: Mapping[str, Tensor]) -> Tensor:
         """Return the block's coordinates (states, members, size)."""

@@ -35,6 +35,8 @@ class Settings:
 
 
 class Estimator(abc.ABC):
+    _saved: tuple[str, ...] = ()
+
     def __init__(self, name: str, settings: Settings) -> None:
         self.name, self.settings = name, settings
 
@@ -56,6 +58,8 @@ class Marginalised(Estimator):
     And the samples keep their noise through a step, so that only the variables that the step moved
     change. If log p then gains much less than their conditionals foresaw, alpha is halved.
     """
+
+    _saved = ("_trust", "_agreement")
 
     def __init__(self, name: str, settings: Settings) -> None:
         super().__init__(name, settings)
@@ -186,6 +190,8 @@ class Auxiliary(Estimator):
 
     That takes the binary sites' means and changes them in place. It gets a dict for its own use.
     """
+
+    _saved = ("_memory",)
 
     def __init__(self, name: str, settings: Settings) -> None:
         super().__init__(name, settings)

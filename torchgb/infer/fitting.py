@@ -1,5 +1,6 @@
 """`fit`: survey a Pyro model, choose eta, run an engine, and name the result."""
 
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,10 +14,11 @@ from torchgb.core.fit import Fit, Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import plain
 from torchgb.core.placement import as_tensor, on_device
-from torchgb.core.random import resolve_seed, seeded
+from torchgb.core.random import GlobalStreams, seeded
+from torchgb.core.ranks import join
 from torchgb.core.sites import Survey, Values, survey
 from torchgb.core.space import Space
-from torchgb.infer import calibration, sampling
+from torchgb.infer import calibration, sampling, shards
 from torchgb.infer.factor import with_eta
 from torchgb.infer.laplace import laplace
 from torchgb.infer.replay import deterministic, refuse_subsampling
@@ -47,6 +49,8 @@ def fit(
     init: Mapping[str, Any] | None = None,
     names: Mapping[str, Sequence[Name]] | None = None,
     seed: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool | str = False,
     log_dir: str | os.PathLike[str] | None = None,
     writer: Any = None,
     progress: bool | None = None,
@@ -78,6 +82,9 @@ def fit(
         names: By site, a name for each entry of a vector. By default a DataFrame's columns, if just
             one site is a vector of that length.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
+        checkpoint: A file in which the run is saved as it goes, and from which it resumes.
+        distributed: Under `torchrun`: True if all ranks have the same data, to split the chains
+            and replicates; "shards" if each has rows of its own.
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
@@ -90,40 +97,56 @@ def fit(
         checks.whole("replicates", replicates, least=40),
         checks.whole("steps", steps),
     )
-    seed = resolve_seed(seed)
-    monitor = Monitor("fit", log_dir=log_dir, writer=writer, progress=progress)
+    ranks = join(distributed, shards=True)
+    monitor = Monitor("fit", log_dir, writer, progress, checkpoint, ranks)
+    settings: dict[str, Any] = {"method": method, "eta": eta, "adjust": adjust}
+    settings |= {"chains": chains, "draws": draws, "warmup": warmup, "max_thin": max_thin}
+    settings |= {"steps": steps, "minibatch": minibatch, "init": init, "updates": updates}
+    settings |= {"guide": guide, "replicates": replicates}
 
     with torch.inference_mode(False), torch.enable_grad():
-        tensors = tuple(map(as_tensor, args))
-        keywords = {name: as_tensor(value) for name, value in (kwargs or {}).items()}
-        whole = survey(model, tensors, keywords, init)
+        given, ranks = shards.with_rows([*map(as_tensor, [*args, *(kwargs or {}).values()])], ranks)
+        tensors = tuple(given[: len(args)])
+        keywords = dict(zip(kwargs or {}, given[len(args) :], strict=True))
+        with ranks.together():
+            whole = survey(model, tensors, keywords, init)
+        whole = shards.among(whole, ranks)
         result = named_fit({n: v[None, None] for n, v in whole.values.items()}, names, args)
         checks.fits_in_memory(
             24 * shape[0] * shape[1] * sum(value.numel() for value in whole.values.values()),
             f"{shape[0]} x {shape[1]} draws of {listing(whole.sites)}",
             "Keep fewer chains or draws.",
         )
+        seed = monitor.begin(seed, whole.device, lambda: settings | shards.facts(whole))
         with monitor, seeded(seed, whole.device), on_device(whole.device):
-            chosen = calibration.calibrate(whole, eta, adjust, replicates, monitor)
+            choose = functools.partial(
+                calibration.calibrate, whole, eta, adjust, replicates, monitor
+            )
+            streams = GlobalStreams(whole.device)
+            chosen = monitor.checkpoint.once("calibration", choose, streams=streams)
             whole = whole if eta is None else with_eta(whole, chosen.eta)
             method = method or _usual_method(whole)
             if method == "svi":
-                stepped = (
-                    survey(whole.function, tensors, keywords | dict(minibatch))
-                    if minibatch
-                    else whole
-                )
+                stepped = whole
+                if minibatch:
+                    stepped = survey(whole.function, tensors, keywords | dict(minibatch))
                 options: Any = {"steps": steps, "shape": shape}
                 drawn = fit_guide(whole, stepped, guide, eta=chosen.eta, monitor=monitor, **options)
             elif method == "laplace":
                 drawn = _laplace(whole, shape, chosen.eta, monitor)
             else:
                 refuse_subsampling(whole, f"method={method!r}")
+                advance: sampling.Advance
                 if method == "nuts":
                     near = chosen.adjustment.posterior if chosen.adjustment else None
-                    advance = sampling.nuts_chains(whole, shape[0], warmup, near)
+                    advance = sampling.NutsChains(whole, shape[0], warmup, near)
+                elif ranks.sharded:
+                    raise InputError(
+                        "Gibbs sampling, which a loss without a gradient needs, takes no shards. "
+                        "Give every rank all rows, with distributed=True."
+                    )
                 else:
-                    advance = sampling.gibbs_chains(whole, shape[0], warmup, updates)
+                    advance = sampling.GibbsChains(whole, shape[0], warmup, updates)
                 rows = [row for name in whole.sites for row in result._row_names(name)]
                 options = {"warmup": warmup, "draws": shape[1], "max_thin": max_thin}
                 drawn = sampling.sample(

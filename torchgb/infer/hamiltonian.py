@@ -6,13 +6,14 @@ corner (Neal, "MCMC using Hamiltonian dynamics"). This module tunes and runs; a 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from torchgb.core.monitor import Monitor
+from torchgb.core.states import recorded
 
 TARGET_ACCEPTANCE = 0.85
 ADAPTATION_GAIN = 0.3
@@ -24,6 +25,7 @@ _MOST_LEAPS = 512
 _WINDOWS = (0.05, 0.05, 0.1, 0.15, 0.2, 0.3, 0.15)  # Shares of the warm-up.
 
 
+@recorded
 @dataclass(frozen=True)
 class Tuning:
     """A leapfrog step, the number of them per trajectory, and each coordinate's scale."""
@@ -50,7 +52,7 @@ class Trial(NamedTuple):
 
 
 class Chains(Protocol):
-    """Markov chains that keep their own state."""
+    """Markov chains that keep their own state, as a live object of `core.states`."""
 
     def adapt(self, tuning: Tuning, iterations: int) -> Trial:
         """Move on, with each chain steering its own step to the target acceptance."""
@@ -61,8 +63,8 @@ class Chains(Protocol):
 
 def warm_up(
     chains: Chains, scale: np.ndarray, iterations: int, watched: slice, monitor: Monitor
-) -> Callable[[int, int], Block]:
-    """Tune the chains, and return a function from (draws, thin) to their next block.
+) -> Tuning:
+    """Tune the chains.
 
     Args:
         chains: The chains, which are left at the end of the warm-up.
@@ -71,24 +73,24 @@ def warm_up(
         watched: The coordinates whose slowest direction sets the trajectory's length.
         monitor: Where to report.
     """
-    tuning, duration, done = Tuning(0.1, 8, scale), 1.0, 0
+    run = SimpleNamespace(tuning=Tuning(0.1, 8, scale), duration=1.0, done=0)
     monitor.phase("warm-up", iterations)
-    for window, share in enumerate(_WINDOWS, start=1):
-        length = max(4, round(share * iterations))
+    for window in monitor.checkpoint.loop("warm-up", len(_WINDOWS), run=run, chains=chains):
+        tuning, length = run.tuning, max(4, round(_WINDOWS[window] * iterations))
         trial = chains.adapt(tuning, length)
-        if 1 < window < len(_WINDOWS):
+        if 0 < window < len(_WINDOWS) - 1:
             positions = trial.positions.reshape(-1, len(scale))
             weight = len(positions) / (len(positions) + 20)
             variance = weight * positions.var(0) + (1 - weight) * tuning.scale**2
             tuning = replace(tuning, scale=np.where(scale > 0, np.sqrt(variance), 0))
-            duration = _quarter_period(positions[:, watched] / tuning.scale[watched])
+            run.duration = _quarter_period(positions[:, watched] / tuning.scale[watched])
         step = float(np.median(trial.steps))
-        tuning = replace(tuning, step=step, leaps=min(math.ceil(duration / step), _MOST_LEAPS))
-        done += length
-        monitor.advance(length)
-        report = {"step_size": step, "leapfrog_steps": tuning.leaps, "acceptance": trial.acceptance}
-        monitor.scalars("warmup", report, done)
-    return lambda draws, thin: chains.sample(tuning, draws, thin)
+        leaps = min(math.ceil(run.duration / step), _MOST_LEAPS)
+        run.tuning, run.done = replace(tuning, step=step, leaps=leaps), run.done + length
+        monitor.reach(run.done)
+        report = {"step_size": step, "leapfrog_steps": leaps, "acceptance": trial.acceptance}
+        monitor.scalars("warmup", report, run.done)
+    return run.tuning
 
 
 def _quarter_period(positions: np.ndarray) -> float:

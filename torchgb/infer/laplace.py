@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.states import recorded
 from torchgb.infer.adaptation import matrix_power
 from torchgb.infer.optimize import maximise
 from torchgb.infer.target import Target
@@ -22,6 +23,7 @@ class NoMode(InputError):
     """The posterior has no mode at which it curves in every direction."""
 
 
+@recorded
 @dataclass(frozen=True)
 class Quadratic:
     """A Gaussian in free coordinates. In its white coordinates, it is the standard normal."""
@@ -29,7 +31,7 @@ class Quadratic:
     mode: Tensor
     factor: Tensor  # Of the covariance, in float64.
     prior: Tensor  # The part of the white precision that is not the loss's.
-    scores: Tensor  # (observations, size): white gradients of eta times each loss.
+    scores: Tensor  # (observations, size): white gradients of eta times this rank's losses.
     smooth: bool
 
     def draws(self, *shape: int) -> Tensor:
@@ -70,7 +72,7 @@ def laplace(
 
 
 def _expand(target: Target, mode: Tensor, rate: float, width: float) -> Quadratic:
-    precision, scores = _derivatives(target, mode, rate)
+    precision, scores = target.derivatives(mode, rate)
     pairs = max(128, 2 * len(mode))
     noise = torch.linalg.qr(precision.new_empty(pairs, len(mode)).normal_()).Q * pairs**0.5
 
@@ -83,10 +85,10 @@ def _expand(target: Target, mode: Tensor, rate: float, width: float) -> Quadrati
 
     factor = _covariance_factor(precision)
     if factor is not None and _near_identity(slope(factor, 0.1, rate), 0.1):
-        prior = factor.T @ _derivatives(target, mode, 0.0)[0] @ factor
+        prior = factor.T @ target.derivatives(mode, 0.0)[0] @ factor
         return Quadratic(mode, factor, prior, scores @ factor, True)
 
-    factor = _covariance_factor(precision + scores.T @ scores)
+    factor = _covariance_factor(precision + target.shards.sum(scores.T @ scores)[0])
     factor = target.space.spread.double().diag() if factor is None else factor
     for count in range(40):
         curvature = slope(factor, width, rate)
@@ -98,25 +100,6 @@ def _expand(target: Target, mode: Tensor, rate: float, width: float) -> Quadrati
         if _near_identity(curvature, 0.1):
             return Quadratic(mode, factor, slope(factor, width, 0.0), scores @ factor, False)
     raise _no_mode(target)
-
-
-def _derivatives(target: Target, mode: Tensor, rate: float) -> tuple[Tensor, Tensor]:
-    """Return minus the Hessian, and the gradient of each observation's term.
-
-    Both are derivatives of the log density's gradient: in the position, and in each loss's rate.
-    """
-    hessian, scores = [], []
-    for axes in torch.arange(len(mode), device=mode.device).split(1 + target.density.chunk // 4):
-        free = mode.repeat(len(axes), 1).requires_grad_()
-        rates = mode.new_full((len(axes), target.observations), rate).requires_grad_()
-        height = target.density.differentiable(free, rates)[0] + 0 * free.square().sum(-1)
-        (gradient,) = torch.autograd.grad(height.sum(), free, create_graph=True)
-        along = gradient.gather(1, axes.unsqueeze(1)).sum()
-        rows = torch.autograd.grad(along, [free, rates], materialize_grads=True)
-        hessian.append(rows[0].double())
-        scores.append(rows[1].double())
-    square = torch.cat(hessian)
-    return -(square + square.T) / 2, -rate * torch.cat(scores).T
 
 
 def _covariance_factor(precision: Tensor) -> Tensor | None:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
+from torchgb.core.ranks import ALONE, Ranks
 from torchgb.infer.recording import Tensors, record
 
 _ENTRIES = 2**25  # In one chunk of the batch.
@@ -30,6 +31,7 @@ class Mapped:
         size: The number of entries in its temporaries, roughly.
         gradient: Whether to append the gradient of the first output in the first input.
         fixed: Whether all else that the function reads stays as it is, so that it may be recorded.
+        ranks: Processes that make the same calls. With the same data, they split each batch.
     """
 
     def __init__(
@@ -38,7 +40,9 @@ class Mapped:
         size: int,
         gradient: bool = False,
         fixed: bool = True,
+        ranks: Ranks = ALONE,
     ) -> None:
+        self._ranks = ALONE if ranks.sharded else ranks
         self._function, self._gradient, self._fixed = function, gradient, fixed
         self.chunk = max(1, _ENTRIES // max(size, 1))
         self.vectorised: bool | None = None
@@ -47,6 +51,9 @@ class Mapped:
         self._failed: Tensors = ()
 
     def __call__(self, *inputs: Tensor) -> Tensors:
+        return self._ranks.split(self._here, *inputs)
+
+    def _here(self, *inputs: Tensor) -> Tensors:
         if len(inputs[0]) > self.chunk:
             return self._in_parts(inputs, self.chunk)
         key = tuple((tensor.shape, tensor.stride(), tensor.dtype) for tensor in inputs)
@@ -87,7 +94,7 @@ class Mapped:
         return tuple(map(torch.stack, zip(*results, strict=True)))
 
     def _in_parts(self, inputs: Tensors, size: int) -> Tensors:
-        results = [self(*part) for part in zip(*(t.split(size) for t in inputs), strict=True)]
+        results = [self._here(*part) for part in zip(*(t.split(size) for t in inputs), strict=True)]
         return tuple(map(torch.cat, zip(*results, strict=True)))
 
     @torch.no_grad()

@@ -1,9 +1,10 @@
 """Variational inference for the discrete sites of any Pyro model."""
 
 import contextlib
+import copy
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from torchgb.core.errors import FitWarning, InputError, listing
 from torchgb.core.placement import as_tensor, on_device
 from torchgb.core.random import seeded
 from torchgb.core.sites import Survey, Values, survey
+from torchgb.core.states import InPlace, restore, state_of
 from torchgb.guides.gaussian import Gaussian
 from torchgb.infer import estimators
 from torchgb.infer.logits import Logits, find_logits, full_shape, in_minibatch, start_at_prior
@@ -88,6 +90,8 @@ class MSNG:
         self._leaves: list[Tensor] = []
         self._rows: Values = {}  # The present minibatch, by plate.
         self._frames: dict[str, Any] = {}
+        self._pending: dict[str, Any] | None = None  # A loaded state, until there is a guide.
+        self._surveyed: list[str] = []  # The shapes that the loaded run had prepared for.
 
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Update every site once, and return an estimate of the loss, minus the ELBO."""
@@ -123,11 +127,61 @@ class MSNG:
     def probabilities(self, site: str) -> Tensor:
         """Return the probability (..., K) of each of a discrete site's values, in rising order."""
         if not self._logits:
-            raise InputError("There are no probabilities before the first step. Call step().")
+            raise InputError(
+                "There are no probabilities until the model has run. Call step(), or after "
+                "load_state_dict, evaluate_loss()."
+            )
         checks.one_of("site", site, list(self._logits))
         logits, memory = self._logits[site], self._memory[site]
         table = logits.read(torch.arange(len(memory), device=memory.device), memory.shape[1])
         return table.softmax(-1).to(logits.leaf).view(*logits.shape, -1)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of all that the steps have changed, in the guide and the model too."""
+        if not self._logits:
+            return copy.deepcopy(self._pending or {})
+        state: dict[str, Any] = {"steps": self._steps, "non_finite_steps": self.non_finite_steps}
+        state |= {"tensors": self._tensors().state_dict(), "memory": self._memory}
+        state |= {"estimator": self._update.name, "update": state_of(self._update)}
+        state["shapes"] = [*map(str, self._fields), *self._surveyed]
+        state["adam"] = self._adam and self._adam.state_dict()
+        own = [getattr(self.optim, "optim_objs", {}).get(leaf) for leaf in self._leaves]
+        return copy.deepcopy(
+            state
+            | {"optim": [part and [p.state_dict() for p in _optimiser_parts(part)] for part in own]}
+        )
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state_dict`. A new MSNG takes it up when it first meets the data."""
+        if not state:
+            return
+        if state["estimator"] != self._update.name:
+            raise InputError(f"That state is of estimator={state['estimator']!r}. Pass the same.")
+        self._pending, self._steps = copy.deepcopy(dict(state)), state["steps"]
+        self.non_finite_steps = state["non_finite_steps"]
+        self._surveyed = [key for key in state["shapes"] if key not in map(str, self._fields)]
+        if self._logits:
+            self._take_up()
+
+    def _tensors(self) -> InPlace:
+        buffers = list(self.guide.buffers()) if isinstance(self.guide, nn.Module) else []
+        return InPlace([*(part.leaf for part in self._logits.values()), *self._leaves, *buffers])
+
+    def _take_up(self) -> None:
+        state, self._pending = self._pending or {}, None
+        self._tensors().load_state_dict(state["tensors"])
+        device = next(iter(self._memory.values())).device
+        self._memory = {name: value.to(device) for name, value in state["memory"].items()}
+        restore(self._update, state["update"])
+        self._adam = state["adam"] and _usual_optimiser(self.guide, self._leaves)
+        if self._adam:
+            self._adam.load_state_dict(state["adam"])
+        for leaf, own in zip(self._leaves, state["optim"], strict=True):
+            if own:  # Pyro's `set_state` goes by the names in its global store, which ours lack.
+                self.optim.grad_clip[leaf] = self.optim._get_grad_clip(leaf)
+                made = self.optim.optim_objs[leaf] = self.optim._get_optim(leaf)
+                for part, saved in zip(_optimiser_parts(made), own, strict=True):
+                    part.load_state_dict(saved)
 
     @contextlib.contextmanager
     def _entered(self, args: tuple, kwargs: dict) -> Iterator[tuple[Survey, Field]]:
@@ -146,7 +200,13 @@ class MSNG:
                 scope.enter_context(seeded(1_000_003 * self._seed + self._steps, model.device))
             if not known:
                 self._fields = dict(list(self._fields.items())[-_KEPT_SHAPES:])
-                self._fields[key] = model, self._prepare(model)
+                with contextlib.ExitStack() as aside:
+                    if str(key) in self._surveyed:  # The first run drew no numbers for it here.
+                        self._surveyed.remove(str(key))
+                        aside.enter_context(seeded(0, model.device))
+                    self._fields[key] = model, self._prepare(model)
+                if self._pending:
+                    self._take_up()
             yield model, self._fields[key][1]
 
     def _prepare(self, model: Survey) -> Field:
@@ -282,6 +342,11 @@ def _usual_optimiser(guide: Any, leaves: list[Tensor]) -> torch.optim.Adam:
     means = {id(part.loc) for part in parts if isinstance(part, Gaussian)}
     groups = [{"params": [leaf], "first_lr": 0.3 if id(leaf) in means else 0.05} for leaf in leaves]
     return torch.optim.Adam(groups, betas=(0.9, 0.99))
+
+
+def _optimiser_parts(optimiser: Any) -> list[Any]:
+    """Pyro may hold a scheduler, with the optimiser inside it."""
+    return [optimiser, *filter(None, [getattr(optimiser, "optimizer", None)])]
 
 
 def _module_parameters(function: Any) -> list[Tensor]:

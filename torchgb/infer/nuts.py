@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchgb.core.states import recorded
 from torchgb.infer.adaptation import Windows, matched_factor
 from torchgb.infer.hamiltonian import DIVERGENCE
 
@@ -22,6 +23,7 @@ _TARGET_ACCEPTANCE = 0.85
 _DEPTH, _EARLY_DEPTH = 10, 6
 
 
+@recorded
 class Point(NamedTuple):
     position: Tensor
     value: Tensor
@@ -52,6 +54,8 @@ class NoUTurn:
 
     `scale` is a guess at the posterior sds (size,), or at a factor of its covariance.
     """
+
+    _saved = ("_factor", "_windows", "_log_step", "_log_steps")
 
     def __init__(self, scale: Tensor, warmup: int) -> None:
         self._factor = scale

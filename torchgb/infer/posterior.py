@@ -19,8 +19,9 @@ from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
 from torchgb.core.placement import as_tensor, on_device, placed, placement
-from torchgb.core.sites import survey
-from torchgb.infer import fitting
+from torchgb.core.ranks import join
+from torchgb.core.sites import Survey, survey
+from torchgb.infer import fitting, shards
 from torchgb.infer.factor import check_losses, loss_factor
 from torchgb.infer.network import NetworkLoss
 from torchgb.infer.replay import replay
@@ -141,7 +142,10 @@ class GibbsPosterior:
             eta: Replaces the learning rate for this fit.
             **options: See `torchgb.infer.fit`.
         """
-        tensors = as_data(data, weights)
+        ranks = join(options.get("distributed", False), shards=True)
+        with ranks.together():
+            given = [*as_data(data, weights), as_tensor(weights)]
+        (*tensors, weights), options["distributed"] = shards.with_rows(given, ranks)
         device, dtype = placement(tensors)
         if isinstance(self.loss, NetworkLoss):
             device, dtype = placement(self.loss.weights.values())
@@ -149,16 +153,14 @@ class GibbsPosterior:
         tensors = [
             placed(part, device, dtype) if isinstance(part, Tensor) else part for part in tensors
         ]
-        kwargs = {} if weights is None else {"weights": _weights(weights, device, dtype)}
         model = GibbsPosterior(self.loss, self.prior)
-
-        seen = survey(model, tuple(tensors), kwargs, options.get("init"))
-        count = replay(seen, seen.values)["loss"]["fn"].batch_shape[-1]
-        lengths = [len(part) for part in tensors if _has_rows(part)]
-        if lengths and count not in lengths:
+        with ranks.together():
+            kwargs = {} if weights is None else {"weights": _weights(weights, device, dtype)}
+            seen = survey(model, tuple(tensors), kwargs, options.get("init"))
+            _check_rows(seen, tensors)
+        if kwargs and not any(ranks.gather(bool(kwargs["weights"].any()))):
             raise InputError(
-                f"Site 'loss' has shape ({count},), but the data have {max(lengths)} rows. "
-                "Return one loss per row, or pass data with one row per loss."
+                "weights must be finite and at least 0, but all are zero. Correct them."
             )
         shapes = {name: tuple(value.shape) for name, value in seen.values.items()}
         options.setdefault("names", fitting.default_names(shapes, data))
@@ -216,10 +218,21 @@ def _rows(data: Sequence[Any], weights: Tensor | None) -> int:
 def _weights(weights: Any, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
     weights = torch.as_tensor(as_tensor(weights), dtype=dtype, device=device)
     bad = (~(weights >= 0) | weights.isinf()).flatten().nonzero()[:, 0].tolist()
-    if bad or not weights.any():
-        where = f"rows {listing(bad)} are not" if bad else "all are zero"
-        raise InputError(f"weights must be finite and at least 0, but {where}. Correct them.")
+    if bad:
+        raise InputError(
+            f"weights must be finite and at least 0, but rows {listing(bad)} are not. Correct them."
+        )
     return weights
+
+
+def _check_rows(model: Survey, data: Sequence[Any]) -> None:
+    count = replay(model, model.values)["loss"]["fn"].batch_shape[-1]
+    lengths = [len(part) for part in data if _has_rows(part)]
+    if lengths and count not in lengths:
+        raise InputError(
+            f"Site 'loss' has shape ({count},), but the data have {max(lengths)} rows. "
+            "Return one loss per row, or pass data with one row per loss."
+        )
 
 
 def as_data(data: Sequence[Any], weights: Any = None) -> list[Any]:

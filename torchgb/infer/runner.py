@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +29,7 @@ class Run:
 
 def run_chains(
     sample: Callable[[int, int], Block],
+    state: Any,
     *,
     draws: int,
     max_thin: int,
@@ -35,6 +38,7 @@ def run_chains(
     monitor: Monitor,
     eta: float,
     first_thin: int = 1,
+    stride: int | None = None,
 ) -> Run:
     """Draw, and double the run's length until it has converged or `max_thin` is reached.
 
@@ -42,6 +46,7 @@ def run_chains(
 
     Args:
         sample: Maps (draws, thin) to the chains' next block.
+        state: The live objects that `sample` changes, for the checkpoint.
         draws: How many draws to keep per chain.
         max_thin: The longest run, in iterations per kept draw.
         variable: What the leading values are called.
@@ -49,34 +54,54 @@ def run_chains(
         monitor: Where to report.
         eta: The learning rate, for the log.
         first_thin: The shortest run.
+        stride: About the most iterations between two chances to save. By default a tenth of all.
     """
-    thin, done, accepted, divergences = first_thin, 0, 0.0, 0
-    kept: list[np.ndarray] = []
-    while True:
-        missing = draws - sum(block.shape[1] for block in kept)
-        longer = thin // first_thin
-        monitor.phase("sampling" if longer == 1 else f"sampling {longer}x longer", missing)
-        for size in np.diff(np.linspace(0, missing, min(_BLOCKS, missing) + 1).astype(int)):
-            block = sample(int(size), thin)
-            kept.append(block.values)
-            if monitor.logging:
-                _log_draws(monitor, variable, names[:_MOST_TRACED], kept, done, thin)
-            done += int(size) * thin
-            accepted += block.acceptance * int(size) * thin
-            divergences += block.divergences
-            monitor.advance(int(size))
-            report = {"acceptance": block.acceptance, "divergences": divergences, "eta": eta}
-            monitor.scalars("sampler", report, done)
-        values = np.concatenate(kept, 1)
-        ess, r_hat = ess_and_r_hat(values[..., : len(names)])
+    run = SimpleNamespace(thin=first_thin, done=0, accepted=0.0, divergences=0, verdict=None)
+    # The finished blocks, the pieces of the next, and the sizes of those that are still to come.
+    run.kept, run.pieces, run.sizes = [], [], _block_sizes(draws)
+    shown = None
+    for _ in monitor.checkpoint.loop("sampling", lambda: run.sizes, run=run, chains=state):
+        if shown != run.thin:
+            shown, longer = run.thin, run.thin // first_thin
+            monitor.phase("sampling" if longer == 1 else f"sampling {longer}x longer", draws)
+        left = run.sizes[0] - _length(run.pieces)
+        size = min(left, max(1, stride // run.thin)) if stride else left
+        block = sample(size, run.thin)
+        run.pieces.append(block.values)
+        run.done += size * run.thin
+        run.accepted += block.acceptance * size * run.thin
+        run.divergences += block.divergences
+        monitor.reach(_length(run.kept + run.pieces))
+        if size < left:
+            continue
+        run.kept.append(np.concatenate(run.pieces, 1))
+        run.pieces, run.sizes = [], run.sizes[1:]
+        if monitor.logging:
+            _log_draws(monitor, variable, names[:_MOST_TRACED], run.kept, run.done, run.thin)
+        report = {"acceptance": block.acceptance, "divergences": run.divergences, "eta": eta}
+        monitor.scalars("sampler", report, run.done)
+        if run.sizes:
+            continue
+        run.kept = [np.concatenate(run.kept, 1)]
+        run.verdict = ess_and_r_hat(run.kept[0][..., : len(names)])
         # More iterations cannot lift the ESS much above the number of kept draws.
-        reachable = len(values) * draws >= MIN_ESS
-        if meets_standard(ess, r_hat).all() or 2 * thin > max_thin or not reachable:
-            break
-        kept, thin = [values[:, (draws - 1) % 2 :: 2]], 2 * thin
+        reachable = len(block.values) * draws >= MIN_ESS
+        if reachable and 2 * run.thin <= max_thin and not meets_standard(*run.verdict).all():
+            run.kept, run.thin = [run.kept[0][:, (draws - 1) % 2 :: 2]], 2 * run.thin
+            run.sizes = _block_sizes(draws - _length(run.kept))
 
-    info = {"thin": thin, "acceptance": accepted / done, "divergences": divergences}
-    return Run(values, info, _complaint(names, ess, r_hat, divergences / (done * len(values))))
+    (values,), (ess, r_hat) = run.kept, run.verdict
+    info = {"thin": run.thin, "acceptance": run.accepted / run.done, "divergences": run.divergences}
+    divergent = run.divergences / (run.done * len(values))
+    return Run(values, info, _complaint(names, ess, r_hat, divergent))
+
+
+def _block_sizes(draws: int) -> list[int]:
+    return np.diff(np.linspace(0, draws, min(_BLOCKS, draws) + 1).astype(int)).tolist()
+
+
+def _length(blocks: list[np.ndarray]) -> int:
+    return sum(block.shape[1] for block in blocks)
 
 
 def _complaint(
@@ -114,8 +139,7 @@ def _log_draws(
     newest = kept[-1][..., : len(names)]
     size = newest.shape[1]
     for draw in range(size - 1, -1, -max(1, size // 25))[::-1]:
-        monitor.scalars(variable, by_name(newest[0, draw]), done + (draw + 1) * thin)
-    done += size * thin
+        monitor.scalars(variable, by_name(newest[0, draw]), done + (draw + 1 - size) * thin)
     monitor.histograms(f"{variable}_draws", by_name(newest), done)
     so_far = np.concatenate([block[..., : len(names)] for block in kept], 1)
     if so_far.shape[1] >= 8:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.monitor import Monitor
+from torchgb.core.random import GlobalStreams
 from torchgb.core.sites import Survey, Values
 from torchgb.infer.hamiltonian import Block
 from torchgb.infer.laplace import Quadratic
@@ -20,6 +21,8 @@ from torchgb.infer.target import Target
 #: Moves all chains on. Returns their values, the mean acceptance and the number of divergences.
 Advance = Callable[[], tuple[Values, Tensor, Tensor]]
 
+_STRIDE = 25  # Iterations between two looks at the device.
+
 
 @dataclass
 class Draws:
@@ -30,40 +33,44 @@ class Draws:
     complaint: str | None = None  # Why it has not converged.
 
 
-def nuts_chains(model: Survey, chains: int, warmup: int, near: Quadratic | None) -> Advance:
-    """Start NUTS, with the scales of `near` if calibration has found them."""
-    target = Target(model, "NUTS")
-    start = target.starts(chains)
-    transition = NoUTurn(target.space.spread if near is None else near.factor.to(start), warmup)
-    point = Point(start, *target.value_and_gradient(start))
+class NutsChains:
+    """NUTS, started with the scales of `near` if calibration has found them."""
 
-    def advance() -> tuple[Values, Tensor, Tensor]:
-        nonlocal point
-        point, acceptance, divergent = transition(target.value_and_gradient, point)
-        return target.space.constrain(point.position)[0], acceptance.mean(), divergent.sum()
+    _saved = ("_point", "_transition")
 
-    return advance
+    def __init__(self, model: Survey, chains: int, warmup: int, near: Quadratic | None) -> None:
+        self._target = Target(model, "NUTS")
+        start, spread = self._target.starts(chains), self._target.space.spread
+        self._transition = NoUTurn(spread if near is None else near.factor.to(start), warmup)
+        self._point = Point(start, *self._target.value_and_gradient(start))
+
+    def __call__(self) -> tuple[Values, Tensor, Tensor]:
+        density, space = self._target.value_and_gradient, self._target.space
+        self._point, acceptance, divergent = self._transition(density, self._point)
+        return space.constrain(self._point.position)[0], acceptance.mean(), divergent.sum()
 
 
-def gibbs_chains(model: Survey, chains: int, warmup: int, updates: Updates | None) -> Advance:
-    """Start Gibbs sweeps."""
-    sweep, done = Sweep(model, updates, warmup), 0
-    if model.discrete:
-        states = sweep.starts(chains)
-    else:
-        target = Target(model, "Gibbs sampling")
-        gradient = target.value_and_gradient(target.starts(1, climb=False))[1]
-        states = target.space.constrain(target.starts(chains, bool(gradient.isfinite().all())))[0]
+class GibbsChains:
+    """Gibbs sweeps."""
 
-    def advance() -> tuple[Values, Tensor, Tensor]:
-        nonlocal states, done
-        states, acceptance, divergences = sweep(states)
-        done += 1
-        if done == warmup:
-            sweep.check(states)
-        return states, acceptance, divergences
+    _saved = ("_states", "_sweep", "_done")
 
-    return advance
+    def __init__(self, model: Survey, chains: int, warmup: int, updates: Updates | None) -> None:
+        self._sweep, self._warmup, self._done = Sweep(model, updates, warmup), warmup, 0
+        if model.discrete:
+            self._states = self._sweep.starts(chains)
+        else:
+            target = Target(model, "Gibbs sampling")
+            gradient = target.value_and_gradient(target.starts(1, climb=False))[1]
+            free = target.starts(chains, bool(gradient.isfinite().all()))
+            self._states = target.space.constrain(free)[0]
+
+    def __call__(self) -> tuple[Values, Tensor, Tensor]:
+        self._states, acceptance, divergences = self._sweep(self._states)
+        self._done += 1
+        if self._done == self._warmup:
+            self._sweep.check(self._states)
+        return self._states, acceptance, divergences
 
 
 def sample(
@@ -98,12 +105,15 @@ def sample(
         )
 
     monitor.phase("warm-up", warmup)
-    for done in range(0, warmup, 25):
-        size = min(25, warmup - done)
+    state, starts = [advance, GlobalStreams(model.device)], range(0, warmup, _STRIDE)
+    for step in monitor.checkpoint.loop("warm-up", len(starts), chains=state):
+        done, size = starts[step], min(_STRIDE, warmup - starts[step])
         monitor.scalars("warmup", {"acceptance": block(1, size).acceptance}, done + size)
-        monitor.advance(size)
+        monitor.reach(done + size)
     run = run_chains(
         block,
+        state,
+        stride=_STRIDE,
         draws=draws,
         max_thin=max_thin,
         variable=variable,

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError
 from torchgb.core.monitor import Monitor
+from torchgb.core.states import recorded
 from torchgb.infer.adaptation import matrix_power, transport
 from torchgb.infer.laplace import Quadratic, laplace
 from torchgb.infer.target import Target
@@ -20,6 +21,7 @@ from torchgb.infer.target import Target
 _ROUNDS = 15
 
 
+@recorded
 @dataclass(frozen=True)
 class Sandwich:
     eta: float
@@ -60,8 +62,8 @@ def sandwich_at(target: Target, eta: float, near: Quadratic | None = None) -> Sa
         sides = (target.losses(posterior.mode + sign * axes).double() for sign in (-1, 1))
         leverage += eta * (sum(sides) - 2 * middle).sum(0)
     scores = posterior.scores / (1 - leverage.nan_to_num(0).clamp(0, 0.5)).unsqueeze(-1)
-    scores = scores - scores.mean(0)
-    return Sandwich(eta, posterior, scores.T @ scores)
+    scores = scores - target.shards.sum(scores.sum(0))[0] / count
+    return Sandwich(eta, posterior, *target.shards.sum(scores.T @ scores))
 
 
 def match_sandwich(target: Target, monitor: Monitor) -> Sandwich:

@@ -4,6 +4,7 @@ Winter, Melikechi and Dunson, "Sequential Gibbs Posteriors with Applications to 
 Analysis". It is a cut posterior, and not the joint one of the summed losses.
 """
 
+import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -17,10 +18,11 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.placement import on_device, placed, placement
-from torchgb.core.random import resolve_seed, seeded
+from torchgb.core.random import GlobalStreams, seeded
+from torchgb.core.ranks import join
 from torchgb.infer.fitting import check_eta, named_fit
 from torchgb.infer.posterior import GibbsPosterior, as_data
-from torchgb.infer.stage import Stage
+from torchgb.infer.stage import Stage, stage_facts
 from torchgb.infer.stagewise import PATH_LENGTH, Stagewise
 
 _LEAST_DRAWS = 1000  # For the radii and for the check on mixing, however few are kept.
@@ -49,6 +51,8 @@ class SequentialPosterior:
         init: Mapping[str, Any] | None = None,
         names: Mapping[str, Sequence[Name]] | None = None,
         seed: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        distributed: bool = False,
         log_dir: str | os.PathLike[str] | None = None,
         writer: Any = None,
         progress: bool | None = None,
@@ -66,30 +70,37 @@ class SequentialPosterior:
             init: Values to start near, by parameter.
             names: By parameter, a name for each entry of a vector.
             seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
+            checkpoint: A file in which each finished stage is saved, and from which a run resumes.
+            distributed: Whether the ranks of a `torchrun` job split the chains and replicates.
             log_dir: A folder for TensorBoard.
             writer: A `SummaryWriter` of your own, in place of `log_dir`.
             progress: Whether to show a progress bar. By default, only on a terminal.
         """
         method = checks.one_of("method", method, ["chains", "path", "laplace"])
-        draws, seed, rates = checks.whole("draws", draws, 10), resolve_seed(seed), self._rates(eta)
+        draws, rates = checks.whole("draws", draws, 10), self._rates(eta)
         replicates = checks.whole("replicates", replicates, least=40)
         count = PATH_LENGTH * math.ceil(max(draws, _LEAST_DRAWS) / PATH_LENGTH)
-        monitor = Monitor("sequential", log_dir=log_dir, writer=writer, progress=progress)
+        monitor = Monitor("sequential", log_dir, writer, progress, checkpoint, join(distributed))
+        settings = {"method": method, "eta": rates, "draws": count, "replicates": replicates}
 
         with torch.inference_mode(False), torch.enable_grad():
             tensors = as_data(data)
             device, dtype = placement(tensors)
             tensors = [placed(t, device, dtype) if isinstance(t, Tensor) else t for t in tensors]
-            run, outcomes = Stagewise(tensors, method, count, replicates, init or {}, monitor), []
+            facts = functools.partial(stage_facts, self.stages, tensors, init or {})
+            seed = monitor.begin(seed, device, lambda: settings | {"init": init} | facts())
+            run = Stagewise(tensors, method, count, replicates, init or {}, monitor)
             with monitor, seeded(seed, device), on_device(device):
-                for at, (stage, rate) in enumerate(zip(self.stages, rates, strict=True)):
+                live = {"run": run, "streams": GlobalStreams(device)}
+                for at in monitor.checkpoint.loop("stages", len(rates), **live):
                     try:
-                        outcomes.append(run.add(stage, rate, refit="calibrate" in rates[at:]))
+                        outcome = run.add(self.stages[at], rates[at], "calibrate" in rates[at:])
                     except InputError as error:
                         raise InputError(f"Stage {at + 1}: {error}") from error
-                    numbers = {k: v for k, v in outcomes[-1].info.items() if isinstance(v, float)}
-                    monitor.scalars("stages", numbers | {"eta": outcomes[-1].eta}, at + 1)
+                    numbers = {k: v for k, v in outcome.info.items() if isinstance(v, float)}
+                    monitor.scalars("stages", numbers | {"eta": outcome.eta}, at + 1)
 
+        outcomes = run.outcomes
         if unknown := [name for name in init or {} if name not in run.draws]:
             raise InputError(
                 f"init names {listing(unknown)}, but the stages have {listing(run.draws)}."

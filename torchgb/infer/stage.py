@@ -12,9 +12,11 @@ from torch.distributions import Distribution, biject_to
 from torch.distributions.transforms import identity_transform
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.ranks import Ranks
 from torchgb.core.sites import Survey, Values, survey, tensor_bounds
 from torchgb.core.space import Space
 from torchgb.core.sphere import Stereographic
+from torchgb.infer import shards
 from torchgb.infer.fitting import check_eta
 from torchgb.infer.mapped import Mapped
 from torchgb.infer.optimize import Summit, maximise
@@ -58,6 +60,25 @@ def _model(stage: Stage, earlier: Values, *data: Any) -> Values:
     return GibbsPosterior(lambda own, *rows: stage.loss(earlier | own, *rows), prior)(*data)
 
 
+def stage_facts(
+    stages: Sequence[Stage], data: Sequence[Any], init: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Describe each stage as `shards.facts` does a model."""
+    found, earlier = {"stages": len(stages), "data": data}, Values()
+    for number, stage in enumerate(stages, start=1):
+        model = _survey(stage, dict(earlier), data, init)
+        own = shards.facts(model) | {"conditional": stage.conditional}
+        found |= {f"{name} in stage {number}": own[name] for name in own.keys() - {"data"}}
+        earlier |= shards.scattered(model)
+    return found
+
+
+def _survey(stage: Stage, earlier: Values, data: Sequence[Any], init: Mapping[str, Any]) -> Survey:
+    model = survey(functools.partial(_model, stage), (earlier, *data))
+    own = {name: value for name, value in init.items() if name in model.sites}
+    return survey(model.function, model.args, None, own) if own else model
+
+
 class StageTarget:
     """A stage's density at eta = 1, for batches of positions and of earlier values.
 
@@ -74,11 +95,10 @@ class StageTarget:
         earlier: Values,
         data: Sequence[Any],
         init: Mapping[str, Any],
+        ranks: Ranks,
     ) -> None:
         self.stage, self._names, self._data = stage, list(estimates), data
-        self.model = survey(functools.partial(_model, stage), (estimates, *data))
-        if own := {name: value for name, value in init.items() if name in self.model.sites}:
-            self.model = survey(self.model.function, self.model.args, None, own)
+        self.model = replace(_survey(stage, estimates, data, init), ranks=ranks)
         if twice := [name for name in self.model.sites if name in estimates]:
             raise InputError(f"Two stages have the parameters {listing(twice)}. Rename one.")
         if self.model.discrete:
@@ -92,8 +112,8 @@ class StageTarget:
         sites = self.model.sites
         self.spheres = [n for n in sites if isinstance(sites[n].transform, Stereographic)]
         self.axes = [name for name in self.spheres if self._symmetric(name)]
-        self._plain = Mapped(self._density, self.model.size)
-        self._sloped = Mapped(self._density, self.model.size, gradient=True)
+        self._plain = Mapped(self._density, self.model.size, ranks=ranks)
+        self._sloped = Mapped(self._density, self.model.size, gradient=True, ranks=ranks)
 
     def __call__(
         self, free: Tensor, rates: Tensor | float, earlier: Values, gradient: bool = True

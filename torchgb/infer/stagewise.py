@@ -14,6 +14,7 @@ from torchgb.core.errors import InputError
 from torchgb.core.monitor import Monitor
 from torchgb.core.sites import Values
 from torchgb.core.sphere import directions
+from torchgb.core.states import recorded
 from torchgb.infer.bootstrap import LEVEL, match_width, resamples, scout
 from torchgb.infer.inner import Density, InnerChains
 from torchgb.infer.laplace import NoMode, Quadratic, laplace
@@ -26,6 +27,7 @@ _SHARPER = 100  # A calibrated stage's estimate minimises the loss. Its prior on
 _AS_WIDE = 0.9  # A bootstrap ball with this share of the prior's radius says nothing.
 
 
+@recorded
 @dataclass
 class Outcome:
     """What there is to say about one stage."""
@@ -39,6 +41,8 @@ class Outcome:
 class Stagewise:
     """Holds the finished stages' draws, estimates and bootstrap refits."""
 
+    _saved = ("draws", "outcomes", "_estimates", "_refits", "_spheres", "_weights")
+
     def __init__(
         self,
         data: Sequence[Any],
@@ -51,6 +55,7 @@ class Stagewise:
         self._data, self._method, self._count, self._replicates = data, method, count, replicates
         self._init, self._monitor = init, monitor
         self.draws: Values = {}
+        self.outcomes: list[Outcome] = []
         self._estimates: Values = {}
         self._refits: Values = {}
         self._spheres: list[str] = []
@@ -58,7 +63,7 @@ class Stagewise:
 
     def add(self, stage: Stage, eta: float | str, refit: bool) -> Outcome:
         """Run the next stage. `refit` says whether it or a later one needs the bootstrap."""
-        self._target = StageTarget(stage, self._estimates, self.draws, self._data, self._init)
+        self._aim(stage, self._init)
         outcome = Outcome(1.0 if isinstance(eta, str) else eta, {}, [])
         outcome.info["parameters"] = list(self._target.model.sites)
         calibrated, centre = isinstance(eta, str), None
@@ -76,7 +81,12 @@ class Stagewise:
         self.draws |= self._target.folded(values, centre)
         self._estimates |= centre
         self._spheres += self._target.spheres
+        self.outcomes.append(outcome)
         return outcome
+
+    def _aim(self, stage: Stage, init: Mapping[str, Any]) -> None:
+        given = self._estimates, self.draws, self._data, init, self._monitor.ranks
+        self._target = StageTarget(stage, *given)
 
     def _locate(self, outcome: Outcome, calibrated: bool, needs_gradient: bool) -> None:
         """Find the stage's centre and shape, with the earlier stages at their estimates."""
@@ -95,9 +105,7 @@ class Stagewise:
                     outcome.eta, self._near = start.eta, start.posterior
             self._shape(outcome.eta)
             if left:
-                init = self._target.space.constrain(self._mode)[0]
-                given = self._estimates, self.draws, self._data, init
-                self._target = StageTarget(self._target.stage, *given)
+                self._aim(self._target.stage, self._target.space.constrain(self._mode)[0])
 
     def _shape(self, eta: float) -> None:
         try:

@@ -26,10 +26,13 @@ _WALKS = {"slice": Slice, "metropolis": Metropolis}
 class Sweep:
     """Updates each site in the model's order. The first `warmup` sweeps tune the transitions."""
 
+    _saved = ("_tuned",)
+
     def __init__(self, model: Survey, updates: Updates | None, warmup: int) -> None:
         self._model, self._warmup = model, warmup
         self._acceptances: list[Tensor] = []
         self._divergent: list[Tensor] = []
+        self._tuned: list[Any] = []  # The transitions that have a state.
         self._steps: list[Callable[[Values], Values]] = []
         for names, update in _blocks(model, updates or {}).items():
             discrete = [name for name in names if name in model.discrete]
@@ -92,13 +95,15 @@ class Sweep:
         block = ContinuousConditional(self._model, sites, plates)
         spread = block.space.spread[block.table]
         if update == "nuts":
-            return partial(self._leap, block, NoUTurn(spread[0], self._warmup))
+            self._tuned.append(NoUTurn(spread[0], self._warmup))
+            return partial(self._leap, block, self._tuned[-1])
         checks.fits_in_memory(
             48 * spread.numel() * spread.shape[1],
             f"{update} steps on {listing(names)}",
             "Use the update 'nuts'.",
         )
-        return partial(self._walk, block, _WALKS[update](spread.diag_embed(), self._warmup))
+        self._tuned.append(_WALKS[update](spread.diag_embed(), self._warmup))
+        return partial(self._walk, block, self._tuned[-1])
 
     def _walk(self, block: ContinuousConditional, walk: Callable, states: Values) -> Values:
         free, acceptance, invalid = walk(partial(block.log_density, states), block.free(states))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.ranks import ALONE
 from torchgb.core.sites import Survey
 from torchgb.core.space import Space
 from torchgb.infer.mapped import Mapped
@@ -20,6 +21,7 @@ class Target:
     """The density of a model without discrete sites.
 
     `rates`, where it is taken, multiplies the loss: a number, or (positions, observations).
+    Densities are those of the whole data, also where each rank has a shard of it.
     """
 
     def __init__(self, model: Survey, purpose: str) -> None:
@@ -31,28 +33,61 @@ class Target:
         refuse_subsampling(model, purpose)
         self.model, self.space = model, Space(model.sites.values())
         density = functools.partial(log_density, model, self.space)
-        self.density = Mapped(density, model.size)
-        self._sloped = Mapped(density, model.size, gradient=True)
-        self._losses = Mapped(lambda free: _parts(model, self.space, free)[1:], model.size)
+        mapped = functools.partial(Mapped, size=model.size, ranks=model.ranks)
+        self.density, self._sloped = mapped(density), mapped(density, gradient=True)
+        self._losses = mapped(lambda free: _parts(model, self.space, free)[1:])
+        #: The ranks over which sums of rows must be added up.
+        self.shards = model.ranks if model.ranks.sharded else ALONE
 
     def value(self, free: Tensor, rates: Tensor | float = 1.0) -> Tensor:
         """Map positions (batch, size) to log densities (batch,), in float64."""
-        return self.density(free, _per_position(rates, free))[0]
+        return self.shards.mean(*self.density(free, self._own_rates(rates, free)))[0]
 
     def value_and_gradient(
         self, free: Tensor, rates: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """Return the gradient too."""
-        value, gradient = self._sloped(free, _per_position(rates, free))
+        value, gradient = self.shards.mean(*self._sloped(free, self._own_rates(rates, free)))
         return value, gradient
 
     def losses(self, free: Tensor) -> Tensor:
-        """Map positions to each observation's loss, times its weight and eta."""
-        return self._losses(free)[0]
+        """Map positions to each of this rank's observations' loss, times its weight and eta."""
+        losses = self._losses(free)[0]
+        return losses[:, : 0 if self.shards.empty else None] / self.shards.size
 
     @functools.cached_property
+    def _rows(self) -> list[int]:
+        return self.shards.gather(self.losses(self.space.centre.unsqueeze(0)).shape[1])
+
+    @property
     def observations(self) -> int:
-        return self.losses(self.space.centre.unsqueeze(0)).shape[1]
+        return sum(self._rows)
+
+    def derivatives(self, mode: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+        """Return minus the Hessian, and the gradient of each of this rank's observations' term.
+
+        Both are derivatives of the density's gradient: in the position, and in each loss's rate.
+        """
+        hessian, scores, own = [], [], self._rows[self.shards.rank]
+        for axes in torch.arange(len(mode), device=mode.device).split(1 + self.density.chunk // 4):
+            free = mode.repeat(len(axes), 1).requires_grad_()
+            rates = mode.new_full((len(axes), own + self.shards.empty), rate).requires_grad_()
+            height = self.density.differentiable(free, rates)[0] + 0 * free.square().sum(-1)
+            (gradient,) = torch.autograd.grad(height.sum(), free, create_graph=True)
+            along = gradient.gather(1, axes.unsqueeze(1)).sum()
+            rows = torch.autograd.grad(along, [free, rates], materialize_grads=True)
+            hessian.append(rows[0].double())
+            scores.append(rows[1][:, :own].double())
+        (square,) = self.shards.mean(torch.cat(hessian))
+        return -(square + square.T) / 2, -rate / self.shards.size * torch.cat(scores).T
+
+    def _own_rates(self, rates: Tensor | float, free: Tensor) -> Tensor:
+        if not isinstance(rates, Tensor):
+            return free.new_full((len(free), 1), rates)
+        if self.shards.size == 1 or rates.shape[1] == 1:
+            return rates
+        own = rates.split(self._rows, 1)[self.shards.rank]
+        return rates[:, :1] if self.shards.empty else own
 
     def lacks_gradient(self) -> bool:
         """Whether there is a loss that adds nothing to the gradient, as a 0-1 loss does."""
@@ -99,7 +134,3 @@ def _parts(model: Survey, space: Space, free: Tensor) -> tuple[Tensor, Tensor]:
     losses = [-factors.pop(name).flatten() for name in model.etas]
     rest = total(factors) + total(log_jacobians)
     return rest, losses[0] if len(losses) == 1 else torch.cat([free[:0], *losses])
-
-
-def _per_position(rates: Tensor | float, free: Tensor) -> Tensor:
-    return rates if isinstance(rates, Tensor) else free.new_full((len(free), 1), rates)

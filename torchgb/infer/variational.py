@@ -13,7 +13,10 @@ from torchgb import guides
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.monitor import Monitor
+from torchgb.core.random import GlobalStreams, seeded
+from torchgb.core.ranks import ALONE, Ranks
 from torchgb.core.sites import Survey, Values
+from torchgb.core.states import InPlace
 from torchgb.guides.base import Guide
 from torchgb.guides.gaussian import Continuous, Gaussian
 from torchgb.infer.climb import UNSETTLED, ascend, climb
@@ -57,14 +60,19 @@ def fit_guide(
             "guides.Product joins guides for different ones."
         )
 
+    groups = _parameter_groups(trace)
+    buffers = list(guide.buffers()) if isinstance(guide, Guide) else []
+    held = InPlace([group["params"][0] for group in groups] + buffers)
+    model.ranks.align([held, GlobalStreams(model.device)], model.device)  # It may start at random.
+
     parts = guide.modules() if isinstance(guide, Guide) else ()
     tabled = {name for part in parts if isinstance(part, guides.Discrete) for name in part.sites}
     with poutine.block():
         if tabled and tabled == set(model.discrete):
             result = _by_msng(stepped, guide, steps, monitor)
         else:
-            objective = _objective(model, stepped, guide, trace)
-            result = ascend(objective, _parameter_groups(trace), steps, eta, monitor)
+            objective, shards = _objective(model, stepped, guide, trace)
+            result = ascend(objective, groups, held, steps, eta, shards, monitor)
         values = _draw(guide, model, math.prod(shape))
     result.values = {name: value.unflatten(0, shape) for name, value in values.items()}
     result.info["guide"] = getattr(guide, "__name__", type(guide).__name__)
@@ -74,29 +82,43 @@ def fit_guide(
 def _by_msng(model: Survey, guide: Guide, steps: int, monitor: Monitor) -> Draws:
     msng = MSNG(model.function, guide, train_model=False)
     least = 100 if list(guide.sites) == model.discrete and not model.subsampled else 600
-    done, settled = climb(msng, model.args, model.kwargs, min(least, steps), steps, monitor)
+    bounds = min(least, steps), steps
+    done, settled = climb(msng, model.args, model.kwargs, bounds, model.device, monitor)
     elbo = -msng.evaluate_loss(*model.args, **model.kwargs)
     info = {"elbo": elbo, "steps": done, "non_finite_steps": msng.non_finite_steps}
     return Draws({}, info, None if settled else UNSETTLED.format(done))
 
 
-def _objective(model: Survey, stepped: Survey, guide: Any, trace: Any) -> Callable[[], Tensor]:
-    """Return a differentiable estimate of the ELBO. `trace` is one of the guide's."""
+def _objective(
+    model: Survey, stepped: Survey, guide: Any, trace: Any
+) -> tuple[Callable[[], Tensor], Ranks]:
+    """Return a differentiable estimate of the ELBO, and the ranks to average it over.
+
+    `trace` is one of the guide's.
+    """
     if (
         isinstance(guide, Continuous)
         and list(guide.sites) == list(model.sites)
-        and not model.subsampled
+        and not any(model.ranks.gather(bool(model.subsampled)))
     ):
         target = Target(model, "SVI")
         _precondition(guide, target)
-        if not stepped.subsampled:
-            return _batched_objective(guide, target)
+        if not any(target.shards.gather(bool(stepped.subsampled))):
+            return _batched_objective(guide, target), ALONE
     summed = any(node.get("infer", {}).get("enumerate") for node in trace.nodes.values())
     summed = summed or any(site.enumerated for site in model.sites.values())
-    elbo = (TraceEnum_ELBO if summed else Trace_ELBO)()
-    return lambda: (
-        -elbo.differentiable_loss(stepped.function, guide, *stepped.args, **stepped.kwargs)
-    )
+    elbo, ranks = (TraceEnum_ELBO if summed else Trace_ELBO)(), model.ranks
+
+    def estimate() -> Tensor:
+        return -elbo.differentiable_loss(stepped.function, guide, *stepped.args, **stepped.kwargs)
+
+    def on_own_stream() -> Tensor:  # Shards of other sizes would use up a shared one unequally.
+        with seeded(int(torch.randint(2**62, (), device="cpu")) + ranks.rank, model.device):
+            return estimate()
+
+    if not ranks.sharded:
+        return estimate, ALONE
+    return on_own_stream if any(ranks.gather(bool(stepped.subsampled))) else estimate, ranks
 
 
 def _parameter_groups(trace: Any) -> list[dict]:

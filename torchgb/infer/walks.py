@@ -24,6 +24,8 @@ class Walk(abc.ABC):
     `factor` (members, size, size) is a guess at a factor of each member's covariance.
     """
 
+    _saved = ("factor", "_windows", "_log_length")
+
     def __init__(self, factor: Tensor, warmup: int) -> None:
         self.factor = factor
         self._windows = Windows(warmup)

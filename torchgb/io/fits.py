@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchgb.core import checks, storage
+from torchgb.core import checkpoint, checks, storage
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit
 from torchgb.methods.binned.annotation import AnnotationFit
@@ -46,6 +46,10 @@ def read_fit(path: str | os.PathLike[str], device: torch.device | str = "cpu") -
     """Open a file as the result that wrote it."""
     tensors, metadata = storage.read(path)
     kind = metadata.get("kind")
+    if kind == checkpoint.KIND:
+        raise InputError(
+            f"{path} is a checkpoint, and no result. Repeat the call that wrote it to get one."
+        )
     if kind not in _KINDS:
         raise InputError(f"{path} holds a result of the unknown kind {kind!r}. Upgrade torchgb.")
     try:

@@ -1,33 +1,31 @@
-"""Open a file or standard input, whatever its container and encoding."""
+"""Open a file or standard input, whatever its container."""
 
-import codecs
+import contextlib
 import csv
 import datetime
 import gzip
 import importlib
 import io
-import re
+import shutil
 import sys
+import tempfile
 import warnings
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torchgb.core.errors import InputError, listing
+from torchgb.io.decoding import decoded
 from torchgb.io.dialect import Dialect
 
 STDIN = Path("-")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1258), 874, 932, 949, 950)] + ["gbk"]
+_LONGEST_LINE = 2**20  # Bytes that a block may grow by to end with its line.
+_MOST_SPOOLED = 2**25  # Bytes of a pipe that stay in memory. More go to a temporary file.
+_MOST_QUOTES = 1000  # That are passed in the search for a line end outside them.
 
 
 def source_of(path: Path) -> str:
@@ -35,78 +33,73 @@ def source_of(path: Path) -> str:
     return "standard input" if path == STDIN else str(path)
 
 
-def open_source(path: Path, dialect: Dialect) -> str | pd.DataFrame:
-    """Return delimited text with "\\n" for line ends, or a Parquet file's table."""
+def pieces(path: Path, dialect: Dialect, size: int | None) -> Iterator[str | pd.DataFrame]:
+    """Yield delimited text in whole records, or a Parquet file's rows, some `size` bytes each.
+
+    There is at least one piece, and just one if `size` is None.
+    """
     source = source_of(path)
-    content = sys.stdin.buffer.read() if path == STDIN else path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(
-                f"{source} is not readable as gzip ({error}). Compress it again."
-            ) from error
-    if content.startswith(b"PAR1") and b"\0" in content:
-        return _parquet(source, content)
-    if content.startswith(b"PK\x03\x04"):
-        return _workbook(source, content, dialect)
-    text = _decode(source, content, dialect)
-    if "\0" in text:
-        raise InputError(f"{source} is not plain text. Save it as CSV, xlsx or Parquet.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _decode(source: str, content: bytes, dialect: Dialect) -> str:
-    marked = [name for mark, name in _MARKS.items() if content.startswith(mark)]
-    even, odd = (content[start:400:2].count(0) for start in (0, 1))
-    if not marked and max(even, odd) > len(content[:400]) / 4 and not min(even, odd):
-        marked = ["utf-16-le" if odd else "utf-16-be"]
-    encoding = marked[0] if marked else dialect.encoding or "utf-8"
     try:
-        return content.decode(encoding)
-    except LookupError as error:
-        raise InputError(f"--encoding {encoding} is unknown. Name one such as cp1250.") from error
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        # Some valid UTF-8 shows that the file is a mix, which no code page reads rightly.
-        mixed = re.search(rb"\xc3[\x80-\xbf][\x20-\x7e]", content) and encoding == "utf-8"
-        guess = None if marked or dialect.encoding or mixed else _code_page(content)
-        if guess is None or b"\0" in content:
-            raise InputError(
-                f"{source}, line {line} is not {encoding.upper()} text. Save the file as 'CSV "
-                "UTF-8' or xlsx, or give its --encoding."
-            ) from error
-    text = content.decode(guess)
-    words = list(dict.fromkeys(re.findall(r"[^\x00-\x7f]+\w*", text[:1_000_000])))
-    told = f"{source} is not UTF-8, and was read as {guess}"
-    example = re.search(r"\w*[^\x00-\x7f]+\w*", text)
-    dialect.warnings.append(
-        f"{told}, with names such as {example and example.group()!r}. If that looks wrong, give "
-        "--encoding."
-    )
-    dialect.hints.update(dict.fromkeys(words, f"{told}. If that is wrong, give --encoding."))
-    return text
+        with _opened(path, dialect) as file:
+            start = file.read(4096)
+            file.seek(0)
+            if start.startswith(b"PAR1") and b"\0" in start:
+                yield from _parquet(source, file, size)
+            elif start.startswith(b"PK\x03\x04"):
+                yield _workbook(source, file.read(), dialect)
+            else:
+                texts = decoded(source, _blocks(file, size), dialect)
+                yield from _records(texts, size) if size else ["".join(texts)]
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(
+            f"{source} is not readable as gzip ({error}). Compress it again."
+        ) from error
 
 
-def _code_page(content: bytes) -> str | None:
-    """Guess a Windows code page. A few names say little, so the Western one wins any tie."""
-    from charset_normalizer import from_bytes
+@contextlib.contextmanager
+def _opened(path: Path, dialect: Dialect) -> Iterator[Any]:
+    """Yield the unzipped bytes as a file that can seek. A pipe is copied, so it can be reread."""
+    with contextlib.ExitStack() as scope:
+        if path not in dialect.copies:
+            file = sys.stdin.buffer if path == STDIN else scope.enter_context(path.open("rb"))
+            if path == STDIN or not file.seekable():
+                dialect.copies[path] = tempfile.SpooledTemporaryFile(_MOST_SPOOLED)  # noqa: SIM115
+                shutil.copyfileobj(file, dialect.copies[path])
+        if path in dialect.copies:
+            file = dialect.copies[path]
+        file.seek(0)
+        zipped = file.read(2) == b"\x1f\x8b"
+        file.seek(0)
+        yield gzip.GzipFile(fileobj=file, mode="rb") if zipped else file
 
-    cells = dict.fromkeys(re.split(rb"[,;\t\r\n\"]", content))
-    sample = b" ".join([cell for cell in cells if not cell.isascii()][:2000])
-    chaos: dict[str, tuple[float, float]] = {}
-    for match in from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=0.5):
-        chaos |= dict.fromkeys(match.could_be_from_charset, (match.chaos, -match.coherence))
-    # In Western words accented letters are the few. Other scripts read as nothing but those.
-    if not re.search(rb"[\xc0-\xff]{4}", sample) and chaos.get("cp1252", (1,))[0] < 0.2:
-        chaos["cp1252"] = (-1, 0)
-    for name in sorted(chaos, key=chaos.__getitem__) or ["cp1252"]:
-        try:
-            content.decode(name)
-        except UnicodeDecodeError:
-            continue
-        return name
-    return None
+
+def _blocks(file: Any, size: int | None) -> Iterator[bytes]:
+    """Yield blocks that end with a line, and last an empty one."""
+    while block := file.read(size) + file.readline(_LONGEST_LINE):
+        yield block
+    yield block
+
+
+def _records(texts: Iterator[str], size: int) -> Iterator[str]:
+    """Cut text at line ends outside quotes. The last piece takes in what little is left."""
+    held = ""
+    for text in texts:
+        if len(held) >= size / 8 and text.strip() and (cut := _last_record_end(held)):
+            yield held[:cut]
+            held = held[cut:]
+        held += text
+    yield held
+
+
+def _last_record_end(text: str) -> int:
+    cut = last = text.rfind("\n") + 1
+    quotes = text.count('"', 0, cut)
+    for _ in range(_MOST_QUOTES):
+        if quotes % 2 == 0:
+            return cut or last
+        earlier = text.rfind("\n", 0, text.rfind('"', 0, cut)) + 1
+        cut, quotes = earlier, quotes - text.count('"', earlier, cut)
+    return last  # A stray quote, such as one for inches.
 
 
 def import_extra(source: str, module: str, extra: str) -> Any:
@@ -117,18 +110,30 @@ def import_extra(source: str, module: str, extra: str) -> Any:
         raise InputError(f"{source} needs {module}. Run: pip install 'torchgb[{extra}]'") from error
 
 
-def _parquet(source: str, content: bytes) -> pd.DataFrame:
+def _parquet(source: str, file: Any, size: int | None) -> Iterator[pd.DataFrame]:
     pyarrow = import_extra(source, "pyarrow", "parquet")
     try:
-        table = pd.read_parquet(io.BytesIO(content))
+        reader = importlib.import_module("pyarrow.parquet").ParquetFile(file, buffer_size=2**20)
+        schema, done = reader.schema_arrow, 0
+        rows = max(1, size // (8 * len(schema) or 1)) if size else reader.metadata.num_rows
+        parts = reader.iter_batches(rows) if reader.metadata.num_rows > rows else [reader.read()]
+        # pandas stores an index that counts as its start and step, which only the whole gets back.
+        counters = (schema.pandas_metadata or {}).get("index_columns", [])
+        counter = next((c for c in counters if isinstance(c, dict) and c.get("name")), None)
+        for part in parts:
+            table = part.to_pandas()
+            if counter:
+                places = pd.RangeIndex(done, done + len(table), name=counter["name"])
+                table.index = counter["start"] + counter["step"] * places
+            done += len(table)
+            if not isinstance(table.index, pd.RangeIndex) or table.index.name is not None:
+                names = [name or "" for name in table.index.names]
+                table = table.reset_index(names=names, allow_duplicates=True)
+            yield table
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(
             f"{source} is not a whole Parquet file ({error}). Write it again."
         ) from error
-    if isinstance(table.index, pd.RangeIndex) and table.index.name is None:
-        return table
-    names = [name or "" for name in table.index.names]
-    return table.reset_index(names=names, allow_duplicates=True)
 
 
 def _workbook(source: str, content: bytes, dialect: Dialect) -> str:

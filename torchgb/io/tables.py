@@ -1,18 +1,19 @@
 """Read users' tables, and write ours so that text stays text."""
 
-import io
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import finder, key
+from torchgb.io.delimited import DelimitedText
 from torchgb.io.dialect import Dialect
-from torchgb.io.layout import Layout, find_layout
-from torchgb.io.numerals import decimal_mark, is_numeric, to_numbers
-from torchgb.io.sources import open_source, source_of
+from torchgb.io.layout import find_layout
+from torchgb.io.sources import pieces, source_of
 
 _GUARDED = re.compile(r"^'(?=[=+\-@])")  # What `to_csv` puts before a name.
 
@@ -36,29 +37,80 @@ def read_table(
         named: Other columns that the caller looks for. These and `text_columns` take the
             caller's spelling if the file has them in another letter case.
     """
-    source, dialect = source_of(path), dialect or Dialect()
-    content = open_source(path, dialect)
-    if isinstance(content, str):
-        layout = find_layout(content, source)
-        header = _names(layout.header, [*text_columns, *named])
-        table = _from_text(content, source, layout, [n in text_columns for n in header], dialect)
-    else:
-        header = _names(list(map(str, content.columns)), [*text_columns, *named])
-        table = content.set_axis(range(len(header)), axis=1).set_axis(range(1, len(content) + 1))
-        for at, name in enumerate(header):
-            if name in text_columns or table[at].dtype.kind not in "biuf":
-                column = table[at].astype(str) if table[at].dtype.kind == "M" else table[at]
-                table[at] = column.astype(object).map(key).where(table[at].notna())
+    (table,) = read_chunks(path, text_columns, dialect, named, size=None)
+    return table
+
+
+def read_chunks(
+    path: Path,
+    text_columns: Collection[str] = (),
+    dialect: Dialect | None = None,
+    named: Collection[str] = (),
+    *,
+    size: int | None,
+    wanted: Callable[[int], bool] = lambda number: True,
+) -> Iterator[pd.DataFrame]:
+    """Yield what `read_table` gives in parts of about `size` bytes, or those that are `wanted`.
+
+    The first part settles the layout and the decimal mark.
+    """
+    source, dialect, lines, text = source_of(path), dialect or Dialect(), 0, None
+    for number, (piece, last) in enumerate(_marking_last(pieces(path, dialect, size))):
+        before, lines = lines, lines + (piece.count("\n") if isinstance(piece, str) else len(piece))
+        if number and not wanted(number):
+            continue
+        if isinstance(piece, str):
+            if text is None:
+                layout = find_layout(piece, source)
+                header = _names(layout.header, [*text_columns, *named])
+                text = DelimitedText(source, layout, [n in text_columns for n in header], dialect)
+            table = text.parse(piece, before)
+        else:
+            header = _names(list(map(str, piece.columns)), [*text_columns, *named])
+            table = _from_parquet(piece, [name in text_columns for name in header], before)
+        if wanted(number):
+            table = _tidied(table, header)
+            # Empty lines above the first row and below the last are no gaps.
+            first = before + 1 if number or not len(table) else table.index[0]
+            end = lines if not last else table.index[-1] if len(table) else before
+            table.attrs = {
+                "source": source,
+                "empty_lines": max(0, int(end - first + 1 - len(table))),
+            }
+            yield table
+
+
+def _marking_last(items: Iterator[Any]) -> Iterator[tuple[Any, bool]]:
+    held = next(items)
+    for item in items:
+        yield held, False
+        held = item
+    yield held, True
+
+
+def _from_parquet(piece: pd.DataFrame, is_text: list[bool], before: int) -> pd.DataFrame:
+    """Return a table whose columns are numbered."""
+    rows = range(before + 1, before + len(piece) + 1)
+    table = piece.set_axis(range(len(is_text)), axis=1).set_axis(rows)
+    for at, keep in enumerate(is_text):
+        if keep or table[at].dtype.kind not in "biuf":
+            column = table[at].astype(str) if table[at].dtype.kind == "M" else table[at]
+            try:
+                codes, cells = pd.factorize(column.where(table[at].notna()))
+            except TypeError:  # Lists, which have no hash.
+                codes, cells = pd.factorize(column.map(key, na_action="ignore"))
+            table[at] = np.array([*map(key, cells), np.nan], object)[codes]
+    return table
+
+
+def _tidied(table: pd.DataFrame, header: list[str]) -> pd.DataFrame:
     for at in table.columns[[kind.kind == "O" for kind in table.dtypes]]:
         cells = [cell for cell in table[at].unique() if isinstance(cell, str)]
         if changed := {cell: _tidy(cell) for cell in cells if cell != cell.strip().lstrip("'")}:
             table[at] = table[at].map(lambda cell, to=changed: _changed(cell, to))
     table.columns = pd.Index(header)
     filled = table.notna().to_numpy()
-    table = table.loc[filled.any(1), filled.any(0) | (table.columns != "")]
-    span = table.index[-1] - table.index[0] + 1 if len(table) else 0
-    table.attrs = {"source": source, "empty_lines": int(span - len(table))}
-    return table
+    return table.loc[filled.any(1), filled.any(0) | (table.columns != "")]
 
 
 def _tidy(name: str) -> str:
@@ -79,64 +131,6 @@ def _names(header: list[str], wanted: Collection[str]) -> list[str]:
         if (at := find(name)) is not None and names[at] not in wanted:
             names[at] = name
     return names
-
-
-def _from_text(
-    text: str, source: str, layout: Layout, is_text: list[bool], dialect: Dialect
-) -> pd.DataFrame:
-    """Return a table whose columns are numbered."""
-
-    def parse(as_text: list[bool]) -> pd.DataFrame:
-        try:
-            return pd.read_csv(
-                io.StringIO(text),
-                sep=layout.separator,
-                header=None,
-                names=range(len(is_text)),
-                skiprows=layout.record,
-                dtype={at: str for at, keep in enumerate(is_text) if keep or as_text[at]},
-                keep_default_na=False,
-                na_values=[""],
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                low_memory=False,
-                float_precision="round_trip",
-            )
-        except pd.errors.ParserError as error:
-            raise InputError(
-                f"{source} is not a regular table ({str(error).strip()}). Give every line one cell "
-                "per column, and quote cells that contain the separator."
-            ) from error
-
-    def unparsed(table: pd.DataFrame) -> list[int]:
-        return [at for at, kind in enumerate(table.dtypes) if kind.kind == "O" and not is_text[at]]
-
-    table, mark = parse([len(is_text) <= 2] * len(is_text)), dialect.decimal
-    if not mark and any(is_numeric(table[at]) for at in unparsed(table)):
-        mark = decimal_mark(table.loc[:, [not keep for keep in is_text]])
-    if mark == "," and any(pointed := [kind.kind == "f" for kind in table.dtypes]):
-        table = parse(pointed)  # Those points group thousands.
-    table.index += layout.line + 1
-    _refuse_second_header(table, source, layout)
-    for at in unparsed(table):
-        table[at] = to_numbers(table[at], mark, dialect)
-    if layout.title:
-        dialect.notes.append(
-            f"{source}: line {layout.line} is the header, and what stands above it "
-            f"({layout.title.strip()!r}) is not used."
-        )
-    if layout.row_names:
-        dialect.notes.append(
-            f"{source}: the header is one name short, so the first column names rows."
-        )
-    return table
-
-
-def _refuse_second_header(table: pd.DataFrame, source: str, layout: Layout) -> None:
-    """Joined files repeat their header, which in a table of names would pass for a row."""
-    if all(kind.kind == "O" for kind in table.dtypes) and len(layout.header) > 2:
-        for line in table.index[(table == layout.header).all(axis=1)][:1]:
-            raise InputError(f"{source}, line {line} repeats the header. Delete that line.")
 
 
 def read_rows(
@@ -178,28 +172,6 @@ def to_csv(table: pd.DataFrame) -> bytes:
     table = table.copy()
     table[text.columns] = text.map(guard)
     return table.rename(index=guard, columns=guard).to_csv(lineterminator="\n").encode()
-
-
-def keep_where(
-    tables: Mapping[Path, pd.DataFrame], column: str, values: Collection[str]
-) -> dict[Path, pd.DataFrame]:
-    """Keep the rows that have one of `values`, in every table that has `column`."""
-    kept = dict(tables)
-    if all(column not in table for table in tables.values()):
-        raise InputError(f"No table has the column {column!r}. Check --where.")
-    for path, table in tables.items():
-        if column in table:
-            cells = table[column].fillna("")
-            spellings = list(cells.unique())
-            find = finder(spellings)
-            values = [value if (at := find(value)) is None else spellings[at] for value in values]
-            if absent := [value for value in values if not (cells == value).any()]:
-                raise InputError(
-                    f"No row of {path} has {listing(absent)} in column {column!r}, which holds "
-                    f"{listing(cells.unique(), 20)}. Check --where."
-                )
-            kept[path] = table[cells.isin(values)]
-    return kept
 
 
 def split_by(table: pd.DataFrame, column: str) -> dict[str, pd.DataFrame]:

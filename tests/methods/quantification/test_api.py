@@ -140,10 +140,9 @@ def test_bad_settings_are_named(settings):
         torchgb.quantify(*DATA, **settings)
 
 
-def test_the_loss_at_the_posterior_mean_comes_from_the_fused_operator():
+def test_the_loss_at_the_posterior_mean_is_that_of_the_rows():
     unlabeled, labeled, labels = simulate(unlabeled=20_000)
     fit = torchgb.quantify(unlabeled, labeled, labels, **QUICK)
-    assert torchgb.kernels.last_path() == "cpu"
     matrix = fit.misclassification.to_numpy()
     expected = {
         "unlabeled": rel_entr(unlabeled, fit.summary()["mean"].to_numpy() @ matrix).sum(1).mean(),

@@ -13,6 +13,7 @@ from torchgb.methods.quantification.evidence import Data, Evidence
 from torchgb.methods.quantification.inputs import Reading, match_inputs
 from torchgb.methods.quantification.priors import resolve_prior
 from torchgb.methods.quantification.simulate import simulate
+from torchgb.methods.quantification.tally import Tally
 from torchgb.methods.quantification.target import make_target, starting_points
 
 CPU = torch.device("cpu")
@@ -39,7 +40,8 @@ def test_both_densities_agree(classes, members, uncertain, sparse, tilted, sampl
     matrix /= matrix.sum(-1, keepdims=True)
     data = simulate(rng.dirichlet(np.ones(classes)), matrix, labeled=40, uncertain=uncertain)
     beliefs = data.labels if uncertain else np.eye(classes)[data.labels]
-    evidence = Evidence.of(Data.gather(match_inputs(*data[:2], beliefs, Reading()), CPU))
+    inputs = match_inputs(*data[:2], beliefs, Reading())
+    evidence = Evidence.of(Data.of(inputs, Tally.of(inputs, CPU), CPU))
     choices = {k: "identity" if sampled[k] else "auto" for k in range(members)}
     prior = resolve_prior("auto", choices, zeros, evidence.mean[0], range(classes), range(members))
     estimate = rough_estimate(evidence, prior)

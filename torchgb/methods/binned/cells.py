@@ -1,6 +1,7 @@
 """Rows of features with their names and labels, from arrays, tables or AnnData."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -12,8 +13,9 @@ from scipy import sparse
 from torchgb.core.columns import check_order, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import key
-from torchgb.methods.binned.design import Matrix
+from torchgb.core.ranks import ALONE, Ranks
 from torchgb.methods.binned.expression import choose_matrix
+from torchgb.methods.binned.matrices import Matrix, Shard, Stored, blocks, locally
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,14 @@ class Cells:
         }
         return replace(self, **{n: part[chosen] for n, part in parts.items() if part is not None})
 
+    def blocks(self) -> Iterator[Self]:
+        """Yield the rows of a stored matrix block by block, and any others at once."""
+        done = 0
+        for x in blocks(self.x):
+            at, done = slice(done, done + x.shape[0]), done + x.shape[0]
+            by_row = {name: getattr(self, name)[at] for name in ("names", "labels", "datasets")}
+            yield replace(self, x=x, **by_row)
+
 
 @dataclass(frozen=True)
 class Source:
@@ -49,24 +59,34 @@ class Source:
     covariates: Any = None
     layer: str | None = None
     gene_column: str | None = None
+    ranks: Ranks = ALONE
+    streamed: bool = False  # Whether backed AnnData's matrix stays in its file.
 
     @property
     def annotated(self) -> bool:
         """Whether it holds AnnData."""
-        return any(map(is_anndata, self.x.values() if isinstance(self.x, Mapping) else [self.x]))
+        own = any(map(is_anndata, self.x.values() if isinstance(self.x, Mapping) else [self.x]))
+        return any(self.ranks.gather(own))
 
     def read(self, expression: bool) -> list[Cells]:
         """Return each source's rows. With `expression`, AnnData's counts or logs are sought out."""
-        if not isinstance(self.x, Mapping) or sparse.issparse(self.x):
-            return [self._one("X", self.x, self.dataset, expression)]
-        if not self.x or not all(isinstance(part, str | None) for part in (self.y, self.dataset)):
-            raise InputError(
-                "Give a dict of data sets by name, and y as their label column's name."
-            )
-        return [
-            self._one(str(name), x, self.dataset or np.array(name, object), expression)
-            for name, x in self.x.items()
-        ]
+        with self.ranks.together():
+            tables = {"X": (self.x, self.dataset)}
+            if isinstance(self.x, Mapping) and not sparse.issparse(self.x):
+                named = all(isinstance(part, str | None) for part in (self.y, self.dataset))
+                if not named or not (self.x or self.ranks.sharded):
+                    raise InputError(
+                        "Give a dict of data sets by name, and y as their label column's name."
+                    )
+                tables = {
+                    str(n): (x, self.dataset or np.array(n, object)) for n, x in self.x.items()
+                }
+            parts = [
+                self._one(title, x, dataset, expression)
+                for title, (x, dataset) in tables.items()
+                if not self.ranks.sharded or np.shape(x)[:1] != (0,)
+            ]
+        return _of_all_ranks(parts, self.ranks) if self.ranks.sharded else parts
 
     def _one(self, title: str, x: Any, dataset: Any, expression: bool) -> Cells:
         from sklearn.utils.validation import column_or_1d  # Slow to load, so not for every command.
@@ -85,7 +105,10 @@ class Source:
                 "(--label-column), or pass the values."
             )
         if is_anndata(x):
-            x, genes, note = choose_matrix(title, x, self.layer, self.gene_column, expression)
+            check = functools.partial(_matrix, title) if self.streamed else None
+            x, genes, note = choose_matrix(
+                title, x, self.layer, self.gene_column, expression, check
+            )
             notes.append(note)
         elif table is not None:
             columns = read_columns(table.drop(columns=taken), title)
@@ -96,7 +119,7 @@ class Source:
                 columns.complete(title).to(columns.dtype).numpy(),
                 list(map(key, columns.names)),
             )
-        x = _matrix(title, x)
+        x = x if isinstance(x, Stored) else _matrix(title, x)
         names = pd.RangeIndex(x.shape[0]) if table is None else table.index
 
         def beside(part: Any, what: str) -> np.ndarray:
@@ -126,6 +149,34 @@ class Source:
         return Cells(title, x, genes, names, labels, datasets, covariates, notes)
 
 
+def _of_all_ranks(parts: list[Cells], ranks: Ranks) -> list[Cells]:
+    """Join the sources of one title, rank after rank. Everything but the features is exchanged."""
+    everyone = ranks.gather({part.title: replace(part, x=part.x[:0].copy()) for part in parts})
+    own, joined = {part.title: part.x for part in parts}, []
+    for title in dict.fromkeys(title for theirs in everyone for title in theirs):
+        held = {rank: theirs[title] for rank, theirs in enumerate(everyone) if title in theirs}
+        first, *others = shards = list(held.values())
+        forms = [
+            (p.genes, p.x.shape, p.x.dtype, getattr(p.covariates, "shape", ())[1:]) for p in shards
+        ]
+        if any(form != forms[0] for form in forms):
+            raise InputError(
+                f"The shards of {title} differ in their columns, dtype or covariates. Give them "
+                "the same, or pass each as a data set of its own name."
+            )
+        owner = np.repeat(list(held), [len(part.names) for part in shards])
+        by_row = {
+            name: np.concatenate([getattr(part, name) for part in shards])
+            for name in ("labels", "datasets", "covariates")
+            if getattr(first, name) is not None
+        }
+        whole = replace(first, names=first.names.append([part.names for part in others]), **by_row)  # type: ignore[arg-type]
+        joined.append(replace(whole, x=Shard(own.get(title, first.x), owner, ranks)))
+    if not joined:
+        raise InputError("Every rank's shard is empty. Pass at least one row.")
+    return joined
+
+
 def take_genes(cells: Cells, genes: list[str]) -> tuple[Matrix, np.ndarray]:
     """Return these columns, with zeros for those that are absent, and a mask of the present ones.
 
@@ -136,14 +187,18 @@ def take_genes(cells: Cells, genes: list[str]) -> tuple[Matrix, np.ndarray]:
     single = np.flatnonzero(~pd.Index(cells.genes).duplicated(keep=False))
     found = pd.Index(cells.genes)[single].get_indexer(genes)
     present = found >= 0
-    x = cells.x[:, single[found[present]]]
-    if sparse.issparse(x):
-        columns = np.flatnonzero(present).astype(x.indices.dtype)[x.indices]
-        whole = sparse.csr_matrix((x.data, columns, x.indptr), (x.shape[0], len(genes)))
-        return whole.sorted_indices(), present
-    whole = np.zeros((len(x), len(genes)), x.dtype)
-    whole[:, present] = x
-    return whole, present
+
+    def take(x: Matrix) -> Matrix:
+        x = x[:, single[found[present]]]
+        if sparse.issparse(x):
+            columns = np.flatnonzero(present).astype(x.indices.dtype)[x.indices]
+            whole = sparse.csr_matrix((x.data, columns, x.indptr), (x.shape[0], len(genes)))
+            return whole.sorted_indices()
+        whole = np.zeros((len(x), len(genes)), x.dtype)
+        whole[:, present] = x
+        return whole
+
+    return locally(take, cells.x), present
 
 
 def few_genes_match(

@@ -2,38 +2,31 @@
 
 import copy
 import warnings
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-#: Rows by features: a NumPy array or a SciPy CSR matrix.
-Matrix = Any
+from torchgb.methods.binned.matrices import Matrix, row_blocks, summed
 
-_ENTRIES = 2**22
 _CACHED = 2**20  # About the most residuals that stay in a CPU's cache.
-
-
-def row_blocks(x: Matrix) -> list[slice]:
-    """Cut the rows into blocks that are small enough to copy."""
-    step = 1 + _ENTRIES * x.shape[0] // max(x.nnz if sparse.issparse(x) else x.size, 1)
-    return [slice(start, start + step) for start in range(0, x.shape[0], step)]
 
 
 def moments(x: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's mean and sd, with divisor N. A constant column's sd is exactly 0."""
     count, width = x.shape
-    mean = sum(np.asarray(x[at].astype(float).sum(0)).ravel() for at in row_blocks(x)) / count
-    squares, stored = np.zeros(width), np.zeros(width)
-    for at in row_blocks(x):
-        part = x[at]
-        if sparse.issparse(part):
-            squares += np.bincount(part.indices, (part.data - mean[part.indices]) ** 2, width)
-            stored += np.bincount(part.indices, minlength=width)
-        else:
-            squares, stored = squares + ((part - mean) ** 2).sum(0), stored + len(part)
+    mean = summed(lambda part: np.asarray(part.astype(float).sum(0)).ravel(), x) / count
+
+    def spread(part: Matrix) -> np.ndarray:
+        """Return the squared deviations of the stored entries, and their number."""
+        if not sparse.issparse(part):
+            return np.stack([((part - mean) ** 2).sum(0), np.full(width, len(part))])
+        squares = np.bincount(part.indices, (part.data - mean[part.indices]) ** 2, width)
+        return np.stack([squares, np.bincount(part.indices, minlength=width)])
+
+    squares, stored = summed(spread, x)
     sd = np.sqrt((squares + (count - stored) * mean**2) / count)
     return mean, np.where(sd > 1e-13 * abs(mean), sd, 0)
 

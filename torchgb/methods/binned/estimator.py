@@ -17,6 +17,7 @@ from torchgb.core.errors import FitWarning, InputError, listing
 from torchgb.core.fit import Fit, Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions
+from torchgb.core.ranks import join
 from torchgb.methods.binned import annotation, references
 from torchgb.methods.binned.cells import Source
 from torchgb.methods.binned.fitting import fit_binned
@@ -105,6 +106,8 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         covariates: Any = None,
         layer: str | None = None,
         gene_column: str | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        distributed: bool | str = False,
         log_dir: str | os.PathLike[str] | None = None,
         writer: Any = None,
         progress: bool | None = None,
@@ -120,6 +123,9 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
             covariates: The batch covariates (rows, r), or a list of column names. By default a 1.
             layer: AnnData's matrix: "X", "raw" or a layer. By default the first that is not scaled.
             gene_column: The column of AnnData's var that names the genes. By default its index.
+            checkpoint: A file in which the path is saved as it goes, and from which it resumes.
+            distributed: Under `torchrun`: True if all ranks have the same rows, to split them;
+                "shards" if each has training and validation rows of its own.
             log_dir: A folder for TensorBoard.
             writer: A `SummaryWriter` of your own, in place of `log_dir`.
             progress: Whether to show a progress bar. By default, only on a terminal.
@@ -128,10 +134,11 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
             isinstance(validation, tuple | list) and len(validation) in (2, 3)
         ):
             raise InputError("validation must be (X, y) or (X, y, dataset). Pass such a tuple.")
-        reading: Any = {"layer": layer, "gene_column": gene_column}
+        ranks = join(distributed, shards=True)
+        reading: Any = {"layer": layer, "gene_column": gene_column, "ranks": ranks}
         held = None if validation is None else Source(*validation, **reading)
         device = checks.device(self.device or (X.device if isinstance(X, torch.Tensor) else "cpu"))
-        monitor = Monitor("binned", log_dir=log_dir, writer=writer, progress=progress)
+        monitor = Monitor("binned", log_dir, writer, progress, checkpoint, ranks)
         source = Source(X, y, dataset, covariates, **reading)
         return self._adopt(
             fit_binned(self.get_params(deep=False), source, held, device, monitor), device
@@ -172,23 +179,32 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
     ) -> annotation.AnnotationFit:
         """Label each row with the smallest bin of the map whose probability reaches `threshold`.
 
-        `y` is any labels to compare with, or their column's name. The rest is as in `fit`.
+        `y` is any labels to compare with, or their column's name. The rest is as in `fit`. Backed
+        AnnData is read a block of cells at a time.
         """
         threshold = checks.fraction("threshold", threshold)
-        queries = self._queries(Source(X, y, layer=layer, gene_column=gene_column))
-        cells = [query.cells for query in queries]
-        passed = np.concatenate([query.passed for query in queries])
+        check_is_fitted(self)
+        source = Source(X, y, layer=layer, gene_column=gene_column, streamed=True)
+        cells, parts = source.read(self.result_.recipe is not None), []
+        notes: dict[str, None] = {}
+        messages = {}
+        for query in (query for part in cells for query in self.result_.queries(part)):
+            parts.append((self._probabilities([query]), query.passed))
+            notes |= dict.fromkeys(query.cells.notes)
+            messages[query.warning] = None
+        probabilities, passed = map(np.concatenate, zip(*parts, strict=True))
         names = cells[0].names.append([part.names for part in cells[1:]])
         given = None if y is None else np.concatenate([part.labels for part in cells])
         found = annotation.annotate(
-            self._probabilities(queries), self.result_.bins, threshold, names, passed, given
+            probabilities, self.result_.bins, threshold, names, passed, given
         )
-        found.notes = [note for part in cells for note in part.notes]
+        found.notes = list(notes)
         if not passed.all():
             found.notes.append(
                 f"{(~passed).sum()} cells fail the filters, and are marked low_quality."
             )
-        found.warnings = [query.warning for query in queries if query.warning]
+        for message in filter(None, messages):
+            found._warn(message)
         return found
 
     def evaluate(self, X: Any, y: Any, dataset: Any = None, *, truth: Any = None) -> pd.Series:

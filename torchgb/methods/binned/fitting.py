@@ -1,7 +1,7 @@
 """The work of `BinnedClassifier.fit`: read, prepare, train, and record."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ from sklearn.utils.multiclass import type_of_target
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
+from torchgb.core.identity import Sketch
 from torchgb.core.monitor import Monitor
-from torchgb.core.random import resolve_seed
 from torchgb.methods.binned import references
 from torchgb.methods.binned.bins import Bins, inseparable, overshadowed
 from torchgb.methods.binned.cells import Cells, Source, take_genes
-from torchgb.methods.binned.design import moments
+from torchgb.methods.binned.design import moments, reciprocal
+from torchgb.methods.binned.matrices import Shard, by_row
 from torchgb.methods.binned.model import BinnedFit, plain_parameters
 from torchgb.methods.binned.references import Labelled, Recipe
 from torchgb.methods.binned.training import Trained, Trainer, lay_out
@@ -46,12 +47,16 @@ def fit_binned(
         _grid(settings, "rho"),
         checks.whole("max_iter", settings["max_iter"]),
     )
-    tol, seed = checks.positive("tol", settings["tol"]), resolve_seed(settings["seed"])
+    tol = checks.positive("tol", settings["tol"])
     fraction = checks.fraction("validation_fraction", settings["validation_fraction"])
 
     data = _read(settings, source, unmapped)
     rows, fit = data.rows, data.fit
     held = None if validation is None else fit.labelled(validation, unmapped)
+    seed = monitor.begin(settings["seed"], device, lambda: _facts(fit, rows, held))
+    if monitor.ranks.size > 1 and not monitor.ranks.sharded:
+        rows = data.rows = replace(rows, x=Shard.cut(rows.x, monitor.ranks))
+        held = held and replace(held, x=Shard.cut(held.x, monitor.ranks))
     like = torch.from_numpy(np.zeros(0, rows.x.dtype)).to(device)
     trainer = Trainer(grids, tol, fraction, seed, like, monitor)
     if method != "binned" and rows.covariates is not None:
@@ -90,6 +95,18 @@ def fit_binned(
         )
         fit._warn(message, unconverged=True, stacklevel=4)
     return fit
+
+
+def _facts(fit: BinnedFit, rows: Labelled, held: Labelled | None) -> dict[str, Any]:
+    """Return what a checkpoint must agree with. How the rows are sharded is no part of it."""
+    facts = fit._extras["parameters"] | {"label map": fit.bins, "genes": fit.genes}
+    weights = np.cos(np.arange(len(fit.genes))) * reciprocal(fit.moments[1])
+    for name, part in (("data", rows), ("validation data", held)):
+        facts[f"labels in the {name}"] = part and [part.codes, part.datasets, part.covariates]
+        facts[name] = part and Sketch(
+            torch.from_numpy(by_row(lambda x: x @ weights.astype(x.dtype), part.x))
+        )
+    return facts | {"dtype": str(rows.x.dtype)}
 
 
 def _grid(settings: dict[str, Any], name: str) -> list[float] | int:

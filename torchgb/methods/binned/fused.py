@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torchgb.core.threads import thread_map
@@ -20,11 +19,6 @@ from torchgb.methods.binned.problem import Point, Problem, Rows
 
 _TILE = 256
 _PARTS = 4  # Summed in a fixed order, so that the number of threads changes nothing.
-
-
-def problem_for(rows: Rows, like: Tensor) -> Problem:
-    """Return the quickest form of the problem on the device of `like`."""
-    return (FusedProblem if like.is_cpu and not sparse.issparse(rows.x) else Problem)(rows, like)
 
 
 class FusedProblem(Problem):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from torchgb.core.fit import Fit, to_numpy
 from torchgb.methods.binned import references
 from torchgb.methods.binned.bins import Bins
 from torchgb.methods.binned.cells import Cells, Source, few_genes_match, take_genes
-from torchgb.methods.binned.design import Matrix, as_torch, reciprocal, row_blocks
+from torchgb.methods.binned.design import as_torch, reciprocal
+from torchgb.methods.binned.expression import Scale, find_scale
+from torchgb.methods.binned.matrices import Matrix, Stored, row_blocks
 from torchgb.methods.binned.references import Labelled, Recipe
 from torchgb.methods.binned.tuning import COLUMNS
 
@@ -109,7 +112,13 @@ class BinnedFit(Fit):
         loss = info["validation_loss"]
         return facts if loss is None else [*facts, f"validation loss = {loss:.3f}"]
 
-    def query(self, cells: Cells) -> Query:
+    def queries(self, cells: Cells) -> Iterator[Query]:
+        """Yield one query, or for a matrix in a file, one for each block of its rows."""
+        stored = isinstance(cells.x, Stored) and self._extras["recipe"]
+        scale = find_scale(cells.title, cells.x) if stored else None
+        return (self.query(block, scale) for block in cells.blocks())
+
+    def query(self, cells: Cells, scale: Scale | None = None) -> Query:
         """Prepare rows as the training rows were, and match their genes by name."""
         genes, used, recipe = self.genes, np.asarray(self.slopes.any(1)), self.recipe
         if cells.genes is None or not self._extras["named"]:
@@ -127,7 +136,7 @@ class BinnedFit(Fit):
             raise few_genes_match(count, ("The model", wanted), (cells.title, own))
         passed = np.ones(len(cells.names), bool)
         if recipe:
-            cells, passed, _ = references.prepared(cells, recipe)
+            cells, passed, _ = references.prepared(cells, recipe, scale)
         x, present = take_genes(cells, genes)
         lacking = [gene for gene, flag in zip(genes, used & ~present, strict=True) if flag]
         warning = (

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchgb.kernels import binned_cross_entropy
-from torchgb.methods.binned.design import Design, Matrix
+from torchgb.methods.binned.design import Design
+from torchgb.methods.binned.matrices import Matrix
 
 
 class Rows(NamedTuple):

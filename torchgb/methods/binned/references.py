@@ -9,8 +9,14 @@ from scipy import sparse
 from torchgb.core.errors import InputError, listing
 from torchgb.methods.binned.bins import UNMAPPED, Bins, factorized
 from torchgb.methods.binned.cells import Cells, few_genes_match, take_genes
-from torchgb.methods.binned.design import Matrix
-from torchgb.methods.binned.expression import normalise, variability_ranks
+from torchgb.methods.binned.expression import (
+    Normalised,
+    Scale,
+    find_scale,
+    normalise,
+    variability_ranks,
+)
+from torchgb.methods.binned.matrices import Matrix, Shard, by_row, locally, stacked
 
 _LEAST_SHARED = 0.25  # Of the genes of the reference that has fewest.
 _PANEL = 0.9  # Genes that hold less than this share of the references' counts are a panel.
@@ -41,14 +47,23 @@ class Labelled:
         return Labelled(self.x[chosen], self.codes[chosen], self.datasets[chosen], covariates)
 
 
-def prepared(cells: Cells, recipe: Recipe) -> tuple[Cells, np.ndarray, pd.Series]:
-    """Return normalised cells, whether each passes the filters, and each gene's share of counts."""
+def prepared(
+    cells: Cells, recipe: Recipe, scale: Scale | None = None
+) -> tuple[Cells, np.ndarray, pd.Series]:
+    """Return normalised cells, whether each passes the filters, and each gene's share of counts.
+
+    A block of a file is given the whole file's `scale`.
+    """
     genes, covered = cells.genes or [], 1.0
     if recipe.shares is not None:
         covered = recipe.shares[recipe.shares.index.isin(genes)].sum() / recipe.shares.sum()
         covered = covered if 0 < covered < _PANEL and len(genes) < len(recipe.shares) else 1.0
-    found = normalise(cells.title, cells.x, genes, covered)
-    notes = [*cells.notes, f"{cells.title} holds {found.found}."]
+    if isinstance(cells.x, Shard):
+        found, scale = _normalised_shards(cells.title, cells.x, genes, covered)
+    else:
+        scale = scale or find_scale(cells.title, cells.x)
+        found = normalise(cells.x, genes, scale, covered)
+    notes = [*cells.notes, f"{cells.title} holds {scale.found}."]
     if covered < 1:
         notes.append(
             f"Its genes hold {covered:.0%} of the references' counts. Totals allow for that."
@@ -56,6 +71,19 @@ def prepared(cells: Cells, recipe: Recipe) -> tuple[Cells, np.ndarray, pd.Series
     passed = (found.expressed > recipe.min_genes) & (found.mitochondrial < recipe.max_mito)
     shares = pd.Series(found.shares, genes)
     return replace(cells, x=found.x, notes=notes), passed, shares[~shares.index.duplicated()]
+
+
+def _normalised_shards(
+    title: str, x: Shard, genes: list[str], covered: float
+) -> tuple[Normalised, Scale]:
+    """Each shard's values are judged by themselves, as a file's are."""
+    with x.ranks.together():
+        scale = find_scale(title, x.local) if x.own.any() else Scale(None, False, "")
+    own = normalise(x.local, genes, scale, covered)
+    texts, shares = zip(*x.ranks.gather((scale.found, own.shares * x.own.mean())), strict=True)
+    quality = by_row(lambda _: np.stack([own.expressed, own.mitochondrial], 1), x)
+    found = Normalised(replace(x, local=own.x), quality[:, 0], quality[:, 1], sum(shares))
+    return found, scale._replace(found=" and ".join(filter(None, dict.fromkeys(texts))))
 
 
 def filtered(cells: Cells, passed: np.ndarray, recipe: Recipe, warnings: list[str]) -> Cells:
@@ -145,15 +173,6 @@ def joined(parts: list[Cells], matrices: list[Matrix], bins: Bins) -> Labelled:
     return Labelled(stacked(matrices), codes, datasets, np.vstack(given) if given else None)
 
 
-def stacked(matrices: list[Matrix]) -> Matrix:
-    """Stack matrices. The result is sparse if any is."""
-    if len(matrices) == 1:
-        return matrices[0]
-    if any(map(sparse.issparse, matrices)):
-        return sparse.vstack(list(map(sparse.csr_matrix, matrices)), "csr")
-    return np.vstack(matrices)
-
-
 def numbered(cells: Cells, genes: list[str] | None = None) -> Cells:
     """Name the columns by position."""
     return replace(cells, genes=genes or list(map(str, range(cells.x.shape[1]))))
@@ -164,5 +183,7 @@ def filled(x: Matrix, present: np.ndarray, mean: np.ndarray) -> Matrix:
     row = (mean * ~present).astype(x.dtype)
     if not row.any():
         return x
+    if isinstance(x, Shard):
+        return locally(lambda local: filled(local, present, mean), x)
     ones = sparse.csr_matrix(np.ones((x.shape[0], 1), x.dtype))
     return x + (ones @ sparse.csr_matrix(row) if sparse.issparse(x) else row)

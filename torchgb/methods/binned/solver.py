@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchgb.core.states import recorded
 from torchgb.methods.binned.problem import Point, Problem
 
 _CHECK_EVERY = 5  # Iterations between two looks at a GPU.
 _GROWTH, _RETREAT = 1.08, 0.55
 
 
+@recorded
 class Solution(NamedTuple):
     weights: Tensor
     objective: float

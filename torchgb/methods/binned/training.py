@@ -14,9 +14,10 @@ from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions
 from torchgb.methods.binned.bins import Bins, factorized, inseparable
 from torchgb.methods.binned.design import Design
-from torchgb.methods.binned.fused import problem_for
+from torchgb.methods.binned.matrices import Matrix, by_row
 from torchgb.methods.binned.problem import Rows
 from torchgb.methods.binned.references import Labelled
+from torchgb.methods.binned.sharded import problem_for
 from torchgb.methods.binned.solver import Solution, solve
 from torchgb.methods.binned.tuning import Grids, Tuned, tune
 
@@ -124,9 +125,8 @@ class Trainer:
         start = tuned.best.weights.to(self.like)
         start = start - start.mean(1, keepdim=True)
         tolerance = max(self.tol * tuned.lam, 1e-8 if start.dtype == torch.float64 else 3e-6)
-        found = solve(
-            problem, tuned.lam, tuned.rho, start, tuned.best.step, tolerance, grids.iterations
-        )
+        given = tuned.lam, tuned.rho, start, tuned.best.step, tolerance, grids.iterations
+        found = self.monitor.checkpoint.once("final fit", lambda: solve(problem, *given))
         loss = validate and validate((tuned.best if split else found).weights.float())
         return Trained(layout, tuned, found, tolerance, loss)
 
@@ -161,8 +161,12 @@ class Trainer:
         if not relabel:
             return first
         weights, allowed = first.solution.weights, first.layout.allowed(rows, self.like)
-        logits = layout.design(rows, self.like).times(weights[1:]) + weights[0]
-        best = logits.masked_fill(~allowed, -torch.inf).argmax(1).cpu().numpy()
+
+        def logits(x: Matrix) -> np.ndarray:
+            found = layout.design(replace(rows, x=x), self.like).times(weights[1:]) + weights[0]
+            return found.cpu().numpy()
+
+        best = np.where(allowed.cpu().numpy(), by_row(logits, rows.x), -np.inf).argmax(1)
         codes = len(bins.entries) + np.flatnonzero(first.layout.seen)[best]
         refined = replace(rows, codes=codes).keep(allowed.any(1).cpu().numpy())
         return self(lay_out(refined, bins, layout.moments, None), refined, validation)

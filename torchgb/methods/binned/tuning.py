@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgb.core.monitor import Monitor
-from torchgb.methods.binned.fused import problem_for
+from torchgb.core.states import recorded
 from torchgb.methods.binned.problem import Problem, Rows
+from torchgb.methods.binned.sharded import problem_for
 from torchgb.methods.binned.solver import Solution, solve
 
 COLUMNS = ("rho", "lam", "features", "objective", "validation", "iterations")
@@ -30,6 +32,7 @@ class Grids:
     iterations: int
 
 
+@recorded
 @dataclass(frozen=True)
 class Tuned:
     lam: float
@@ -53,35 +56,46 @@ def tune(
     null[:1] = _null(_pooled(rows._replace(terms=rows.terms[:, :1])), 0.0, null[:1])
     rho_max = float(pooled.at(null).gradient[1:].abs().max()) / _PHI if terms > 1 else 0.0
     rhos = _grid(grids.rho, max(rho_max, 1e-4)) if terms > 1 else [0.0]
-    path: list[tuple[float, ...]] = []
-    beside: list[Tensor] = []  # The previous rho's weights.
-    chosen, least = None, math.inf
-    for number, rho in enumerate(rhos):
-        weights, null = problem.like.new_zeros(problem.shape), _null(pooled, rho, null)
-        weights[:terms] = null
-        lam_max = max(float(problem.at(weights).gradient[terms:].norm(dim=1).max()), 1e-12)
-        lams, own, step, lowest = _grid(grids.lam, lam_max), [weights], 1.0, math.inf
-        lead = _approach(lam_max, lams[0])
-        monitor.phase(f"rho {number + 1} of {len(rhos)}", len(lams))
-        for at, lam in enumerate([*lead, *lams], -len(lead)):
-            start, tolerance = _guess(own, beside, terms), max(_ROUGH * lam, 3e-6)
-            found = solve(problem, lam, rho, start, step, tolerance, grids.iterations)
-            own, step = [*own, found.weights], found.step
-            if at < 0:
-                continue
-            loss = validate(found.weights) if validate else math.nan
-            features = int(found.weights[terms:].any(1).sum())
-            path.append((rho, lam, features, found.objective, loss, found.iterations))
-            monitor.scalars("path", dict(zip(COLUMNS, path[-1], strict=True)), len(path))
-            monitor.advance()
-            if not loss >= least:
-                chosen, least = Tuned(lam, rho, lam_max, rho_max, found, path), loss
-            lowest = min(lowest, loss)
-            if at >= len(lams) / 4 and loss > _WORSE * lowest:
-                break
-        beside = own
-    assert chosen is not None
-    return chosen
+    # `own` holds this rho's weights so far, `beside` the previous one's, and `ahead` what is left.
+    run = SimpleNamespace(number=-1, null=null, lam_max=0.0, own=[], beside=[], ahead=[], path=[])
+    run.step, run.lowest, run.chosen, run.least = 1.0, math.inf, None, math.inf
+
+    def next_rho() -> None:
+        run.number += 1
+        weights, run.null = (
+            problem.like.new_zeros(problem.shape),
+            _null(pooled, rhos[run.number], run.null),
+        )
+        weights[:terms] = run.null
+        run.lam_max = max(float(problem.at(weights).gradient[terms:].norm(dim=1).max()), 1e-12)
+        lams = _grid(grids.lam, run.lam_max)
+        run.ahead = [*_approach(run.lam_max, lams[0]), *lams]
+        run.beside, run.own, run.step, run.lowest = run.own, [weights], 1.0, math.inf
+
+    count, shown = len(_grid(grids.lam, 1.0)), None
+    for _ in monitor.checkpoint.loop("path", lambda: run.ahead or rhos[run.number + 1 :], run=run):
+        if not run.ahead:
+            next_rho()
+        if shown != run.number:
+            shown = run.number
+            monitor.phase(f"rho {run.number + 1} of {len(rhos)}", count)
+        at, lam, rho = count - len(run.ahead), run.ahead.pop(0), rhos[run.number]
+        start, tolerance = _guess(run.own, run.beside, terms), max(_ROUGH * lam, 3e-6)
+        found = solve(problem, lam, rho, start, run.step, tolerance, grids.iterations)
+        run.own, run.step = [*run.own, found.weights], found.step
+        if at < 0:
+            continue
+        loss = validate(found.weights) if validate else math.nan
+        features = int(found.weights[terms:].any(1).sum())
+        run.path.append((rho, lam, features, found.objective, loss, found.iterations))
+        monitor.scalars("path", dict(zip(COLUMNS, run.path[-1], strict=True)), len(run.path))
+        monitor.reach(at + 1)
+        if not loss >= run.least:
+            run.chosen, run.least = Tuned(lam, rho, run.lam_max, rho_max, found, []), loss
+        run.lowest = min(run.lowest, loss)
+        if at >= count / 4 and loss > _WORSE * run.lowest:
+            run.ahead = []
+    return replace(run.chosen, path=run.path)
 
 
 def _grid(given: Sequence[float] | int, top: float) -> list[float]:

@@ -14,7 +14,7 @@ from torchgb.core.errors import InputError
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.placement import on_device, placement
-from torchgb.core.random import resolve_seed
+from torchgb.core.ranks import join
 from torchgb.methods.deconvolution import caveats, sampling
 from torchgb.methods.deconvolution.assembly import assemble
 from torchgb.methods.deconvolution.functionals import Mixtures, pairs
@@ -47,6 +47,8 @@ def deconvolve(
     backend: str | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
     writer: Any = None,
     progress: bool | None = None,
@@ -80,12 +82,14 @@ def deconvolve(
             "numba" if the device is the CPU.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
         device: Where to work and put the draws. By default the CPU, or where a tensor `w` is.
+        checkpoint: A file in which the run is saved as it goes, and from which it resumes.
+        distributed: Whether the ranks of a `torchrun` job split the chains.
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
     errors, prior = _errors(errors, error_covariance), checks.one_of("prior", prior, PRIORS)
-    method, seed = checks.one_of("method", method, ["gibbs", "svi"]), resolve_seed(seed)
+    method = checks.one_of("method", method, ["gibbs", "svi"])
     if method == "svi" and prior.startswith("mlfa"):
         raise InputError(f"prior={prior!r} needs method='gibbs'. With 'svi', use 'auto' or 'miw'.")
     home = checks.device(device or placement([w])[0] or "cpu")
@@ -102,12 +106,17 @@ def deconvolve(
         checks.one_of("backend", backend, ["numba", "torch"]),
         home,
     )
-    monitor = Monitor("deconvolve", log_dir=log_dir, writer=writer, progress=progress)
+    if distributed and (method, backend) != ("gibbs", "numba"):
+        raise InputError("Only the Gibbs sampler on the CPU is distributed. Leave distributed out.")
+    monitor = Monitor("deconvolve", log_dir, writer, progress, checkpoint, join(distributed))
     with on_device(torch.device("cpu")):
         data = read_measurements(w, subject, columns, weights, error_covariance)
         if errors in FORMS:
             require_replicates(data)
         _check_memory(settings, data)
+        facts: dict[str, Any] = {"data": [data.values, data.subject, data.weight, data.covariance]}
+        facts |= vars(settings) | {"errors": errors, "prior": prior, "method": method}
+        seed = monitor.begin(seed, home, lambda: facts | {"device": home.type})
         rng, varying = np.random.default_rng(seed), data.varying
         known = None if data.covariance is None else data.covariance[:, varying][..., varying]
         prepare = functools.partial(

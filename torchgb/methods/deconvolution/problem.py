@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from torchgb.core.states import recorded
+
 # Compiled code takes the priors and the forms of s as numbers.
 PRIORS = ("auto", "miw", "mlfa", "mlfa2")
 AUTO, MIW, MLFA, MLFA2 = range(4)
@@ -45,6 +47,7 @@ WEIGHT_TRIES = 2  # Proposals per sweep for the error mixture's weights
 LOCAL, SAMPLING, TUNING, SETTLING = range(4)
 
 
+@recorded
 class Mixture(NamedTuple):
     """K Gaussians in p dimensions, and the parameters of their covariances' prior.
 
@@ -62,6 +65,7 @@ class Mixture(NamedTuple):
     members: Any  # (K,): the weight of the points that each component was last drawn for
 
 
+@recorded
 class Parameters(NamedTuple):
     """All that the subjects share."""
 

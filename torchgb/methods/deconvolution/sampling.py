@@ -11,6 +11,7 @@ from torch.nn.functional import normalize
 
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.monitor import Monitor
+from torchgb.core.ranks import ALONE, Ranks
 from torchgb.infer.hamiltonian import Block
 from torchgb.infer.runner import run_chains
 from torchgb.methods.deconvolution.functionals import Mixtures, pairs
@@ -33,6 +34,7 @@ from torchgb.methods.deconvolution.starts import (
 )
 
 FIRST_THIN = 4
+_STRIDE = 50  # Sweeps between two chances to save.
 _SHARES = (0.1, 0.5, 0.9)  # The CDFs are judged at these quantiles of the subjects' means.
 WARMUP_BLOCKS, _GAUSSIAN_BLOCKS, _SETTLING_BLOCKS = 20, 3, 6
 
@@ -84,8 +86,10 @@ class Posterior(NamedTuple):
 class Moments:
     """Running means and sds of the true values."""
 
+    _saved = ("_count", "_origin", "_sums")
+
     def __init__(self) -> None:
-        self._count = 0
+        self._count, self._origin, self._sums = 0, torch.empty(0), torch.empty(0)
 
     def add(self, x: Tensor) -> None:
         """Count draws (draws, subjects, p)."""
@@ -103,13 +107,17 @@ class Moments:
 
 
 def make_chains(
-    problem: Problem, start: Start, settings: Settings, rng: np.random.Generator
+    problem: Problem,
+    start: Start,
+    settings: Settings,
+    rng: np.random.Generator,
+    ranks: Ranks = ALONE,
 ) -> Chains:
     """Put a state in the chosen backend."""
     if settings.backend == "numba":
         from torchgb.methods.deconvolution.compiled.chains import CompiledChains
 
-        return CompiledChains(problem, start, rng)
+        return CompiledChains(problem, start, rng, ranks)
     from torchgb.methods.deconvolution.batched.chains import BatchedChains
 
     return BatchedChains(problem, start, rng, settings.device)
@@ -126,18 +134,23 @@ def warmed_up(
     monitor.phase(phase, settings.warmup)
     first = replace(problem, measured=tamed(problem.measured)) if problem.known is None else problem
     start = first_start(first, settings.components[0], settings.chains, rng)
-    chains = make_chains(first, start, settings, rng)
-    ends = np.linspace(0, settings.warmup, WARMUP_BLOCKS + 1).astype(int)
-    for block, sweeps in enumerate(np.diff(ends).tolist()):
-        if block == _GAUSSIAN_BLOCKS and problem.known is None:
-            state = chains.true_values(), chains.scaled_errors(), chains.parameters().spline
-            x, errors, spline = map(to_numpy, state)
-            x, errors = with_outliers(problem, x, errors)
-            start = refitted(problem, x, errors, spline, settings.components, rng)
-            chains = make_chains(problem, start, settings, rng)
-        chains.advance(sweeps, SETTLING if block < _SETTLING_BLOCKS else TUNING)
-        monitor.advance(sweeps)
-    return chains
+    ends = np.linspace(0, settings.warmup, WARMUP_BLOCKS + 1).astype(int).tolist()
+
+    def run(chains: Chains, blocks: range) -> Chains:
+        for step in monitor.checkpoint.loop(phase, len(blocks), chains=chains):
+            at = blocks[step]
+            chains.advance(ends[at + 1] - ends[at], SETTLING if at < _SETTLING_BLOCKS else TUNING)
+            monitor.reach(ends[at + 1])
+        return chains
+
+    chains = run(make_chains(first, start, settings, rng, monitor.ranks), range(_GAUSSIAN_BLOCKS))
+    if problem.known is None:
+        state = chains.true_values(), chains.scaled_errors(), chains.parameters().spline
+        x, errors, spline = map(to_numpy, state)
+        x, errors = with_outliers(problem, x, errors)
+        start = refitted(problem, x, errors, spline, settings.components, rng)
+        chains = make_chains(problem, start, settings, rng, monitor.ranks)
+    return run(chains, range(_GAUSSIAN_BLOCKS, WARMUP_BLOCKS))
 
 
 def reportable(chains: Chains, problem: Problem) -> Parameters:
@@ -197,6 +210,8 @@ def sample(
 
     run = run_chains(
         block,
+        [chains, moments],
+        stride=_STRIDE,
         draws=settings.draws,
         first_thin=min(FIRST_THIN, settings.max_thin),
         max_thin=settings.max_thin,

@@ -7,7 +7,8 @@ short Gibbs run on a subsample gives the start, the components in use and the hy
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torchgb.core.monitor import Monitor
-from torchgb.core.random import seeded
+from torchgb.core.random import GlobalStreams, seeded
+from torchgb.core.states import recorded
 from torchgb.methods.deconvolution.batched.matrices import cholesky, inverse
 from torchgb.methods.deconvolution.functionals import Mixtures
 from torchgb.methods.deconvolution.model import Deconvolution
@@ -112,6 +114,8 @@ class _Space:
 class _Batch:
     """Some subjects, and a chain on their true values that persists between visits."""
 
+    _saved = ("_chain",)
+
     def __init__(
         self, problem: Problem, theta: Parameters, settings: Settings, rng: np.random.Generator
     ) -> None:
@@ -176,11 +180,13 @@ def _pilot(
     )
 
 
+@recorded
+@dataclass
 class _Guide:
     """A Gaussian over the free vector."""
 
-    def __init__(self, mean: Tensor, precision: Tensor) -> None:
-        self.mean, self.precision = mean, precision
+    mean: Tensor
+    precision: Tensor
 
     def deviations(self, count: int) -> Tensor:
         white = self.mean.new_empty(count, len(self.mean)).normal_()
@@ -248,34 +254,41 @@ def _train(
         return judged(Mixtures(*(part.cpu() for part in space.parameters(free).truth[:3])))
 
     def run_round(order: np.ndarray) -> _Guide:
+        guide = run.guide
         total = _Guide(torch.zeros_like(guide.mean), torch.zeros_like(guide.precision))
         for step, at in enumerate(order.tolist()):
             if step % 2 == 0:  # Opposite deviations cancel each other's noise.
                 deviation = guide.deviations(1)[0]
-            skipped.add_(guide.step(*estimates(batches[at], guide.mean + (-1) ** step * deviation)))
+            free = guide.mean + (-1) ** step * deviation
+            run.skipped += guide.step(*estimates(batches[at], free))
             total = total.towards(guide, 1 / (step + 1))
             monitor.advance()
         return total
 
-    guide = _Guide(space.centre, estimates(batches[0], space.centre)[1])
-    passes, skipped = math.ceil(_LEAST_STEPS / len(batches)), guide.mean.new_zeros(())
-    steps, latest, complaint = passes * len(batches), guide, None
-    for done in range(1, max(_LEAST_ROUNDS, settings.max_thin) + 1):
-        monitor.phase(f"round {done}", steps)
+    def unsettled() -> bool:
+        still = run.moved.mean() < _SETTLED[0] and run.moved.max() < _SETTLED[1]
+        return run.done < _LEAST_ROUNDS or not still
+
+    first, zero = _Guide(space.centre, estimates(batches[0], space.centre)[1]), space.centre[0] * 0
+    run = SimpleNamespace(guide=first, earlier=None, latest=None, moved=zero, done=0)
+    run.skipped, passes = zero.clone(), math.ceil(_LEAST_STEPS / len(batches))
+    steps, most = passes * len(batches), max(_LEAST_ROUNDS, settings.max_thin)
+    live = {"run": run, "batches": batches, "streams": [rng, GlobalStreams(settings.device)]}
+    for _ in monitor.checkpoint.loop("rounds", lambda: run.done < most and unsettled(), **live):
+        run.done += 1
+        monitor.phase(f"round {run.done}", steps)
         order = np.concatenate([rng.permutation(len(batches)) for _ in range(passes)])
-        earlier, latest = latest, run_round(order)
-        before, now = judge(torch.stack([earlier.mean, latest.mean]))
-        monitor.scalars(
-            "true_values", dict(zip(judged.names, now.tolist(), strict=True)), done * steps
+        run.earlier, run.latest = run.latest or run.guide, run_round(order)
+        before, now = judge(torch.stack([run.earlier.mean, run.latest.mean]))
+        report = dict(zip(judged.names, now.tolist(), strict=True))
+        monitor.scalars("true_values", report, run.done * steps)
+        run.moved = (now - before).abs() / judge(run.latest.mean + run.latest.deviations(200)).std(
+            0
         )
-        moved = (now - before).abs() / judge(latest.mean + latest.deviations(200)).std(0)
-        if done >= _LEAST_ROUNDS and moved.mean() < _SETTLED[0] and moved.max() < _SETTLED[1]:
-            break
-    else:
-        complaint = (
-            f"The variational fit has not settled after {done} rounds: in the last, "
-            f"{judged.names[int(moved.argmax())]} moved by {moved.max():.1f} posterior sds. Raise "
-            "max_thin, or use method='gibbs'."
-        )
-    info = {"steps": done * steps, "non_finite_steps": int(skipped)}
-    return earlier.towards(latest, 0.5), info, complaint
+    complaint = (
+        f"The variational fit has not settled after {run.done} rounds: in the last, "
+        f"{judged.names[int(run.moved.argmax())]} moved by {run.moved.max():.1f} posterior sds. "
+        "Raise max_thin, or use method='gibbs'."
+    )
+    info = {"steps": run.done * steps, "non_finite_steps": int(run.skipped)}
+    return run.earlier.towards(run.latest, 0.5), info, complaint if unsettled() else None

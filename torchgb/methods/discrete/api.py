@@ -16,7 +16,7 @@ from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions, twins_warning
 from torchgb.core.placement import on_device
-from torchgb.core.random import resolve_seed, seeded
+from torchgb.core.random import seeded
 from torchgb.infer.climb import UNSETTLED, climb
 from torchgb.infer.msng import MSNG
 from torchgb.methods.discrete.annotation import Annotation
@@ -39,6 +39,7 @@ def aggregate_labels(
     steps: int = 100,
     seed: int | None = None,
     device: torch.device | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     log_dir: str | os.PathLike[str] | None = None,
     writer: Any = None,
     progress: bool | None = None,
@@ -61,15 +62,22 @@ def aggregate_labels(
         steps: MSNG's iterations.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
         device: Where to work and put the draws. By default the CPU, or where a tensor of votes is.
+        checkpoint: A file in which the run is saved as it goes, and from which it resumes.
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
-    steps, seed = checks.whole("steps", steps), resolve_seed(seed)
+    steps = checks.whole("steps", steps)
     home = checks.device(device or (votes.device if isinstance(votes, Tensor) else "cpu"))
-    monitor = Monitor("crowd", log_dir=log_dir, writer=writer, progress=progress)
+    monitor = Monitor("crowd", log_dir, writer, progress, checkpoint)
     table = read_votes(votes, columns, classes, gold)
     concentrations = read_priors(prior, worker_priors, table)
+    facts: dict[str, Any] = {
+        "data": [table.task, table.worker, table.label, table.gold],
+        "classes": table.classes,
+    }
+    facts |= {"priors": concentrations, "shares": shares, "steps": steps}
+    seed = monitor.begin(seed, home, lambda: facts)
 
     with monitor, seeded(seed, home), on_device(home), torch.inference_mode(False):
         task, worker, label = [
@@ -81,11 +89,11 @@ def aggregate_labels(
         probabilities = F.one_hot(model.gold.clamp(min=0), len(table.classes)).double()
         if len(model.unknown):
             msng = MSNG(model, samples=min(max(_SAMPLED_VOTES // len(table.task), 1), 16), blocks=4)
-            settled = climb(msng, (), {}, steps, steps, monitor)[1]
-            probabilities[model.unknown] = msng.probabilities("z").double()
+            settled = climb(msng, (), {}, (steps, steps), home, monitor)[1]
             elbo = -msng.evaluate_loss(
                 samples=min(max(80 * _SAMPLED_VOTES // len(table.task), 10), 1000)
             )
+            probabilities[model.unknown] = msng.probabilities("z").double()
         else:
             settled, elbo = True, float(model.log_joint(model.unknown))
         probabilities = probabilities / probabilities.sum(1, keepdim=True)

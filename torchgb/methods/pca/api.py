@@ -1,5 +1,6 @@
 """`pca`: estimate the components, calibrate their posterior, and draw from it."""
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,8 @@ from torchgb.core.errors import listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import plain
-from torchgb.core.random import resolve_seed, seeded
+from torchgb.core.random import GlobalStreams, seeded
+from torchgb.core.ranks import join
 from torchgb.distributions.rejection import embed_frames
 from torchgb.methods.pca import resampling
 from torchgb.methods.pca.calibration import match_radii, posterior_frames
@@ -41,6 +43,8 @@ def pca(
     constant: str = "error",
     seed: int | None = None,
     device: torch.device | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
     writer: Any = None,
     progress: bool | None = None,
@@ -65,19 +69,28 @@ def pca(
         constant: What to do with constant columns, which cannot be scaled: "error" or "drop".
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
         device: Where to work and put the draws. By default the CPU, or where a tensor `x` is.
+        checkpoint: A file in which the run is saved as it goes, and from which it resumes.
+        distributed: Whether the ranks of a `torchrun` job split the replicates.
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
     components, draws = checks.whole("components", components), checks.whole("draws", draws, 10)
-    replicates, seed = checks.whole("replicates", replicates, least=40), resolve_seed(seed)
+    replicates = checks.whole("replicates", replicates, least=40)
     align, rates = checks.one_of("align", align, ALIGNMENTS), _rates(eta, components)
     home = None if device is None else checks.device(device)
-    monitor = Monitor("pca", log_dir=log_dir, writer=writer, progress=progress)
+    monitor = Monitor("pca", log_dir, writer, progress, checkpoint, join(distributed))
     data = prepare(
         x, response, ignore=ignore, missing=missing, constant=constant, scale=scale, device=home
     )
     table = data.table
+    facts: dict[str, Any] = {
+        "data": table.values,
+        "response": data.response,
+        "components": components,
+    }
+    facts |= {"scale": scale, "eta": eta, "align": align, "draws": draws, "replicates": replicates}
+    seed = monitor.begin(seed, table.values.device, lambda: facts)
     spectrum = decompose(table, components, scale)
     width, rank = spectrum.basis.shape
     checks.fits_in_memory(
@@ -102,7 +115,9 @@ def pca(
             kept["unrotated"] = radii(aligned(resampled, "sign"))
             resampled = aligned(resampled, align)
             kept |= {"bootstrap": radii(resampled), "sd": _loading_sd(spectrum, resampled)}
-            eta = match_radii(spectrum, resampled, align, monitor)
+            match = functools.partial(match_radii, spectrum, resampled, align, monitor)
+            streams = GlobalStreams(table.values.device)
+            eta = monitor.checkpoint.once("calibration", match, streams=streams)
             prior = radii(posterior_frames(spectrum, 0 * eta, 400, align))
             vague = kept["bootstrap"] > _AS_WIDE * prior
         else:

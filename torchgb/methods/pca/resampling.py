@@ -1,11 +1,13 @@
 """How the components and their variances move when the rows are resampled."""
 
 import math
+from types import SimpleNamespace
 
 import torch
 from torch import Tensor
 
 from torchgb.core.monitor import Monitor
+from torchgb.core.random import GlobalStreams
 from torchgb.infer.bootstrap import resamples
 
 _ENTRIES = 2**21  # In one batch of replicates.
@@ -18,13 +20,23 @@ def bootstrap_frames(rows: Tensor, components: int, replicates: int, monitor: Mo
     count, rank = rows.shape
     direct = min(0.63 * count, rank) < 20 * (components + _SPARE)
     step = 1 + _ENTRIES // (count * rank if direct else (count + 4 * rank) * (components + _SPARE))
-    frames = []
+    run, ranks = SimpleNamespace(frames=[], done=0), monitor.ranks
+    live = {"run": run, "streams": GlobalStreams(rows.device)}
     monitor.phase("bootstrap", replicates)
-    for done in range(0, replicates, step):
-        weights = resamples(count, min(step, replicates - done), rows)
-        frames.append((_decomposed if direct else _iterated)(rows, weights, components))
-        monitor.advance(len(weights))
-    return torch.cat(frames)
+    for _ in monitor.checkpoint.loop("bootstrap", lambda: run.done < replicates, **live):
+        found, own = [], None
+        for rank, done in enumerate(range(run.done, replicates, step)[: ranks.size]):
+            weights = resamples(count, min(step, replicates - done), rows)  # On every rank.
+            own = weights if rank == ranks.rank else own
+        if own is not None:
+            found.append((_decomposed if direct else _iterated)(rows, own, components))
+        if ranks.size > 1:
+            gathered = ranks.gather([part.contiguous().cpu() for part in found])
+            found = [part.to(rows.device) for parts in gathered for part in parts]
+        run.frames += [part.contiguous() for part in found]
+        run.done += sum(map(len, found))
+        monitor.reach(run.done)
+    return torch.cat(run.frames)
 
 
 def _decomposed(rows: Tensor, weights: Tensor, components: int) -> Tensor:

@@ -13,6 +13,10 @@ from torchgb.methods.quantification.rows import Rows
 from torchgb.methods.quantification.sides import Sides
 
 
+class Unpaired(InputError):
+    """Two tables do not hold the same rows."""
+
+
 def aligned(shares: Tensor, rows: Rows, reference: Rows) -> Tensor:
     """Put the shares of `rows` in the row order of `reference`."""
     order = None if rows is reference else _row_order(rows, reference)
@@ -74,12 +78,12 @@ def _row_order(rows: Rows, reference: Rows) -> np.ndarray | None:
         if len(candidates) == 1 or not counts_rows:
             odd = set(own.map(key)) ^ set(other.map(key))
             fault = f"only one has {listing(sorted(odd), 3)}" if odd else "some are repeated"
-            raise InputError(
+            raise Unpaired(
                 f"The rows of {rows.source} and {reference.source} cannot be matched by their "
                 f"ids: {fault}. Give both the same ids, once each."
             )
     if rows.length != reference.length:
-        raise InputError(
+        raise Unpaired(
             f"{rows.source} has {rows.length} rows, but {reference.source} has "
             f"{reference.length}. They must describe the same items."
         )

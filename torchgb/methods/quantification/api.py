@@ -7,16 +7,18 @@ from typing import Any
 
 import torch
 
-from torchgb.core import checks
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
+from torchgb.core.ranks import join
 from torchgb.kernels import compositional_kl
 from torchgb.methods.quantification.estimate import estimate
-from torchgb.methods.quantification.evidence import Data, worker
+from torchgb.methods.quantification.evidence import Data
 from torchgb.methods.quantification.given import matrix_classes
-from torchgb.methods.quantification.inputs import Inputs, Reading, match_inputs
+from torchgb.methods.quantification.inputs import Inputs, Reading
+from torchgb.methods.quantification.moments import worker
 from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.settings import Options
+from torchgb.methods.quantification.tally import Tally, read_and_sum
 
 
 def quantify(
@@ -53,6 +55,8 @@ def quantify(
     seed: int | None = None,
     device: torch.device | str | None = None,
     backend: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool | str = False,
     log_dir: str | os.PathLike[str] | None = None,
     writer: Any = None,
     progress: bool | None = None,
@@ -66,7 +70,8 @@ def quantify(
 
     Args:
         unlabeled: Predictions: probabilities (N, C), class names (N,), or a mix. A dict or list
-            of those, or an array (K, N, C), is an ensemble.
+            of those, or an array (K, N, C), is an ensemble. An iterator of such chunks, or a
+            dict of iterators, is summed one chunk at a time.
         labeled: The same classifiers' predictions for the labelled rows.
         labels: The labelled rows' true classes (n,), beliefs over the classes (n, C), or the name
             of the column of `labeled` that holds the true classes.
@@ -113,6 +118,9 @@ def quantify(
         device: Where to work and put the draws. By default, where `unlabeled` is.
         backend: The exact sampler's implementation: "numba" (always on the CPU) or "torch".
             By default "torch" on a CUDA device and "numba" elsewhere.
+        checkpoint: A file in which the run is saved as it goes, and from which it resumes.
+        distributed: Under `torchrun`: True if all ranks have the same data, to split the chains;
+            "shards" if each also has unlabelled rows of its own.
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
@@ -121,35 +129,34 @@ def quantify(
     options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
     arguments["matrix_classes"] = matrix_classes(matrix_prior if matrix is None else matrix)
     reading = Reading(**{field.name: arguments[field.name] for field in fields(Reading)})
-    monitor = Monitor("quantify", log_dir=log_dir, writer=writer, progress=progress)
+    ranks = join(distributed, shards=True)
+    monitor = Monitor("quantify", log_dir, writer, progress, checkpoint, ranks)
 
-    inputs = match_inputs(unlabeled, labeled, labels, reading)
-    home = checks.device(inputs.unlabeled[0].device if device is None else device)
-    data = Data.gather(inputs, home)
+    inputs, tally, home = read_and_sum(unlabeled, labeled, labels, reading, device, ranks)
+    data = Data.of(inputs, tally, home)
     with monitor:
         fit = estimate(data, options, monitor)
-    if not (inputs.counted or inputs.sides or inputs.labeled_sides or fit.info["uncalibrated"]):
-        fit.info["loss"] = _mean_losses(inputs, fit, worker(home))
+    plain = weights is None and not (inputs.counted or tally.sides or inputs.labeled_sides)
+    if plain and not fit.info["uncalibrated"]:
+        fit.info["loss"] = _mean_losses(inputs, tally, fit, worker(home))
     return fit
 
 
-def _mean_losses(inputs: Inputs, fit: QuantificationFit, device: torch.device) -> dict[str, float]:
+def _mean_losses(
+    inputs: Inputs, tally: Tally, fit: QuantificationFit, device: torch.device
+) -> dict[str, float]:
     """Return the loss per row and classifier at the posterior mean, for each set of rows."""
-    prevalence = fit.draws["prevalence"].mean((0, 1)).unsqueeze(0)
-    sets = {
-        "labeled": (inputs.labeled, inputs.beliefs),
-        "unlabeled": (inputs.unlabeled, prevalence),
-    }
-    losses = {}
-    for name, (predictions, truths) in sets.items():
-        if len(truths):
-            matrices = fit._tensors["mean_matrix"].to(device, inputs.dtype)
-            truths = truths.to(device, inputs.dtype)
-            each = [
-                compositional_kl(
-                    a[:, : len(matrix)].to(device, inputs.dtype), truths, matrix
-                ).mean()
-                for a, matrix in zip(predictions, matrices, strict=True)
-            ]
-            losses[name] = float(torch.stack(each).mean())
-    return losses
+    matrices, losses = fit._tensors["mean_matrix"], {}
+    if len(inputs.beliefs):
+        truths = inputs.beliefs.to(device, tally.dtype)
+        each = [
+            compositional_kl(a[:, : len(matrix)].to(truths), truths, matrix.to(truths)).mean()
+            for a, matrix in zip(inputs.labeled, matrices, strict=True)
+        ]
+        losses["labeled"] = float(torch.stack(each).mean())
+    # The rows' mean loss is that of their mean, plus the entropy that averaging them adds.
+    mean = tally.sums.first[0] / torch.from_numpy(tally.totals).unsqueeze(1)
+    prevalence = fit.draws["prevalence"].mean((0, 1))[None].cpu().double()
+    loss = compositional_kl(mean.unsqueeze(1), prevalence, matrices.cpu().double())[:, 0]
+    added = torch.special.entr(mean).sum(1).numpy() - tally.entropy / tally.totals
+    return losses | {"unlabeled": float((loss.numpy() + added).mean())}

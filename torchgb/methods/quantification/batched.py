@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchgb.core.ranks import Ranks
 from torchgb.infer.batched import BatchedChains
 from torchgb.losses import CompositionalKL
 from torchgb.methods.quantification.target import FLOOR, Target
@@ -19,7 +20,7 @@ _TOLERANCE = 1e-4  # On the last step, whose error is about its square.
 
 
 def batched_chains(
-    target: Target, start: np.ndarray, rng: np.random.Generator, device: torch.device
+    target: Target, start: np.ndarray, rng: np.random.Generator, device: torch.device, ranks: Ranks
 ) -> BatchedChains:
     """Place chains at `start` (chains, dimensions) on `device`."""
     density = TorchDensity(target, device)
@@ -27,7 +28,7 @@ def batched_chains(
     pull = position.new_zeros(len(start), *target.sums.shape)
     for _ in range(_COLD_STARTS if target.tilted else 0):
         pull = density(position, pull)[2]
-    return BatchedChains(density, position, pull, rng)
+    return BatchedChains(density, position, pull, rng, ranks)
 
 
 class TorchDensity:

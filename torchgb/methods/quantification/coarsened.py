@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from torchgb.core.threads import thread_map
+from torchgb.core.ranks import Ranks
+from torchgb.core.states import InPlace
 from torchgb.infer.hamiltonian import Block
 from torchgb.kernels.simd import compiled
 from torchgb.methods.quantification.calibration import Estimate
@@ -23,6 +24,8 @@ _SWEEPS = 10  # Per iteration. One sweep moves little.
 class CoarsenedChains:
     """Compiled chains on threads. `coarsening` is the paper's T."""
 
+    _saved = ("_chains",)
+
     def __init__(
         self,
         target: Target,
@@ -31,8 +34,9 @@ class CoarsenedChains:
         coarsening: int,
         chains: int,
         rng: np.random.Generator,
+        ranks: Ranks,
     ) -> None:
-        self._target, self._coarsening = target, coarsening
+        self._target, self._coarsening, self._ranks = target, coarsening, ranks
         self._streams = rng.spawn(chains)
         classes = len(estimate.prevalence)
         strength = np.repeat(prior.mean_strength[:, None], classes, 1)
@@ -40,19 +44,19 @@ class CoarsenedChains:
             (stream.dirichlet(np.ones(classes)), estimate.matrix.copy(), strength.copy())
             for stream in self._streams
         ]
+        self._chains = [[InPlace(s), r] for s, r in zip(self._states, self._streams, strict=True)]
 
     def sample(self, draws: int, thin: int) -> Block:
         """Return the next draws, laid out as the exact sampler's are."""
         members, classes = self._target.sums.shape
         width = classes + members * classes * (classes + int(self._target.strength_prior.any()))
-        kept = np.empty((len(self._states), draws, width))
 
-        def run(c: int) -> None:
-            sweeps, stream = thin * _SWEEPS, self._streams[c]
-            _run_chain(self._target, *self._states[c], stream, self._coarsening, sweeps, kept[c])
+        def run(c: int) -> np.ndarray:
+            kept, sweeps, stream = np.empty((draws, width)), thin * _SWEEPS, self._streams[c]
+            _run_chain(self._target, *self._states[c], stream, self._coarsening, sweeps, kept)
+            return kept
 
-        thread_map(run, len(kept))
-        return Block(kept, 1.0, 0)
+        return Block(np.stack(self._ranks.map(run, len(self._states), self._chains)), 1.0, 0)
 
 
 @compiled

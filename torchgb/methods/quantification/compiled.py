@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from torchgb.core.threads import thread_map
+from torchgb.core.ranks import Ranks
+from torchgb.core.states import InPlace
 from torchgb.infer.hamiltonian import (
     ADAPTATION_GAIN,
     DIVERGENCE,
@@ -28,17 +29,26 @@ _INLINED: Any = {"_nrt": False, "forceinline": True}
 class CompiledChains:
     """`Chains` with scratch space `work` for each. The number of threads changes no draw."""
 
+    _saved = ("_chains",)
+
     def __init__(
         self,
         target: Target | Logits,
         work: Sequence[Any],
         start: np.ndarray,
         rng: np.random.Generator,
+        ranks: Ranks,
     ) -> None:
-        self._target = target
+        self._target, self._ranks = target, ranks
         self._positions = start.copy()
         self._work = work
         self._streams = rng.spawn(len(start))
+        # Of the scratch space, only the solver's start outlasts a call.
+        pulls = [[own.pull] if isinstance(target, Target) else [] for own in work]
+        self._chains = [
+            [InPlace([position, *pull]), stream]
+            for position, pull, stream in zip(self._positions, pulls, self._streams, strict=True)
+        ]
 
     def adapt(self, tuning: Tuning, iterations: int) -> Trial:
         positions, (acceptance, _, steps) = self._run(tuning, iterations, 1, adapting=True)
@@ -51,14 +61,15 @@ class CompiledChains:
     def _run(
         self, tuning: Tuning, draws: int, thin: int, adapting: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        kept = np.empty((len(self._positions), draws, self._positions.shape[1]))
         settings = (tuning.step, tuning.leaps, tuning.scale, thin, adapting)
 
-        def run(c: int) -> tuple[float, int, float]:
+        def run(c: int) -> tuple[np.ndarray, tuple[float, int, float]]:
+            kept = np.empty((draws, self._positions.shape[1]))
             state = (self._positions[c], self._work[c], self._streams[c])
-            return _run_chain(self._target, *state, *settings, kept[c])
+            return kept, _run_chain(self._target, *state, *settings, kept)
 
-        return kept, np.array(thread_map(run, len(kept))).T
+        kept, reports = zip(*self._ranks.map(run, len(self._work), self._chains), strict=True)
+        return np.stack(kept), np.array(reports).T
 
 
 def log_density(target: Any, y: np.ndarray, gradient: np.ndarray, work: Any) -> float:

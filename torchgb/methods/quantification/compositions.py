@@ -13,7 +13,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name, describe, to_numpy
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import key, natural_order
-from torchgb.core.random import resolve_seed
+from torchgb.core.ranks import join
 from torchgb.methods.quantification import logits
 from torchgb.methods.quantification.alignment import aligned
 from torchgb.methods.quantification.evidence import Labeled
@@ -70,6 +70,8 @@ def regress_compositions(
     warmup: int = 500,
     max_thin: int = 16,
     seed: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
     writer: Any = None,
     progress: bool | None = None,
@@ -90,6 +92,8 @@ def regress_compositions(
         max_thin: A run that has not converged doubles in length, and is thinned to `draws`,
             until it is this many times as long.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
+        checkpoint: A file in which the run is saved as it goes, and from which it resumes.
+        distributed: Whether the ranks of a `torchrun` job split the chains.
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
@@ -97,8 +101,8 @@ def regress_compositions(
     from torchgb.methods.quantification import logit_fitting
 
     options = Options(eta, chains=chains, draws=draws, warmup=warmup, max_thin=max_thin)
-    concentration, seed = checks.positive("prior", prior), resolve_seed(seed)
-    monitor = Monitor("compositions", log_dir=log_dir, writer=writer, progress=progress)
+    concentration = checks.positive("prior", prior)
+    monitor = Monitor("compositions", log_dir, writer, progress, checkpoint, join(distributed))
     tables = [read_rows(table, name, (), id_column) for name, table in (("x", x), ("y", y))]
     parts = [_parts(rows) for rows in tables]
     given, response = (
@@ -110,6 +114,9 @@ def regress_compositions(
     sums = Sums.zeros(len(beliefs), 1, len(parts[1]), torch.device("cpu"))
     sums.add([response], group=torch.from_numpy(group))
     labeled, shape = Labeled.summed(beliefs[:, :0], beliefs, sums), (len(parts[0]), len(parts[1]))
+    facts = {"data": labeled, "eta": eta, "prior": concentration, "chains": chains}
+    facts |= {"draws": draws, "warmup": warmup, "max_thin": max_thin}
+    seed = monitor.begin(seed, None, lambda: facts)
     model, moments = logits.make_logits(labeled, np.full((1, *shape), concentration))
 
     def coefficients(theta: np.ndarray) -> np.ndarray:
@@ -132,7 +139,7 @@ def regress_compositions(
         {"coefficient": torch.tensor(values, dtype=dtype, device=given.device)},
         model.eta,
         {"calibrated": options.rate is None, "seed": seed, "rows": len(given)} | run.info,
-        notes=list(dict.fromkeys(tables[0].notes + tables[1].notes)),
+        notes=list(dict.fromkeys(tables[0].all_notes() + tables[1].all_notes())),
         _axes={"coefficient": ["x", "y"]},
         _labels=dict(zip("xy", parts, strict=True)),
         _extras={"id_column": id_column},

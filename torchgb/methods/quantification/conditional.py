@@ -8,11 +8,11 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
 from torchgb.core.monitor import Monitor
-from torchgb.core.threads import thread_map
 from torchgb.methods.quantification.dispersion import precision, rough_amounts, side_by_side
 from torchgb.methods.quantification.lanes import (
     LANES,
@@ -83,21 +83,22 @@ def draw_populations(
     scale, widest, slowest = _geometry(precision(sums, means, pseudo, start), start)
     shared, streams = _in_lanes(side_by_side(matrices.shared)), rng.spawn(count)
 
-    prevalence, mixed = np.empty((draws, *start.shape)), np.empty(count, bool)
-
-    def draw(first: int, later: int) -> None:
+    def draw(first: int, later: int) -> tuple[np.ndarray, bool]:
         g = first + later
         own = _in_lanes(side_by_side(matrices.own(g))) if matrices.own else shared
         lanes = _bind(own, sums[g], priors[g], scale[g])
-        shares, mixed[g] = _run(lanes, start[g], widest[g], slowest[g], streams[g])
-        prevalence[:, g] = shares[:draws]
+        shares, mixed = _run(lanes, start[g], widest[g], slowest[g], streams[g])
+        return shares[:draws], mixed
 
+    run = SimpleNamespace(prevalence=np.zeros((draws, *start.shape)), mixed=np.zeros(count, bool))
     monitor.phase("sampling", count)
-    for first in range(0, count, _BATCH):
-        size = min(_BATCH, count - first)
-        thread_map(functools.partial(draw, first), size)
-        monitor.advance(size)
-    return prevalence, mixed
+    for step in monitor.checkpoint.loop("populations", math.ceil(count / _BATCH), run=run):
+        batch = range(step * _BATCH, count)[:_BATCH]
+        found = monitor.ranks.map(functools.partial(draw, batch.start), len(batch))
+        for g, (shares, mixed) in zip(batch, found, strict=True):
+            run.prevalence[:, g], run.mixed[g] = shares, mixed
+        monitor.reach(batch.stop)
+    return run.prevalence, run.mixed
 
 
 def _geometry(precision: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -27,11 +27,15 @@ class Term(NamedTuple):
 
 def find_terms(
     unlabeled: pd.DataFrame | None,
+    sizes: np.ndarray,
     labeled: pd.DataFrame | None,
     notes: list[str],
     warnings: list[str],
 ) -> list[Term]:
-    """Centre the terms on the labelled rows. No level is a reference, so their order is moot."""
+    """Centre the terms on the labelled rows. No level is a reference, so their order is moot.
+
+    Each row of `unlabeled` stands for so many `sizes` of them.
+    """
     if unlabeled is None or labeled is None:
         return []
     if not len(labeled):
@@ -57,8 +61,11 @@ def find_terms(
             varies, unseen = len(levels) > 1, [term.level for term in found if not term.centre]
         else:
             values, known = _numbers(new, name), _numbers(old, name)
-            both = np.concatenate([values, known])
-            found = [Term(name, None, float(known.mean()), float(both.std()))]
+            # Sorted, so that the order of the rows does not change the sums' rounding.
+            both, at = np.unique(np.concatenate([values, known]), return_inverse=True)
+            counts = np.bincount(at, np.concatenate([sizes, np.ones(len(known))]))
+            variance = np.average((both - np.average(both, weights=counts)) ** 2, weights=counts)
+            found = [Term(name, None, float(np.sort(known).mean()), float(variance**0.5))]
             varies, unseen = bool(np.ptp(both)), [] if np.ptp(known) else ["any other value"]
             notes.append(f"The covariate {name!r} is taken as a number, with a linear effect.")
         if not varies:

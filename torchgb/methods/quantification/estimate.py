@@ -8,7 +8,6 @@ import numpy as np
 from torchgb.core.errors import InputError, listing
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions
-from torchgb.core.random import resolve_seed
 from torchgb.methods.quantification import caveats, given, misfit, priors
 from torchgb.methods.quantification.assembly import assemble
 from torchgb.methods.quantification.conditional import UNMIXED
@@ -24,7 +23,8 @@ from torchgb.methods.quantification.structured import fit_structured
 
 def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFit:
     """Fit the model that `options` choose. Warnings point at the caller's caller."""
-    settings, seed = options.settings(data), resolve_seed(options.seed)
+    settings = options.settings(data)
+    seed = monitor.begin(options.seed, settings.device, lambda: vars(options) | data.facts())
     rng, calibrated = np.random.default_rng(seed), _calibrated(options.uncalibrated, data)
     whole, notes = Evidence.of(data), list(data.notes)
     prior = priors.resolve_prior(

@@ -1,7 +1,7 @@
 """The data once they have been read and summed. No later step depends on the number of rows."""
 
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torchgb.methods.quantification.covariates import Term, encode, find_terms
 from torchgb.methods.quantification.inputs import Inputs
 from torchgb.methods.quantification.moments import Moments, Sums, distinct, normalised
 from torchgb.methods.quantification.sides import population_codes, survey_weights
+from torchgb.methods.quantification.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -73,24 +74,20 @@ class Data:
             )
 
     @classmethod
-    def gather(cls, inputs: Inputs, home: torch.device) -> Self:
-        """Sum the rows, on `home` if that is a CUDA device."""
-        device, cpu = worker(home), torch.device("cpu")
-        shape, rows = (len(inputs.members), len(inputs.classes)), len(inputs.unlabeled[0])
+    def of(cls, inputs: Inputs, tally: Tally, home: torch.device) -> Self:
+        """Join the summed unlabelled rows with the labelled ones."""
+        shape, cpu = (len(inputs.members), len(inputs.classes)), torch.device("cpu")
         notes, warnings = list(inputs.notes), list(inputs.warnings)
-        new, old = inputs.sides, inputs.labeled_sides
+        new, old = tally.sides, inputs.labeled_sides
 
-        terms = find_terms(new.get("covariates"), old.get("covariates"), notes, warnings)
-        populations, codes = population_codes(new["by"]) if "by" in new else (None, None)
-        keys, group = np.zeros((1, 1)), None
-        if terms:
-            first = np.zeros(rows) if codes is None else codes
-            keys, group = distinct(np.column_stack([first, encode(new["covariates"], terms)]))
-        elif populations is not None:
-            keys, group = np.arange(len(populations), dtype=float).reshape(-1, 1), codes
-        sums = Sums.zeros(len(keys), *shape, device)
-        index = None if group is None else torch.from_numpy(group)
-        sums.add(inputs.unlabeled, survey_weights(new), index, inputs.counted)
+        covariates = new.get("covariates"), tally.sizes, old.get("covariates")
+        terms = find_terms(*covariates, notes, warnings)
+        populations, codes = population_codes(new["by"]) if "by" in new else (None, 0 * tally.sizes)
+        design = encode(new["covariates"], terms) if terms else np.zeros((len(codes), 0))
+        keys, group = distinct(np.column_stack([codes, design]))
+        sums = Sums.zeros(len(keys), *shape, cpu)
+        for total, part in zip(sums, tally.sums, strict=True):
+            total.index_add_(0, torch.from_numpy(group), part)
         cells = Moments.of(sums).coupled() if inputs.counted else Moments.of(sums)
 
         beliefs = to_numpy(normalised(inputs.beliefs.cpu()))
@@ -98,25 +95,30 @@ class Data:
         kinds, kind = distinct(np.concatenate([design, beliefs], 1))
         sums = Sums.zeros(len(kinds), *shape, cpu)
         sums.add(inputs.labeled, survey_weights(old), torch.from_numpy(kind))
-        if inputs.counted:
-            rows = round(max(float(counts.sum()) for counts in inputs.unlabeled))
         return cls(
             inputs.classes,
             inputs.members,
             inputs.ensemble,
-            inputs.dtype,
+            tally.dtype,
             home,
             cells,
             keys[:, 1:],
             keys[:, 0].astype(int),
             Labeled.summed(kinds[:, : len(terms)], kinds[:, len(terms) :], sums),
-            {"unlabeled_rows": rows, "labeled_rows": len(beliefs)},
+            {"unlabeled_rows": round(float(tally.totals.max())), "labeled_rows": len(beliefs)},
             populations,
             terms,
             notes,
             warnings,
             inputs,
         )
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a checkpoint must agree with."""
+        # The terms are centred and scaled, which another machine may round differently.
+        terms = [part.astype(np.float32) for part in (self.covariates, self.labeled.covariates)]
+        labeled = self.labeled.beliefs.astype(np.float32), self.labeled.moments
+        return {"classes": self.classes, "data": [self.cells, self.population, terms, labeled]}
 
     def by_population(self) -> Moments:
         """Return each population's moments, at its effective size."""
@@ -158,8 +160,3 @@ class Evidence:
     def class_rows(self) -> np.ndarray:
         """The effective number (K, C) of labelled rows in each class."""
         return self.labeled.rows.T @ self.beliefs
-
-
-def worker(home: torch.device) -> torch.device:
-    """Return the device to work on. Those other than CUDA and the CPU may lack float64."""
-    return home if home.type == "cuda" else torch.device("cpu")

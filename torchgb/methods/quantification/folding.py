@@ -44,10 +44,12 @@ def read_class_map(value: Any) -> ClassMap:
     return found
 
 
-def folded_classes(everything: Sequence[Rows], class_map: ClassMap, notes: list[str]) -> list[Name]:
+def folded_classes(
+    everything: Sequence[Rows], class_map: ClassMap, notes: list[str], partial: bool
+) -> list[Name]:
     """Return the classes in use, in the map's order. A name that it lacks stays a class."""
     names = {key(name): name for rows in everything for name in _names(rows)}
-    if not names.keys() & class_map.keys():
+    if not partial and not names.keys() & class_map.keys():
         raise InputError(
             f"class_map has the names {listing(class_map)}, but the data have {listing(names)}. "
             "Map those; the columns of a plain array are called 0, 1, ..."
@@ -60,7 +62,7 @@ def folded_classes(everything: Sequence[Rows], class_map: ClassMap, notes: list[
     return [broad for name, broad in targets.items() if name in used] + others
 
 
-def fold(rows: Rows, classes: Sequence[Name], class_map: ClassMap, warnings: list[str]) -> Tensor:
+def fold(rows: Rows, classes: Sequence[Name], class_map: ClassMap) -> Tensor:
     """Return shares (rows, classes + 1). The last column holds what is left out."""
     names, index = _names(rows), {key(name): at for at, name in enumerate(classes)}
     targets = [class_map.get(key(name), name) for name in names]
@@ -78,12 +80,10 @@ def fold(rows: Rows, classes: Sequence[Name], class_map: ClassMap, warnings: lis
         fine = to_shares(replace(rows, columns=names), names)
         kind = fine.dtype if fine.dtype == torch.float32 else torch.float64
         shares = fine.to(kind) @ folding.to(fine.device, kind)
-    if left_out := float(shares[:, -1].sum()):
-        dropped = [name for name, broad in zip(names, targets, strict=True) if broad is None]
-        warnings.append(
-            f"{rows.source}: class_map leaves out {left_out:,.0f} of {float(shares.sum()):,.0f} "
-            f"predictions ({listing(dropped)}). The shares are those among the rest."
-        )
+    rows.remarks.folded, rows.remarks.left_out = float(shares.sum()), float(shares[:, -1].sum())
+    rows.remarks.dropped = tuple(
+        n for n, broad in zip(names, targets, strict=True) if broad is None
+    )
     return shares
 
 

@@ -1,6 +1,7 @@
 """Fit the Pyro form of the posterior with the engines that serve any model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torchgb.core.random import seeded
 from torchgb.core.sites import survey
 from torchgb.infer.replay import deterministic
 from torchgb.infer.runner import Run
-from torchgb.infer.sampling import nuts_chains, sample
+from torchgb.infer.sampling import NutsChains, sample
 from torchgb.infer.variational import fit_guide
 from torchgb.methods.quantification.calibration import Estimate
 from torchgb.methods.quantification.evidence import Evidence
@@ -39,13 +40,14 @@ def draw_generically(
     with torch.inference_mode(False), torch.enable_grad(), stream, on_device(device):
         start = {"prevalence": 0.9 * estimate.prevalence + 0.1 / len(classes)}
         model = survey(pyro_model(pooled_rows(evidence), prior, eta, device), init=start)
+        model.ranks = replace(monitor.ranks, sharded=False)  # The shards have been summed.
         if settings.method == "svi":
             drawn = fit_guide(
                 model, model, None, steps=_MOST_STEPS, shape=shape, eta=eta, monitor=monitor
             )
         else:
             drawn = sample(
-                nuts_chains(model, settings.chains, settings.warmup, None),
+                NutsChains(model, settings.chains, settings.warmup, None),
                 model,
                 classes,
                 warmup=settings.warmup,

@@ -1,19 +1,22 @@
 """Match the arguments of `quantify` with each other: classifiers, classes and rows, by name."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.names import key, loose_key, natural_order, plain, twins_warning
 from torchgb.methods.quantification import alignment, binning, folding
 from torchgb.methods.quantification.counts import is_tally, read_counts
+from torchgb.methods.quantification.outlines import outlines
 from torchgb.methods.quantification.rows import Rows, read_rows
 from torchgb.methods.quantification.shares import result_dtype, to_shares
 from torchgb.methods.quantification.sides import (
@@ -59,10 +62,28 @@ class Inputs:
     dtype: torch.dtype
     notes: list[str]
     warnings: list[str]
+    outlines: list[Rows]  # Of each classifier's unlabelled rows, with those of earlier chunks.
 
 
-def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) -> Inputs:
-    """Read, check and align everything."""
+def has_rows(unlabeled: Any, reading: Reading) -> bool:
+    """Tell an empty chunk or shard. What has no length is left for `match_inputs` to refuse."""
+    members = _members(unlabeled, "unlabeled", reading.counts or reading.bins is not None)[0]
+    return any(not getattr(t, "ndim", hasattr(t, "__len__")) or len(t) for t in members.values())
+
+
+def match_inputs(
+    unlabeled: Any,
+    labeled: Any,
+    labels: Any,
+    reading: Reading,
+    earlier: Sequence[Rows] = (),
+    partial: bool = False,
+) -> Inputs:
+    """Read, check and align everything.
+
+    If `partial`, `unlabeled` is a chunk that follows those which `earlier` outlines, and more
+    classes may yet turn up. Otherwise `earlier`, if given, outlines all chunks, this one too.
+    """
     if (labeled is None) != (labels is None):
         raise InputError(
             "labeled (the predictions for the labelled rows) and labels (their true classes) "
@@ -82,6 +103,8 @@ def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) ->
     given = None if reading.classes is None else given_classes(reading.classes)
     class_map = None if reading.class_map is None else folding.read_class_map(reading.class_map)
     known = set(map(key, [*(given or []), *(reading.matrix_classes or []), *(class_map or [])]))
+    if earlier and len(earlier) != len(members):
+        raise InputError("The chunks differ in their classifiers. Give each the same ones.")
     reader = read_rows if reading.bins is None else binning.read_values
 
     def read(tables: Mapping[Name, Any], what: str, how: Callable[..., Rows]) -> list[Rows]:
@@ -97,6 +120,7 @@ def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) ->
         owners = {}
         truths = [] if labels is None else [reader(labels, "labels", known, reading.id_column)]
     known |= {key(name) for rows in truths for name in [*rows.levels, *(rows.columns or [])]}
+    known |= {key(name) for rows in earlier for name in rows.levels}
     counter = functools.partial(read_counts, column=counts)
     unknown = read(members, "unlabeled", counter if counts else reader)
     seen = read(partners, "labeled", reader)
@@ -107,22 +131,33 @@ def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) ->
         check_sides(sides, rows)
 
     if reading.bins is not None:
+        if partial and not truths and np.ndim(reading.bins) == 0:
+            raise InputError("Chunks and shards cannot find equally filled bins. List the edges.")
         edges = binning.find_edges(reading.bins, (truths + unknown)[0])
         given = binning.bin_names(edges, given)
         unknown, seen, truths = (
             [binning.to_bins(rows, edges, given) for rows in tables]
             for tables in (unknown, seen, truths)
         )
-    everything = unknown + seen + truths
-    names = given or _find_classes(everything, reading.matrix_classes, class_map, notes)
-    if len(names) < 2:
+
+    def outlined() -> list[Rows]:
+        return outlines(earlier, unknown if partial or not earlier else [])
+
+    everything = outlined() + seen + truths
+    names = given or _find_classes(everything, reading.matrix_classes, class_map, notes, partial)
+    if len(names) < 2 and not partial:
         raise InputError(f"Only the class {listing(names)} was found. Give at least two classes.")
+    checks.fits_in_memory(
+        (8 * len(names) + 2 * unknown[0].length) * len(members) * len(names),
+        f"{len(names):,} classes",
+        "Merge classes. If a column of ids was read as classes, leave it out.",
+    )
     warnings += [] if given else twins_warning(names, "classes")
 
     def shares(rows: Rows) -> Tensor:
         if class_map is None:
             return to_shares(rows, names)
-        return folding.fold(rows, names, class_map, warnings)
+        return folding.fold(rows, names, class_map)
 
     if counts:
         new, sides = alignment.stacked([shares(rows) for rows in unknown], new_sides)
@@ -132,6 +167,7 @@ def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) ->
     old = [alignment.aligned(shares(rows), rows, seen[0]) for rows in seen] or [a[:0] for a in new]
     beliefs = [alignment.aligned(shares(rows), rows, seen[0]) for rows in truths] or [new[0][:0]]
     _check_labels(beliefs, truths, seen, len(names), labels)
+    everything = outlined() + seen + truths  # Now with their remarks.
 
     return Inputs(
         names,
@@ -145,8 +181,9 @@ def match_inputs(unlabeled: Any, labeled: Any, labels: Any, reading: Reading) ->
         alignment.aligned_sides(old_sides, seen),
         seen[0] if seen else None,
         result_dtype(new),
-        list(dict.fromkeys(notes + [note for rows in everything for note in rows.notes])),
-        warnings,
+        list(dict.fromkeys(notes + [note for rows in everything for note in rows.all_notes()])),
+        warnings + [warning for rows in everything for warning in rows.warnings()],
+        everything[: len(members)],
     )
 
 
@@ -277,10 +314,11 @@ def _find_classes(
     matrix: list[Name] | None,
     class_map: folding.ClassMap | None,
     notes: list[str],
+    partial: bool,
 ) -> list[Name]:
     """Take the first table's columns, an array's positions, a matrix's names, or all in use."""
     if class_map is not None:
-        return matrix or folding.folded_classes(everything, class_map, notes)
+        return matrix or folding.folded_classes(everything, class_map, notes, partial)
     tallies = [rows for rows in everything if rows.counted and rows.columns is not None]
     orders = [rows.columns for rows in everything if rows.columns is not None and not rows.counted]
     arrays = [

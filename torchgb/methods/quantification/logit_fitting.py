@@ -110,16 +110,17 @@ def sample(
     """Run chains until `quantity` has converged. The values are it, and then the parameters."""
     size, count = len(model.centre), settings.chains
     work = [Work.allocate(model) for _ in range(count)]
-    chains = CompiledChains(model, work, rng.standard_normal((count, size)), rng)
-    advance = warm_up(chains, np.ones(size), settings.warmup, slice(size), monitor)
+    chains = CompiledChains(model, work, rng.standard_normal((count, size)), rng, monitor.ranks)
+    tuning = warm_up(chains, np.ones(size), settings.warmup, slice(size), monitor)
 
     def next_block(draws: int, thin: int) -> Block:
-        block = advance(draws, thin)
+        block = chains.sample(tuning, draws, thin)
         watched = quantity(block.values.reshape(-1, size)).reshape(count, draws, -1)
         return block._replace(values=np.concatenate([watched, block.values], -1))
 
     return run_chains(
         next_block,
+        chains,
         draws=settings.draws,
         max_thin=settings.max_thin,
         variable=variable,

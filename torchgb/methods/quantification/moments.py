@@ -171,3 +171,8 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a matrix's distinct rows, sorted, and where each of its rows stands among them."""
     found, group = np.unique(rows, axis=0, return_inverse=True)
     return found, group.reshape(-1)
+
+
+def worker(home: torch.device) -> torch.device:
+    """Return the device to work on. Those other than CUDA and the CPU may lack float64."""
+    return home if home.type == "cuda" else torch.device("cpu")

@@ -15,6 +15,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import key
+from torchgb.core.ranks import Ranks, join
 from torchgb.methods.quantification.estimate import estimate
 from torchgb.methods.quantification.evidence import Data, Labeled
 from torchgb.methods.quantification.inputs import given_classes
@@ -38,6 +39,8 @@ class PrevalenceMonitor(nn.Module):
         classes: The names of the probabilities' columns, or their number.
         classifiers: For an ensemble, its members' names.
         name: The first part of the TensorBoard tags.
+        distributed: Whether `compute` adds up the batches of all ranks of a `torchrun` job. Every
+            rank must then call it, and only rank 0 logs.
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         **options: Those of `quantify` that choose the model and the sampler, such as `matrix`,
@@ -50,6 +53,7 @@ class PrevalenceMonitor(nn.Module):
         *,
         classifiers: Sequence[Name] | None = None,
         name: str = "prevalence",
+        distributed: bool | str = False,
         log_dir: str | os.PathLike[str] | None = None,
         writer: Any = None,
         **options: Any,
@@ -64,6 +68,7 @@ class PrevalenceMonitor(nn.Module):
         self._options = _checked(Options(), options)
         self._log = {"title": name, "log_dir": log_dir, "writer": writer}
         Monitor(name, log_dir=log_dir, writer=writer)  # Refuses both before any batch is spent.
+        self._distributed = "shards" if distributed is True else distributed
         self._home, self._step = _CPU, 0
         self._single = False  # Whether the draws should be float32.
         self._state = self._zeros(_CPU)
@@ -113,11 +118,12 @@ class PrevalenceMonitor(nn.Module):
             step: TensorBoard's step. By default, one more than the last.
             **options: Replace the constructor's, for this call.
         """
-        data = self._data()
-        fit = estimate(data, _checked(self._options, options), Monitor("", progress=False))
+        ranks = join(self._distributed, shards=True)
+        data, quiet = self._with_others(ranks)._data(), Monitor("", progress=False, ranks=ranks)
+        fit = estimate(data, _checked(self._options, options), quiet)
         step = self._step if step is None else checks.whole("step", step, least=0)
         self._step = step + 1
-        with Monitor(**self._log, progress=False) as log:
+        with Monitor(**self._log, progress=False, ranks=ranks) as log:
             if log.logging:
                 table = fit.summary().assign(raw=fit.raw).rename(columns={"mean": "share"})
                 for column in ("share", "lower", "upper", "raw"):
@@ -145,6 +151,20 @@ class PrevalenceMonitor(nn.Module):
 
     def extra_repr(self) -> str:
         return f"classes={self.classes}"
+
+    def _with_others(self, ranks: Ranks) -> "PrevalenceMonitor":
+        """Return a monitor of all ranks' batches. This one keeps its own, so none counts twice."""
+        if ranks.size == 1:
+            return self
+        whole = PrevalenceMonitor(self.classes, classifiers=self.classifiers)
+        own = {name: value.cpu() for name, value in self.state_dict().items()}
+        homes, states = zip(*ranks.gather((self._home.type, own)), strict=True)
+        for state in states:
+            whole.merge(state)
+        # A rank that has had no batch works where the others do.
+        elsewhere = next((torch.device(kind) for kind in homes if kind != "cpu"), _CPU)
+        whole._home = elsewhere if self._home == _CPU else self._home
+        return whole
 
     def _zeros(self, device: torch.device) -> dict[str, Tensor]:
         state: dict[str, Tensor] = {}

@@ -18,6 +18,28 @@ _ID_NAME = re.compile(r"(?i:|id|index|row|rowname|unnamed: \d+|.*[_. -]id|id[_. 
 
 
 @dataclass
+class Remarks:
+    """What reading did to a table, in numbers that add up over its chunks."""
+
+    empty_lines: int = 0
+    rounded: int = 0  # Rows that missed a sum of 1,
+    worst: float = 0.0  # and by how much at most.
+    folded: float = 0.0  # Predictions that went through a class map,
+    left_out: float = 0.0  # those that it left out,
+    dropped: tuple[Name, ...] = ()  # and their names.
+
+    def __add__(self, other: "Remarks") -> "Remarks":
+        return Remarks(
+            self.empty_lines + other.empty_lines,
+            self.rounded + other.rounded,
+            max(self.worst, other.worst),
+            self.folded + other.folded,
+            self.left_out + other.left_out,
+            tuple(dict.fromkeys(self.dropped + other.dropped)),
+        )
+
+
+@dataclass
 class Rows:
     """Rows that each hold either probabilities or a class name, and where they came from."""
 
@@ -33,6 +55,27 @@ class Rows:
     lines: bool = False  # Whether `index` counts the lines of a file.
     counted: bool = False  # Whether `probabilities` holds counts of hard predictions.
     notes: list[str] = field(default_factory=list)
+    remarks: Remarks = field(default_factory=Remarks)
+
+    def all_notes(self) -> list[str]:
+        """Say what was done to the table."""
+        said, notes = self.remarks, list(self.notes)
+        if said.empty_lines:
+            notes.append(f"{self.source}: {said.empty_lines} empty lines were skipped.")
+        if said.rounded:
+            notes.append(
+                f"{self.source}: {said.rounded} rows missed a sum of 1 by rounding (at most "
+                f"{said.worst:.2g}) and were rescaled."
+            )
+        return notes
+
+    def warnings(self) -> list[str]:
+        """Say what was left out."""
+        said = self.remarks
+        return [
+            f"{self.source}: class_map leaves out {said.left_out:,.0f} of {said.folded:,.0f} "
+            f"predictions ({listing(said.dropped)}). The shares are those among the rest."
+        ] * bool(said.left_out)
 
     def where(self, row: int, column: Name | None = None) -> str:
         """Describe a cell for an error message."""
@@ -155,8 +198,7 @@ def _check_header(rows: Rows, frame: pd.DataFrame) -> None:
             f"The first line of {rows.source} ({listing(frame.columns)}) looks like data. "
             "Start the file with a header that names the columns."
         )
-    if skipped := frame.attrs.get("empty_lines"):
-        rows.notes.append(f"{rows.source}: {skipped} empty lines were skipped.")
+    rows.remarks.empty_lines = frame.attrs.get("empty_lines", 0)
 
 
 def _read_items(rows: Rows, items: pd.Series) -> Rows:

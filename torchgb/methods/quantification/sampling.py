@@ -1,13 +1,15 @@
 """Choose a sampler and run it."""
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.random import dirichlet_draws
-from torchgb.infer.hamiltonian import Block, Chains, warm_up
+from torchgb.infer.hamiltonian import Block, Chains, Tuning, warm_up
 from torchgb.infer.runner import Run, run_chains
 from torchgb.methods.quantification.calibration import Estimate
 from torchgb.methods.quantification.evidence import Evidence
@@ -31,22 +33,28 @@ def draw(
         from torchgb.methods.quantification.generic import draw_generically
 
         return draw_generically(evidence, prior, estimate, eta, classes, settings, rng, monitor)
+    chains: Any = rng
     if settings.method == "average":
         sample = _average(evidence, prior, eta, settings.chains, rng)
     elif settings.method == "coarsened":
         from torchgb.methods.quantification.coarsened import CoarsenedChains
 
         target = make_target(evidence, prior, estimate, eta)
-        gibbs = CoarsenedChains(target, prior, estimate, settings.coarsening, settings.chains, rng)
-        sample = gibbs.sample
+        chains = CoarsenedChains(
+            target, prior, estimate, settings.coarsening, settings.chains, rng, monitor.ranks
+        )
+        sample, starts = chains.sample, range(0, settings.warmup, 50)
         monitor.phase("warm-up", settings.warmup)
-        for done in range(0, settings.warmup, 50):
-            sample(1, min(50, settings.warmup - done))
-            monitor.advance(min(50, settings.warmup - done))
+        for step in monitor.checkpoint.loop("warm-up", len(starts), chains=chains):
+            size = min(50, settings.warmup - starts[step])
+            sample(1, size)
+            monitor.reach(starts[step] + size)
     else:
-        sample = _exact(evidence, prior, estimate, eta, settings, rng, monitor)
+        chains, tuning = _exact(evidence, prior, estimate, eta, settings, rng, monitor)
+        sample = functools.partial(chains.sample, tuning)
     return run_chains(
         sample,
+        chains,
         draws=settings.draws,
         max_thin=settings.max_thin,
         variable="prevalence",
@@ -77,7 +85,7 @@ def _exact(
     settings: Settings,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> Callable[[int, int], Block]:
+) -> tuple[Chains, Tuning]:
     target = make_target(evidence, prior, estimate, eta)
     start, scale = starting_points(target, prior, estimate, settings.chains, rng)
     chains: Chains
@@ -86,9 +94,9 @@ def _exact(
         from torchgb.methods.quantification.density import Work
 
         work = [Work.allocate(target, start.shape[1]) for _ in start]
-        chains = CompiledChains(target, work, start, rng)
+        chains = CompiledChains(target, work, start, rng, monitor.ranks)
     else:
         from torchgb.methods.quantification.batched import batched_chains
 
-        chains = batched_chains(target, start, rng, settings.device)
-    return warm_up(chains, scale, settings.warmup, slice(len(estimate.prevalence)), monitor)
+        chains = batched_chains(target, start, rng, settings.device, monitor.ranks)
+    return chains, warm_up(chains, scale, settings.warmup, slice(len(estimate.prevalence)), monitor)

@@ -10,8 +10,9 @@ from torch.distributions import Dirichlet
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError
-from torchgb.methods.quantification.evidence import Data, worker
+from torchgb.methods.quantification.evidence import Data
 from torchgb.methods.quantification.logits import STRUCTURES
+from torchgb.methods.quantification.moments import worker
 from torchgb.methods.quantification.result import INTERVALS
 
 

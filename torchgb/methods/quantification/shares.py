@@ -102,12 +102,7 @@ def _check(rows: Rows, shares: Tensor, classes: Sequence[Name]) -> None:
             f"{float(shares[row].double().sum()):.4g}, too far from 1 to be rounding ({len(wrong)} "
             "such rows). Add any missing class; if these are scores, divide each row by its sum."
         )
-    rounded = int((miss > 1e-4).sum())
-    if rounded:
-        rows.notes.append(
-            f"{rows.source}: {rounded} rows missed a sum of 1 by rounding (at most "
-            f"{float(miss.max()):.2g}) and were rescaled."
-        )
+    rows.remarks.rounded, rows.remarks.worst = int((miss > 1e-4).sum()), float(miss.max())
 
 
 def _diagnose(row: Tensor, column: int) -> str:

@@ -46,6 +46,8 @@ from torchgb.methods.deconvolution.starts import Start
 class BatchedChains:
     """Chains on any device. See `sampling.Chains`. `path` is that of the mixture operator."""
 
+    _saved = ("_x", "_errors", "_steps", "_theta", "_done", "_rng")
+
     def __init__(
         self,
         problem: Problem,

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchgb.core.fit import to_numpy
-from torchgb.core.threads import thread_map
+from torchgb.core.ranks import ALONE, Ranks
+from torchgb.core.states import InPlace
 from torchgb.kernels.simd import compiled, helper
 from torchgb.methods.deconvolution.compiled.covariances import (
     draw_factor_analysers,
@@ -97,7 +98,12 @@ def _sweeps(
 class CompiledChains:
     """Chains on the CPU. See `sampling.Chains`."""
 
-    def __init__(self, problem: Problem, start: Start, rng: np.random.Generator) -> None:
+    _saved = ("_chains", "_done")
+
+    def __init__(
+        self, problem: Problem, start: Start, rng: np.random.Generator, ranks: Ranks = ALONE
+    ) -> None:
+        self._ranks = ranks
         self._fixed, self._done = problem.specification.map(_own_array), 0
         self._streams = rng.spawn(len(start.x))
         rows = np.bincount(problem.subject)
@@ -140,6 +146,14 @@ class CompiledChains:
             for chain in range(len(self._latent))
         ]
 
+    @property
+    def _chains(self) -> list[list[Any]]:
+        """What each chain's sweeps change."""
+        return [
+            [InPlace([*latent, *theta.truth, *theta.error, theta.spline]), stream]
+            for latent, theta, stream in zip(self._latent, self._own, self._streams, strict=True)
+        ]
+
     def parameters(self) -> Parameters:
         return self._all.map(torch.tensor)
 
@@ -157,7 +171,7 @@ class CompiledChains:
             rng, latent, theta = self._streams[chain], self._latent[chain], self._own[chain]
             return _sweeps(rng, self._data, latent, theta, fixed, self._known, mode, span)
 
-        accepted = np.mean(thread_map(run, len(self._latent)))
+        accepted = np.mean(self._ranks.map(run, len(self._latent), self._chains))
         return torch.tensor(accepted) / (sweeps * self._data.weight.sum())
 
 

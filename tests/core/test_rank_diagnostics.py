@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from torchgb.core.ranks import many_ess_and_r_hat
+from torchgb.core.rank_diagnostics import many_ess_and_r_hat
 
 
 @given(
