@@ -54,15 +54,18 @@ def discrete(**options):
     return torchgb.infer.fit(mixture, Y[:8].float(), **SHORT | options).draws
 
 
-def stages(**options):
+def sequence():
     first = torchgb.Stage(lambda p, y: (y - p["mean"]) ** 2, {"mean": dist.Normal(0.0, 5.0)})
     second = torchgb.Stage(
         lambda p, y: ((y - p["mean"]) ** 2 - p["variance"]) ** 2,
         {"variance": dist.Normal(0.0, 9.0)},
         "calibrate",
     )
-    posterior = torchgb.SequentialPosterior([first, second])
-    return posterior.fit(Y[:30], method="laplace", draws=10, replicates=40, **options).draws
+    return torchgb.SequentialPosterior([first, second])
+
+
+def stages(**options):
+    return sequence().fit(Y[:30], method="laplace", draws=10, replicates=40, **options).draws
 
 
 def quantify(unlabeled=PREDICTIONS, **options):

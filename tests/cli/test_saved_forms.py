@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+import torchgb
 from torchgb.cli.main import main
 from torchgb.methods.quantification.simulate import simulate
 
@@ -32,6 +33,7 @@ TABLES = {
         np.log1p(RNG.poisson(0.5 + 3 * np.eye(3)[TYPES])), columns=list("uvw")
     ).assign(label=NAMES[TYPES]),
 }
+TABLES["predict"] = TABLES["annotate"]
 TABLES = {
     name: table.round(4).astype({"who": str} if "who" in table else {})
     for name, table in TABLES.items()
@@ -42,6 +44,7 @@ COMMANDS = {
     "pca": "pca {} --response price --replicates 40 --draws 40 --eta 1",
     "deconvolve": "deconvolve {} --subject who --columns iron --draws 10 --warmup 30 --max-thin 1",
     "annotate": "annotate fit {} --lam 0.01 --batch none --min-genes 0 --out out --overwrite",
+    "predict": "annotate predict model {} --label-column label",
 }
 OPTIONS = ["truth", "task", "worker", "label", "price", "who", "iron"]
 
@@ -97,8 +100,10 @@ def _elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", TABLES)
-@pytest.mark.slow("annotate|deconvolve")
+@pytest.mark.slow("annotate")
 def test_every_form_gives_the_clean_files_result(name):
+    if name == "predict":
+        torchgb.BinnedClassifier(lam=0.01).fit(TABLES[name], "label").save("model")
     clean = summary(name, TABLES[name].to_csv(index=False).encode())
     for form, save in FORMS.items():
         assert summary(name, save(TABLES[name]), form == "standard input") == clean, form

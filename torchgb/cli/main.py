@@ -33,7 +33,7 @@ class _Commands(click.Group):
                 ctx.exit(int(getattr(error, "code", 130)))
             raise
         except RankLost as error:
-            raise click.ClickException(str(error)) from error
+            raise click.ClickException(f"{error}\n{error.__cause__}") from error
         except InputError as error:
             raise _Refusal(str(error)) from error
         except BrokenPipeError:

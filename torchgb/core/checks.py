@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,11 +60,3 @@ def device(value: Any) -> torch.device:
             f"The device {value!r} cannot be used ({str(error).splitlines()[0]}). Use 'cpu', or "
             "'cuda' with a GPU and a CUDA build of torch."
         ) from error
-
-
-def fits_in_memory(size: int, what: str, remedy: str) -> None:
-    """Refuse work that needs `size` bytes, if the machine has fewer."""
-    if hasattr(os, "sysconf") and size > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
-        raise InputError(
-            f"{what} need about {size / 2**30:,.0f} GiB, more than this machine has. {remedy}"
-        )

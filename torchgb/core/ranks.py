@@ -196,6 +196,6 @@ def _exchange() -> Iterator[None]:
             yield
     except RuntimeError as error:
         raise RankLost(
-            f"Another rank has stopped, or cannot be reached ({str(error).splitlines()[0]}). "
-            "Start the job again; with a checkpoint it goes on where it was."
+            "Another rank has stopped, or cannot be reached. Look at its output, and start the job "
+            "again. With a checkpoint it goes on where it was."
         ) from error

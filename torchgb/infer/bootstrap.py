@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgb.core import checks
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.infer.laplace import TOLERANCE
 from torchgb.infer.optimize import maximise
@@ -124,7 +124,7 @@ def scout(target: Target, eta: float) -> tuple[Tensor, Tensor]:
 
 def resamples(count: int, replicates: int, like: Tensor) -> Tensor:
     """Return how often each of `count` observations is in each replicate."""
-    checks.fits_in_memory(
+    fits_in_memory(
         24 * replicates * count,
         f"{replicates} replicates of {count:,} observations",
         "Lower replicates, or use eta='sandwich'.",

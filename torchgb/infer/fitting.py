@@ -11,6 +11,7 @@ import torch
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import plain
 from torchgb.core.placement import as_tensor, on_device
@@ -112,7 +113,7 @@ def fit(
             whole = survey(model, tensors, keywords, init)
         whole = shards.among(whole, ranks)
         result = named_fit({n: v[None, None] for n, v in whole.values.items()}, names, args)
-        checks.fits_in_memory(
+        fits_in_memory(
             24 * shape[0] * shape[1] * sum(value.numel() for value in whole.values.values()),
             f"{shape[0]} x {shape[1]} draws of {listing(whole.sites)}",
             "Keep fewer chains or draws.",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgb.core import checks
+from torchgb.core.memory import fits_in_memory
 
 _CHECK_EVERY = 5  # Rounds between two looks at the device.
 _MOST_TRIALS = 25  # In one line search. One that fails has met a kink or the rounding error.
@@ -40,7 +40,7 @@ def maximise(
         rounds: The most evaluations.
     """
     batch, size = start.shape
-    checks.fits_in_memory(
+    fits_in_memory(
         32 * batch * size**2,
         f"{batch} optimisations in {size:,} dimensions",
         "Use fewer parameters, or method='svi' with a number for eta.",

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.core.sites import Values
 from torchgb.core.sphere import directions
@@ -64,6 +65,10 @@ class Stagewise:
     def add(self, stage: Stage, eta: float | str, refit: bool) -> Outcome:
         """Run the next stage. `refit` says whether it or a later one needs the bootstrap."""
         self._aim(stage, self._init)
+        size = self._target.space.size
+        fits_in_memory(
+            96 * self._count * size, f"{self._count:,} draws of {size:,} parameters", "Lower draws."
+        )
         outcome = Outcome(1.0 if isinstance(eta, str) else eta, {}, [])
         outcome.info["parameters"] = list(self._target.model.sites)
         calibrated, centre = isinstance(eta, str), None

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.sites import Survey, Values
 from torchgb.infer.conditionals import ContinuousConditional, DiscreteConditional
 from torchgb.infer.nuts import NoUTurn, Point
@@ -97,7 +98,7 @@ class Sweep:
         if update == "nuts":
             self._tuned.append(NoUTurn(spread[0], self._warmup))
             return partial(self._leap, block, self._tuned[-1])
-        checks.fits_in_memory(
+        fits_in_memory(
             48 * spread.numel() * spread.shape[1],
             f"{update} steps on {listing(names)}",
             "Use the update 'nuts'.",

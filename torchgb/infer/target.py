@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.ranks import ALONE
 from torchgb.core.sites import Survey
 from torchgb.core.space import Space
@@ -69,6 +70,11 @@ class Target:
         Both are derivatives of the density's gradient: in the position, and in each loss's rate.
         """
         hessian, scores, own = [], [], self._rows[self.shards.rank]
+        fits_in_memory(
+            40 * len(mode) * (own + len(mode)),
+            f"The curvature and scores of {len(mode):,} parameters on {own:,} rows",
+            "Use fewer parameters, or a number for eta with method='nuts' or a low-rank guide.",
+        )
         for axes in torch.arange(len(mode), device=mode.device).split(1 + self.density.chunk // 4):
             free = mode.repeat(len(axes), 1).requires_grad_()
             rates = mode.new_full((len(axes), own + self.shards.empty), rate).requires_grad_()

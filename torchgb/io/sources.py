@@ -113,7 +113,8 @@ def import_extra(source: str, module: str, extra: str) -> Any:
 def _parquet(source: str, file: Any, size: int | None) -> Iterator[pd.DataFrame]:
     pyarrow = import_extra(source, "pyarrow", "parquet")
     try:
-        reader = importlib.import_module("pyarrow.parquet").ParquetFile(file, buffer_size=2**20)
+        parquet = importlib.import_module("pyarrow.parquet")
+        reader = parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
         schema, done = reader.schema_arrow, 0
         rows = max(1, size // (8 * len(schema) or 1)) if size else reader.metadata.num_rows
         parts = reader.iter_batches(rows) if reader.metadata.num_rows > rows else [reader.read()]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import key, plain
 
 UNMAPPED = -1
@@ -36,6 +37,8 @@ class Bins:
     @classmethod
     def of_types(cls, types: list[Any]) -> Self:
         """Let each label be a type."""
+        remedy = "If a column of ids was read as labels, name another."
+        fits_in_memory(24 * len(types) ** 2, f"{len(types):,} types", remedy)
         return cls(types, [], np.eye(len(types), dtype=bool))
 
     @classmethod

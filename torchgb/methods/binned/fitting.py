@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from sklearn.utils.multiclass import type_of_target
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.identity import Sketch
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.methods.binned import references
 from torchgb.methods.binned.bins import Bins, inseparable, overshadowed
 from torchgb.methods.binned.cells import Cells, Source, take_genes
 from torchgb.methods.binned.design import moments, reciprocal
-from torchgb.methods.binned.matrices import Shard, by_row
+from torchgb.methods.binned.matrices import Matrix, Shard, by_row
 from torchgb.methods.binned.model import BinnedFit, plain_parameters
 from torchgb.methods.binned.references import Labelled, Recipe
 from torchgb.methods.binned.training import Trained, Trainer, lay_out
@@ -57,6 +59,7 @@ def fit_binned(
     if monitor.ranks.size > 1 and not monitor.ranks.sharded:
         rows = data.rows = replace(rows, x=Shard.cut(rows.x, monitor.ranks))
         held = held and replace(held, x=Shard.cut(held.x, monitor.ranks))
+    _check_memory(rows.x, len(fit.bins.types))
     like = torch.from_numpy(np.zeros(0, rows.x.dtype)).to(device)
     trainer = Trainer(grids, tol, fraction, seed, like, monitor)
     if method != "binned" and rows.covariates is not None:
@@ -95,6 +98,18 @@ def fit_binned(
         )
         fit._warn(message, unconverged=True, stacklevel=4)
     return fit
+
+
+def _check_memory(x: Matrix, types: int) -> None:
+    """The features are copied to hold rows out and to standardise them."""
+    x = x.local if isinstance(x, Shard) else x
+    stored = x.data.nbytes + x.indices.nbytes if sparse.issparse(x) else x.nbytes
+    fits_in_memory(
+        3 * stored + types * (32 * x.shape[0] + 200 * x.shape[1]),
+        f"{x.shape[0]:,} rows, {x.shape[1]:,} features and {types:,} types",
+        "Keep fewer genes (n_genes), use sparse float32, or shard the rows over machines. If a "
+        "column of ids was read as labels, name another.",
+    )
 
 
 def _facts(fit: BinnedFit, rows: Labelled, held: Labelled | None) -> dict[str, Any]:

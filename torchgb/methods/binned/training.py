@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions
 from torchgb.methods.binned.bins import Bins, factorized, inseparable
@@ -44,7 +44,7 @@ class Layout:
         z = ones if rows.covariates is None else rows.covariates
         if self.batch != "dataset":
             return np.hstack([ones, z]) if self.batch else ones
-        checks.fits_in_memory(
+        fits_in_memory(
             32 * z.size * len(self.datasets),
             f"The batch effects of {len(self.datasets):,} data sets",
             "Merge some, or pass batch=None.",

@@ -12,6 +12,7 @@ import torch
 from torchgb.core import checks
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Name
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.core.placement import on_device, placement
 from torchgb.core.ranks import join
@@ -181,7 +182,7 @@ def _check_memory(settings: Settings, data: Measurements) -> None:
     (rows, size), subjects = data.values.shape, len(data.subjects)
     stored = 5 * settings.draws * sum(settings.components) * (size + 1) ** 2
     working = (rows + subjects) * (4 * size if settings.backend == "numba" else 6 * size**2)
-    checks.fits_in_memory(
+    fits_in_memory(
         8 * settings.chains * (stored + working),
         f"{settings.chains} chains of {settings.draws} draws on {rows:,} rows",
         "Lower chains, draws or components.",

@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchgb.core import checks
 from torchgb.core.errors import InputError
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.placement import as_tensor, on_device
 
 
@@ -69,7 +69,7 @@ class Annotation(nn.Module):
             shares = torch.as_tensor(as_tensor(shares)).to(prior)
             if shares.shape != (size,) or not shares.log().isfinite().all():
                 raise InputError(f"shares must be {size} positive numbers, one for each class.")
-        checks.fits_in_memory(
+        fits_in_memory(
             64 * (prior.numel() + len(task) * size),
             f"{size:,} classes, {len(prior):,} workers and {len(task):,} votes",
             "Check that the label column holds classes, and merge rare ones.",

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import key, plain, positions
 
 _LIKE_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "."}
@@ -133,7 +133,7 @@ def _gold(gold: Any, columns: Sequence[str]) -> dict[Name, Name]:
 def read_priors(prior: Any, by_worker: Mapping[Name, Any] | None, votes: Votes) -> np.ndarray:
     """Return Dirichlet concentrations (workers, true, vote)."""
     size = len(votes.classes)
-    checks.fits_in_memory(
+    fits_in_memory(
         200 * len(votes.workers) * size**2,
         f"{size:,} classes and {len(votes.workers):,} workers",
         "Check that the label column holds classes, and merge rare ones.",

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import listing
 from torchgb.core.fit import Name, to_numpy
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import plain
 from torchgb.core.random import GlobalStreams, seeded
@@ -91,13 +92,17 @@ def pca(
     }
     facts |= {"scale": scale, "eta": eta, "align": align, "draws": draws, "replicates": replicates}
     seed = monitor.begin(seed, table.values.device, lambda: facts)
-    spectrum = decompose(table, components, scale)
-    width, rank = spectrum.basis.shape
-    checks.fits_in_memory(
-        components * (table.dtype.itemsize * draws * width + 32 * max(draws, replicates) * rank),
+    (count, width), rank = table.values.shape, min(table.values.shape)
+    fits_in_memory(
+        48 * count * width, f"{count:,} rows of {width:,} columns", "Use fewer rows or columns."
+    )
+    fits_in_memory(
+        min(components, rank)
+        * (table.dtype.itemsize * draws * width + 32 * max(draws, replicates) * rank),
         f"{draws} draws of {components} components of {width:,} columns",
         "Lower draws (--draws) or components (--components).",
     )
+    spectrum = decompose(table, components, scale)
     kept = {
         "components": spectrum.basis[:, :components],
         "explained_variance": spectrum.values[:components] / spectrum.values.sum(),

@@ -133,6 +133,8 @@ def quantify(
     monitor = Monitor("quantify", log_dir, writer, progress, checkpoint, ranks)
 
     inputs, tally, home = read_and_sum(unlabeled, labeled, labels, reading, device, ranks)
+    shape = len(inputs.members), len(inputs.classes), len(inputs.beliefs)
+    options.draws_for(shape)  # Refuses what is too large, before the costly part.
     data = Data.of(inputs, tally, home)
     with monitor:
         fit = estimate(data, options, monitor)

@@ -10,9 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import key, loose_key, natural_order, plain, twins_warning
 from torchgb.methods.quantification import alignment, binning, folding
 from torchgb.methods.quantification.counts import is_tally, read_counts
@@ -147,7 +147,7 @@ def match_inputs(
     names = given or _find_classes(everything, reading.matrix_classes, class_map, notes, partial)
     if len(names) < 2 and not partial:
         raise InputError(f"Only the class {listing(names)} was found. Give at least two classes.")
-    checks.fits_in_memory(
+    fits_in_memory(
         (8 * len(names) + 2 * unknown[0].length) * len(members) * len(names),
         f"{len(names):,} classes",
         "Merge classes. If a column of ids was read as classes, leave it out.",

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from torchgb.core.fit import Name
+from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.infer.hamiltonian import Block, warm_up
 from torchgb.infer.runner import Run, run_chains
@@ -109,6 +110,11 @@ def sample(
 ) -> Run:
     """Run chains until `quantity` has converged. The values are it, and then the parameters."""
     size, count = len(model.centre), settings.chains
+    fits_in_memory(
+        32 * count * max(settings.draws, settings.warmup) * (size + len(names)),
+        f"{count} x {settings.draws:,} draws of {size:,} coefficients",
+        "Keep fewer chains or draws.",
+    )
     work = [Work.allocate(model) for _ in range(count)]
     chains = CompiledChains(model, work, rng.standard_normal((count, size)), rng, monitor.ranks)
     tuning = warm_up(chains, np.ones(size), settings.warmup, slice(size), monitor)

@@ -57,6 +57,7 @@ def make_logits(
     if size > _MOST_PARAMETERS:
         raise InputError(
             f"This model has {size:,} parameters, and at most {_MOST_PARAMETERS:,} can be fitted. "
+            f"Each step works on their square, and needs {56 * size**2 / 2**30:,.1f} GiB. "
             "Merge classes, use fewer covariates, or give the matrix a structure."
         )
     model = Logits(

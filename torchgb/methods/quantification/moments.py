@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgb.core import checks
 from torchgb.core.fit import to_numpy
+from torchgb.core.memory import fits_in_memory
 
 _CHUNK = 2**21  # Entries converted to float64 at a time.
 # A chain amplifies the last bit of its input, and that bit depends on the order of summation.
@@ -26,7 +26,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def zeros(cls, groups: int, members: int, classes: int, device: torch.device) -> Self:
-        checks.fits_in_memory(
+        fits_in_memory(
             8 * 4 * groups * (members * classes) ** 2,
             f"{groups:,} distinct groups of rows with {classes} classes",
             "Merge classes, or round the beliefs or covariates so that rows share them. If a "

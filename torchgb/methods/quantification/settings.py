@@ -10,6 +10,7 @@ from torch.distributions import Dirichlet
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError
+from torchgb.core.memory import fits_in_memory
 from torchgb.methods.quantification.evidence import Data
 from torchgb.methods.quantification.logits import STRUCTURES
 from torchgb.methods.quantification.moments import worker
@@ -98,22 +99,35 @@ class Options:
                 "A given matrix, a structure and covariates have only the exact compiled sampler, "
                 "and credible intervals. Leave out method, backend and intervals."
             )
-        entries = len(data.members) * classes**2 * (1 + len(data.terms))
-        entries += classes * len(data.populations or [])
+        populations = len(data.populations or [])
+        few = backend == "torch" or populations or regression
+        shape = len(data.members), classes, len(data.labeled.beliefs)
+        draws = self.draws_for(shape, len(data.terms), populations, bool(few))
+        run = (self.chains, draws, self.warmup, self.max_thin, self.coarsening)
+        return Settings(self.method, backend, device, *run)
+
+    def draws_for(
+        self, shape: tuple[int, int, int], terms: int = 0, populations: int = 0, few: bool = True
+    ) -> int:
+        """Return how many draws to keep, if they fit in memory. `few` lowers the default.
+
+        `shape` counts the classifiers, the classes, and the distinct labels or beliefs.
+        """
+        members, classes, groups = shape
+        entries = members * classes**2 * (1 + terms) + classes * populations
         usual = min(5000, max(1000, 500_000 // entries))
-        if backend == "torch" or self.method in ("nuts", "svi") or data.populations or regression:
-            usual = 500 if len(data.populations or []) > 200 else 1000
-        draws = self.draws or usual
-        among = f" in {len(data.populations):,} populations" if data.populations else ""
-        checks.fits_in_memory(
-            # Blocks of draws, their concatenation and the result coexist, as do warm-up windows.
-            8 * 3 * self.chains * max(draws, self.warmup) * entries,
-            f"{classes} classes{among} and {self.chains} x {draws} draws",
+        if few or self.method in ("nuts", "svi"):
+            usual = 500 if populations > 200 else 1000
+        draws, among = self.draws or usual, f" in {populations:,} populations" * bool(populations)
+        fits_in_memory(
+            # Five copies of the draws coexist, and calibration makes fourteen of the moments.
+            40 * self.chains * max(draws, self.warmup) * entries
+            + 112 * min(groups, classes) * (members * classes) ** 2,
+            f"{classes:,} classes{among} and {self.chains} x {draws:,} draws",
             "Merge classes or keep fewer draws. If a column of ids was read as classes, leave it "
             "out.",
         )
-        run = (self.chains, draws, self.warmup, self.max_thin, self.coarsening)
-        return Settings(self.method, backend, device, *run)
+        return draws
 
     def _check(self, data: Data) -> None:
         labeled = len(data.labeled.beliefs) > 0

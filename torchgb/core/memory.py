@@ -1,0 +1,43 @@
+"""Refuse work that is too large, before the system kills it. docs/limits.md states the rules."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+
+from torchgb.core.errors import InputError
+
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def fits_in_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse work that needs `size` bytes, if this process may use fewer."""
+    if size > limit():
+        raise InputError(
+            f"{what} need about {size / 2**30:,.1f} GiB of memory, and this process may use "
+            f"{limit() / 2**30:,.1f}. {remedy}"
+        )
+
+
+@functools.cache
+def limit() -> float:
+    """Return the machine's memory in bytes, or less if a container or batch job is held to less."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with contextlib.suppress(OSError):
+        sizes += group_limits(Path("/proc/self/cgroup").read_text(), _GROUPS)
+    return min(sizes)
+
+
+def group_limits(membership: str, root: Path) -> list[int]:
+    """Read the limits of a process's control groups, of either version, and of those above them."""
+    sizes = []
+    for _, controllers, group in (line.split(":", 2) for line in membership.splitlines()):
+        base, name = (root / "memory", "limit_in_bytes") if controllers else (root, "max")
+        own = Path(group.lstrip("/"))
+        for folder in [own, *own.parents] if controllers in ("", "memory") else []:
+            with contextlib.suppress(OSError, ValueError):  # Absent, or "max".
+                sizes.append(int((base / folder / f"memory.{name}").read_text()))
+    return sizes
