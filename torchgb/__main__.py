@@ -1,5 +1,5 @@
 """`python -m torchgb`."""
 
-from torchgb.cli.main import main
+from torchgb.cli.main import run
 
-main()
+run()

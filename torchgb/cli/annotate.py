@@ -95,7 +95,8 @@ def fit(
     """
     import torchgb
     from torchgb.cli.report import run_and_report
-    from torchgb.io.cells import read_cells, source_name
+    from torchgb.io.cells import read_cells
+    from torchgb.io.sources import source_name
     from torchgb.io.tables import read_table
     from torchgb.methods.binned.cells import is_anndata
 
@@ -160,8 +161,9 @@ def predict(
     """
     import torchgb
     from torchgb.cli.report import run_and_report
-    from torchgb.io.cells import read_cells, source_name
+    from torchgb.io.cells import read_cells
     from torchgb.io.folders import FIT, fit_file
+    from torchgb.io.sources import source_name
     from torchgb.methods.binned.cells import is_anndata
 
     path = fit_file(model)

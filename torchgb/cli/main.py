@@ -1,5 +1,6 @@
 """The command group."""
 
+import gc
 from typing import Any
 
 import click
@@ -50,3 +51,13 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="torchgb")
 def main() -> None:
     """Generalized Bayes: estimates with intervals that hold."""
+
+
+def run() -> None:
+    """Run `main` as a whole process."""
+    # Importing torch makes a million lasting objects, which the collector would walk many times.
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()

@@ -146,6 +146,13 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--chains", type=int, default=4, show_default=True)
 @click.option("--draws", type=int, help="Draws kept per chain.  [default: 1000 to 5000]")
 @click.option("--warmup", type=int, default=500, show_default=True)
+@click.option(
+    "--max-thin",
+    type=int,
+    default=16,
+    show_default=True,
+    help="A run that has not converged doubles until it is this many times as long.",
+)
 @common_options(resumable=True, distributed=True)
 def quantify(
     common: Common,

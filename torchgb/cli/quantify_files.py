@@ -161,7 +161,9 @@ class Files:
         return {name: tables[path] for name, path in zip(self._names(), paths, strict=True)}
 
     def _names(self) -> list[str]:
-        names = [path.name.removesuffix(".gz").rsplit(".", 1)[0] for path in self.unlabeled]
+        from torchgb.io.sources import source_name
+
+        names = list(map(source_name, self.unlabeled))
         if len(set(names)) < len(names):
             return [f"{at}: {path}" for at, path in enumerate(self.unlabeled, start=1)]
         return names

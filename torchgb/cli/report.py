@@ -89,11 +89,15 @@ def run_and_report(
 
 
 def _write(fit: Fit, named: dict[str, pd.DataFrame], folder: Path) -> None:
-    from torchgb.plots.catalog import pictures
-
     fit.save(folder / FIT)
     for name, content in named.items():
         (folder / f"{name}.csv").write_bytes(to_csv(content))
+    _draw(fit, folder)
+
+
+def _draw(fit: Fit, folder: Path) -> None:
+    from torchgb.plots.catalog import pictures
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
         for kind in pictures(fit):

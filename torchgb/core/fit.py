@@ -120,10 +120,11 @@ class Fit:
 
     def __repr__(self) -> str:
         summary = self._overview()
-        if self._in_units:
-            table = summary.to_string(max_rows=60, float_format="{:.4g}".format)
-        else:
-            table = summary.round(3).to_string(max_rows=60)
+        shown = summary if self._in_units else summary.round(3)
+        digits = "{:.4g}".format if self._in_units else None
+        table = shown.to_string(
+            max_rows=60, float_format=digits, formatters={"ess": "{:.0f}".format}
+        )
         return f"{type(self).__name__}: {self._caption()}\n{table}"
 
     def _caption(self) -> str:

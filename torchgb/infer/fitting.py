@@ -163,6 +163,7 @@ def fit(
     result.eta = chosen.eta
     result.info = {"method": method, "approximate": not exact, "seed": seed} | drawn.info
     result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}
+    result.info["calibrated"] = chosen.method is not None
     for message in chosen.warnings:
         result._warn(message)
     if drawn.complaint:

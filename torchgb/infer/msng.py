@@ -2,8 +2,6 @@
 
 import contextlib
 import copy
-import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,13 +14,13 @@ from torch import Tensor, nn
 
 from torchgb import guides
 from torchgb.core import checks
-from torchgb.core.errors import FitWarning, InputError, listing
+from torchgb.core.errors import InputError, listing
 from torchgb.core.placement import as_tensor, on_device
 from torchgb.core.random import seeded
 from torchgb.core.sites import Survey, Values, survey
 from torchgb.core.states import InPlace, restore, state_of
-from torchgb.guides.gaussian import Gaussian
 from torchgb.infer import estimators
+from torchgb.infer.descent import Descent
 from torchgb.infer.logits import Logits, find_logits, full_shape, in_minibatch, start_at_prior
 from torchgb.infer.meanfield import Field, Variables
 from torchgb.infer.replay import log_factors, total
@@ -81,13 +79,12 @@ class MSNG:
         self._update = estimators.make(estimator, self._settings)
         self._seed = None if seed is None else checks.whole("seed", seed, least=0)
         self._train_model, self._steps = train_model, 0
-        self._adam: Any = None
         #: How many gradient steps were skipped, because they were not finite.
         self.non_finite_steps = 0
         self._fields: dict[Any, tuple[Survey, Field]] = {}
         self._logits: dict[str, Logits] = {}
         self._memory: Values = {}
-        self._leaves: list[Tensor] = []
+        self._descent = Descent(guide, [])
         self._rows: Values = {}  # The present minibatch, by plate.
         self._frames: dict[str, Any] = {}
         self._pending: dict[str, Any] | None = None  # A loaded state, until there is a guide.
@@ -105,11 +102,12 @@ class MSNG:
                     index = in_minibatch(variables.site, self._rows)[0]
                     self._logits[name].write(index, variables.logits)
                     self._memory[name][index] = variables.memory
-            trained = [leaf for leaf in self._leaves if leaf.requires_grad]
+            trained = self._settings.tracking
             log_p = (field.differentiable_log_joint if trained else field.log_joint)(states)
             loss = (log_q - log_p).mean() - field.entropy()
             if trained:
-                self._descend(loss, trained)
+                taken = self._descent.step(loss, self.optim, self._steps, self.non_finite_steps)
+                self.non_finite_steps += not taken
             return float(loss.detach())
 
     def evaluate_loss(self, *args: Any, samples: int = 200, **kwargs: Any) -> float:
@@ -144,12 +142,7 @@ class MSNG:
         state |= {"tensors": self._tensors().state_dict(), "memory": self._memory}
         state |= {"estimator": self._update.name, "update": state_of(self._update)}
         state["shapes"] = [*map(str, self._fields), *self._surveyed]
-        state["adam"] = self._adam and self._adam.state_dict()
-        own = [getattr(self.optim, "optim_objs", {}).get(leaf) for leaf in self._leaves]
-        return copy.deepcopy(
-            state
-            | {"optim": [part and [p.state_dict() for p in _optimiser_parts(part)] for part in own]}
-        )
+        return copy.deepcopy(state | self._descent.state(self.optim))
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a `state_dict`. A new MSNG takes it up when it first meets the data."""
@@ -165,7 +158,9 @@ class MSNG:
 
     def _tensors(self) -> InPlace:
         buffers = list(self.guide.buffers()) if isinstance(self.guide, nn.Module) else []
-        return InPlace([*(part.leaf for part in self._logits.values()), *self._leaves, *buffers])
+        return InPlace(
+            [*(part.leaf for part in self._logits.values()), *self._descent.leaves, *buffers]
+        )
 
     def _take_up(self) -> None:
         state, self._pending = self._pending or {}, None
@@ -173,15 +168,7 @@ class MSNG:
         device = next(iter(self._memory.values())).device
         self._memory = {name: value.to(device) for name, value in state["memory"].items()}
         restore(self._update, state["update"])
-        self._adam = state["adam"] and _usual_optimiser(self.guide, self._leaves)
-        if self._adam:
-            self._adam.load_state_dict(state["adam"])
-        for leaf, own in zip(self._leaves, state["optim"], strict=True):
-            if own:  # Pyro's `set_state` goes by the names in its global store, which ours lack.
-                self.optim.grad_clip[leaf] = self.optim._get_grad_clip(leaf)
-                made = self.optim.optim_objs[leaf] = self.optim._get_optim(leaf)
-                for part, saved in zip(_optimiser_parts(made), own, strict=True):
-                    part.load_state_dict(saved)
+        self._descent.load(state, self.optim)
 
     @contextlib.contextmanager
     def _entered(self, args: tuple, kwargs: dict) -> Iterator[tuple[Survey, Field]]:
@@ -264,7 +251,8 @@ class MSNG:
         leaves += _module_parameters(self.guide)
         leaves += [*model.parameters, *_module_parameters(self.model)] if self._train_model else []
         held = {id(found.leaf) for found in logits.values()}
-        self._leaves = list({id(leaf): leaf for leaf in leaves if id(leaf) not in held}.values())
+        leaves = list({id(leaf): leaf for leaf in leaves if id(leaf) not in held}.values())
+        self._descent = Descent(self.guide, leaves)
         self._logits = logits
         for name, found in logits.items():
             choices: Any = model.sites[name].choices
@@ -305,48 +293,9 @@ class MSNG:
                 for run in runs
             ]
             log_q = torch.stack([total(log_factors(nodes)) for nodes in kept])
-        self._settings.tracking = any(leaf.requires_grad for leaf in self._leaves)
+        self._settings.tracking = any(leaf.requires_grad for leaf in self._descent.leaves)
         field.bind(model, variables, {name: value.detach() for name, value in drawn.items()})
         return drawn, log_q
-
-    def _descend(self, loss: Tensor, leaves: list[Tensor]) -> None:
-        gradients = (
-            torch.autograd.grad(loss, leaves, materialize_grads=True) if loss.requires_grad else []
-        )
-        if not sum((gradient.square().sum() for gradient in gradients), loss.detach()).isfinite():
-            self.non_finite_steps += 1
-            if self.non_finite_steps == 10:
-                warnings.warn(
-                    "Ten gradient steps were not finite and were skipped; non_finite_steps counts "
-                    "them. Constrain the parameters to where the model's density is finite.",
-                    FitWarning,
-                    stacklevel=3,
-                )
-            return
-        for leaf, gradient in zip(leaves, gradients, strict=False):
-            leaf.grad = gradient
-        if self.optim is None:
-            self._adam = self._adam or _usual_optimiser(self.guide, self._leaves)
-            for group in self._adam.param_groups:
-                group["lr"] = group["first_lr"] / math.hypot(1, self._steps / 100)
-            self._adam.step()
-        else:
-            self.optim(leaves)
-        for leaf in leaves:
-            leaf.grad = None
-
-
-def _usual_optimiser(guide: Any, leaves: list[Tensor]) -> torch.optim.Adam:
-    """Means move fastest, or a mixture's noise would grow to explain the data before they part."""
-    parts = guide.modules() if isinstance(guide, nn.Module) else ()
-    means = {id(part.loc) for part in parts if isinstance(part, Gaussian)}
-    groups = [{"params": [leaf], "first_lr": 0.3 if id(leaf) in means else 0.05} for leaf in leaves]
-    return torch.optim.Adam(groups, betas=(0.9, 0.99))
-
-
-def _optimiser_parts(optimiser: Any) -> list[Any]:
-    """Pyro may hold a scheduler, with the optimiser inside it."""
-    return [optimiser, *filter(None, [getattr(optimiser, "optimizer", None)])]
 
 
 def _module_parameters(function: Any) -> list[Tensor]:

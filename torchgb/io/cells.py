@@ -14,11 +14,6 @@ from torchgb.io.tables import read_rows
 _HDF5 = b"\x89HDF"
 
 
-def source_name(path: Path) -> str:
-    """Return a file's name without its endings, as the name of its data set."""
-    return Path(path.name.removesuffix(".gz")).stem
-
-
 def read_cells(
     path: Path,
     text_columns: Collection[str],

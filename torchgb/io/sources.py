@@ -33,6 +33,11 @@ def source_of(path: Path) -> str:
     return "standard input" if path == STDIN else str(path)
 
 
+def source_name(path: Path) -> str:
+    """Return a file's name without its endings, as the name of its data set."""
+    return Path(path.name.removesuffix(".gz")).stem
+
+
 def pieces(path: Path, dialect: Dialect, size: int | None) -> Iterator[str | pd.DataFrame]:
     """Yield delimited text in whole records, or a Parquet file's rows, some `size` bytes each.
 

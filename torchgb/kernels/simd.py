@@ -5,7 +5,9 @@ scalar. These versions are branch-free arithmetic on the bits of their argument,
 precision, and are within a few units in the last place of libm's.
 """
 
+import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,17 +16,40 @@ import numpy as np
 from numba.extending import overload
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "cache": True}
+_OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+
+def _compiler(**options: Any) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        # Nothing calls these from C, and that wrapper would have each one optimised twice.
+        jit = functools.partial(numba.njit, function, no_cfunc_wrapper=True, **_OPTIONS, **options)
+        try:
+            return jit(cache=True)  # Beside the source, or else in the user's cache folder.
+        except RuntimeError:
+            _warn_of_no_cache()
+            return jit()
+
+    return decorate
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "No folder can hold compiled code, so every run compiles again. Set NUMBA_CACHE_DIR to one "
+        "that you can write to.",
+        stacklevel=2,
+    )
+
 
 #: For a function that Python calls. It releases the GIL.
-compiled: Callable[[Any], Any] = numba.njit(nogil=True, **_OPTIONS)
+compiled = _compiler(nogil=True)
 
 #: For a function that only compiled code calls. It is quicker to compile.
-helper: Callable[[Any], Any] = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
+helper = _compiler(no_cpython_wrapper=True)
 
 #: For an inner function that allocates nothing. Without the runtime it counts no references,
 #: which otherwise costs more than the arithmetic on short rows and makes threads contend.
-inner: Callable[[Any], Any] = numba.njit(**_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True})
+inner = _compiler(_nrt=False, no_cpython_wrapper=True)
 
 # Range reduction depends on the order of its operations, so these do not reorder.
 _EXACT: Any = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}

@@ -24,7 +24,6 @@ def path(fit: BinnedFit) -> Figure:
         )
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
-        axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
     return figure
 
@@ -51,7 +50,6 @@ def counts(fit: AnnotationFit) -> Figure:
     axes.bar_label(axes.barh(range(len(cells)), cells, color=BLUE), padding=3, fontsize=8)
     axes.set_yticks(range(len(cells)), wrapped(cells.index))
     axes.set(ylim=(len(cells) - 0.5, -0.5), xlabel="cells")
-    axes.spines[["top", "right"]].set_visible(False)
     return figure
 
 

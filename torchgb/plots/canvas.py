@@ -38,5 +38,4 @@ def interval_axes(table: pd.DataFrame, label: str) -> tuple[Picture, Axes]:
     axes.set_yticks(rows, wrapped(table.index))
     axes.set_ylim(len(table) - 0.5, -0.5)
     axes.grid(color=GREY, alpha=0.3)
-    axes.spines[["top", "right"]].set_visible(False)
     return figure, axes

@@ -18,6 +18,7 @@ from torchgb.plots import binned, crowd, deconvolution, pca, posterior, quantifi
 
 # Users' names are text, not mathematics, whatever dollar signs they hold.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
+_STYLE |= {"axes.spines.top": False, "axes.spines.right": False}
 
 
 def pictures(fit: Fit) -> Mapping[str, Callable[[Any], Figure]]:

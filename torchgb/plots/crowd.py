@@ -25,7 +25,6 @@ def workers(fit: CrowdFit) -> Figure:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.xaxis.set_minor_formatter("")
-    axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower left", frameon=False)
     return figure
 
@@ -42,5 +41,4 @@ def confidence(fit: CrowdFit) -> Figure:
         edgecolor="white",
     )
     axes.set(xlim=(0, 1), xlabel="probability of the chosen label", ylabel="tasks")
-    axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -116,7 +116,6 @@ def _panels(fit: DeconvolutionFit, title: str) -> tuple[Picture, list[Axes]]:
 
 
 def _tidy(axes: Axes) -> Axes:
-    axes.spines[["top", "right"]].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(4))
     return axes
 

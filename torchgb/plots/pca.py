@@ -31,7 +31,6 @@ def loadings(fit: PCAFit) -> Figure:
         axes.set_yticks(range(shown), wrapped(own.index, 24), fontsize=8)
         axes.set_ylim(shown - 0.5, -0.5)
         axes.set_title(title, fontsize=10)
-        axes.spines[["top", "right"]].set_visible(False)
     cut = f", for the first {_COMPONENTS} components" * (len(fit.eta) > _COMPONENTS)
     turned = fit.info["align"] == "procrustes" and len(fit.eta) > 1
     rotation = f"\nup to a rotation of the {len(fit.eta)} components" * turned
@@ -60,7 +59,6 @@ def scores(fit: PCAFit) -> Figure:
             centres[:, j], centres[:, j + 1], 9, inside, linewidths=0.3, edgecolors="black"
         )
         axes.set(xlabel=titles[j], ylabel=titles[j + 1])
-        axes.spines[["top", "right"]].set_visible(False)
     if colours is not None:
         figure.colorbar(dots, label="response").solids.set_alpha(1)  # type: ignore[union-attr]
     figure.suptitle(f"Draws of the scores, for {len(picked)} of {len(rows):,} rows")
@@ -80,7 +78,6 @@ def variance(fit: PCAFit) -> Figure:
     axes.set_ylim(bottom=0)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
     return figure
 

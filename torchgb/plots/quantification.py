@@ -54,7 +54,6 @@ def populations(fit: PopulationsFit) -> Figure:
         axes.tick_params(labelsize=8, labelbottom=c >= size - columns)
         axes.set(xlim=(-0.5, count - 0.5), ylim=(0, None))
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-        axes.spines[["top", "right"]].set_visible(False)
     figure.supylabel("share" + ("" if fit.converged else " (NOT CONVERGED)"), fontsize=10)
     figure.legend(
         *axes.get_legend_handles_labels(),

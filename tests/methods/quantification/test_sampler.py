@@ -100,6 +100,7 @@ def test_the_nuts_engine_agrees_with_the_exact_sampler(with_zeros):
         assert_same_distribution(exact.draws[name], nuts.draws[name])
 
 
+@pytest.mark.slow
 def test_the_svi_engine_is_close_to_the_exact_sampler(with_zeros):
     with pytest.warns(torchgb.FitWarning, match="SVI is approximate"):
         svi = with_zeros(method="svi").summary()

@@ -19,8 +19,8 @@ from torchgb.methods.binned.design import as_torch, reciprocal
 from torchgb.methods.binned.expression import Scale, find_scale
 from torchgb.methods.binned.matrices import Matrix, Stored, row_blocks
 from torchgb.methods.binned.references import Labelled, Recipe
-from torchgb.methods.binned.tuning import COLUMNS
 
+COLUMNS = ("rho", "lam", "features", "objective", "validation", "iterations")  # Of the path.
 _LEAST_MATCHED = 0.5  # Of the selected genes.
 
 

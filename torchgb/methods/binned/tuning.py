@@ -11,11 +11,10 @@ from torch import Tensor
 
 from torchgb.core.monitor import Monitor
 from torchgb.core.states import recorded
+from torchgb.methods.binned.model import COLUMNS
 from torchgb.methods.binned.problem import Problem, Rows
 from torchgb.methods.binned.sharded import problem_for
 from torchgb.methods.binned.solver import Solution, solve
-
-COLUMNS = ("rho", "lam", "features", "objective", "validation", "iterations")
 
 _PHI = 1e-3
 _LOWEST = 1e-4  # The end of each grid, over its start.

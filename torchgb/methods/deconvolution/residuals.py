@@ -2,7 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy import fft, stats
+from scipy import fft
+from scipy.special import chdtrc
 
 LEAST_TESTED = 20  # Subjects with replicates
 _TERMS = 50
@@ -17,7 +18,7 @@ def no_effect(covariate: np.ndarray, response: np.ndarray) -> float:
     cosines = fft.dct(ordered, norm="ortho")[1 : _TERMS + 1] / max(ordered.std(), 1e-300)
     statistic = (np.square(cosines).cumsum() / np.arange(1, len(cosines) + 1)).max()
     terms = np.arange(1, 1001)
-    return float(-np.expm1(-(stats.chi2.sf(terms * statistic, terms) / terms).sum()))
+    return float(-np.expm1(-(chdtrc(terms, terms * statistic) / terms).sum()))
 
 
 def p_values(x: np.ndarray, variance: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -36,5 +37,8 @@ def p_values(x: np.ndarray, variance: np.ndarray, count: np.ndarray) -> np.ndarr
                 found[0, true, error] = no_effect(x[used, true], ranks)
     tested = ~np.isnan(found[0])
     if tested.any():
-        found[1][tested] = stats.false_discovery_control(found[0][tested])
+        values = found[0][tested]  # SciPy has this too, in a module that takes a second to import.
+        order = np.argsort(-values)
+        scaled = values[order] * len(values) / np.arange(len(values), 0, -1)
+        found[1][tested] = np.minimum.accumulate(scaled)[np.argsort(order)]
     return found

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchgb.core.columns import MISSING
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import key, plain, positions
-
-_LIKE_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "."}
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ def read_votes(
     notes += [
         f"{repeated} votes repeat a task and worker. Those of one pair share one vote."
     ] * bool(repeated)
-    doubtful = [name for name in seen if str(name).casefold() in _LIKE_MISSING]
+    doubtful = [name for name in seen if str(name).casefold() in MISSING]
     notes += [f"{listing(doubtful)} is read as a class. Leave a missing vote empty."] * bool(
         doubtful
     )

@@ -7,7 +7,7 @@ until, taken together, they no longer remember where they were a third of the ru
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 
 import numpy as np
@@ -48,11 +48,13 @@ class Matrices:
     shared: np.ndarray
     own: Callable[[int], np.ndarray] | None = None
     identity: bool = False
+    _means: list[np.ndarray] = field(default_factory=list)
 
     def means(self, populations: int) -> np.ndarray:
         """Return each population's mean matrices (G, K, C, C)."""
         if self.own:
-            return np.stack([self.own(g).mean(0) for g in range(populations)])
+            self._means.extend(self.own(g).mean(0) for g in range(len(self._means), populations))
+            return np.stack(self._means[:populations])
         return np.broadcast_to(self.shared.mean(0), (populations, *self.shared.shape[1:]))
 
 

@@ -27,12 +27,13 @@ def shifted_digits(
 
     with seeded(seed), torch.device("cpu"):
         network = nn.Sequential(nn.Flatten(), nn.Linear(64, 48), nn.ReLU(), nn.Linear(48, 10))
-    optimizer = torch.optim.Adam(network.parameters(), lr=0.02, weight_decay=1e-4)
     x, y = torch.from_numpy(images[train]), torch.from_numpy(classes[train])
-    for _ in range(150):
-        optimizer.zero_grad()
-        F.cross_entropy(network(x), y).backward()
-        optimizer.step()
+    weights = list(network.parameters())
+    velocities = [torch.zeros_like(weight) for weight in weights]
+    for _ in range(300):  # SGD with momentum. torch.optim takes longer to load than this to run.
+        gradients = torch.autograd.grad(F.cross_entropy(network(x), y), weights)
+        for weight, velocity, gradient in zip(weights, velocities, gradients, strict=True):
+            weight.detach().sub_(velocity.mul_(0.9).add_(gradient), alpha=0.3)
 
     def predict(rows: int, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = (shares / np.bincount(classes[test]))[classes[test]]

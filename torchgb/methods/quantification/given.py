@@ -19,6 +19,7 @@ from torchgb.methods.quantification.priors import (
     Shrinkage,
     by_class,
     per_member,
+    row_tolerance,
 )
 from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.rows import is_text
@@ -143,7 +144,7 @@ def _read(matrix: Any, classes: Sequence[Name], notes: list[str]) -> np.ndarray:
         )
     draws = np.ascontiguousarray(draws)  # So that the layout does not change a sum's rounding.
     totals = draws.sum(-1)
-    tolerance = 0.01 + 0.005 * size
+    tolerance = row_tolerance(size)
     for _, row in np.argwhere(~(draws >= 0).all(-1))[:1]:
         raise InputError(
             f"Row {classes[row]!r} of matrix has a negative or missing entry. Give probabilities."

@@ -13,8 +13,9 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import key, loose_key, natural_order, plain, twins_warning
+from torchgb.core.names import key, plain, twins_warning
 from torchgb.methods.quantification import alignment, binning, folding
+from torchgb.methods.quantification.classes import find_classes, given_classes
 from torchgb.methods.quantification.counts import is_tally, read_counts
 from torchgb.methods.quantification.outlines import outlines
 from torchgb.methods.quantification.rows import Rows, read_rows
@@ -144,7 +145,7 @@ def match_inputs(
         return outlines(earlier, unknown if partial or not earlier else [])
 
     everything = outlined() + seen + truths
-    names = given or _find_classes(everything, reading.matrix_classes, class_map, notes, partial)
+    names = given or find_classes(everything, reading.matrix_classes, class_map, notes, partial)
     if len(names) < 2 and not partial:
         raise InputError(f"Only the class {listing(names)} was found. Give at least two classes.")
     fits_in_memory(
@@ -269,14 +270,6 @@ def _partners(labeled: dict[Name, Any], members: dict[Name, Any]) -> dict[Name, 
     return {name: labeled[name] for name in members}
 
 
-def given_classes(classes: Any) -> list[Name]:
-    """Check the names that a user gave the classes."""
-    names = [plain(name) for name in (classes.tolist() if hasattr(classes, "tolist") else classes)]
-    if isinstance(classes, str | set) or len(set(map(key, names))) < len(names):
-        raise InputError(f"classes must list each class once, in order, but is {classes!r}.")
-    return names
-
-
 def _take_label_column(
     name: str, labeled: dict[Name, Any], unlabeled: dict[Name, Any], notes: list[str]
 ) -> dict[Name, pd.Series]:
@@ -307,41 +300,3 @@ def _check_presence(unknown: list[Rows], everything: list[Rows], id_column: Name
     ids = [key(rows.ids.name) for rows in everything if rows.ids is not None]
     if id_column is not None and key(id_column) not in ids:
         raise InputError(f"No table has the id column {id_column!r}. Check its spelling.")
-
-
-def _find_classes(
-    everything: list[Rows],
-    matrix: list[Name] | None,
-    class_map: folding.ClassMap | None,
-    notes: list[str],
-    partial: bool,
-) -> list[Name]:
-    """Take the first table's columns, an array's positions, a matrix's names, or all in use."""
-    if class_map is not None:
-        return matrix or folding.folded_classes(everything, class_map, notes, partial)
-    tallies = [rows for rows in everything if rows.counted and rows.columns is not None]
-    orders = [rows.columns for rows in everything if rows.columns is not None and not rows.counted]
-    arrays = [
-        rows for rows in everything if rows.columns is None and rows.probabilities is not None
-    ]
-    if arrays and not orders and matrix and not all(key(name).isdigit() for name in matrix):
-        orders = [matrix]
-    if orders and arrays:
-        if len({tuple(map(key, order)) for order in orders}) > 1:
-            raise InputError(
-                f"{arrays[0].source} has no column names, and the other tables differ in their "
-                "columns' order. Name its columns with classes=[...]."
-            )
-        notes.append(f"The columns of {arrays[0].source} were taken as {listing(orders[0])}.")
-    if orders:
-        return orders[0]
-    if arrays and arrays[0].probabilities is not None:
-        return list(range(arrays[0].probabilities.shape[1]))
-    used = [name for rows in reversed(everything) for name in rows.levels]
-    # Tables may differ in letter case, unless one of them has both spellings.
-    apart = any(twins_warning(rows.levels, "") for rows in everything)
-    spellings = {(key if apart else loose_key)(name): name for name in used}
-    names = {key(name): name for name in matrix or spellings.values()}
-    counted = {key(name): name for rows in tallies for name in rows.columns or []}
-    ordered = {name: names[name] for name in sorted(names, key=natural_order)}
-    return list((ordered if matrix else counted | ordered).values())

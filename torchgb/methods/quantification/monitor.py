@@ -16,9 +16,9 @@ from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import key
 from torchgb.core.ranks import Ranks, join
+from torchgb.methods.quantification.classes import given_classes
 from torchgb.methods.quantification.estimate import estimate
 from torchgb.methods.quantification.evidence import Data, Labeled
-from torchgb.methods.quantification.inputs import given_classes
 from torchgb.methods.quantification.moments import Moments, Sums
 from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.settings import Options

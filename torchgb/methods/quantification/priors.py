@@ -186,6 +186,11 @@ def _zero_cells(zeros: Any, classes: Sequence[Name]) -> np.ndarray:
     return mask
 
 
+def row_tolerance(classes: int) -> float:
+    """Return how far from 1 a published row may sum, with each entry rounded to two decimals."""
+    return 0.01 + 0.005 * classes
+
+
 def per_member(name: str, value: Any, members: Sequence[Name]) -> list[Any]:
     """Give every classifier the same value, or its own from a dict by classifier name."""
     if not isinstance(value, Mapping):
@@ -238,7 +243,7 @@ def _concentrations(name: str, array: np.ndarray) -> np.ndarray:
 def _centre(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.ndarray:
     centre = by_class(name, value, classes, axes)
     totals = centre.sum(-1, keepdims=True)
-    if not ((centre >= 0).all() and (np.abs(totals - 1) <= 0.01 + 0.005 * len(classes)).all()):
+    if not ((centre >= 0).all() and (np.abs(totals - 1) <= row_tolerance(len(classes))).all()):
         rows = " in each row (rows are the true classes)" if axes == 2 else ""
         raise InputError(
             f"The centre of {name} must be shares that are not negative and sum to 1{rows}, "

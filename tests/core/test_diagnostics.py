@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from torchgb.core.rank_diagnostics import many_ess_and_r_hat
+from torchgb.core.diagnostics import ess_and_r_hat
 
 
 @given(
@@ -14,8 +14,17 @@ from torchgb.core.rank_diagnostics import many_ess_and_r_hat
     digits=st.sampled_from([0, 1, 12]),
     seed=st.integers(0, 100),
 )
-def test_many_at_once_equal_arviz(chains, length, memory, digits, seed):
+def test_the_statistics_equal_arviz(chains, length, memory, digits, seed):
     noise = np.random.default_rng(seed).normal(0, 3, (chains, length, 40))
     draws = lfilter([1], [1, -memory], noise, 1).round(digits)
     expected = [f(draws, chain_axis=0, draw_axis=1) for f in (array_stats.ess, array_stats.rhat)]
-    np.testing.assert_allclose(many_ess_and_r_hat(draws), expected, rtol=1e-8)
+    np.testing.assert_allclose(ess_and_r_hat(draws), expected, rtol=1e-8)
+
+
+def test_a_constant_has_converged_and_a_nan_has_not():
+    draws = np.random.default_rng(0).normal(size=(2, 50, 3)) * [0, 1, 1]
+    draws[1, 7, 1:] = np.nan, np.inf
+    ess, r_hat = ess_and_r_hat(draws)
+    assert (ess[0], r_hat[0]) == (100, 1)
+    assert np.isnan([ess[1], r_hat[1]]).all()
+    assert np.isfinite([ess[2], r_hat[2]]).all()
