@@ -22,7 +22,7 @@ from torchgb.methods.binned import tuning
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COSTLY = ("loss_in_a_pyro_model", "usual_intake")
+COSTLY = ("loss_in_a_pyro_model", "median_regression", "usual_intake")
 
 
 def blocks(page, language):

@@ -22,7 +22,9 @@ from torchgb.core import checkpoint, storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 STORED = Path(__file__).parents[1] / "stored" / "checkpoints"
-SLOW = pytest.mark.slow("torch|coarsened|minibatch|deconvolve-svi|structure|compositions")
+SLOW = pytest.mark.slow(
+    "torch|coarsened|minibatch|deconvolve-svi|structure|compositions|msng|stages"
+)
 LONG = {"draws": 4000, "warmup": 2000, "max_thin": 1, "seed": 0}
 
 

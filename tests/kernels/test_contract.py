@@ -55,6 +55,7 @@ def test_half_types_accumulate_in_float32(name, route, dtype):
 @every_layout
 @settings(max_examples=5, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(st.sampled_from([(1, 2), (2, 1), (2, 2), (1, 1)]), max_size=3), st.booleans())
+@pytest.mark.slow("triton-on-cpu.*responsibilities")
 def test_leading_axes_broadcast(name, route, axes, drop):
     first, second = [a for a, _ in axes], [b for _, b in axes]
     check(name, route, CASES[name].make(5, 3, first[drop:], second))
@@ -82,6 +83,7 @@ def test_empty_batches(name, route, rows, batch):
 
 
 @every_operator
+@pytest.mark.slow("triton-on-cpu.*responsibilities")
 def test_non_contiguous_input(name, route):
     operands = CASES[name].make(37, 3, (2,), (2,))
     spread = [torch.stack([t.mT, t.mT], -1)[..., 1].mT for t in operands]

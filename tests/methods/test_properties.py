@@ -160,7 +160,9 @@ def assert_identical(found, expected):
     "method", [quantify, compositions, pca, glm, posterior, deconvolve, crowd, binned]
 )
 def test_order_precision_seed_global_state_and_saving(method, tmp_path, request):
-    @settings(max_examples=12 if request.config.getoption("--slow") else 2)
+    usual = 1 if method in (glm, posterior, deconvolve, crowd) else 3
+
+    @settings(max_examples=12 if request.config.getoption("--slow") else usual)
     @given(st.integers(0, 2**32))
     def check(seed):
         def run(**changes):

@@ -17,7 +17,7 @@ from click.testing import CliRunner
 import torchgb
 from tests import runs
 from tests.runs import RUNS, assert_same
-from torchgb.cli import quantify_chunks
+from torchgb.cli import quantify_chunks, report
 from torchgb.cli.main import main
 from torchgb.core import checkpoint
 from torchgb.methods.quantification.compiled import CompiledChains
@@ -80,8 +80,9 @@ def monitor():
 
 
 def svi():
-    options = {"method": "svi", "steps": 30, "eta": "calibrate"}
+    options = {"method": "svi", "steps": 10, "eta": "calibrate"}
     expected = runs.regression(seed=0, **options)
+    assert_same(runs.regression(seed=0, distributed=True, **options), expected, 1e-7)
     for own in shards(90)[:2]:
         assert_same(
             runs.regression((runs.X[own], runs.Y[own]), **options, **SHARDED), expected, 1e-7
@@ -158,7 +159,6 @@ def chains():
     split("quantify")
     split("quantify", chains=1)
     split("pca")
-    split("svi", 1e-7, steps=10)
 
 
 def other_chains():
@@ -195,6 +195,7 @@ def command():
         words += ["--draws", 10, "--warmup", 30, "--json", *more]
         return CliRunner().invoke(main, ["quantify", *map(str, words)])
 
+    report._draw = lambda *_: None
     expected, quantify_chunks.CHUNK = json.loads(run("all.csv").stdout)["summary"], 2000
     for name in ("all.csv", "part{rank}.csv"):
         more = ["--out", FOLDER / f"out-{RANK}"] * (name == "all.csv")

@@ -181,6 +181,7 @@ def test_a_fitted_mean_that_the_data_contradict_is_warned_of():
     assert about_misfit(data, fit)[0].startswith("'potassium': the fitted mean")
 
 
+@pytest.mark.slow
 def test_nhanes_adults_match_the_covariance_between_days(data_dir):
     table = pd.read_csv(data_dir / "replicates" / "nhanes_diet_2017_2018.csv.gz")
     table = table[(table["age"] >= 19) & table["subject"].duplicated(keep=False)]

@@ -187,7 +187,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         source = Source(X, y, layer=layer, gene_column=gene_column, streamed=True)
         cells, parts = source.read(self.result_.recipe is not None), []
         notes: dict[str, None] = {}
-        messages = {}
+        messages: dict[str | None, None] = {}
         for query in (query for part in cells for query in self.result_.queries(part)):
             parts.append((self._probabilities([query]), query.passed))
             notes |= dict.fromkeys(query.cells.notes)

@@ -149,7 +149,8 @@ def match_inputs(
     if len(names) < 2 and not partial:
         raise InputError(f"Only the class {listing(names)} was found. Give at least two classes.")
     fits_in_memory(
-        (8 * len(names) + 2 * unknown[0].length) * len(members) * len(names),
+        # The shortest warm-up of one chain, and the rows as one-hot vectors.
+        (1200 * len(names) + 2 * unknown[0].length) * len(members) * len(names),
         f"{len(names):,} classes",
         "Merge classes. If a column of ids was read as classes, leave it out.",
     )
