@@ -7,6 +7,7 @@ import torch
 
 import torchgb
 from torchgb.methods.quantification.simulate import simulate
+from torchgb.plots.canvas import shortened, wrapped
 
 NAMES = [r"$\frac$ fee", "a/b", "=1+1", "_hidden", "a very long name " * 8]
 
@@ -48,3 +49,11 @@ def test_populations_show_each_share_under_its_name(count):
 def test_any_fit_has_pictures():
     fit = torchgb.Fit({"a": torch.randn(2, 50), "b": torch.randn(2, 50, 2, 3)}, eta=1.0)
     assert len(fit.plot().axes[0].get_yticks()) == len(fit.plot("trace").axes) == 7
+
+
+def test_long_names_keep_the_ends_that_tell_them_apart():
+    names = [f"a worker with a very long name indeed, number {at}" for at in (1, 2)]
+    for fitted in (shortened(names, 20), wrapped(names, 20)):
+        assert len(set(fitted)) == 2
+        assert max(len(line) for name in fitted for line in name.splitlines()) <= 20
+    assert wrapped(["", "short", 7]) == ["", "short", "7"]

@@ -114,8 +114,12 @@ def fit(
             table = found[name].obs if is_anndata(found[name]) else found[name]
             if dataset_column and column not in table:
                 raise InputError(f"{path} has no column {column!r}. Check --dataset-column.")
-            if column not in table:
+            if column not in table and is_anndata(cells):
                 table[column] = name
+            elif column not in table:
+                found[name] = table.copy().assign(
+                    **{column: name}
+                )  # Or pandas finds it fragmented.
         return found, label_column, column
 
     def compute(seed: int, device: str, **reporting: Any) -> torchgb.Fit:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.model import BinnedFit
-from torchgb.plots.canvas import BLUE, GREY, Picture, wrapped
+from torchgb.plots.canvas import BLUE, GREY, Picture, log_x, shortened, wrapped
 
 _MOST = 50  # Rows or columns of a table.
 
@@ -19,11 +19,9 @@ def path(fit: BinnedFit) -> Figure:
         for rho, part in table.groupby("rho"):
             axes.plot(part["lam"], part[column], ".-", label=f"rho = {rho:.2g}" if rho else None)
         axes.axvline(fit.info["lam"], color=GREY, linestyle="--", label="chosen")
-        axes.set(
-            xscale="log" if table["lam"].min() > 0 else "linear", xlabel="lambda", ylabel=label
-        )
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter("")
+        axes.set(xlabel="lambda", ylabel=label)
+        if table["lam"].min() > 0:
+            log_x(axes)
     axes.legend(frameon=False)
     return figure
 
@@ -36,8 +34,8 @@ def genes(fit: BinnedFit) -> Figure:
     figure = Picture(3.5 + 0.2 * len(names), 2 + 0.25 * len(weights))
     axes, reach = figure.subplots(), max(abs(weights).max(), 1e-9)
     image = axes.imshow(weights, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
-    axes.set_xticks(range(len(names)), wrapped(names, 20), rotation=90, fontsize=8)
-    axes.set_yticks(range(len(weights)), wrapped(fit.bins.types), fontsize=8)
+    axes.set_xticks(range(len(names)), shortened(names, 28), rotation=90, fontsize=8)
+    axes.set_yticks(range(len(weights)), shortened(fit.bins.types, 40), fontsize=8)
     figure.colorbar(image, label="weight per sd")
     return figure
 

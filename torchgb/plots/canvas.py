@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#BBBBBB"
 
@@ -23,9 +24,35 @@ class Picture(Figure):
         return buffer.getvalue()
 
 
+def shortened(names: Iterable[object], width: int) -> list[str]:
+    """Fit names on one line. The middle goes, since names often differ only at their end."""
+    end = width // 3
+    return [
+        name
+        if len(name) <= width
+        else f"{name[: width - end - 1]}\N{HORIZONTAL ELLIPSIS}{name[-end:]}"
+        for name in (" ".join(str(name).split()) for name in names)
+    ]
+
+
 def wrapped(names: Iterable[object], width: int = 34) -> list[str]:
     """Fit names on at most two lines."""
-    return [textwrap.fill(str(name), width, max_lines=2, placeholder="...") for name in names]
+    lines = [textwrap.wrap(str(name), width) for name in names]
+    return [
+        "\n".join(own[:1] + shortened([" ".join(own[1:])] * (len(own) > 1), width)) for own in lines
+    ]
+
+
+def log_x(axes: Axes) -> None:
+    """Make the x axis logarithmic, with plain numbers, also where it spans less than a decade."""
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    if high < 30 * low:
+        axes.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(5)
+        )
+    axes.xaxis.set_major_formatter("{x:,g}")
+    axes.xaxis.set_minor_formatter("")
 
 
 def interval_axes(table: pd.DataFrame, label: str) -> tuple[Picture, Axes]:

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from torchgb.methods.discrete.result import CrowdFit
-from torchgb.plots.canvas import BLUE, GREY, Picture, wrapped
+from torchgb.plots.canvas import BLUE, GREY, ORANGE, Picture, log_x, shortened
 
 _NAMED = 3
 
@@ -15,17 +15,18 @@ def workers(fit: CrowdFit) -> Figure:
     figure = Picture(7, 4.6)
     axes = figure.subplots()
     axes.axhline(1 / len(fit.classes), color=GREY, linestyle="--", label="guessing")
-    axes.scatter(
-        table["votes"], table["accuracy"], 22, BLUE, alpha=0.6, linewidths=0, label="worker"
-    )
     worst = table.nsmallest(_NAMED, "accuracy")
-    for name, point in zip(wrapped(worst.index, 16), worst.itertuples(index=False), strict=True):
-        axes.annotate(name, tuple(point), (4, 4), textcoords="offset points", fontsize=8)
-    axes.set(xscale="log", ylim=(0, 1.02), xlabel="votes", ylabel="estimated accuracy")
+    rest = table.drop(worst.index)
+    axes.scatter(rest["votes"], rest["accuracy"], 22, BLUE, alpha=0.6, linewidths=0, label="worker")
+    # Names beside the points would cover each other.
+    for name, point, marker in zip(
+        shortened(worst.index, 36), worst.to_numpy(), "vsD", strict=False
+    ):
+        axes.plot(*point, marker, color=ORANGE, markersize=5, label=name)
+    axes.set(ylim=(0, 1.02), xlabel="votes", ylabel="estimated accuracy")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.xaxis.set_minor_formatter("")
-    axes.legend(loc="lower left", frameon=False)
+    log_x(axes)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
     return figure
 
 

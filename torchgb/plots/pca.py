@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from torchgb.core.fit import to_numpy
 from torchgb.methods.pca.result import PCAFit
-from torchgb.plots.canvas import BLUE, GREY, ORANGE, Picture, interval_axes, wrapped
+from torchgb.plots.canvas import BLUE, GREY, ORANGE, Picture, interval_axes, shortened
 
 _COMPONENTS, _LOADINGS = 12, 12
 _ROWS, _POINTS = 100, 150
@@ -28,7 +28,7 @@ def loadings(fit: PCAFit) -> Figure:
         axes.axvline(0, color=GREY, linewidth=1)
         axes.hlines(range(shown), own["lower"], own["upper"], color=colour, linewidth=2)
         axes.plot(own["estimate"], range(shown), "o", color=colour, markersize=3)
-        axes.set_yticks(range(shown), wrapped(own.index, 24), fontsize=8)
+        axes.set_yticks(range(shown), shortened(own.index, 28), fontsize=8)
         axes.set_ylim(shown - 0.5, -0.5)
         axes.set_title(title, fontsize=10)
     cut = f", for the first {_COMPONENTS} components" * (len(fit.eta) > _COMPONENTS)

@@ -9,7 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from torchgb.core.fit import describe
 from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
-from torchgb.plots.canvas import BLUE, ORANGE, Picture, interval_axes, wrapped
+from torchgb.plots.canvas import BLUE, ORANGE, Picture, interval_axes, shortened, wrapped
 
 _MOST_BARS = 30  # More populations get a band.
 
@@ -49,7 +49,7 @@ def populations(fit: PopulationsFit) -> Figure:
         axes.plot(at, raw[c], "x", color=ORANGE, label="raw average", **marks)
         axes.plot(at, mean[c], "o", color=BLUE, label=f"{what}, with 95% interval", **marks)
         axes.set_title(title, fontsize=10, loc="left")
-        names = wrapped([fit.populations[g] for g in ticks], 18)
+        names = shortened([fit.populations[g] for g in ticks], 24)
         axes.set_xticks(ticks, names, rotation=45, ha="right", rotation_mode="anchor")
         axes.tick_params(labelsize=8, labelbottom=c >= size - columns)
         axes.set(xlim=(-0.5, count - 0.5), ylim=(0, None))
@@ -73,7 +73,7 @@ def matrices(fit: QuantificationFit) -> Figure:
     columns = min(2, len(means))
     rows, side = math.ceil(len(means) / columns), 3.8 + 0.22 * size
     figure = Picture(0.9 + side * columns, side * rows)
-    names = wrapped(fit.classes, 22 if size <= 10 else 36)
+    names = wrapped(fit.classes, 22) if size <= 10 else shortened(fit.classes, 36)
     for at, (mean, title) in enumerate(zip(means, wrapped(titles), strict=True)):
         axes = figure.add_subplot(rows, columns, at + 1)
         image = axes.imshow(mean, cmap="Blues", vmin=0, vmax=1)

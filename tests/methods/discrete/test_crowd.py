@@ -174,3 +174,10 @@ def test_accuracy_matches_dawid_skene_on_real_crowds(data_dir):
         gaps.append((fit.labels[gold.index] == gold).mean() - theirs)
     assert min(gaps) > -0.01
     assert np.mean(gaps) >= 0
+
+
+def test_a_prior_that_many_classes_make_gloomy_is_noted():
+    votes = pd.DataFrame({"task": range(12), "worker": 0, "label": range(12)})
+    with pytest.warns(torchgb.FitWarning):
+        notes = [torchgb.aggregate_labels(votes, prior=(5, w), steps=1).notes for w in (1, 0.2)]
+    assert ["right 31%" in " ".join(own) for own in notes] == [True, False]

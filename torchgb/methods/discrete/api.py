@@ -117,6 +117,13 @@ def aggregate_labels(
         _tensors={"probabilities": probabilities.cpu(), "counts": counts.cpu()}
         | {"informed": torch.from_numpy(informed), "votes": torch.from_numpy(cast)},
     )
+    right = concentrations.trace(axis1=1, axis2=2).sum() / concentrations.sum()
+    if right < 0.4:
+        fit.notes.append(
+            f"With {len(table.classes)} classes the prior has workers right {right:.0%} of the "
+            "time, which pulls their estimated accuracy down. If they do better, give each wrong "
+            f"label less weight, as in prior=(5, {2 / len(table.classes):.2g})."
+        )
     if ties := fit.ties:
         fit.notes.append(f"{len(ties)} tasks are close to a tie: {listing(ties)}.")
     for message in twins_warning(table.classes, "labels") + twins_warning(table.workers, "workers"):
