@@ -19,7 +19,7 @@ def as_tensor(data: Any) -> Any:
     if isinstance(data, pd.Series | pd.DataFrame):
         frame = pd.DataFrame(data)
         text = [name for name, kind in frame.dtypes.items() if kind.kind not in "biuf"]
-        if text:
+        if text and len(frame):  # The columns of an empty shard have no type.
             raise InputError(f"The columns {listing(text)} are not numbers. Encode or drop them.")
         array = data.to_numpy()
         data = data.to_numpy(float, na_value=np.nan) if array.dtype == object else array

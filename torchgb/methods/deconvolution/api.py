@@ -183,7 +183,7 @@ def _check_memory(settings: Settings, data: Measurements) -> None:
     stored = 5 * settings.draws * sum(settings.components) * (size + 1) ** 2
     working = (rows + subjects) * (4 * size if settings.backend == "numba" else 6 * size**2)
     fits_in_memory(
-        8 * settings.chains * (stored + working),
+        8 * settings.chains * (stored + working) + 96 * (rows + subjects) * size,
         f"{settings.chains} chains of {settings.draws} draws on {rows:,} rows",
         "Lower chains, draws or components.",
     )
