@@ -79,7 +79,9 @@ def main() -> None:
             holds(POSTERIOR.fit(x, eta="calibrate", replicates=500, seed=seed).summary(), truth)
             for seed, x in enumerate(samples)
         ]
-        joint = joint_coverage(samples, law)
+        # The joint posterior's eta rests on the wildest 5% of the data sets, so it needs many more.
+        more = law.rvs((4 * sets, 1000), random_state=np.random.default_rng(1))
+        joint = joint_coverage(np.vstack([samples, more]), law)
         print(f"{name}: (mean, variance) sequential {np.mean(hits, 0)}, joint {joint}", flush=True)
     for family in ("gaussian", "poisson", "binomial"):
         hits = []
