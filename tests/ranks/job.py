@@ -180,6 +180,9 @@ def refusals():
         "seed=1, not 0": lambda: runs.quantify(own, seed=RANK, distributed="shards"),
         "Rank 1: unlabeled, row 5": lambda: runs.quantify(broken, **SHARDED),
         "all the labelled": lambda: torchgb.quantify(own, runs.LABELED[RANK:], "truth", **SHARDED),
+        "how tables are to be read": lambda: runs.quantify(
+            own, weights=[1] * len(own) if RANK else None, **SHARDED
+        ),
         "has no rows": lambda: runs.quantify(own[:0], **SHARDED),
         "discrete or lie in the rows' plate": lambda: runs.discrete(**SHARDED),
     }.items():
@@ -191,7 +194,8 @@ def refusals():
 
 def command():
     def run(name, *more):
-        words = [FOLDER / name, "--labeled", FOLDER / "labeled.csv", "--label-column", "truth"]
+        words = [name if name == "-" else FOLDER / name]
+        words += ["--labeled", FOLDER / "labeled.csv", "--label-column", "truth"]
         words += ["--draws", 10, "--warmup", 30, "--json", *more]
         return CliRunner().invoke(main, ["quantify", *map(str, words)])
 
@@ -203,6 +207,7 @@ def command():
         assert result.exit_code == 0, result.output
         assert result.output == "" if RANK else json.loads(result.stdout)["summary"] == expected
     assert (FOLDER / f"out-{RANK}").exists() == (RANK == 0)
+    assert "standard input" in run("-", "--distributed").stderr
     assert RANK or len(pd.read_csv(FOLDER / "out-0" / "summary.csv")) == 3
 
 

@@ -66,6 +66,8 @@ class Files:
         """
         from torchgb.io.tables import read_table, without_row_numbers
 
+        if ranks.size > 1 and Path("-") in self.unlabeled:
+            raise InputError("The ranks cannot share standard input. Save it to a file first.")
         sharded = ranks.size > 1 and any(RANK in str(path) for path in self.unlabeled)
         # The ranks take one file's chunks in turn, if no check needs all of its rows.
         dealt = ranks.size > 1 and not sharded and len(self.unlabeled) == 1 and not self.where

@@ -116,7 +116,8 @@ def read_and_sum(
         if tally:
             final = _without_rows(match_inputs(last, labeled, labels, reading, seen))
     if ranks.sharded:
-        held = [labeled, labels, replace(reading, by=None, weights=None, covariates=None)]
+        alike = replace(reading, by=None, weights=reading.weights is not None, covariates=None)
+        held = [labeled, labels, alike]
         if len({str(own) for own in ranks.gather(identity.fingerprint(held))}) > 1:
             raise InputError(
                 "The ranks differ in their labelled rows, or in how tables are to be read. Only "
