@@ -64,9 +64,10 @@ class Files:
 
         If `chunked`, large unlabelled files become iterators, which read as they are used.
         """
+        from torchgb.io.sources import STDIN
         from torchgb.io.tables import read_table, without_row_numbers
 
-        if ranks.size > 1 and Path("-") in self.unlabeled:
+        if ranks.size > 1 and STDIN in self.unlabeled:
             raise InputError("The ranks cannot share standard input. Save it to a file first.")
         sharded = ranks.size > 1 and any(RANK in str(path) for path in self.unlabeled)
         # The ranks take one file's chunks in turn, if no check needs all of its rows.
