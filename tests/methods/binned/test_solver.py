@@ -138,11 +138,12 @@ def test_sparse_and_dense_agree_and_threads_change_nothing():
         torch.set_num_threads(threads)
 
 
-def test_a_loss_that_was_rounded_down_does_not_stall_the_descent():
+@pytest.mark.parametrize("error", [1e-7, 1e-6, 1e-4])
+def test_a_loss_that_was_rounded_down_does_not_stall_the_descent(error):
     class Rounded(Problem):
         def at(self, *arguments):
             point = super().at(*arguments)
-            return point._replace(ahead=point.ahead - 1e-7)
+            return point._replace(ahead=point.ahead - error)
 
     rng = np.random.default_rng(0)
     x = rng.normal(size=(200, 3))
@@ -150,6 +151,15 @@ def test_a_loss_that_was_rounded_down_does_not_stall_the_descent():
     rows = Rows(x, np.stack(moments(x)), x[:, :1] ** 0, allowed, np.full(200, 0.005), np.eye(3))
     start = torch.zeros(4, 3)
     assert solve(Rounded(rows, start), 0.01, 0, start, 1.0, 3e-6, 300).violation <= 3e-6
+
+
+def test_the_descent_as_a_gpu_runs_it_finds_the_same(monkeypatch):
+    data = simulate(np.random.default_rng(0), 200, 20)
+    classifier = torchgb.BinnedClassifier(data.label_map, lam=0.01, rho=0.1)
+    expected = classifier.fit(*data.train).objective_
+    monkeypatch.setattr("torchgb.methods.binned.solver._number", lambda value: value)
+    assert classifier.fit(*data.train).objective_ == pytest.approx(expected, abs=1e-6)
+    assert classifier.result_.converged
 
 
 def test_too_few_iterations_are_reported():

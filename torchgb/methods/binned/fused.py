@@ -49,7 +49,7 @@ class FusedProblem(Problem):
         return self._run(weights, None, 0.0, self._features[:0])[1]
 
     def at(
-        self, weights: Tensor, before: Tensor | None = None, momentum: Tensor | None = None
+        self, weights: Tensor, before: Tensor | None = None, momentum: Tensor | float | None = None
     ) -> Point:
         found = self._run(
             weights, before, 0.0 if momentum is None else float(momentum), self._features

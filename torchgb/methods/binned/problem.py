@@ -62,7 +62,7 @@ class Problem:
         return self._mean(self._logits(weights))
 
     def at(
-        self, weights: Tensor, before: Tensor | None = None, momentum: Tensor | None = None
+        self, weights: Tensor, before: Tensor | None = None, momentum: Tensor | float | None = None
     ) -> Point:
         """Evaluate. Momentum is applied to the logits, away from those `before`, which is cheap."""
         logits = self._logits(weights)

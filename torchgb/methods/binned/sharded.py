@@ -37,7 +37,7 @@ class ShardedProblem(Problem):
         return self._ranks.sum(own)[0]
 
     def at(
-        self, weights: Tensor, before: Tensor | None = None, momentum: Tensor | None = None
+        self, weights: Tensor, before: Tensor | None = None, momentum: Tensor | float | None = None
     ) -> Point:
         zero = weights.new_zeros(()).double()
         own = Point(weights[:0], zero, zero, weights.new_zeros(weights.shape))

@@ -15,6 +15,7 @@ from torchgb.methods.binned.problem import Point, Problem
 
 _CHECK_EVERY = 5  # Iterations between two looks at a GPU.
 _GROWTH, _RETREAT = 1.08, 0.55
+_BLUR = 10  # Roundings of the loss.
 
 
 @recorded
@@ -98,38 +99,57 @@ def _descend(
     axes, share = (inverse_root.T @ axes).to(x), share.clamp(0, 1).unsqueeze(1).to(x)
     ridge, gram = ridge.unsqueeze(1).to(x), gram.to(x)
 
-    y, step, pace, slack = x, x.new_tensor(first), x.new_ones(()), torch.finfo(x.dtype).eps
+    def metric(move: Tensor) -> Tensor:
+        return torch.cat([gram @ move[:terms], move[terms:]])
+
+    y, step, pace = x, _number(x.new_tensor(first)), _number(x.new_ones(()))
+    blur = _BLUR * torch.finfo(x.dtype).eps
     for count in range(1, most + 1):
-        pull = point.gradient[:terms] + ridge * y[:terms]
-        effects = y[:terms] - axes @ (axes.T @ pull / (share / step + 1 - share))
+        pull = point.gradient[:terms].addcmul(ridge, y[:terms])
+        effects = y[:terms].addmm(axes, axes.T @ pull / (1 + share * (1 / step - 1)), alpha=-1)
         slopes = y[terms:] - step * point.gradient[terms:]
-        shrink = (1 - step * lam / slopes.norm(dim=1, keepdim=True).clamp(min=1e-30)).relu()
+        shrink = (1 - step * lam / _sizes(slopes).clamp_(min=1e-30)).relu_()
         new = torch.cat([effects, shrink * slopes])
         move = new - y
-        force = torch.cat([gram @ move[:terms], move[terms:]]) / step
-        if (
-            (x.is_cpu or count % _CHECK_EVERY == 0)
-            and count > 1
-            and force.norm(dim=1).max() <= tolerance
-        ):
+        push = metric(move)
+        looking = count > 1 and (x.is_cpu or count % _CHECK_EVERY == 0)
+        if looking and _number(_sizes(push).max()) <= step * tolerance:
             return new, float(step), count
-        restarted = pace.masked_fill((force * (new - x)).sum() < 0, 1)
-        onward = (0.25 + restarted**2).sqrt() + 0.5
+        restarted = _where(_dot(push, new - x) < 0, 1.0, pace)
+        onward = (0.25 + restarted**2) ** 0.5 + 0.5
         momentum = (restarted - 1) / onward
-        found = problem.at(new, point.logits, momentum)
-        bound = ((point.gradient + force / 2) * move).sum()
-        # A margin within rounding says nothing of the step, which then neither grows nor shrinks.
-        margin = (point.ahead + bound - found.loss) / (1 + point.ahead)
-        grown = torch.where(margin > slack, step * _GROWTH, step).clamp(max=1e9)
-        forth = new, new.lerp(x, -momentum), onward, grown, *found
-        back = x, y, pace, (step * _RETREAT).clamp(min=1e-12), *point
-        x, y, pace, step, *parts = _either(margin >= -slack, forth, back)
+        found, ahead = problem.at(new, point.logits, momentum), new.lerp(x, -momentum)
+
+        before, curve = _number(point.ahead), _dot(push, move) / (2 * step)
+        holds = _number(found.loss) <= before + _dot(point.gradient, move) + curve
+        # Rounding blurs a small difference of losses. Judged by that, the step could shrink for
+        # ever, so the gradients judge it then.
+        clear = curve > blur * (1 + before)
+        if clear is not True:
+            stride = ahead - y
+            bend = _dot(found.gradient - point.gradient, stride)
+            holds = _where(clear, holds, bend * step <= _dot(metric(stride), stride))
+        forth = new, ahead, onward, _where(step < 1e9, step * _GROWTH, step), *found
+        back = x, y, pace, _where(step > 1e-12, step * _RETREAT, step), *point
+        x, y, pace, step, *parts = (_where(holds, *pair) for pair in zip(forth, back, strict=True))
         point = Point(*parts)
     return x, float(step), count
 
 
-def _either(condition: Tensor, first: tuple, second: tuple) -> Any:
-    """Choose without making a GPU wait."""
-    if condition.is_cpu:
-        return first if condition else second
-    return [torch.where(condition, a, b) for a, b in zip(first, second, strict=True)]
+def _sizes(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+
+
+def _dot(first: Tensor, second: Tensor) -> Any:
+    return _number(first.flatten() @ second.flatten())
+
+
+def _number(value: Tensor) -> Any:
+    """A float is far quicker on the CPU, but a GPU would have to wait for it."""
+    return float(value) if value.is_cpu else value
+
+
+def _where(condition: bool | Tensor, first: Any, second: Any) -> Any:
+    if isinstance(condition, Tensor):
+        return torch.where(condition, first, second)
+    return first if condition else second
