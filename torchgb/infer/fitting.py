@@ -19,7 +19,7 @@ from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.ranks import join
 from torchgb.core.sites import Survey, Values, survey
 from torchgb.core.space import Space
-from torchgb.infer import calibration, sampling, shards
+from torchgb.infer import calibration, likeness, sampling, shards
 from torchgb.infer.factor import with_eta
 from torchgb.infer.laplace import laplace
 from torchgb.infer.replay import deterministic, refuse_subsampling
@@ -118,7 +118,7 @@ def fit(
             f"{shape[0]} x {shape[1]} draws of {listing(whole.sites)}",
             "Keep fewer chains or draws.",
         )
-        seed = monitor.begin(seed, whole.device, lambda: settings | shards.facts(whole))
+        seed = monitor.begin(seed, whole.device, lambda: settings | likeness.facts(whole))
         with monitor, seeded(seed, whole.device), on_device(whole.device):
             choose = functools.partial(
                 calibration.calibrate, whole, eta, adjust, replicates, monitor

@@ -1,4 +1,4 @@
-"""A model whose rows are spread over ranks, and what identifies a model and its data.
+"""A model whose rows are spread over ranks.
 
 Each rank counts its own rows as many times as there are ranks. The mean over the ranks of any log
 density, gradient or ELBO is then that of the whole data, with the prior counted once.
@@ -8,17 +8,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
 from pyro.distributions import Unit
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from torchgb.core import identity
 from torchgb.core.errors import InputError, listing
 from torchgb.core.random import seeded
-from torchgb.core.ranks import Ranks, warn_of_copies
-from torchgb.core.sites import Survey, Values
-from torchgb.infer.replay import log_factors, replay
+from torchgb.core.ranks import Ranks
+from torchgb.core.sites import Survey
+from torchgb.infer.replay import replay
 
 
 def with_rows(data: Sequence[Any], ranks: Ranks) -> tuple[list[Any], Ranks]:
@@ -45,7 +43,7 @@ def among(model: Survey, ranks: Ranks) -> Survey:
     with ranks.together(), seeded(0, model.device):
         nodes = replay(model, model.values)
         plates = {name: {f.name for f in node["cond_indep_stack"]} for name, node in nodes.items()}
-        rows = {p for name in nodes if _is_data(name, nodes[name], model) for p in plates[name]}
+        rows = {p for name in nodes if is_data(name, nodes[name], model) for p in plates[name]}
         if local := model.discrete or [name for name in model.sites if plates[name] & rows]:
             raise InputError(
                 f"Shards need continuous parameters that all rows share, but {listing(local)} are "
@@ -55,36 +53,7 @@ def among(model: Survey, ranks: Ranks) -> Survey:
     return replace(model, function=scaled, ranks=ranks)
 
 
-def facts(model: Survey) -> dict[str, Any]:
-    """Describe a model by its densities at one point, which shows data in closures too."""
-    with seeded(0, model.device), torch.no_grad():
-        nodes = replay(model, scattered(model))
-        sketches = {name: identity.Sketch(f) for name, f in log_factors(nodes).items()}
-    data: Any = model.args, model.kwargs
-    if model.ranks.sharded:
-        own = {n: sketch.numbers for n, sketch in sketches.items() if _is_data(n, nodes[n], model)}
-        data, everyone = zip(*model.ranks.gather((identity.fingerprint(data), own)), strict=True)
-        for name in own:
-            found = [numbers.get(name, [0.0, 0.0]) for numbers in everyone]
-            sketches[name] = identity.Sketch(torch.tensor(found, device="cpu"))
-            if found[0][0] and all(numbers == found[0] for numbers in found):
-                warn_of_copies(f"Site {name!r} has the same data")
-    densities = {f"densities at site {name!r}": sketch for name, sketch in sketches.items()}
-    return {"data": data, "sites": list(sketches), "etas": model.etas} | densities
-
-
-def scattered(model: Survey) -> Values:
-    """Return values off the survey's. At a coefficient of 0, its column would not show."""
-    values = model.values
-    for name, site in model.sites.items():
-        if site.transform is not None and site.spread is not None:
-            free: Any = site.transform.inv(site.value)
-            turns = torch.arange(free.numel(), device=free.device).view(free.shape).to(free)
-            values[name] = site.transform(free + site.spread.clamp(max=1) * turns.cos() / 2)
-    return values
-
-
-def _is_data(name: str, node: Mapping[str, Any], model: Survey) -> bool:
+def is_data(name: str, node: Mapping[str, Any], model: Survey) -> bool:
     """Loss sites and observations are. A `pyro.factor` is taken for a part of the prior."""
     observed = node["is_observed"] and name not in model.sites
     plain = not isinstance(node["fn"], Unit) and not node["infer"].get("_deterministic")
@@ -97,5 +66,5 @@ class _ScaleData(Messenger):
         self._model, self._scale = model, scale
 
     def _pyro_sample(self, msg: Any) -> None:
-        if _is_data(msg["name"], msg, self._model):
+        if is_data(msg["name"], msg, self._model):
             msg["scale"] = msg["scale"] * self._scale

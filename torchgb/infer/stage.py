@@ -16,7 +16,7 @@ from torchgb.core.ranks import Ranks
 from torchgb.core.sites import Survey, Values, survey, tensor_bounds
 from torchgb.core.space import Space
 from torchgb.core.sphere import Stereographic
-from torchgb.infer import shards
+from torchgb.infer import likeness
 from torchgb.infer.fitting import check_eta
 from torchgb.infer.mapped import Mapped
 from torchgb.infer.optimize import Summit, maximise
@@ -63,13 +63,13 @@ def _model(stage: Stage, earlier: Values, *data: Any) -> Values:
 def stage_facts(
     stages: Sequence[Stage], data: Sequence[Any], init: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Describe each stage as `shards.facts` does a model."""
+    """Describe each stage as `likeness.facts` does a model."""
     found, earlier = {"stages": len(stages), "data": data}, Values()
     for number, stage in enumerate(stages, start=1):
         model = _survey(stage, dict(earlier), data, init)
-        own = shards.facts(model) | {"conditional": stage.conditional}
+        own = likeness.facts(model) | {"conditional": stage.conditional}
         found |= {f"{name} in stage {number}": own[name] for name in own.keys() - {"data"}}
-        earlier |= shards.scattered(model)
+        earlier |= likeness.scattered(model)
     return found
 
 
