@@ -105,16 +105,22 @@ class Bins:
         """Return each row's bin, or UNMAPPED."""
         (label_codes, names), (dataset_codes, owners) = factorized(labels), factorized(datasets)
         pairs, inverse = np.unique(dataset_codes * len(names) + label_codes, return_inverse=True)
-        found = [self._code(owners[pair // len(names)], names[pair % len(names)]) for pair in pairs]
+        bins = [self._by_label(owner) for owner in owners]
+        found = [self._code(bins[pair // len(names)], names[pair % len(names)]) for pair in pairs]
         return np.array(found, int)[inverse]
 
-    def _code(self, dataset: Name | None, label: Name | None) -> int:
-        # With no data set named, a label may be any data set's, or a fine type.
-        among = range(len(self.members)) if dataset is None else self.of_dataset(dataset)
+    def _by_label(self, dataset: Name | None) -> dict[str, list[int]]:
+        """With no data set named, a label may be any data set's, or a fine type."""
+        found: dict[str, list[int]] = {}
         labels = self.labels
-        found = [at for at in among if label is not None and key(labels[at]) == key(label)]
-        mapped = [at for at in found if at < len(self.entries)]
-        if len(np.unique(self.members[mapped], axis=0)) > 1:
+        for at in range(len(self.members)) if dataset is None else self.of_dataset(dataset):
+            found.setdefault(key(labels[at]), []).append(at)
+        return found
+
+    def _code(self, bins: dict[str, list[int]], label: Name | None) -> int:
+        found = [] if label is None else bins.get(key(label), [])
+        mapped = self.members[[at for at in found if at < len(self.entries)]]
+        if (mapped != mapped[:1]).any():
             raise InputError(
                 f"The label {label!r} has different types in different data sets. Say which data "
                 "set each row is from, with dataset= (--dataset-column)."
