@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from scipy import sparse, special
 from sklearn.linear_model import LogisticRegression
 
 import torchgb
-from torchgb.methods.binned.design import Design, moments
+from torchgb.methods.binned.design import moments
 from torchgb.methods.binned.fused import FusedProblem
 from torchgb.methods.binned.problem import Problem, Rows
 from torchgb.methods.binned.simulate import simulate
@@ -71,7 +73,7 @@ def test_two_types_give_the_lasso():
     assert ((slopes == 0) == (other.coef_ == 0)).all() and 0 < (slopes == 0).sum() < 12
 
 
-@given(st.integers(1, 1200), st.integers(1, 8), st.integers(2, 9), st.integers(0, 99))
+@given(st.integers(1, 1200), st.integers(1, 8), st.integers(2, 35), st.integers(0, 99))
 def test_each_form_of_the_loss_matches_autograd(count, width, types, seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(2, 3, (count, width)) * (rng.random((count, width)) < 0.5)
@@ -91,8 +93,8 @@ def test_each_form_of_the_loss_matches_autograd(count, width, types, seed):
     ahead = weights + 0.3 * (weights - before)
     expected = loss(weights), loss(ahead), torch.func.grad(loss)(ahead)
     thin = rows._replace(x=sparse.csr_matrix(x))
-    for whole in FusedProblem(rows, design), Problem(rows, design), Problem(thin, design):
-        problem = whole.pick(picked)
+    for form, own in itertools.product([FusedProblem, Problem], [rows, thin]):
+        problem = form(own, design).pick(picked)
         found = problem.at(weights, problem.at(before).logits, design.new_tensor(0.3))
         torch.testing.assert_close(tuple(found[1:]), expected)
         torch.testing.assert_close(problem.loss(weights), expected[0])
@@ -176,14 +178,3 @@ def test_cuda_agrees(cuda):
         for device in ("cpu", cuda)
     ]
     assert found[0].objective_ == pytest.approx(found[1].objective_, abs=1e-6)
-
-
-@pytest.mark.parametrize("rows", [50, 40_000])
-def test_sparse_products_match_dense_ones_in_and_out_of_the_cache(rows):
-    rng, picked = np.random.default_rng(0), [0, 2, 5]
-    x = rng.poisson(0.3, (rows, 6)).astype(float)
-    standard = torch.tensor((x - x.mean(0)) / x.std(0))[:, picked]
-    design = Design(sparse.csr_matrix(x), *moments(x), standard).pick(torch.tensor(picked))
-    weights, residuals = (torch.tensor(rng.normal(size=(size, 28))) for size in (3, rows))
-    torch.testing.assert_close(design.gradient(residuals), standard.T @ residuals)
-    torch.testing.assert_close(design.times(weights), standard @ weights)

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from torchgb.methods.binned.matrices import Matrix, row_blocks, summed
 
-_CACHED = 2**20  # About the most residuals that stay in a CPU's cache.
-
 
 def moments(x: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's mean and sd, with divisor N. A constant column's sd is exactly 0."""
@@ -60,7 +58,7 @@ class Design:
     def __init__(self, x: Matrix, mean: np.ndarray, sd: np.ndarray, like: Tensor) -> None:
         kind = np.float64 if like.dtype == torch.float64 else np.float32
         self._like, self._host, self._shift = like, None, None
-        self._rows: tuple[Matrix, Tensor] | None = None
+        self._rows: Tensor | None = None
         if sparse.issparse(x):
             host = sparse.csr_matrix(x.T.astype(kind, copy=False).tocsr(copy=True))
             for feature, factor in enumerate(reciprocal(sd)):
@@ -91,21 +89,12 @@ class Design:
         """Map weights (features, types) to logits (rows, types)."""
         if self._host is None or self._shift is None:
             return (weights.T.contiguous() @ self._features).T  # The quickest order for BLAS.
-        return (self._by_rows(self._host)[1] @ weights).sub_(self._shift @ weights)
+        if self._rows is None:
+            self._rows = as_torch(self._host.T.tocsr(), self._like)
+        return (self._rows @ weights).sub_(self._shift @ weights)
 
     def gradient(self, residuals: Tensor) -> Tensor:
         """Map a gradient in the logits (rows, types) to the one in the weights."""
         if self._shift is None:
             return (residuals.T.contiguous() @ self._features.T).T
-        if residuals.is_cpu and residuals.numel() > _CACHED:
-            # Row by row, the residuals are read once, and not once for each feature.
-            found = torch.from_numpy(self._by_rows(self._host)[0].T @ residuals.numpy())
-        else:
-            found = self._features @ residuals
-        return found.sub_(self._shift.outer(residuals.sum(0)))
-
-    def _by_rows(self, features: Matrix) -> tuple[Matrix, Tensor]:
-        if self._rows is None:
-            rows = features.T.tocsr()
-            self._rows = rows, as_torch(rows, self._like)
-        return self._rows
+        return (self._features @ residuals).sub_(self._shift.outer(residuals.sum(0)))

@@ -38,7 +38,7 @@ class Point(NamedTuple):
 
 
 class Problem:
-    """The loss in torch, for any device, and for sparse features."""
+    """The loss in torch, for any device."""
 
     def __init__(self, rows: Rows, like: Tensor) -> None:
         self.like, self.symmetry = like, like.new_tensor(rows.symmetry)

@@ -3,7 +3,6 @@
 import copy
 from typing import Self
 
-from scipy import sparse
 from torch import Tensor
 
 from torchgb.methods.binned.fused import FusedProblem
@@ -15,7 +14,7 @@ def problem_for(rows: Rows, like: Tensor) -> Problem:
     """Return the quickest form of the problem on the device of `like`."""
     if isinstance(rows.x, Shard):
         return ShardedProblem(rows, like)
-    return (FusedProblem if like.is_cpu and not sparse.issparse(rows.x) else Problem)(rows, like)
+    return (FusedProblem if like.is_cpu else Problem)(rows, like)
 
 
 class ShardedProblem(Problem):
