@@ -5,6 +5,8 @@ for assessing convergence of MCMC", and are tested to equal ArviZ's. Its code ta
 import, and loops over quantities in Python, which for thousands takes longer than drawing them.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
@@ -53,23 +55,32 @@ def _statistics(draws: np.ndarray) -> np.ndarray:
         own = draws[..., part * size : (part + 1) * size]
         halves = np.concatenate([own[:, :half], own[:, -half:]]).reshape(total, -1).T.copy()
         with np.errstate(invalid="ignore", divide="ignore"):
-            folded = np.abs(halves - np.median(halves, 1, keepdims=True))
-            bulk, tail = (
-                scores[_twice_ranks(x)].reshape(len(x), -1, half) for x in (halves, folded)
-            )
+            order, ordered = _sorted(halves, "quicksort")
+            median = ordered[:, total // 2 - 1 : total // 2 + 1].mean(1, keepdims=True)
+            # Folded, each row is two ordered runs, which a stable sort merely merges.
+            again, folded = _sorted(np.abs(ordered - median), "stable")
+            bulk, tail = np.empty((2, len(halves), 2 * chains, half))
+            bulk.ravel()[order] = scores[_twice_ranks(ordered)]
+            tail.ravel()[order.take(again)] = scores[_twice_ranks(folded)]
             return np.stack([_ess(bulk), np.fmax(_r_hat(bulk), _r_hat(tail))])
 
     return np.concatenate(thread_map(some, -(-count // size)), 1)
 
 
-def _twice_ranks(x: np.ndarray) -> np.ndarray:
-    """Rank each row from 0. Ties get the sum of their first and last rank."""
-    order, at = x.argsort(1), np.arange(x.shape[1])
-    begins = np.diff(np.take_along_axis(x, order, 1), axis=1, prepend=-np.inf) > 0
-    first = np.maximum.accumulate(begins * at, 1)
-    last = at[-1] - np.maximum.accumulate(np.roll(begins, -1, 1)[:, ::-1] * at, 1)[:, ::-1]
-    ranks = np.empty_like(order)
-    np.put_along_axis(ranks, order, first + last, 1)
+def _sorted(x: np.ndarray, kind: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Sort each row. Return the places in the flattened array, and the values."""
+    order = x.argsort(1, kind) + np.arange(0, x.size, x.shape[1])[:, None]
+    return order, x.take(order)
+
+
+def _twice_ranks(ordered: np.ndarray) -> np.ndarray:
+    """Rank each sorted row from 0. Ties get the sum of their first and last rank."""
+    at, begins = np.arange(ordered.shape[1]), np.ones(ordered.shape, bool)
+    begins[:, 1:] = ordered[:, 1:] > ordered[:, :-1]
+    ranks, tied = np.tile(2 * at, (len(ordered), 1)), ~begins.all(1)
+    first = np.maximum.accumulate(begins[tied] * at, 1)
+    last = at[-1] - np.maximum.accumulate(np.roll(begins[tied], -1, 1)[:, ::-1] * at, 1)[:, ::-1]
+    ranks[tied] = first + last
     return ranks
 
 
@@ -82,7 +93,8 @@ def _ess(z: np.ndarray) -> np.ndarray:
     """Sum the autocorrelations of (Q, chains, draws) by Geyer's initial monotone sequence."""
     count, chains, length = z.shape
     means, padded = z.mean(2, keepdims=True), fft.next_fast_len(2 * length)
-    power = np.square(np.abs(fft.rfft(z - means, padded))).mean(1)
+    spectrum = fft.rfft(z - means, padded)
+    power = (np.square(spectrum.real) + np.square(spectrum.imag)).mean(1)
     covariance = fft.irfft(power, padded)[:, :length] / length
     within = covariance[:, :1] * length / (length - 1)
     rho = 1 - (within - covariance) / (covariance[:, :1] + means.var(1, ddof=1))
