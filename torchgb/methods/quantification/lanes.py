@@ -19,9 +19,11 @@ import numpy as np
 
 from torchgb.infer.hamiltonian import JITTER
 from torchgb.kernels.simd import compiled, exp, inner, log
+from torchgb.kernels.vectors import load, store
 from torchgb.methods.quantification.target import FLOOR
 
 LANES = 64
+_RUN = 32  # Lanes whose sums fit in the registers.
 _MOST_SETTLING = 5000
 
 
@@ -39,9 +41,8 @@ class Lanes(NamedTuple):
 class Work(NamedTuple):
     """One block's scratch space."""
 
-    y: np.ndarray  # (C, LANES), as are the next seven
+    y: np.ndarray  # (C, LANES), as are the next six
     g: np.ndarray
-    log_g: np.ndarray
     slope: np.ndarray  # d log g / dy
     bend: np.ndarray  # -d log slope / dy
     force: np.ndarray
@@ -49,18 +50,18 @@ class Work(NamedTuple):
     alpha: np.ndarray  # Of the chosen component.
     fitted: np.ndarray  # (J, LANES), as is the next
     ratio: np.ndarray
+    logs: np.ndarray  # (C + 2, LANES), from `_take_logs` at the chains' states
+    tried: np.ndarray  # The same at their proposals.
     excess: np.ndarray  # (LANES,), as are the rest
     total: np.ndarray
-    log_total: np.ndarray
-    stride: np.ndarray
     gain: np.ndarray
     score: np.ndarray
     best: np.ndarray
 
     @classmethod
     def allocate(cls, classes: int, columns: int) -> "Work":
-        shapes = [(classes, LANES)] * 8 + [(columns, LANES)] * 2 + [(LANES,)] * 7
-        return cls(*map(np.zeros, shapes))
+        rows = [classes] * 7 + [columns] * 2 + [classes + 2] * 2
+        return cls(*(np.zeros((count, LANES)) for count in rows), *np.zeros((5, LANES)))
 
 
 def to_positions(g: np.ndarray) -> np.ndarray:
@@ -121,8 +122,8 @@ def advance(
     Returns:
         The share of trajectories that were accepted.
     """
-    y, force, momentum, stride, gain = work.y, work.force, work.momentum, work.stride, work.gain
-    accepted, iterations = 0, len(states) * thin
+    y, force, momentum, gain = work.y, work.force, work.momentum, work.gain
+    logs, tried, accepted, iterations = work.logs, work.tried, 0, len(states) * thin
     for b in range(states.shape[1]):
         matrices = lanes.matrices[b]
         for iteration in range(iterations):
@@ -131,48 +132,49 @@ def advance(
                 for c in range(LANES):
                     y[i, c], momentum[i, c] = before[i, c], rng.standard_normal()
             for c in range(LANES):
-                stride[c] = step * (1 + JITTER * (2 * rng.random() - 1))
                 gain[c] = rng.standard_exponential()
             _place(matrices, work)
-            _add_height(lanes.sums, work, -1.0)
+            if not iteration:
+                _take_logs(lanes.sums, work, logs)
             _choose_component(lanes, b, rng, work)
-            _add_prior(work, -1.0)
+            _add_height(work, logs, -1.0)
             _pull(matrices, lanes.sums, work)
+            stride = step * (1 + JITTER * (2 * rng.random() - 1))
             for leap in range(1 + int(leaps * (1 + JITTER * (2 * rng.random() - 1)))):
-                _push(lanes.scale, force, stride, 1.0 if leap else 0.5, momentum, work.score)
-                _push(lanes.scale, momentum, stride, 1.0, y, work.score)
+                _push(lanes.scale, force, stride if leap else stride / 2, momentum)
+                _push(lanes.scale, momentum, stride, y)
                 _place(matrices, work)
                 _pull(matrices, lanes.sums, work)
-            _push(lanes.scale, force, stride, 0.5, momentum, work.score)
-            _add_height(lanes.sums, work, 1.0)
-            _add_prior(work, 1.0)
-            for i in range(len(y)):
-                for c in range(LANES):
-                    after[i, c] = y[i, c] if gain[c] > 0 else before[i, c]
+            _push(lanes.scale, force, stride / 2, momentum)
+            _take_logs(lanes.sums, work, tried)
+            _add_height(work, tried, 1.0)
+            _accept(gain, y, before, after)
+            _accept(gain, tried, logs, logs)
             for c in range(LANES):
                 accepted += gain[c] > 0
     return accepted / (states.shape[1] * LANES * iterations)
 
 
 @inner
-def _push(
-    scale: np.ndarray,
-    rate: np.ndarray,
-    stride: np.ndarray,
-    part: float,
-    state: np.ndarray,
-    scratch: np.ndarray,
-) -> None:
-    """Add `part * stride * scale @ rate` to `state`."""
-    for i in range(len(state)):
+def _accept(gain: np.ndarray, new: np.ndarray, old: np.ndarray, out: np.ndarray) -> None:
+    """Accept or reject. `out` may be `old`, which would keep a single loop from vectorising."""
+    for i in range(len(out)):
         for c in range(LANES):
-            scratch[c] = 0.0
-        for m in range(len(state)):
-            entry = part * scale[i, m]
-            for c in range(LANES):
-                scratch[c] += entry * rate[m, c]
+            first, second = new[i, c], old[i, c]
+            new[i, c] = first if gain[c] > 0 else second
         for c in range(LANES):
-            state[i, c] += stride[c] * scratch[c]
+            out[i, c] = new[i, c]
+
+
+@inner
+def _push(scale: np.ndarray, rate: np.ndarray, stride: float, state: np.ndarray) -> None:
+    """Add `stride * scale @ rate` to `state`."""
+    for c in range(0, LANES, _RUN):
+        for i in range(len(state)):
+            found = load(state, (i, c), _RUN)
+            for m in range(len(state)):
+                found += load(rate, (m, c), _RUN) * (stride * scale[i, m])
+            store(state, (i, c), found)
 
 
 @inner
@@ -193,12 +195,12 @@ def _place(matrices: np.ndarray, work: Work) -> None:
             g[i, c] = g[i, c] if y[i, c] >= 1 else tail
         for c in range(LANES):
             total[c] += g[i, c]
-    for j in range(len(fitted)):
-        for c in range(LANES):
-            fitted[j, c] = FLOOR
-        for i in range(len(y)):
-            for c in range(LANES):
-                fitted[j, c] += matrices[i, j, c] * g[i, c]
+    for c in range(0, LANES, _RUN):
+        for j in range(len(fitted)):
+            found = load(matrices, (0, j, c), _RUN) * load(g, (0, c), _RUN) + FLOOR
+            for i in range(1, len(y)):
+                found += load(matrices, (i, j, c), _RUN) * load(g, (i, c), _RUN)
+            store(fitted, (j, c), found)
 
 
 @inner
@@ -210,29 +212,29 @@ def _pull(matrices: np.ndarray, sums: np.ndarray, work: Work) -> None:
             ratio[j, c] = sums[j] / work.fitted[j, c]
     for c in range(LANES):
         shared[c] = work.excess[c] / work.total[c] - 1
-    for i in range(len(y)):
-        for c in range(LANES):
-            force[i, c] = shared[c]
-        for j in range(len(sums)):
-            for c in range(LANES):
-                force[i, c] += matrices[i, j, c] * ratio[j, c]
-        for c in range(LANES):
-            in_log = work.alpha[i, c] + g[i, c] * force[i, c]
-            force[i, c] = work.slope[i, c] * in_log - work.bend[i, c]
+    for c in range(0, LANES, _RUN):
+        for i in range(len(y)):
+            found = load(shared, (c,), _RUN)
+            for j in range(len(sums)):
+                found += load(matrices, (i, j, c), _RUN) * load(ratio, (j, c), _RUN)
+            in_log = found * load(g, (i, c), _RUN) + load(work.alpha, (i, c), _RUN)
+            found = in_log * load(work.slope, (i, c), _RUN) - load(work.bend, (i, c), _RUN)
+            store(force, (i, c), found)
 
 
 @inner
 def _choose_component(lanes: Lanes, b: int, rng: np.random.Generator, work: Work) -> None:
     """Draw each chain's component of the prior, by the Gumbel-max trick."""
     prior, score, best = lanes.prior[b], work.score, work.best
+    log_total = work.logs[-2]
     for m in range(len(prior)):
         for c in range(LANES):
             score[c] = rng.standard_exponential() if len(prior) > 1 else 1.0
         for c in range(LANES):
-            score[c] = lanes.norms[m] + lanes.excess[m] * work.log_total[c] - log(score[c])
+            score[c] = lanes.norms[m] + lanes.excess[m] * log_total[c] - log(score[c])
         for i in range(len(work.y)):
             for c in range(LANES):
-                score[c] += prior[m, i, c] * work.log_g[i, c]
+                score[c] += prior[m, i, c] * work.logs[i, c]
         for c in range(LANES):
             best[c] = score[c] if m == 0 else max(best[c], score[c])
             work.excess[c] = lanes.excess[m] if score[c] == best[c] else work.excess[c]
@@ -242,29 +244,28 @@ def _choose_component(lanes: Lanes, b: int, rng: np.random.Generator, work: Work
 
 
 @inner
-def _add_height(sums: np.ndarray, work: Work, sign: float) -> None:
-    """Take the logs. Add `sign` times the log density, without the prior, to `work.gain`."""
-    y, gain = work.y, work.gain
+def _take_logs(sums: np.ndarray, work: Work, logs: np.ndarray) -> None:
+    """Compute log g, the log of its total, and the log density without the prior."""
+    y, log_total, height = work.y, logs[-2], logs[-1]
     for c in range(LANES):
-        work.log_total[c] = log(work.total[c])
-        gain[c] -= sign * work.total[c]
+        log_total[c], height[c] = log(work.total[c]), -work.total[c]
     for i in range(len(y)):
         for c in range(LANES):
             log_bend = log(work.bend[i, c])
             tail = (y[i, c] - 1) * (3 - y[i, c])
-            work.log_g[i, c] = (-2 * log_bend if y[i, c] >= 1 else tail) - math.log(4)
-            log_slope = log_bend if y[i, c] >= 1 else -log_bend
-            gain[c] += sign * (log_slope - work.momentum[i, c] ** 2 / 2)
+            logs[i, c] = (-2 * log_bend if y[i, c] >= 1 else tail) - math.log(4)
+            height[c] += log_bend if y[i, c] >= 1 else -log_bend  # That of the slope.
     for j in range(len(sums)):
         for c in range(LANES):
-            gain[c] += sign * sums[j] * log(work.fitted[j, c])
+            height[c] += sums[j] * log(work.fitted[j, c])
 
 
 @inner
-def _add_prior(work: Work, sign: float) -> None:
-    """Add `sign` times the chosen component's log density to `work.gain`."""
+def _add_height(work: Work, logs: np.ndarray, sign: float) -> None:
+    """Add `sign` times the log density, with momentum and the chosen prior, to `work.gain`."""
+    gain, log_total, height = work.gain, logs[-2], logs[-1]
     for c in range(LANES):
-        work.gain[c] += sign * work.excess[c] * work.log_total[c]
+        gain[c] += sign * (height[c] + work.excess[c] * log_total[c])
     for i in range(len(work.y)):
         for c in range(LANES):
-            work.gain[c] += sign * work.alpha[i, c] * work.log_g[i, c]
+            gain[c] += sign * (work.alpha[i, c] * logs[i, c] - work.momentum[i, c] ** 2 / 2)
