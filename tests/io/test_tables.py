@@ -136,3 +136,11 @@ def test_what_we_write_reads_back(tmp_path):
 def test_names_are_not_written_as_formulas():
     table = pd.DataFrame({"@x": [-1.0, 2.0]}, pd.Index(["=1+1", "safe"], name="class"))
     assert to_csv(table) == b"class,'@x\n'=1+1,-1.0\nsafe,2.0\n"
+
+
+def test_floats_are_read_to_their_last_digit(tmp_path):
+    values = np.random.default_rng(0).random(200) * np.geomspace(1e-30, 1e30, 200)
+    (tmp_path / "t.csv").write_text(
+        "a,b\n" + "".join(f"{value!r},1\n" for value in values.tolist())
+    )
+    np.testing.assert_array_equal(read_table(tmp_path / "t.csv")["a"], values)

@@ -11,6 +11,10 @@ from torchgb.io.dialect import Dialect
 from torchgb.io.layout import Layout
 from torchgb.io.numerals import decimal_mark, is_numeric, to_numbers
 
+# From 3.1 on, pandas reads every float to its last digit, and warns if it is asked to.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+
 
 class DelimitedText:
     """Parses a file's pieces in turn. `is_text` marks the columns to keep as they are written."""
@@ -71,7 +75,7 @@ class DelimitedText:
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 low_memory=False,
-                float_precision="round_trip",
+                **_EXACT,
             )
         except (pd.errors.ParserError, csv.Error) as error:
             fault = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + before), str(error).strip())
