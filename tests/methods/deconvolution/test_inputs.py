@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -182,3 +185,16 @@ def test_a_full_mixture_and_a_short_run_are_warned_of():
     messages = " ".join(str(warning.message) for warning in caught)
     assert "All 2 components of the true values" in messages and "not converged" in messages
     assert not fit.converged
+
+
+@pytest.mark.slow
+def test_a_first_call_leaves_pythons_random_state_alone():
+    code = """
+import random, numpy
+from torchgb import deconvolve
+state = random.getstate()
+deconvolve(numpy.random.rand(30, 2, 1), draws=10, warmup=30, max_thin=1, seed=0)
+assert random.getstate() == state
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr

@@ -1,5 +1,6 @@
 """Where the chains begin: at the subjects' means, and at mixtures fitted to those by EM."""
 
+import random
 import warnings
 from typing import Any, NamedTuple
 
@@ -85,8 +86,10 @@ def refitted(
 
 
 def _fit(points: np.ndarray, count: int, rng: np.random.Generator) -> Any:
+    state = random.getstate()  # The import draws from Python's own stream.
     from sklearn.mixture import GaussianMixture
 
+    random.setstate(state)
     seed = int(rng.integers(2**31))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A rough fit will do.
