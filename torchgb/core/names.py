@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
@@ -26,6 +27,18 @@ def plain(name: Any) -> Name:
 def key(name: Any) -> str:
     """Return what two spellings of one name have in common."""
     return str(plain(name))
+
+
+def encode(column: pd.Series) -> tuple[np.ndarray, list[Name]]:
+    """Return each row's place among the names, or -1 if it is missing or blank, and the names.
+
+    They come in the order and the spelling in which they first appear.
+    """
+    codes, spellings = pd.factorize(column)
+    names = ["", *map(plain, spellings)]
+    merged = pd.factorize(np.array(list(map(str, names)), object))[0]
+    first = np.unique(merged, return_index=True)[1]
+    return merged[codes + 1] - 1, [names[at] for at in first[1:]]
 
 
 def natural_order(name: str) -> list[int | str]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgb.core.columns import Columns, check_order, read_beside, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.names import key, plain, positions
+from torchgb.core.names import encode, plain, positions
 from torchgb.methods.deconvolution.problem import subject_moments
 
 MOST_VARIABLES = 30
@@ -173,16 +173,14 @@ def _subjects(subject: Any, table: Columns) -> tuple[np.ndarray, list[Name]]:
         )
     if table.named and isinstance(subject, pd.Series):
         check_order(table.rows, subject.index)
-    code, ids = pd.factorize(pd.Series(_host(subject)))
-    names = [*map(plain, ids), ""]
-    merged = pd.factorize(pd.Series(map(key, names), dtype=object))[0]
-    blank = merged[code] == merged[-1]
+    code, names = encode(pd.Series(_host(subject)))
+    blank = code < 0
     if blank.any():
         raise InputError(
             f"The rows {listing(table.rows_where(torch.from_numpy(blank)))} have no subject. "
             "Fill it in, or remove them."
         )
-    return merged[code], [names[at] for at in np.unique(merged, return_index=True)[1][:-1]]
+    return code, names
 
 
 def _weights(weights: Any, table: Columns, code: np.ndarray, subjects: list[Name]) -> np.ndarray:

@@ -11,7 +11,7 @@ from torchgb.core.columns import MISSING
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import key, plain, positions
+from torchgb.core.names import encode, key, plain, positions
 
 
 @dataclass(frozen=True)
@@ -77,20 +77,15 @@ def read_votes(
 
 def _encode(column: pd.Series) -> tuple[np.ndarray, list[Name]]:
     """Return each row's place among the sorted names, or -1 if it is missing or blank."""
-    codes, spellings = pd.factorize(column)
-    names = _in_order([name for name in map(plain, spellings) if name != ""])
-    place = {key(name): at for at, name in enumerate(names)}
-    return np.array([place.get(key(name), -1) for name in spellings] + [-1])[codes], names
+    codes, found = encode(column)
+    names = sorted(found, key=_numbers_first)
+    place = {name: at for at, name in enumerate(names)}
+    return np.array([place[name] for name in found] + [-1])[codes], names
 
 
-def _in_order(names: Sequence[Name]) -> list[Name]:
-    """Drop second spellings, and put numbers first, by value."""
-
-    def order(name: Name) -> tuple[float, str]:
-        text = str(name)
-        return (int(text) if text.removeprefix("-").isdecimal() else np.inf), text
-
-    return sorted({key(name): name for name in reversed(names)}.values(), key=order)
+def _numbers_first(name: Name) -> tuple[float, str]:
+    text = str(name)
+    return (int(text) if text.removeprefix("-").isdecimal() else np.inf), text
 
 
 def _classes(
