@@ -141,6 +141,6 @@ def test_names_are_not_written_as_formulas():
 def test_floats_are_read_to_their_last_digit(tmp_path):
     values = np.random.default_rng(0).random(200) * np.geomspace(1e-30, 1e30, 200)
     (tmp_path / "t.csv").write_text(
-        "a,b\n" + "".join(f"{value!r},1\n" for value in values.tolist())
+        "a,b,c\n" + "".join(f"{value!r},1,1\n" for value in values.tolist())
     )
     np.testing.assert_array_equal(read_table(tmp_path / "t.csv")["a"], values)
