@@ -2,7 +2,8 @@
 
 That is blockwise proximal gradient with a line search and warm starts, on the same grids and with
 the same early stop. It gets float32, hand-derived gradients, cached products, steps that may grow,
-and the loosest tolerance at which its validation loss is within 0.002 of ours.
+and the loosest tolerance at which its validation loss is within 0.002 of ours. A shared
+machine's speed drifts, so our fit is timed both before and after each of its runs.
 With --large: the peak memory for 200,000 sparse cells, 2,000 genes and 28 types.
 """
 
@@ -21,6 +22,8 @@ from torch import Tensor
 
 import torchgb
 from torchgb.methods.binned.simulate import TYPES, Sample, Simulated, simulate
+
+_REPEATS = 3
 
 
 class Paper:
@@ -92,19 +95,23 @@ class Paper:
 def race() -> None:
     data, small = simulate(np.random.default_rng(0)), simulate(np.random.default_rng(0), 30, 20)
     torchgb.BinnedClassifier(small.label_map, n_lam=2).fit(*small.train)  # Compiles, off the clock.
-    start = time.perf_counter()
-    fitted = torchgb.BinnedClassifier(data.label_map).fit(*data.train, validation=data.validation)
-    ours, loss = time.perf_counter() - start, fitted.result_.info["validation_loss"]
-    print(
-        f"torchgb: {ours:.1f} s, {len(fitted.path_)} fits, validation loss {loss:.4f}", flush=True
-    )
-    paper = Paper(data)
+    fitted = torchgb.BinnedClassifier(data.label_map)
+
+    def ours() -> float:
+        start = time.perf_counter()
+        for _ in range(_REPEATS):
+            fitted.fit(*data.train, validation=data.validation)
+        return (time.perf_counter() - start) / _REPEATS
+
+    after, paper, loss = ours(), Paper(data), fitted.result_.info["validation_loss"]
+    print(f"torchgb: {len(fitted.path_)} fits, validation loss {loss:.4f}", flush=True)
     for tolerance in (1e-4, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7):
         start = time.perf_counter()
         found, spent = paper.tune(fitted.rho_max_, tolerance), time.perf_counter() - start
-        print(
-            f"paper, to {tolerance:g}: {spent:.1f} s, {found:.4f}: {spent / ours:.1f}x", flush=True
-        )
+        before, after = after, ours()
+        own = (before + after) / 2
+        times = f"{spent:.1f} s against {own:.1f} s, {spent / own:.1f}x"
+        print(f"paper, to {tolerance:g}: {found:.4f} in {times}", flush=True)
         if abs(found - loss) < 0.002:
             break
 
