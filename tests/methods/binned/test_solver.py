@@ -67,6 +67,8 @@ def test_two_types_give_the_lasso():
     x, y = (x - x.mean(0)) / x.std(0), x[:, 0] - x[:, 1] / 2 + rng.logistic(size=300) > 0.5
     # A row (-b, b) / 2 has the norm |b| / sqrt(2).
     options = {"l1_ratio": 1, "solver": "saga", "tol": 1e-10, "max_iter": 5000, "random_state": 0}
+    if LogisticRegression().get_params().get("penalty") == "l2":  # Older versions need telling.
+        options["penalty"] = "elasticnet"
     other = LogisticRegression(C=2**0.5 / (300 * 0.04), **options).fit(x, y)
     slopes = np.diff(torchgb.BinnedClassifier(lam=0.04).fit(x, y).coef_, axis=0)
     np.testing.assert_allclose(slopes, other.coef_, atol=1e-3)
