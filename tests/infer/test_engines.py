@@ -39,6 +39,7 @@ def assert_close_fit(draws, mean, sd, error=0.08):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.slow("nuts within gibbs")
 def test_samplers_match_a_skewed_gamma(sampler):
     posterior, shape, rate = gamma_posterior()
     fit = posterior.fit(COUNTS, **options(sampler, "rate"))

@@ -55,6 +55,7 @@ def assert_matches(draws, states, heights):
         (chains_in_rows, 2, ["rows"]),
     ],
 )
+@pytest.mark.slow("ising_as_one_event")
 def test_discrete_sites_match_brute_force(model, values, together):
     seen = survey(model)
     assert [plate.name for plate in separable_plates(seen, seen.sites["z"])] == together

@@ -39,7 +39,7 @@ def check(name, route, operands, dtype=torch.float32, frozen=()):
 @every_operator
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("size", range(4))
-@pytest.mark.slow("triton-on-cpu-[23]-(dtype1|.*responsibilities)")
+@pytest.mark.slow("triton-on-cpu-(3|2-(dtype1|.*responsibilities))")
 def test_odd_sizes(name, route, dtype, size):
     widths = (1, 3, 8, 32) if name in MIXTURES else (2, 5, 129, 1000)
     check(name, route, CASES[name].make((141, 1, 67, 9)[size], widths[size]), dtype)
@@ -47,7 +47,7 @@ def test_odd_sizes(name, route, dtype, size):
 
 @every_operator
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-@pytest.mark.slow("triton-on-cpu.*responsibilities")
+@pytest.mark.slow("triton-on-cpu.*(responsibilities|dtype1-mixture)")
 def test_half_types_accumulate_in_float32(name, route, dtype):
     check(name, route, CASES[name].make(300, 3), dtype)
 
@@ -55,7 +55,7 @@ def test_half_types_accumulate_in_float32(name, route, dtype):
 @every_layout
 @settings(max_examples=5, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(st.sampled_from([(1, 2), (2, 1), (2, 2), (1, 1)]), max_size=3), st.booleans())
-@pytest.mark.slow("triton-on-cpu.*responsibilities")
+@pytest.mark.slow("triton-on-cpu-mixture")
 def test_leading_axes_broadcast(name, route, axes, drop):
     first, second = [a for a, _ in axes], [b for _, b in axes]
     check(name, route, CASES[name].make(5, 3, first[drop:], second))

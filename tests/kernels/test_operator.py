@@ -17,7 +17,7 @@ every_operator = pytest.mark.parametrize("name", CASES)
 
 
 @every_operator
-@pytest.mark.slow("triton-on-cpu-responsibilities")
+@pytest.mark.slow("triton-on-cpu-(mixture|responsibilities)")
 def test_opcheck(name, fused):
     operands = CASES[name].make(5, 3, (), (2,))
     if len(operands) == 4:

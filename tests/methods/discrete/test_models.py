@@ -117,7 +117,7 @@ def test_auxiliary_bounds_rise_and_stay_below_the_elbo(name):
 
 @pytest.mark.parametrize("kind", [models.NoisyOrNetwork, models.SigmoidBeliefNetwork])
 @pytest.mark.parametrize("batch", [None, 40])
-@pytest.mark.slow("None")
+@pytest.mark.slow("None|Sigmoid")
 def test_networks_learn_that_pixels_come_in_groups(kind, batch):
     torch.manual_seed(0)
     x = (torch.rand(80, 2) < 0.4).repeat_interleave(5, 1).float()
