@@ -5,15 +5,16 @@ scalar. These versions are branch-free arithmetic on the bits of their argument,
 precision, and are within a few units in the last place of libm's.
 """
 
-import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
 from numba.extending import overload
+
+from torchgb.kernels.cache import cache_for
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
@@ -22,23 +23,11 @@ _OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "num
 def _compiler(**options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         # Nothing calls these from C, and that wrapper would have each one optimised twice.
-        jit = functools.partial(numba.njit, function, no_cfunc_wrapper=True, **_OPTIONS, **options)
-        try:
-            return jit(cache=True)  # Beside the source, or else in the user's cache folder.
-        except RuntimeError:
-            _warn_of_no_cache()
-            return jit()
+        jitted = numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS, **options)
+        jitted._cache = cache_for(function)
+        return jitted
 
     return decorate
-
-
-@functools.cache
-def _warn_of_no_cache() -> None:
-    warnings.warn(
-        "No folder can hold compiled code, so every run compiles again. Set NUMBA_CACHE_DIR to one "
-        "that you can write to.",
-        stacklevel=2,
-    )
 
 
 #: For a function that Python calls. It releases the GIL.
@@ -50,6 +39,15 @@ helper = _compiler(no_cpython_wrapper=True)
 #: For an inner function that allocates nothing. Without the runtime it counts no references,
 #: which otherwise costs more than the arithmetic on short rows and makes threads contend.
 inner = _compiler(_nrt=False, no_cpython_wrapper=True)
+
+
+def callback(function: Any, signature: Any) -> Any:
+    """Compile a function at once, for machine code to call at its `address`."""
+    made = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
+    made._cache = cache_for(function)
+    made.compile()
+    return made
+
 
 # Range reduction depends on the order of its operations, so these do not reorder.
 _EXACT: Any = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
