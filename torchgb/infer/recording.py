@@ -5,14 +5,35 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 Tensors = tuple[Tensor, ...]
+
+_EXITS = ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr")
+
+
+class Escapes(TorchFunctionMode):
+    """Notes when a watched tensor's values leave torch. A recording would freeze what follows."""
+
+    def __init__(self, watched: Callable[[Tensor], bool]) -> None:
+        super().__init__()
+        self._watched = watched
+        self.reason: str | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := getattr(func, "__name__", "")) in _EXITS and self._watched(args[0]):
+            self.reason = f"it takes a latent value out of torch, by {name.strip('_')}()"
+        return func(*args, **(kwargs or {}))
 
 
 def record(function: Callable[..., Tensors], inputs: Tensors) -> Callable[..., Tensors]:
     """Return `function` as a graph for inputs of these shapes. All else that it reads is frozen."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
+    with Escapes(lambda _: True) as escapes:
+        function(*inputs)
+    if escapes.reason:
+        raise ValueError(escapes.reason)
     module = make_fx(lambda *tensors: function(*tensors))(*(t.detach() for t in inputs))
     nodes = list(module.graph.nodes)
     if not any(

@@ -1,10 +1,12 @@
 """Which implementation of an operator runs."""
 
+import contextlib
 import functools
 import importlib.util
 import os
 import threading
 import warnings
+from collections.abc import Iterator
 
 import torch
 from torch.autograd import forward_ad
@@ -46,6 +48,16 @@ def choose(path: str, device: torch.device, rows: int, work: int) -> str:
     return "reference"
 
 
+@contextlib.contextmanager
+def plain_torch() -> Iterator[None]:
+    """Run this thread's operators as their references, so that each step can be recorded."""
+    before, _latest.plain = getattr(_latest, "plain", False), True
+    try:
+        yield
+    finally:
+        _latest.plain = before
+
+
 def transformed() -> bool:
     """Whether a `torch.func` transform is running, so that tensors may be stand-ins."""
     return torch._C._are_functorch_transforms_active()
@@ -55,7 +67,7 @@ def _needs_plain_torch(path: str) -> bool:
     """Whether the call is traced or transformed in a way that a fused operator has no rule for."""
     if torch.compiler.is_compiling():
         return transformed()
-    if forward_ad._current_level >= 0 or torch.jit.is_tracing():
+    if forward_ad._current_level >= 0 or torch.jit.is_tracing() or getattr(_latest, "plain", False):
         return True
     if not transformed():
         return False

@@ -1,0 +1,111 @@
+"""A compiled function with its data, and how to call it from Python or from compiled code."""
+
+import collections
+import math
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchgb.core.threads import thread_map
+from torchgb.infer.compiler.emit import emit
+from torchgb.infer.compiler.fuse import LEAVES, fuse
+from torchgb.infer.compiler.graph import Array, Node
+from torchgb.infer.compiler.layout import LINE, Layout
+from torchgb.infer.compiler.machine import Machine
+from torchgb.infer.compiler.simplify import signature, simplify
+
+_KEPT = 64  # The programs whose machine code is kept, for other data of the same shapes.
+_WORTH_A_THREAD = 2_000_000  # Operations, which take about a tenth of a millisecond.
+
+
+class Cost(NamedTuple):
+    """The operations in one evaluation."""
+
+    products: int  # In products of matrices and factorisations, which torch does quicker.
+    others: int
+
+
+class _Code(NamedTuple):
+    machine: Machine
+    sizes: dict[str, int]
+    buffers: dict[int, tuple]  # Of the constants, by their place among the nodes.
+
+
+_codes: collections.OrderedDict[tuple, _Code] = collections.OrderedDict()
+
+
+class Graph:
+    """A simplified graph, whose cost can be seen before it is compiled."""
+
+    def __init__(self, inputs: int, outputs: Sequence[Array]) -> None:
+        self.inputs, self.shapes = inputs, [output.shape for output in outputs]
+        self.nodes, self.ends = simplify(outputs)
+        self.cost = Cost(*map(sum, zip(*map(_cost, self.nodes), strict=True)))
+
+
+class Program:
+    """Machine code for a graph, and the graph's constants. Threads may share it."""
+
+    def __init__(self, graph: Graph) -> None:
+        key = graph.inputs, signature(graph.nodes), tuple(map(graph.nodes.index, graph.ends))
+        code = _codes.pop(key, None) or _compile(graph)
+        _codes[key] = code
+        while len(_codes) > _KEPT:
+            _codes.popitem(last=False)
+        self.machine, self.shapes, self.cost = code.machine, graph.shapes, sum(graph.cost)
+        self.data, self._room = _aligned(code.sizes["data"]), code.sizes["work"]
+        self._local = threading.local()
+        for at, (_, start, view, narrow, _) in code.buffers.items():
+            kind = np.dtype(np.float32 if narrow else np.float64)
+            strides = [kind.itemsize * stride for stride in view.strides]
+            np.ndarray(view.shape, kind, self.data, start, strides)[...] = graph.nodes[at].detail
+
+    def work(self) -> np.ndarray:
+        """Return this thread's scratch space."""
+        if not hasattr(self._local, "work"):
+            self._local.work = _aligned(self._room)
+        return self._local.work
+
+    def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
+        """Evaluate along a leading axis. Each member of an input must be contiguous."""
+        count = len(inputs[0])
+        outputs = [np.empty((count, *shape)) for shape in self.shapes]
+        arrays = [*inputs, *(output if output.size else np.empty((count, 1)) for output in outputs)]
+        starts = np.array([array.ctypes.data for array in arrays])
+        steps = np.array([array.strides[0] for array in arrays])
+        parts = min(count, 1 + count * self.cost // _WORTH_A_THREAD, 64)
+
+        def run(part: int) -> None:
+            first, last = count * part // parts, count * (part + 1) // parts
+            table = starts + first * steps
+            pointers = [array.ctypes.data for array in (table, self.data, self.work(), steps)]
+            self.machine.many(*pointers, last - first)
+
+        thread_map(run, parts)
+        return outputs
+
+
+def _compile(graph: Graph) -> _Code:
+    sweeps = fuse(graph.nodes)
+    layout = Layout(graph.nodes, sweeps, graph.inputs, graph.ends)
+    machine = Machine(emit(sweeps, layout, graph.inputs + len(graph.ends)))
+    known = [(at, node) for at, node in enumerate(graph.nodes) if node.kind in LEAVES[1:]]
+    return _Code(machine, layout.sizes, {at: layout.buffers[node] for at, node in known})
+
+
+def _cost(node: Node) -> Cost:
+    work = 0 if node.kind in LEAVES else 8 + math.prod(node.space)
+    if node.kind == "call" and node.detail[0].startswith(("solve", "cholesky", "lu", "eigh")):
+        return Cost(work * node.detail[1][1] * (20 if node.detail[0] == "eigh" else 1) // 2, 0)
+    # In a product of two matrices, each entry is used many times.
+    if node.kind == "reduce" and len(node.args) > 1:
+        if work > 16 * max(node.size, *(arg.node.size for arg in node.args)):
+            return Cost(work, 0)
+    return Cost(0, work)
+
+
+def _aligned(size: int) -> np.ndarray:
+    room = np.zeros(size + 2 * LINE, np.uint8)
+    return room[-room.ctypes.data % LINE :][: size + LINE]
