@@ -1,5 +1,6 @@
 """The examples, and the code in the README and the docs, run as they are written."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -83,7 +84,7 @@ def shorten(monkeypatch, request):
         }
         functions = [torchgb.infer.fit, torchgb.deconvolve, torchgb.quantify, torchgb.pca]
         functions += [torchgb.SequentialPosterior.fit, torchgb.aggregate_labels]
-        for defaults in (function.__kwdefaults__ for function in functions):
+        for defaults in (inspect.unwrap(function).__kwdefaults__ for function in functions):
             for name in defaults.keys() & short.keys():
                 monkeypatch.setitem(defaults, name, short[name])
         for option in (option for c in main.commands.values() for option in c.params):

@@ -24,6 +24,9 @@ from torchgb.core.signals import Interruptions
 T = TypeVar("T")
 
 KIND = "checkpoint"
+#: Counts changes to how fits run. A file that names none is of edition 1, and resumes as it ran:
+#: in torch, in plain coordinates, and with no answer to divergences.
+EDITION = 2
 _WRITE_EVERY = 1.0  # Seconds, at the least.
 _WORK_PER_SAVE = 20  # Copying a state, and writing it, each take about a twentieth of the time.
 
@@ -59,10 +62,23 @@ class Checkpoint:
                 f"The checkpoint {self.path} was made with {'; '.join(wrong)}. Pass what that run "
                 "was given. To start afresh, name another file or delete this one."
             )
-        new, self.facts, self._device = not self.facts, dict(facts), device
+        new, self._device = not self.facts, device
+        self.facts = (self.facts or {"edition": EDITION}) | dict(facts)
         with self._ranks.together():
             if self._writes and new:
                 self._write()
+
+    @property
+    def edition(self) -> int:
+        """That of the defaults under which the run began."""
+        return self.facts.get("edition", 1) if self.facts else EDITION
+
+    def start_over(self, **facts: Any) -> None:
+        """Forget all loops, and remember why."""
+        self.facts = (self.facts or {"edition": EDITION}) | facts
+        self._loops.clear()
+        self._entered.clear()
+        self._unwritten, self._next_write = True, 0.0
 
     def __enter__(self) -> Self:
         if self.path is not None:

@@ -1,5 +1,7 @@
 """The errors and warnings that torchgb raises on purpose."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -24,3 +26,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     quoted = [repr(name) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def warn_caller(message: str, kind: type[Warning] = FitWarning) -> None:
+    """Warn at the line outside this package that called into it."""
+    frame, level, inside = sys._getframe(), 1, ("torchgb.", "contextlib")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchgb.core import checks, storage
 from torchgb.core.diagnostics import ess_and_r_hat
-from torchgb.core.errors import ConvergenceWarning, FitWarning
+from torchgb.core.errors import ConvergenceWarning, FitWarning, warn_caller
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -168,11 +168,11 @@ class Fit:
             **{name: metadata[name.lstrip("_")] for name in _METADATA},
         )
 
-    def _warn(self, message: str, *, unconverged: bool = False, stacklevel: int = 3) -> None:
+    def _warn(self, message: str, *, unconverged: bool = False) -> None:
         """Record a caveat and raise it at the line that called the public function."""
         self.warnings.append(message)
         self.converged = self.converged and not unconverged
-        warnings.warn(message, ConvergenceWarning if unconverged else FitWarning, stacklevel)
+        warn_caller(message, ConvergenceWarning if unconverged else FitWarning)
 
     def _row_names(self, variable: str) -> list[str]:
         shape = self.draws[variable].shape[2:]

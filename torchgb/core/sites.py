@@ -40,6 +40,7 @@ class Site:
     # Discrete sites: every value (K,) that an element can take, or (K, K) if one-hot.
     choices: Tensor | None = None
     enumerated: bool = False  # Whether the model marks it for Pyro to sum out.
+    prior: Any = None  # Its distribution in the surveyed run.
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -72,6 +73,7 @@ class Survey:
     size: int  # The entries of all tensors that a run makes, as a measure of its memory.
     device: torch.device
     ranks: Ranks = ALONE  # The processes that fit it.
+    backend: Any = None  # An `infer.backend.Backend`. Without one, densities run in torch.
 
     def run(self) -> Any:
         return self.function(*self.args, **self.kwargs)
@@ -235,7 +237,7 @@ class Start(Messenger):
             site = Site(name, transform(centre), prior.event_dim, plates, transform, spread)
         if name in self.init:
             site.value = _given(name, self.init[name], site.value, prior.support)
-        self.sites[name], msg["value"] = site, site.value
+        self.sites[name], site.prior, msg["value"] = site, prior, site.value
 
 
 def _transform(name: str, prior: Any) -> Transform:

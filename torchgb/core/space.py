@@ -40,12 +40,18 @@ class Space:
             parts.append(self._transforms[site.name].inv(value).reshape(*leading, -1))
         return torch.cat(parts, -1)
 
+    def split(self, free: Tensor) -> list[Tensor]:
+        """Return each site's coordinates, in its own shape and type."""
+        parts = free.split([shape.numel() for shape in self.shapes.values()], -1)
+        return [
+            part.reshape(free.shape[:-1] + self.shapes[site.name]).to(site.value.dtype)
+            for site, part in zip(self.sites, parts, strict=True)
+        ]
+
     def constrain(self, free: Tensor) -> tuple[Values, Values]:
         """Map coordinates to values, and to each site's log Jacobian, shaped like its batch."""
         values, log_jacobians = {}, {}
-        parts = free.split([shape.numel() for shape in self.shapes.values()], -1)
-        for site, part in zip(self.sites, parts, strict=True):
-            part = part.reshape(free.shape[:-1] + self.shapes[site.name]).to(site.value.dtype)
+        for site, part in zip(self.sites, self.split(free), strict=True):
             values[site.name], log_jacobians[site.name] = constrain(site, part)
         return values, log_jacobians
 

@@ -7,9 +7,12 @@ from torchgb.core.lazy import exporter
 if TYPE_CHECKING:
     from torchgb.infer.fitting import fit
     from torchgb.infer.gibbs import Gibbs
+    from torchgb.infer.kernel import NUTS
     from torchgb.infer.msng import MSNG
 
-__all__ = ["MSNG", "Gibbs", "fit"]
+__all__ = ["MSNG", "NUTS", "Gibbs", "fit"]
 
 # The compiled samplers use this package's runner, and should not wait for Pyro to load.
-__getattr__ = exporter(__name__, {"MSNG": "msng", "Gibbs": "gibbs", "fit": "fitting"})
+__getattr__ = exporter(
+    __name__, {"MSNG": "msng", "NUTS": "kernel", "Gibbs": "gibbs", "fit": "fitting"}
+)

@@ -7,6 +7,15 @@ MOST_DENSE = 200  # Coordinates. Beyond that, only their scales are learned.
 _ENDS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
 
 
+def window_ends(warmup: int) -> list[int]:
+    """Return the iterations at which a window ends. None is shorter than five."""
+    ends = [0]
+    for share in _ENDS:
+        if int(share * warmup) >= ends[-1] + 5:
+            ends.append(int(share * warmup))
+    return ends[1:]
+
+
 class Windows:
     """Counts the warm-up's iterations, and hands over each window's states when it ends."""
 
@@ -14,7 +23,7 @@ class Windows:
 
     def __init__(self, warmup: int) -> None:
         self._warmup, self._done = warmup, 0
-        self._ends = {int(end * warmup) for end in _ENDS}
+        self._ends = window_ends(warmup)
         self._states: list[tuple[Tensor, ...]] = []
 
     @property
@@ -30,7 +39,7 @@ class Windows:
         """Take a state. At a window's end, return its parts with iterations as a first axis."""
         self._done += 1
         self._states.append(state)
-        if self._done not in self._ends or len(self._states) < 5:
+        if self._done not in self._ends:
             return []
         window = [torch.stack(part).double() for part in zip(*self._states, strict=True)]
         self._states = []
@@ -49,7 +58,9 @@ def transport(source: Tensor, target: Tensor) -> Tensor:
     return inverse_root @ matrix_power(root @ target @ root, 0.5) @ inverse_root
 
 
-def matched_factor(positions: Tensor, gradients: Tensor, earlier: Tensor) -> Tensor:
+def matched_factor(
+    positions: Tensor, gradients: Tensor, earlier: Tensor, dense: bool = True
+) -> Tensor:
     """Return a covariance factor under which positions and gradients are spread alike.
 
     For a Gaussian that is its covariance, even from draws that have not yet covered it.
@@ -59,7 +70,7 @@ def matched_factor(positions: Tensor, gradients: Tensor, earlier: Tensor) -> Ten
     scale = (x.square().mean(0) / g.square().mean(0)) ** 0.25
     fallback = earlier.double() if earlier.ndim == 1 else earlier.double().norm(dim=1)
     scale = torch.where(scale.isfinite() & (scale > 0), scale, fallback)
-    if size > MOST_DENSE or count < 2 * size + 10:
+    if not dense or size > MOST_DENSE or count < 2 * size + 10:
         return scale.to(earlier)
     x, g = x / scale, g * scale
     ridge = 1e-7 * torch.eye(size, dtype=x.dtype, device=x.device)

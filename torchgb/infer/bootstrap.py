@@ -1,16 +1,18 @@
 """Calibration by the bootstrap. The replicates are rows of one batch of observation weights."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
+from torchgb.infer.adaptation import window_ends, within_factor
 from torchgb.infer.laplace import TOLERANCE
-from torchgb.infer.optimize import maximise
 from torchgb.infer.sandwich import Sandwich
 from torchgb.infer.target import Target
 from torchgb.infer.walks import Metropolis
@@ -58,13 +60,8 @@ def match_radius(target: Target, start: Sandwich, replicates: int, monitor: Moni
     """
     mode, factor = start.posterior.mode, start.posterior.factor
     rates = start.eta * resamples(target.observations, replicates, mode)
-    refits = maximise(
-        lambda free: target.value_and_gradient(free, rates),
-        mode.repeat(replicates, 1),
-        factor,
-        10 * TOLERANCE,
-        500 + 50 * len(mode),
-    )
+    starts, rounds = mode.repeat(replicates, 1), 500 + 50 * len(mode)
+    refits = target.climb(starts, rates, factor, 10 * TOLERANCE, rounds)
 
     def radius(free: Tensor) -> float:
         values, centre = (target.space.constrain(part)[0] for part in (free.flatten(0, -2), mode))
@@ -143,6 +140,8 @@ class _Chains:
 
     def run(self, rates: Tensor | float, draws: int, warmup: int = 60) -> Tensor:
         """Return draws (draws, chains, size)."""
+        if self._target.density.native:
+            return self._run_natively(rates, draws, warmup)
         walk, state, kept = (
             Metropolis(self.factor.unsqueeze(0), warmup),
             self.position.unsqueeze(1),
@@ -153,3 +152,35 @@ class _Chains:
             kept.append(state[:, 0])
         self.position, self.factor = state[:, 0], walk.factor[0]
         return torch.stack(kept[warmup:])
+
+    def _run_natively(self, rates: Tensor | float, draws: int, warmup: int) -> Tensor:
+        """The chains share their proposals, which are tuned between short runs."""
+        from torchgb.infer.compiled import seeds
+        from torchgb.infer.native import metropolis
+
+        (count, size), ends = self.position.shape, window_ends(warmup)
+        others = (self._target.own_rates(rates, self.position),)
+
+        def advance(steps: int, length: float) -> tuple[Tensor, float]:
+            proposal = (self.factor.double() * length * 2.38 / math.sqrt(size)).contiguous()
+            _, position, kept, accepted = self._target.density.native.drive(
+                metropolis.run,
+                others,
+                [seeds(count), self.position],
+                [(steps, size), ()],
+                (proposal.numpy(),),
+                gradient=False,
+            )
+            self.position = position.to(self.position)
+            return kept.transpose(0, 1), float(accepted.mean())
+
+        length, window = 1.0, list[Tensor]()
+        for done, stop in itertools.pairwise(sorted({*range(0, warmup, 8), *ends, warmup})):
+            kept, accepted = advance(stop - done, length)
+            # On a Gaussian, the length is in proportion to this quantile of the acceptance.
+            wanted, found = (-ndtri(share / 2) for share in (0.23 + 0.21 / size, accepted))
+            length, window = length * min(max(wanted / (found + 1e-9), 0.05), 10), [*window, kept]
+            if stop in ends:
+                self.factor = within_factor(torch.cat(window).unsqueeze(2), self.factor[None])[0]
+                length, window = 1.0, []
+        return advance(draws, length)[0].to(self.position)

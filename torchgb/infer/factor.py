@@ -52,10 +52,10 @@ def loss_factor(name: str, losses: Tensor, eta: float = 1.0) -> None:
         scope.enter_context(on_device(losses.device))  # Pyro would use the default device.
         if -1 not in sizes:
             scope.enter_context(pyro.plate(f"{name}_rows", losses.shape[-1], dim=-1))
-        # A 0-1 loss may come as booleans.
-        unit = Unit(
-            -eta * losses.to(torch.promote_types(losses.dtype, torch.float32)), validate_args=False
-        )
+        # A 0-1 loss may come as booleans. As a tensor, eta is data to the compiler.
+        losses = losses.to(torch.promote_types(losses.dtype, torch.float32))
+        rate = torch.tensor(-eta, dtype=losses.dtype, device="cpu")
+        unit = Unit(rate * losses, validate_args=False)
         marks: Any = {"is_auxiliary": True, "eta": eta}
         pyro.sample(name, unit, obs=unit.sample(), infer=marks)
 
@@ -77,14 +77,26 @@ def check_losses(name: str, losses: Any) -> None:
 
 
 def with_eta(model: Survey, eta: float) -> Survey:
-    """Return the model with another learning rate at its loss site."""
-    return replace(model, function=_Rescale(eta)(model.function))
+    """Return the model with another learning rate at its one loss site."""
+    return replace(model, function=_Rescaled(model, eta))
 
 
-class _Rescale(Messenger):
-    def __init__(self, eta: float) -> None:
+def unscaled(model: Survey) -> tuple[Survey, float]:
+    """Undo `with_eta`. Return the model as it was, and the factor by which its loss has grown."""
+    if not isinstance(function := model.function, _Rescaled):
+        return model, 1.0
+    (own,) = model.etas.values()
+    return replace(model, function=function.plain), function.eta / own
+
+
+class _Rescaled(Messenger):
+    def __init__(self, model: Survey, eta: float) -> None:
         super().__init__()
-        self.eta = eta
+        self.plain, self.eta = model.function, eta
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with self:
+            return self.plain(*args, **kwargs)
 
     def _pyro_sample(self, msg: Any) -> None:
         if "eta" in msg["infer"]:

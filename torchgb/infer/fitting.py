@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -14,19 +15,14 @@ from torchgb.core.fit import Fit, Name
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import plain
-from torchgb.core.placement import as_tensor, on_device
-from torchgb.core.random import GlobalStreams, seeded
+from torchgb.core.placement import as_tensor
+from torchgb.core.precision import full_precision, widened
 from torchgb.core.ranks import join
-from torchgb.core.sites import Survey, Values, survey
-from torchgb.core.space import Space
-from torchgb.infer import calibration, likeness, sampling, shards
-from torchgb.infer.factor import with_eta
-from torchgb.infer.laplace import laplace
-from torchgb.infer.replay import deterministic, refuse_subsampling
-from torchgb.infer.sampling import Draws
+from torchgb.core.sites import Values, survey
+from torchgb.infer import calibration, likeness, shards
+from torchgb.infer.backend import Backend
+from torchgb.infer.engines import EXACT, Plan, infer
 from torchgb.infer.sweep import Updates
-from torchgb.infer.target import Target
-from torchgb.infer.variational import fit_guide
 
 METHODS = ("nuts", "gibbs", "svi", "laplace")
 
@@ -55,6 +51,7 @@ def fit(
     log_dir: str | os.PathLike[str] | None = None,
     writer: Any = None,
     progress: bool | None = None,
+    backend: str | None = None,
 ) -> Fit:
     """Draw from the posterior of a Pyro model, with or without a `loss_factor` site.
 
@@ -69,7 +66,7 @@ def fit(
         adjust: Whether to stretch the draws to the sandwich covariance. By default, only for
             eta="calibrate".
         replicates: The number of bootstrap data sets.
-        chains: The number of chains. They run as one batch.
+        chains: The number of chains.
         draws: Draws kept per chain.
         warmup: Iterations that tune a sampler and are dropped.
         max_thin: A sampler that has not converged doubles its run, and thins it to `draws`, until
@@ -89,6 +86,8 @@ def fit(
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        backend: "compiled" runs the density as native code, and "torch" as it is. By default it is
+            compiled where that is possible and quicker. `info["backend"]` says which ran.
     """
     _check_options(method, updates=updates, guide=guide, minibatch=minibatch)
     eta = None if eta is None else check_eta(eta)
@@ -103,10 +102,12 @@ def fit(
     settings: dict[str, Any] = {"method": method, "eta": eta, "adjust": adjust}
     settings |= {"chains": chains, "draws": draws, "warmup": warmup, "max_thin": max_thin}
     settings |= {"steps": steps, "minibatch": minibatch, "init": init, "updates": updates}
-    settings |= {"guide": guide, "replicates": replicates}
+    settings |= {"guide": guide, "replicates": replicates, "backend": backend}
+    engine = Backend(backend)
 
-    with torch.inference_mode(False), torch.enable_grad():
-        given, ranks = shards.with_rows([*map(as_tensor, [*args, *(kwargs or {}).values()])], ranks)
+    data = [*map(widened, [*args, *(kwargs or {}).values()])]
+    with torch.inference_mode(False), torch.enable_grad(), full_precision():
+        given, ranks = shards.with_rows([*map(as_tensor, data)], ranks)
         tensors = tuple(given[: len(args)])
         keywords = dict(zip(kwargs or {}, given[len(args) :], strict=True))
         with ranks.together():
@@ -119,51 +120,20 @@ def fit(
             "Keep fewer chains or draws.",
         )
         seed = monitor.begin(seed, whole.device, lambda: settings | likeness.facts(whole))
-        with monitor, seeded(seed, whole.device), on_device(whole.device):
-            choose = functools.partial(
-                calibration.calibrate, whole, eta, adjust, replicates, monitor
+        rows = [row for name in whole.sites for row in result._row_names(name)]
+        plan = Plan(method, eta, adjust, replicates, shape, warmup, max_thin, updates, guide, steps)
+        run = functools.partial(infer, replace(whole, backend=engine), plan, minibatch, rows, seed)
+        with monitor:
+            method, chosen, drawn = engine.run(
+                lambda: run(monitor), whole.device, monitor.checkpoint
             )
-            streams = GlobalStreams(whole.device)
-            chosen = monitor.checkpoint.once("calibration", choose, streams=streams)
-            whole = whole if eta is None else with_eta(whole, chosen.eta)
-            method = method or _usual_method(whole)
-            if method == "svi":
-                stepped = whole
-                if minibatch:
-                    stepped = survey(whole.function, tensors, keywords | dict(minibatch))
-                options: Any = {"steps": steps, "shape": shape}
-                drawn = fit_guide(whole, stepped, guide, eta=chosen.eta, monitor=monitor, **options)
-            elif method == "laplace":
-                drawn = _laplace(whole, shape, chosen.eta, monitor)
-            else:
-                refuse_subsampling(whole, f"method={method!r}")
-                advance: sampling.Advance
-                if method == "nuts":
-                    near = chosen.adjustment.posterior if chosen.adjustment else None
-                    advance = sampling.NutsChains(whole, shape[0], warmup, near)
-                elif ranks.sharded:
-                    raise InputError(
-                        "Gibbs sampling, which a loss without a gradient needs, takes no shards. "
-                        "Give every rank all rows, with distributed=True."
-                    )
-                else:
-                    advance = sampling.GibbsChains(whole, shape[0], warmup, updates)
-                rows = [row for name in whole.sites for row in result._row_names(name)]
-                options = {"warmup": warmup, "draws": shape[1], "max_thin": max_thin}
-                drawn = sampling.sample(
-                    advance, whole, rows, eta=chosen.eta, monitor=monitor, **options
-                )
-            exact = method in ("nuts", "gibbs")
-            if chosen.adjustment:
-                space = Space(whole.sites.values())
-                free = chosen.adjustment.adjusted(space.free(drawn.values), exact)
-                drawn.values = space.constrain(free)[0]
-            result.draws = drawn.values | deterministic(whole, drawn.values)
 
+    result.draws, exact = drawn.values, method in EXACT
     result.eta = chosen.eta
     result.info = {"method": method, "approximate": not exact, "seed": seed} | drawn.info
     result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}
     result.info["calibrated"] = chosen.method is not None
+    engine.report(result)
     for message in chosen.warnings:
         result._warn(message)
     if drawn.complaint:
@@ -190,22 +160,6 @@ def _check_options(method: str | None, **options: Any) -> None:
         owner = "gibbs" if name == "updates" else "svi"
         if value is not None and method != owner:
             raise InputError(f"{name} is for method={owner!r}. Pass that too, or leave {name} out.")
-
-
-def _usual_method(model: Survey) -> str:
-    return "gibbs" if model.discrete or Target(model, "NUTS").lacks_gradient() else "nuts"
-
-
-def _laplace(model: Survey, shape: tuple[int, int], eta: float, monitor: Monitor) -> Draws:
-    target = Target(model, "The Laplace approximation")
-    if target.lacks_gradient():
-        raise InputError(f"The loss at {listing(model.etas)} has no gradient. Use method='gibbs'.")
-    monitor.phase("finding the mode", 1)
-    near = laplace(target)
-    height = float(target.value(near.mode.unsqueeze(0)))
-    monitor.scalars("laplace", {"log_density": height, "eta": eta}, 0)
-    values = target.space.constrain(near.draws(*shape))[0]
-    return Draws(values, {"log_density": height, "smoothed": not near.smooth})
 
 
 def named_fit(

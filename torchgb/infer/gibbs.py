@@ -7,6 +7,7 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from torchgb.core.precision import full_precision
 from torchgb.core.sites import Values, survey
 from torchgb.infer.replay import refuse_subsampling
 from torchgb.infer.sweep import Sweep, Updates
@@ -34,6 +35,7 @@ class Gibbs(MCMCKernel):
         self._initial: Values | None = None
         self._sweep: Sweep | None = None
 
+    @full_precision()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         model = survey(self.model, args, kwargs, self._initial)
         refuse_subsampling(model, "Gibbs sampling")
@@ -53,6 +55,7 @@ class Gibbs(MCMCKernel):
     def initial_params(self, params: Values) -> None:
         self._initial = params
 
+    @full_precision()
     def sample(self, params: Values) -> Values:
         assert self._sweep is not None
         states, *report = self._sweep({name: value.unsqueeze(0) for name, value in params.items()})

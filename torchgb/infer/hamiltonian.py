@@ -93,6 +93,21 @@ def warm_up(
     return run.tuning
 
 
+class Tuned:
+    """Chains after their warm-up."""
+
+    def __init__(self, chains: Chains, tuning: Tuning) -> None:
+        self._chains, self._tuned, self._tuning = chains, tuning, tuning
+
+    def sample(self, draws: int, thin: int) -> Block:
+        return self._chains.sample(self._tuning, draws, thin)
+
+    def halve(self, times: int) -> None:
+        """Take trajectories of the tuned length in smaller steps."""
+        step, leaps = self._tuned.step / 2**times, self._tuned.leaps * 2**times
+        self._tuning = replace(self._tuned, step=step, leaps=leaps)
+
+
 def _quarter_period(positions: np.ndarray) -> float:
     """Return the time in which the widest direction of (draws, dimensions) forgets its start."""
     widest = np.linalg.eigvalsh(np.atleast_2d(np.cov(positions.T)))[-1]

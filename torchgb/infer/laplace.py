@@ -13,7 +13,6 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.states import recorded
 from torchgb.infer.adaptation import matrix_power
-from torchgb.infer.optimize import maximise
 from torchgb.infer.target import Target
 
 TOLERANCE = 1e-4  # On the log density.
@@ -56,9 +55,7 @@ def laplace(
         start, factor = near.mode.unsqueeze(0), near.factor
     rounds = 500 + 50 * target.space.size
     for _ in range(6):
-        top = maximise(
-            lambda x: target.value_and_gradient(x, rate), start, factor, TOLERANCE, rounds
-        )
+        top = target.climb(start, rate, factor, TOLERANCE, rounds)
         best = int(top.value.argmax())
         near = _expand(target, top.position[best], rate, width)
         # A climb can stall in a narrow valley. Knowing the curvature, it goes on.

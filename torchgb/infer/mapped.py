@@ -21,6 +21,8 @@ from torchgb.infer.recording import Tensors, record
 
 _ENTRIES = 2**25  # In one chunk of the batch.
 _RECORD_AFTER = 100  # Calls. Recording costs about as much as they did.
+# These calls are checked for noise. Dropout does not show while the weights are still zero.
+_REPEATED = (2, 3, 10, 30, 90)
 
 
 class Mapped:
@@ -48,6 +50,7 @@ class Mapped:
         self.vectorised: bool | None = None
         self._calls: collections.Counter = collections.Counter()
         self._graphs: dict[Any, Callable[..., Tensors]] = {}
+        self._earlier: dict[Any, list[Tensors]] = collections.defaultdict(list)
         self._failed: Tensors = ()
 
     def __call__(self, *inputs: Tensor) -> Tensors:
@@ -58,10 +61,15 @@ class Mapped:
             return self._in_parts(inputs, self.chunk)
         key = tuple((tensor.shape, tensor.stride(), tensor.dtype) for tensor in inputs)
         self._calls[key] += 1
+        count = self._calls[key]
         try:
-            if self._calls[key] == _RECORD_AFTER and self.vectorised and self._fixed:
-                self._graphs[key] = _recorded(self._evaluate, inputs)
+            if count in (_RECORD_AFTER // 4, _RECORD_AFTER // 2):
+                self._earlier[key].append(tuple(tensor.detach().clone() for tensor in inputs))
+            if count == _RECORD_AFTER and self.vectorised and self._fixed:
+                self._graphs[key] = _recorded(self._evaluate, inputs, self._earlier.pop(key))
             outputs = self._graphs.get(key, self._evaluate)(*inputs)
+            if self._calls.total() in _REPEATED:
+                self._refuse_noise([tensor[-1:] for tensor in inputs])
         except torch.linalg.LinAlgError:  # One state's matrix is singular. It alone gets NaN.
             if not self._failed:
                 raise
@@ -101,14 +109,22 @@ class Mapped:
     def _vmap_agrees(self, inputs: list[Tensor]) -> bool:
         expected = self._looped(*inputs)
         try:
-            return _close(quiet_vmap(self._function, *inputs), expected)
+            if _close(quiet_vmap(self._function, *inputs), expected):
+                return True
         except Exception:
-            if not _close(self._looped(*inputs), expected, 1e-6):
-                raise InputError(
-                    "The model gives different densities for the same values. Turn dropout off "
-                    "with .eval(), and draw any other randomness with pyro.sample."
-                ) from None
-            return False
+            pass
+        self._refuse_noise(inputs)
+        return False
+
+    @torch.no_grad()
+    def _refuse_noise(self, inputs: list[Tensor]) -> None:
+        with torch.random.fork_rng([inputs[0].device] if inputs[0].is_cuda else []):
+            repeats = _close(self._looped(*inputs), self._looped(*inputs), 1e-6)
+        if not repeats:
+            raise InputError(
+                "The model gives different densities for the same values. Turn dropout off "
+                "with .eval(), and draw any other randomness with pyro.sample."
+            )
 
 
 def quiet_vmap(function: Callable[..., Any], *inputs: Tensor) -> Any:
@@ -125,11 +141,14 @@ def _close(found: Tensors, expected: Tensors, tolerance: float = 1e-4) -> bool:
     )
 
 
-def _recorded(function: Callable[..., Tensors], inputs: Tensors) -> Callable[..., Tensors]:
-    """Return `function` as a graph if that gives the same answer, or else as it is."""
-    expected = function(*inputs)
+def _recorded(
+    function: Callable[..., Tensors], inputs: Tensors, others: list[Tensors]
+) -> Callable[..., Tensors]:
+    """Return `function` as a graph if that gives the same answers at other inputs too."""
     try:
         graph = record(function, inputs)
-        return graph if _close(graph(*inputs), expected) else function
+        return (
+            graph if all(_close(graph(*x), function(*x)) for x in [inputs, *others]) else function
+        )
     except Exception:  # Such as a model that reads a number out of its data.
         return function

@@ -19,8 +19,9 @@ from torchgb.infer.hamiltonian import DIVERGENCE
 #: Maps positions (chains, size) to log densities and gradients.
 Density = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-_TARGET_ACCEPTANCE = 0.85
-_DEPTH, _EARLY_DEPTH = 10, 6
+TARGET_ACCEPTANCE = 0.85
+DEPTH, EARLY_DEPTH = 10, 6
+EARLY = 0.35  # The share of the warm-up in which trajectories are kept short.
 
 
 @recorded
@@ -62,6 +63,8 @@ class NoUTurn:
         self._windows = Windows(warmup)
         self._log_step: Tensor | None = None
         self._log_steps: list[Tensor] = []
+        #: How often the tuned step size is halved, in answer to divergences.
+        self.halvings = 0
 
     def __call__(self, density: Density, point: Point) -> tuple[Point, Tensor, Tensor]:
         """Return the next point, and each chain's acceptance and whether it diverged."""
@@ -69,10 +72,11 @@ class NoUTurn:
             self._log_step, self._log_steps = self._first_log_step(density, point), []
         windows = self._windows
         step = self._log_step.exp() * (0.8 + 0.4 * torch.rand_like(self._log_step))
-        depth = _EARLY_DEPTH if windows.progress < 0.35 else _DEPTH
+        step = step / 2**self.halvings
+        depth = EARLY_DEPTH if windows.progress < EARLY else DEPTH
         point, acceptance, divergent = self._transition(density, point, step, depth)
         if windows.progress < 1:
-            self._log_step = self._log_step + 2 * windows.gain * (acceptance - _TARGET_ACCEPTANCE)
+            self._log_step = self._log_step + 2 * windows.gain * (acceptance - TARGET_ACCEPTANCE)
             self._log_steps.append(self._log_step)
             window = windows.add(point.position, point.gradient)
             if window:
@@ -81,9 +85,7 @@ class NoUTurn:
                     None,
                 )
             elif windows.progress == 1:
-                # Chains share a step, but one in a stiff corner keeps what lets it move.
-                own = torch.stack(self._log_steps[len(self._log_steps) // 3 :]).mean(0)
-                self._log_step = torch.minimum(own + 0.7, own.median())
+                self._log_step = shared_log_step(torch.stack(self._log_steps))
         return point, acceptance, divergent
 
     def _first_log_step(self, density: Density, point: Point) -> Tensor:
@@ -171,6 +173,13 @@ class NoUTurn:
 
     def _force(self, gradient: Tensor) -> Tensor:
         return gradient * self._factor if self._factor.ndim == 1 else gradient @ self._factor
+
+
+def shared_log_step(log_steps: Tensor) -> Tensor:
+    """Map the last window's (iterations, chains) to the log step size that each chain keeps."""
+    own = log_steps[len(log_steps) // 3 :].mean(0)
+    # Chains share a step, but one in a stiff corner keeps what lets it move.
+    return torch.minimum(own + 0.7, own.median())
 
 
 def _pick(which: Tensor, chosen: Any, other: Any) -> Any:

@@ -14,13 +14,22 @@ from torch import Tensor
 from torchgb.core.memory import fits_in_memory
 
 _CHECK_EVERY = 5  # Rounds between two looks at the device.
-_MOST_TRIALS = 25  # In one line search. One that fails has met a kink or the rounding error.
+MOST_TRIALS = 25  # In one line search. One that fails has met a kink or the rounding error.
 
 
 class Summit(NamedTuple):
     position: Tensor  # (batch, size)
     value: Tensor
     reached: Tensor  # Whether each climb ended of itself.
+
+
+def check_memory(batch: int, size: int) -> None:
+    """Refuse climbs whose inverse Hessians would not fit."""
+    fits_in_memory(
+        32 * batch * size**2,
+        f"{batch} optimisations in {size:,} dimensions",
+        "Use fewer parameters, or method='svi' with a number for eta.",
+    )
 
 
 def maximise(
@@ -40,11 +49,7 @@ def maximise(
         rounds: The most evaluations.
     """
     batch, size = start.shape
-    fits_in_memory(
-        32 * batch * size**2,
-        f"{batch} optimisations in {size:,} dimensions",
-        "Use fewer parameters, or method='svi' with a number for eta.",
-    )
+    check_memory(batch, size)
     factor = scale.double() if scale.ndim == 2 else scale.double().diag()
     inverse = (factor @ factor.T).repeat(batch, 1, 1)  # Of minus the Hessian.
     position, (value, gradient) = start, function(start)
@@ -64,7 +69,7 @@ def maximise(
         slope, new_slope = (direction * gradient).sum(-1), (direction * new_gradient).sum(-1)
         rose = (new_value >= value + 1e-4 * step * slope) & (new_value + new_slope).isfinite()
         flattened = new_slope <= 0.9 * slope
-        taken = rose & (flattened | (trials >= _MOST_TRIALS - 1)) & ~done
+        taken = rose & (flattened | (trials >= MOST_TRIALS - 1)) & ~done
         spent = ~rose & new_value.isfinite() & (step * slope < 1e-3 * tolerance)  # Nothing to gain.
 
         change = gradient - new_gradient
@@ -87,7 +92,7 @@ def maximise(
         step = torch.where(high < math.inf, inside, 4 * step).masked_fill(taken, 1)
         low, high = low.masked_fill(taken, 0), high.masked_fill(taken, math.inf)
         trials = (trials + 1).masked_fill(taken, 0)
-        done = done | spent | (idle >= 3) | (trials >= _MOST_TRIALS)
+        done = done | spent | (idle >= 3) | (trials >= MOST_TRIALS)
         if count % _CHECK_EVERY == 0 and done.all():
             break
     return Summit(position, value, done & ~failed)

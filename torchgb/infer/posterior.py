@@ -19,6 +19,7 @@ from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
 from torchgb.core.placement import as_tensor, on_device, placed, placement
+from torchgb.core.precision import full_precision
 from torchgb.core.ranks import join
 from torchgb.core.sites import Survey, survey
 from torchgb.infer import fitting, shards
@@ -124,6 +125,7 @@ class GibbsPosterior:
             loss_factor("loss", losses, self.eta)
         return params
 
+    @full_precision()
     def fit(
         self,
         *data: Any,

@@ -14,7 +14,11 @@ from torchgb.core.monitor import Monitor
 from torchgb.infer.hamiltonian import Block
 
 _BLOCKS = 10
-_MOST_DIVERGENT = 0.05
+#: The share of a Hamiltonian sampler's trajectories that may diverge. Where more do, it cannot
+#: enter some region at its step size, and its draws are biased.
+MOST_DIVERGENT = 0.001
+MOST_HALVINGS = 4
+_MOST_INVALID = 0.05  # The share of another sampler's steps that may meet a NaN density.
 _MOST_TRACED = 100
 
 
@@ -39,6 +43,7 @@ def run_chains(
     eta: float,
     first_thin: int = 1,
     stride: int | None = None,
+    halve: Callable[[int], None] | None = None,
 ) -> Run:
     """Draw, and double the run's length until it has converged or `max_thin` is reached.
 
@@ -55,22 +60,36 @@ def run_chains(
         eta: The learning rate, for the log.
         first_thin: The shortest run.
         stride: About the most iterations between two chances to save. By default a tenth of all.
+        halve: For a Hamiltonian sampler: sets how often its tuned step size is halved. When too
+            many trajectories diverge, the draws are discarded and it starts again with one more.
     """
     run = SimpleNamespace(thin=first_thin, done=0, accepted=0.0, divergences=0, verdict=None)
     # The finished blocks, the pieces of the next, and the sizes of those that are still to come.
     run.kept, run.pieces, run.sizes = [], [], _block_sizes(draws)
-    shown = None
+    careful, shown = halve is not None and monitor.checkpoint.edition > 1, None
+    if careful:
+        run.halvings, run.earlier = 0, 1.0  # And the share that diverged before the last halving.
     for _ in monitor.checkpoint.loop("sampling", lambda: run.sizes, run=run, chains=state):
         if shown != run.thin:
             shown, longer = run.thin, run.thin // first_thin
             monitor.phase("sampling" if longer == 1 else f"sampling {longer}x longer", draws)
         left = run.sizes[0] - _length(run.pieces)
         size = min(left, max(1, stride // run.thin)) if stride else left
+        if careful and halve:
+            halve(run.halvings)
         block = sample(size, run.thin)
         run.pieces.append(block.values)
         run.done += size * run.thin
         run.accepted += block.acceptance * size * run.thin
         run.divergences += block.divergences
+        if careful and _should_halve(run, len(block.values), draws):
+            run.halvings, run.earlier = (
+                run.halvings + 1,
+                run.divergences / run.done / len(block.values),
+            )
+            run.thin, run.done, run.accepted, run.divergences = first_thin, 0, 0.0, 0
+            run.kept, run.pieces, run.sizes, shown = [], [], _block_sizes(draws), None
+            continue
         monitor.reach(_length(run.kept + run.pieces))
         if size < left:
             continue
@@ -93,7 +112,17 @@ def run_chains(
     (values,), (ess, r_hat) = run.kept, run.verdict
     info = {"thin": run.thin, "acceptance": run.accepted / run.done, "divergences": run.divergences}
     divergent = run.divergences / (run.done * len(values))
-    return Run(values, info, _complaint(names, ess, r_hat, divergent))
+    info |= {"step_halvings": run.halvings} if careful else {}
+    too_many = divergent > (MOST_DIVERGENT if halve else _MOST_INVALID)
+    return Run(values, info, _complaint(names, ess, r_hat, divergent * too_many))
+
+
+def _should_halve(run: SimpleNamespace, chains: int, draws: int) -> bool:
+    """Whether the run has too many divergences already, and a smaller step may mend that."""
+    # At the edge of a support, trajectories end as often whatever their step.
+    futile = run.halvings > 1 and run.divergences > max(30, 0.8 * run.earlier * run.done * chains)
+    too_many = run.divergences > MOST_DIVERGENT * chains * draws * run.thin
+    return too_many and run.halvings < MOST_HALVINGS and not futile
 
 
 def _block_sizes(draws: int) -> list[int]:
@@ -114,11 +143,11 @@ def _complaint(
             f"{r_hat.max():.3f} (at most {MAX_R_HAT} is needed) and the effective sample size "
             f"falls to {ess.min():.0f} (at least {MIN_ESS}). Raise draws and warmup."
         )
-    if divergent > _MOST_DIVERGENT:
+    if divergent:
         return (
-            f"{divergent:.0%} of the sampler's steps diverged or met a NaN density, so it may have "
-            "missed part of the posterior. Raise warmup, use a less extreme prior, or constrain "
-            "the parameters to where the loss is finite."
+            f"{divergent:.1%} of the sampler's steps diverged or met a NaN density, so it may have "
+            "missed part of the posterior. Write a hierarchy in non-centred form, use a less "
+            "extreme prior, or constrain the parameters to where the loss is finite."
         )
     return None
 

@@ -1,8 +1,10 @@
 """Run NUTS or Gibbs chains to convergence, and name their draws."""
 
+import abc
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -18,11 +20,6 @@ from torchgb.infer.runner import run_chains
 from torchgb.infer.sweep import Sweep, Updates
 from torchgb.infer.target import Target
 
-#: Moves all chains on. Returns their values, the mean acceptance and the number of divergences.
-Advance = Callable[[], tuple[Values, Tensor, Tensor]]
-
-_STRIDE = 25  # Iterations between two looks at the device.
-
 
 @dataclass
 class Draws:
@@ -33,30 +30,101 @@ class Draws:
     complaint: str | None = None  # Why it has not converged.
 
 
-class NutsChains:
-    """NUTS, started with the scales of `near` if calibration has found them."""
+class Sampler(Protocol):
+    """Chains on a model, as a live object of `core.states`."""
 
+    stops: list[int]  # The iterations at which the calls of `tune` end.
+    stride: int  # The most iterations to ask for at a time.
+    halve: Callable[[int], None] | None  # As in `run_chains`.
+
+    def tune(self, iterations: int) -> float:
+        """Go on to the warm-up's next stop, and return the mean acceptance."""
+
+    def block(self, draws: int, thin: int) -> Block:
+        """Go on, and return the sites' values side by side."""
+
+
+class _InTorch(abc.ABC):
+    """Chains that take one iteration per call, and tune themselves during the first."""
+
+    stride = 25  # Iterations between two looks at the device.
+
+    def __init__(self, model: Survey, warmup: int) -> None:
+        self._model, self.stops = model, [*range(self.stride, warmup, self.stride), warmup]
+
+    @abc.abstractmethod
+    def _advance(self) -> tuple[Values, Tensor, Tensor]:
+        """Return the chains' values, their mean acceptance and the number of divergences."""
+
+    def tune(self, iterations: int) -> float:
+        return self.block(1, iterations).acceptance
+
+    def block(self, draws: int, thin: int) -> Block:
+        kept, reports = [], []
+        for _ in range(draws):
+            for _ in range(thin):
+                values, *report = self._advance()
+                reports.append(report)
+            kept.append(_side_by_side(values, self._model, 1))
+        acceptance, divergences = map(torch.stack, zip(*reports, strict=True))
+        drawn = to_numpy(torch.stack(kept, 1))
+        return Block(drawn, float(acceptance.mean()), int(divergences.sum()))
+
+
+class _TorchNuts(_InTorch):
     _saved = ("_point", "_transition")
 
-    def __init__(self, model: Survey, chains: int, warmup: int, near: Quadratic | None) -> None:
-        self._target = Target(model, "NUTS")
-        start, spread = self._target.starts(chains), self._target.space.spread
-        self._transition = NoUTurn(spread if near is None else near.factor.to(start), warmup)
-        self._point = Point(start, *self._target.value_and_gradient(start))
+    def __init__(self, target: Target, start: Tensor, scale: Tensor, warmup: int) -> None:
+        super().__init__(target.model, warmup)
+        self._target, self._transition = target, NoUTurn(scale, warmup)
+        self._point = Point(start, *target.value_and_gradient(start))
+        self.halve: Any = functools.partial(setattr, self._transition, "halvings")
 
-    def __call__(self) -> tuple[Values, Tensor, Tensor]:
+    def _advance(self) -> tuple[Values, Tensor, Tensor]:
         density, space = self._target.value_and_gradient, self._target.space
         self._point, acceptance, divergent = self._transition(density, self._point)
         return space.constrain(self._point.position)[0], acceptance.mean(), divergent.sum()
 
 
-class GibbsChains:
+class _CompiledNuts:
+    _saved = ("_nuts",)
+
+    def __init__(self, target: Target, start: Tensor, scale: Tensor, warmup: int) -> None:
+        from torchgb.infer.native.nuts import NativeNuts
+
+        rates = (target.own_rates(1.0, start),)
+        self._target, self._halvings = target, 0
+        self._nuts = NativeNuts(target.density.native, rates, start, scale, warmup)
+        self.stops, self.stride = self._nuts.stops, self._nuts.stride
+        self.halve: Any = functools.partial(setattr, self, "_halvings")
+
+    def tune(self, iterations: int) -> float:
+        return float(self._nuts.tune().acceptance.mean())
+
+    def block(self, draws: int, thin: int) -> Block:
+        moves = self._nuts.sample(draws, thin, self._halvings)
+        values = self._target.space.constrain(moves.positions)[0]
+        kept = to_numpy(_side_by_side(values, self._target.model, 2))
+        return Block(kept, float(moves.acceptance.mean()), int(moves.divergent.sum()))
+
+
+def nuts_chains(model: Survey, chains: int, warmup: int, near: Quadratic | None) -> Sampler:
+    """Return NUTS, started with the scales of `near` if calibration has found them."""
+    target = Target(model, "NUTS")
+    start = target.starts(chains)
+    scale = target.space.spread if near is None else near.factor.to(start)
+    return (_CompiledNuts if target.density.native else _TorchNuts)(target, start, scale, warmup)
+
+
+class GibbsChains(_InTorch):
     """Gibbs sweeps."""
 
     _saved = ("_states", "_sweep", "_done")
 
     def __init__(self, model: Survey, chains: int, warmup: int, updates: Updates | None) -> None:
+        super().__init__(model, warmup)
         self._sweep, self._warmup, self._done = Sweep(model, updates, warmup), warmup, 0
+        self.halve: Any = self._sweep.halve if "nuts" in (updates or {}).values() else None
         if model.discrete:
             self._states = self._sweep.starts(chains)
         else:
@@ -65,7 +133,7 @@ class GibbsChains:
             free = target.starts(chains, bool(gradient.isfinite().all()))
             self._states = target.space.constrain(free)[0]
 
-    def __call__(self) -> tuple[Values, Tensor, Tensor]:
+    def _advance(self) -> tuple[Values, Tensor, Tensor]:
         self._states, acceptance, divergences = self._sweep(self._states)
         self._done += 1
         if self._done == self._warmup:
@@ -74,11 +142,10 @@ class GibbsChains:
 
 
 def sample(
-    advance: Advance,
+    sampler: Sampler,
     model: Survey,
     names: Sequence[Name],
     *,
-    warmup: int,
     draws: int,
     max_thin: int,
     eta: float,
@@ -86,40 +153,23 @@ def sample(
     variable: str = "trace",
 ) -> Draws:
     """Warm up and draw. `names` are those of the sites' first numbers, which are judged."""
-
-    def block(size: int, thin: int) -> Block:
-        kept, reports = [], []
-        for _ in range(size):
-            for _ in range(thin):
-                values, *report = advance()
-                reports.append(report)
-            kept.append(
-                torch.cat(
-                    [v.reshape(len(v), -1).double() for v in map(values.__getitem__, model.sites)],
-                    1,
-                )
-            )
-        acceptance, divergences = map(torch.stack, zip(*reports, strict=True))
-        return Block(
-            to_numpy(torch.stack(kept, 1)), float(acceptance.mean()), int(divergences.sum())
-        )
-
-    monitor.phase("warm-up", warmup)
-    state, starts = [advance, GlobalStreams(model.device)], range(0, warmup, _STRIDE)
-    for step in monitor.checkpoint.loop("warm-up", len(starts), chains=state):
-        done, size = starts[step], min(_STRIDE, warmup - starts[step])
-        monitor.scalars("warmup", {"acceptance": block(1, size).acceptance}, done + size)
-        monitor.reach(done + size)
+    state, stops = [sampler, GlobalStreams(model.device)], [0, *sampler.stops]
+    monitor.phase("warm-up", stops[-1])
+    for step in monitor.checkpoint.loop("warm-up", len(stops) - 1, chains=state):
+        acceptance = sampler.tune(stops[step + 1] - stops[step])
+        monitor.scalars("warmup", {"acceptance": acceptance}, stops[step + 1])
+        monitor.reach(stops[step + 1])
     run = run_chains(
-        block,
+        sampler.block,
         state,
-        stride=_STRIDE,
+        stride=sampler.stride,
         draws=draws,
         max_thin=max_thin,
         variable=variable,
         names=names,
         monitor=monitor,
         eta=eta,
+        halve=sampler.halve,
     )
     parts = torch.from_numpy(run.values).split([v.numel() for v in model.values.values()], -1)
     values = {
@@ -127,3 +177,8 @@ def sample(
         for (name, like), part in zip(model.values.items(), parts, strict=True)
     }
     return Draws(values, run.info, run.complaint)
+
+
+def _side_by_side(values: Values, model: Survey, leading: int) -> Tensor:
+    parts = [values[name].double() for name in model.sites]
+    return torch.cat([part.reshape(*part.shape[:leading], -1) for part in parts], -1)

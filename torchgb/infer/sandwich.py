@@ -58,7 +58,7 @@ def sandwich_at(target: Target, eta: float, near: Quadratic | None = None) -> Sa
     # Its leverage is its curvature, summed over the white axes.
     middle = target.losses(posterior.mode.unsqueeze(0))[0].double()
     leverage = torch.zeros_like(middle)
-    for axes in posterior.factor.T.to(posterior.mode).split(target.density.chunk):
+    for axes in posterior.factor.T.to(posterior.mode).split(target.density.mapped.chunk):
         sides = (target.losses(posterior.mode + sign * axes).double() for sign in (-1, 1))
         leverage += eta * (sum(sides) - 2 * middle).sum(0)
     scores = posterior.scores / (1 - leverage.nan_to_num(0).clamp(0, 0.5)).unsqueeze(-1)

@@ -18,8 +18,10 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.placement import on_device, placed, placement
+from torchgb.core.precision import full_precision
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.ranks import join
+from torchgb.infer.backend import Backend
 from torchgb.infer.fitting import check_eta, named_fit
 from torchgb.infer.posterior import GibbsPosterior, as_data
 from torchgb.infer.stage import Stage, stage_facts
@@ -41,6 +43,7 @@ class SequentialPosterior:
             raise InputError("stages must be a list of torchgb.Stage(loss, prior, eta).")
         self.stages = [part if isinstance(part, Stage) else _as_stage(part) for part in stages]
 
+    @full_precision()
     def fit(
         self,
         *data: Any,
@@ -56,6 +59,7 @@ class SequentialPosterior:
         log_dir: str | os.PathLike[str] | None = None,
         writer: Any = None,
         progress: bool | None = None,
+        backend: str | None = None,
     ) -> Fit:
         """Draw from the posterior. The result's `eta` has each stage's rate.
 
@@ -75,6 +79,7 @@ class SequentialPosterior:
             log_dir: A folder for TensorBoard.
             writer: A `SummaryWriter` of your own, in place of `log_dir`.
             progress: Whether to show a progress bar. By default, only on a terminal.
+            backend: "compiled" or "torch", as in `torchgb.infer.fit`.
         """
         method = checks.one_of("method", method, ["chains", "path", "laplace"])
         draws, rates = checks.whole("draws", draws, 10), self._rates(eta)
@@ -82,6 +87,7 @@ class SequentialPosterior:
         count = PATH_LENGTH * math.ceil(max(draws, _LEAST_DRAWS) / PATH_LENGTH)
         monitor = Monitor("sequential", log_dir, writer, progress, checkpoint, join(distributed))
         settings = {"method": method, "eta": rates, "draws": count, "replicates": replicates}
+        engine, settings["backend"] = Backend(backend), backend
 
         with torch.inference_mode(False), torch.enable_grad():
             tensors = as_data(data)
@@ -89,16 +95,15 @@ class SequentialPosterior:
             tensors = [placed(t, device, dtype) if isinstance(t, Tensor) else t for t in tensors]
             facts = functools.partial(stage_facts, self.stages, tensors, init or {})
             seed = monitor.begin(seed, device, lambda: settings | {"init": init} | facts())
-            run = Stagewise(tensors, method, count, replicates, init or {}, monitor)
-            with monitor, seeded(seed, device), on_device(device):
-                live = {"run": run, "streams": GlobalStreams(device)}
-                for at in monitor.checkpoint.loop("stages", len(rates), **live):
-                    try:
-                        outcome = run.add(self.stages[at], rates[at], "calibrate" in rates[at:])
-                    except InputError as error:
-                        raise InputError(f"Stage {at + 1}: {error}") from error
-                    numbers = {k: v for k, v in outcome.info.items() if isinstance(v, float)}
-                    monitor.scalars("stages", numbers | {"eta": outcome.eta}, at + 1)
+
+            def run_stages() -> Stagewise:
+                run = Stagewise(tensors, method, count, replicates, init or {}, monitor, engine)
+                with seeded(seed, device), on_device(device):
+                    _add_stages(run, self.stages, rates, GlobalStreams(device), monitor)
+                return run
+
+            with monitor:
+                run = engine.run(run_stages, device, monitor.checkpoint)
 
         outcomes = run.outcomes
         if unknown := [name for name in init or {} if name not in run.draws]:
@@ -116,6 +121,7 @@ class SequentialPosterior:
             "independent": "path" not in used,
         }
         fit.info["stages"] = [outcome.info for outcome in outcomes]
+        engine.report(fit)
         for at, outcome in enumerate(outcomes):
             title = f"Stage {at + 1} ({listing(outcome.info['parameters'])})"
             for message in outcome.warnings:
@@ -130,6 +136,22 @@ class SequentialPosterior:
             check_eta(stage.eta if rate is None else rate, ["calibrate"])
             for stage, rate in zip(self.stages, rates, strict=True)
         ]
+
+
+def _add_stages(
+    run: Stagewise,
+    stages: Sequence[Stage],
+    rates: Sequence[float | str],
+    streams: GlobalStreams,
+    monitor: Monitor,
+) -> None:
+    for at in monitor.checkpoint.loop("stages", len(rates), run=run, streams=streams):
+        try:
+            outcome = run.add(stages[at], rates[at], "calibrate" in rates[at:])
+        except InputError as error:
+            raise InputError(f"Stage {at + 1}: {error}") from error
+        numbers = {name: value for name, value in outcome.info.items() if isinstance(value, float)}
+        monitor.scalars("stages", numbers | {"eta": outcome.eta}, at + 1)
 
 
 def _as_stage(posterior: GibbsPosterior) -> Stage:

@@ -17,9 +17,11 @@ from torchgb.core.sites import Survey, Values, survey, tensor_bounds
 from torchgb.core.space import Space
 from torchgb.core.sphere import Stereographic
 from torchgb.infer import likeness
+from torchgb.infer.backend import Backend
+from torchgb.infer.density import Density
 from torchgb.infer.fitting import check_eta
 from torchgb.infer.mapped import Mapped
-from torchgb.infer.optimize import Summit, maximise
+from torchgb.infer.optimize import Summit
 from torchgb.infer.posterior import GibbsPosterior, check_prior
 from torchgb.infer.replay import replay
 from torchgb.infer.target import Target, log_density
@@ -96,9 +98,10 @@ class StageTarget:
         data: Sequence[Any],
         init: Mapping[str, Any],
         ranks: Ranks,
+        backend: Backend | None,
     ) -> None:
         self.stage, self._names, self._data = stage, list(estimates), data
-        self.model = replace(_survey(stage, estimates, data, init), ranks=ranks)
+        self.model = replace(_survey(stage, estimates, data, init), ranks=ranks, backend=backend)
         if twice := [name for name in self.model.sites if name in estimates]:
             raise InputError(f"Two stages have the parameters {listing(twice)}. Rename one.")
         if self.model.discrete:
@@ -112,16 +115,16 @@ class StageTarget:
         sites = self.model.sites
         self.spheres = [n for n in sites if isinstance(sites[n].transform, Stereographic)]
         self.axes = [name for name in self.spheres if self._symmetric(name)]
-        self._plain = Mapped(self._density, self.model.size, ranks=ranks)
-        self._sloped = Mapped(self._density, self.model.size, gradient=True, ranks=ranks)
+        self._moved = self.fixed.density
+        if estimates:
+            self._moved = Density(self._density, self.model, key=self)
 
     def __call__(
         self, free: Tensor, rates: Tensor | float, earlier: Values, gradient: bool = True
     ) -> tuple[Tensor, ...]:
         """Return log densities (batch,) and their gradients. `rates` is as in `Target`."""
         rates = rates if isinstance(rates, Tensor) else free.new_full((len(free), 1), rates)
-        mapped = self._sloped if gradient else self._plain
-        return mapped(free, rates, *(earlier[name] for name in self._names))
+        return self._moved(free, rates, *(earlier[name] for name in self._names), gradient=gradient)
 
     def values(self, free: Tensor, earlier: Values) -> Values:
         """Map positions (batch, size) to the parameters' values."""
@@ -141,18 +144,13 @@ class StageTarget:
 
         `factor` is that of the covariance. The loss is multiplied by `sharper` as well.
         """
-
-        def height(rates: Tensor, given: Values, free: Tensor) -> tuple[Tensor, Tensor]:
-            value, gradient = self(free, rates, given)
-            return value / sharper, gradient / sharper
-
         summits, rounds = [], 500 + 50 * len(start)
         for at in torch.arange(len(rates), device=rates.device).split(
             1 + _CURVATURES // factor.numel()
         ):
-            given = {name: value[at] for name, value in earlier.items()}
-            function = functools.partial(height, sharper * rates[at], given)
-            summits.append(maximise(function, start.repeat(len(at), 1), factor, 1e-3, rounds))
+            others = sharper * rates[at], *(earlier[name][at] for name in self._names)
+            starts = start.repeat(len(at), 1)
+            summits.append(self._moved.climb(starts, others, factor, 1e-3, rounds, sharper))
         return Summit(*map(torch.cat, zip(*summits, strict=True)))
 
     def exact(self, earlier: Values, eta: float, count: int) -> Values:

@@ -16,6 +16,7 @@ from torchgb.core.monitor import Monitor
 from torchgb.core.sites import Values
 from torchgb.core.sphere import directions
 from torchgb.core.states import recorded
+from torchgb.infer.backend import Backend
 from torchgb.infer.bootstrap import LEVEL, match_width, resamples, scout
 from torchgb.infer.inner import Density, InnerChains
 from torchgb.infer.laplace import NoMode, Quadratic, laplace
@@ -52,9 +53,10 @@ class Stagewise:
         replicates: int,
         init: Mapping[str, Any],
         monitor: Monitor,
+        backend: Backend,
     ) -> None:
         self._data, self._method, self._count, self._replicates = data, method, count, replicates
-        self._init, self._monitor = init, monitor
+        self._init, self._monitor, self._backend = init, monitor, backend
         self.draws: Values = {}
         self.outcomes: list[Outcome] = []
         self._estimates: Values = {}
@@ -87,11 +89,12 @@ class Stagewise:
         self._estimates |= centre
         self._spheres += self._target.spheres
         self.outcomes.append(outcome)
+        self._backend.release()
         return outcome
 
     def _aim(self, stage: Stage, init: Mapping[str, Any]) -> None:
         given = self._estimates, self.draws, self._data, init, self._monitor.ranks
-        self._target = StageTarget(stage, *given)
+        self._target = StageTarget(stage, *given, self._backend)
 
     def _locate(self, outcome: Outcome, calibrated: bool, needs_gradient: bool) -> None:
         """Find the stage's centre and shape, with the earlier stages at their estimates."""

@@ -88,6 +88,12 @@ class Sweep:
         state = {name: value[chain] for name, value in states.items()}
         return bool(total(log_factors(replay(self._model, state))).isfinite())
 
+    def halve(self, times: int) -> None:
+        """Set how often the tuned step sizes of NUTS are halved."""
+        for transition in self._tuned:
+            if isinstance(transition, NoUTurn):
+                transition.halvings = times
+
     def _continuous(self, names: tuple[str, ...], update: str) -> Callable[[Values], Values]:
         checks.one_of(f"The update of {listing(names)}", update, [*_WALKS, "nuts"])
         sites = [self._model.sites[name] for name in names]

@@ -69,6 +69,7 @@ def fit_guide(
     tabled = {name for part in parts if isinstance(part, guides.Discrete) for name in part.sites}
     with poutine.block():
         if tabled and tabled == set(model.discrete):
+            _in_torch(model)
             result = _by_msng(stepped, guide, steps, monitor)
         else:
             objective, shards = _objective(model, stepped, guide, trace)
@@ -77,6 +78,11 @@ def fit_guide(
     result.values = {name: value.unflatten(0, shape) for name, value in values.items()}
     result.info["guide"] = getattr(guide, "__name__", type(guide).__name__)
     return result
+
+
+def _in_torch(model: Survey) -> None:
+    if model.backend:
+        model.backend.decline("SVI is compiled only for our continuous guides, on all the data")
 
 
 def _by_msng(model: Survey, guide: Guide, steps: int, monitor: Monitor) -> Draws:
@@ -105,6 +111,7 @@ def _objective(
         _precondition(guide, target)
         if not any(target.shards.gather(bool(stepped.subsampled))):
             return _batched_objective(guide, target), ALONE
+    _in_torch(model)
     summed = any(node.get("infer", {}).get("enumerate") for node in trace.nodes.values())
     summed = summed or any(site.enumerated for site in model.sites.values())
     elbo, ranks = (TraceEnum_ELBO if summed else Trace_ELBO)(), model.ranks

@@ -4,12 +4,76 @@ import torch
 import torch.nn.functional as F
 from torch import linalg, special
 
-UNARY = """neg abs sqrt rsqrt reciprocal exp exp2 expm1 log log2 log10 log1p floor ceil trunc round
-sign sgn sin cos tan asin acos atan sinh cosh asinh acosh atanh tanh erf erfc erfinv i0 lgamma
-digamma sigmoid relu isnan isinf logical_not square""".split()
-SPECIAL = "erfcx ndtri log_ndtr i0e i1 i1e".split()
-BINARY = """add sub rsub mul div pow atan2 maximum minimum lt le gt ge eq ne logical_and logical_or
-logical_xor logaddexp xlogy remainder fmod floor_divide""".split()
+UNARY = [
+    "neg",
+    "abs",
+    "sqrt",
+    "rsqrt",
+    "reciprocal",
+    "exp",
+    "exp2",
+    "expm1",
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "floor",
+    "ceil",
+    "trunc",
+    "round",
+    "sign",
+    "sgn",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "asinh",
+    "acosh",
+    "atanh",
+    "tanh",
+    "erf",
+    "erfc",
+    "erfinv",
+    "i0",
+    "lgamma",
+    "digamma",
+    "sigmoid",
+    "relu",
+    "isnan",
+    "isinf",
+    "logical_not",
+    "square",
+]
+SPECIAL = ["erfcx", "ndtri", "log_ndtr", "i0e", "i1", "i1e"]
+BINARY = [
+    "add",
+    "sub",
+    "rsub",
+    "mul",
+    "div",
+    "pow",
+    "atan2",
+    "maximum",
+    "minimum",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "logical_and",
+    "logical_or",
+    "logical_xor",
+    "logaddexp",
+    "xlogy",
+    "remainder",
+    "fmod",
+    "floor_divide",
+]
 
 
 def unary(function):

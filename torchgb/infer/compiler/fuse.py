@@ -81,7 +81,9 @@ def _groups(
     order = {node: number for number, node in enumerate(nodes)}
     keys = {node: key(node, number) for node, number in order.items()}
     waiting: collections.Counter = collections.Counter()
-    inside, after = collections.defaultdict(list), collections.defaultdict(list)
+    # Each node's readers that may be in its group, and those that must come after that.
+    inside: dict[Node, list[Node]] = collections.defaultdict(list)
+    after: dict[Node, list[Node]] = collections.defaultdict(list)
     for node in nodes:
         for at, arg in enumerate(node.args):
             if arg.node in order:

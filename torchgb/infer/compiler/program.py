@@ -100,9 +100,9 @@ def _cost(node: Node) -> Cost:
     if node.kind == "call" and node.detail[0].startswith(("solve", "cholesky", "lu", "eigh")):
         return Cost(work * node.detail[1][1] * (20 if node.detail[0] == "eigh" else 1) // 2, 0)
     # In a product of two matrices, each entry is used many times.
-    if node.kind == "reduce" and len(node.args) > 1:
-        if work > 16 * max(node.size, *(arg.node.size for arg in node.args)):
-            return Cost(work, 0)
+    product = node.kind == "reduce" and len(node.args) > 1
+    if product and work > 16 * max(node.size, *(arg.node.size for arg in node.args)):
+        return Cost(work, 0)
     return Cost(0, work)
 
 

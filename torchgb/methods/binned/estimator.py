@@ -1,7 +1,6 @@
 """The scikit-learn estimator."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,10 +12,11 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from torchgb.core import checks
-from torchgb.core.errors import FitWarning, InputError, listing
+from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.fit import Fit, Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions
+from torchgb.core.precision import full_precision
 from torchgb.core.ranks import join
 from torchgb.methods.binned import annotation, references
 from torchgb.methods.binned.cells import Source
@@ -96,6 +96,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         self.n_genes, self.min_genes, self.max_mito = n_genes, min_genes, max_mito
         self.tol, self.max_iter, self.seed, self.device = tol, max_iter, seed, device
 
+    @full_precision()
     def fit(
         self,
         X: Any,
@@ -249,6 +250,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         gradient = problem.at(weights).gradient
         return float(violations(weights, gradient, len(problem.gram), self.lam_, self.rho_).max())
 
+    @full_precision()
     def posterior(
         self,
         X: Any,
@@ -308,7 +310,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         parts = references.mapped(parts, self.result_.bins, unmapped) if unmapped else parts
         queries = [self.result_.query(part) for part in parts]
         for message in filter(None, (query.warning for query in queries)):
-            warnings.warn(message, FitWarning, stacklevel=3)
+            warn_caller(message)
         return queries
 
     def _with_labels(

@@ -89,14 +89,14 @@ def fit_binned(
     }
     fit.info |= {"kkt": solution.violation, "validation_loss": trained.validation_loss}
     for message in data.warnings + _caveats(fit, trained, held):
-        fit._warn(message, stacklevel=4)
+        fit._warn(message)
     if not solution.violation <= trained.tolerance:
         message = (
             f"After {solution.iterations} iterations a KKT condition is off by "
             f"{solution.violation:.2g}, where {trained.tolerance:.2g} is allowed. Raise max_iter, "
             "lam or tol, or use float64."
         )
-        fit._warn(message, unconverged=True, stacklevel=4)
+        fit._warn(message, unconverged=True)
     return fit
 
 

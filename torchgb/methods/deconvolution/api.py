@@ -15,6 +15,7 @@ from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.core.placement import on_device, placement
+from torchgb.core.precision import full_precision
 from torchgb.core.ranks import join
 from torchgb.methods.deconvolution import caveats, sampling
 from torchgb.methods.deconvolution.assembly import assemble
@@ -29,6 +30,7 @@ ERRORS = (*FORMS, "known", "naive")
 _NAIVE_SUBJECTS, _NAIVE_WARMUP, _NAIVE_DRAWS = 5000, 200, 50
 
 
+@full_precision()
 def deconvolve(
     w: Any,
     subject: Any = None,

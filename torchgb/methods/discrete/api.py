@@ -16,6 +16,7 @@ from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions, twins_warning
 from torchgb.core.placement import on_device
+from torchgb.core.precision import full_precision
 from torchgb.core.random import seeded
 from torchgb.infer.climb import UNSETTLED, climb
 from torchgb.infer.msng import MSNG
@@ -27,6 +28,7 @@ _DRAWS = (4, 250)
 _SAMPLED_VOTES = 50_000  # Votes times samples in a step, so that small tables get more samples.
 
 
+@full_precision()
 def aggregate_labels(
     votes: Any,
     *,

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
+from torchgb.core.precision import full_precision
 from torchgb.core.sites import Values
 from torchgb.infer.sequential import SequentialPosterior
 from torchgb.infer.stage import Stage
@@ -20,6 +21,7 @@ from torchgb.methods.glm.inputs import Design, design
 _VAGUE = 10.0  # The sd of the common coefficients' prior, for standardised columns.
 
 
+@full_precision()
 def glm(
     x: Any,
     y: Any,
@@ -36,6 +38,7 @@ def glm(
     log_dir: str | os.PathLike[str] | None = None,
     writer: Any = None,
     progress: bool | None = None,
+    backend: str | None = None,
 ) -> Fit:
     """Fit a generalised linear model that assumes only the response's mean and variance.
 
@@ -59,6 +62,7 @@ def glm(
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        backend: "compiled" or "torch", as in `torchgb.infer.fit`.
     """
     family = checks.one_of("family", family, ["gaussian", "poisson", "binomial"])
     data = design(x, y, groups, family, trials, offset, bool(intercept))
@@ -102,7 +106,7 @@ def glm(
 
     reporting = {"log_dir": log_dir, "writer": writer, "progress": progress}
     fit = SequentialPosterior(stages).fit(
-        rows.x, draws=draws, init={"common": top.theta[0]}, seed=seed, **reporting
+        rows.x, draws=draws, init={"common": top.theta[0]}, seed=seed, backend=backend, **reporting
     )
     level = torch.cat([zero[:1] + data.level, zero[1:]])
     fit.draws = {n: (v @ data.to_user.T + level).to(data.dtype) for n, v in fit.draws.items()}

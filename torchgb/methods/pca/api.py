@@ -14,6 +14,7 @@ from torchgb.core.fit import Name, to_numpy
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import plain
+from torchgb.core.precision import full_precision
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.ranks import join
 from torchgb.distributions.rejection import embed_frames
@@ -29,6 +30,7 @@ _AS_WIDE = 0.95  # A bootstrap ball with this share of the prior's radius says n
 _MISMATCH = 1.2
 
 
+@full_precision()
 def pca(
     x: Any,
     components: int = 2,

@@ -9,6 +9,7 @@ import torch
 
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
+from torchgb.core.precision import full_precision
 from torchgb.core.ranks import join
 from torchgb.kernels import compositional_kl
 from torchgb.methods.quantification.estimate import estimate
@@ -21,6 +22,7 @@ from torchgb.methods.quantification.settings import Options
 from torchgb.methods.quantification.tally import Tally, read_and_sum
 
 
+@full_precision()
 def quantify(
     unlabeled: Any,
     labeled: Any = None,

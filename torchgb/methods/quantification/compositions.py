@@ -13,6 +13,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name, describe, to_numpy
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import key, natural_order
+from torchgb.core.precision import full_precision
 from torchgb.core.ranks import join
 from torchgb.methods.quantification import logits
 from torchgb.methods.quantification.alignment import aligned
@@ -58,6 +59,7 @@ class CompositionFit(Fit):
         return to_numpy(normalised(to_shares(rows, parts))), index
 
 
+@full_precision()
 def regress_compositions(
     x: Any,
     y: Any,

@@ -86,12 +86,12 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
 
     messages = _caveats(fit, data, evidence, overall, calibrated, published)
     for message in [*messages, *_check_fit(fit, data, evidence, overall, populations)]:
-        fit._warn(message, stacklevel=4)
+        fit._warn(message)
     if overall.complaint:
-        fit._warn(overall.complaint, unconverged=True, stacklevel=4)
+        fit._warn(overall.complaint, unconverged=True)
     if populations is not None and not populations.mixed.all():
         stuck = listing((data.populations or [])[g] for g in np.flatnonzero(~populations.mixed))
-        fit._warn(UNMIXED.format(f" for {stuck}"), unconverged=True, stacklevel=4)
+        fit._warn(UNMIXED.format(f" for {stuck}"), unconverged=True)
     return fit
 
 

@@ -13,7 +13,7 @@ from torchgb.core.random import seeded
 from torchgb.core.sites import survey
 from torchgb.infer.replay import deterministic
 from torchgb.infer.runner import Run
-from torchgb.infer.sampling import NutsChains, sample
+from torchgb.infer.sampling import nuts_chains, sample
 from torchgb.infer.variational import fit_guide
 from torchgb.methods.quantification.calibration import Estimate
 from torchgb.methods.quantification.evidence import Evidence
@@ -47,10 +47,9 @@ def draw_generically(
             )
         else:
             drawn = sample(
-                NutsChains(model, settings.chains, settings.warmup, None),
+                nuts_chains(model, settings.chains, settings.warmup, None),
                 model,
                 classes,
-                warmup=settings.warmup,
                 draws=settings.draws,
                 max_thin=settings.max_thin,
                 eta=eta,

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
-from torchgb.infer.hamiltonian import Block, warm_up
+from torchgb.infer.hamiltonian import Block, Tuned, warm_up
 from torchgb.infer.runner import Run, run_chains
 from torchgb.methods.quantification import logits
 from torchgb.methods.quantification.calibration import compromise
@@ -116,11 +116,11 @@ def sample(
         "Keep fewer chains or draws.",
     )
     work = [Work.allocate(model) for _ in range(count)]
-    chains = CompiledChains(model, work, rng.standard_normal((count, size)), rng, monitor.ranks)
-    tuning = warm_up(chains, np.ones(size), settings.warmup, slice(size), monitor)
+    chains = CompiledChains(model, work, rng.standard_normal((count, size)), rng, monitor)
+    tuned = Tuned(chains, warm_up(chains, np.ones(size), settings.warmup, slice(size), monitor))
 
     def next_block(draws: int, thin: int) -> Block:
-        block = chains.sample(tuning, draws, thin)
+        block = tuned.sample(draws, thin)
         watched = quantity(block.values.reshape(-1, size)).reshape(count, draws, -1)
         return block._replace(values=np.concatenate([watched, block.values], -1))
 
@@ -133,4 +133,5 @@ def sample(
         names=names,
         monitor=monitor,
         eta=model.eta,
+        halve=tuned.halve,
     )

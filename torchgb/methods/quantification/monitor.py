@@ -15,6 +15,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.names import key
+from torchgb.core.precision import full_precision
 from torchgb.core.ranks import Ranks, join
 from torchgb.methods.quantification.classes import given_classes
 from torchgb.methods.quantification.estimate import estimate
@@ -73,6 +74,7 @@ class PrevalenceMonitor(nn.Module):
         self._single = False  # Whether the draws should be float32.
         self._state = self._zeros(_CPU)
 
+    @full_precision()
     def update(
         self,
         probabilities: Tensor | Mapping[Name, Tensor] | Sequence[Tensor],
@@ -111,6 +113,7 @@ class PrevalenceMonitor(nn.Module):
         self._sums(which).add(a.unbind(), weight, group)
         self._state[f"{which}_rows"] += torch.stack([valid.sum(), (~valid).sum()])
 
+    @full_precision()
     def compute(self, step: int | None = None, **options: Any) -> QuantificationFit:
         """Return the posterior given all batches so far, and log it to TensorBoard.
 

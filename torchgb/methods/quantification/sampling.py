@@ -1,6 +1,5 @@
 """Choose a sampler and run it."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from torchgb.core.fit import Name
 from torchgb.core.monitor import Monitor
 from torchgb.core.random import dirichlet_draws
-from torchgb.infer.hamiltonian import Block, Chains, Tuning, warm_up
+from torchgb.infer.hamiltonian import Block, Chains, Tuned, Tuning, warm_up
 from torchgb.infer.runner import Run, run_chains
 from torchgb.methods.quantification.calibration import Estimate
 from torchgb.methods.quantification.evidence import Evidence
@@ -34,6 +33,7 @@ def draw(
 
         return draw_generically(evidence, prior, estimate, eta, classes, settings, rng, monitor)
     chains: Any = rng
+    halve = None
     if settings.method == "average":
         sample = _average(evidence, prior, eta, settings.chains, rng)
     elif settings.method == "coarsened":
@@ -51,7 +51,8 @@ def draw(
             monitor.reach(starts[step] + size)
     else:
         chains, tuning = _exact(evidence, prior, estimate, eta, settings, rng, monitor)
-        sample = functools.partial(chains.sample, tuning)
+        tuned = Tuned(chains, tuning)
+        sample, halve = tuned.sample, tuned.halve
     return run_chains(
         sample,
         chains,
@@ -61,6 +62,7 @@ def draw(
         names=classes,
         monitor=monitor,
         eta=eta,
+        halve=halve,
     )
 
 
@@ -94,7 +96,7 @@ def _exact(
         from torchgb.methods.quantification.density import Work
 
         work = [Work.allocate(target, start.shape[1]) for _ in start]
-        chains = CompiledChains(target, work, start, rng, monitor.ranks)
+        chains = CompiledChains(target, work, start, rng, monitor)
     else:
         from torchgb.methods.quantification.batched import batched_chains
 

@@ -10,12 +10,13 @@ from torchgb.infer.compiler.graph import Array, apply, lift, reduce, where
 from torchgb.infer.compiler.instructions import SCIPY
 from torchgb.infer.compiler.rules.table import RULES, Rule, rule
 
-_LIBM = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh erf erfc fmod".split()
+_LIBM = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh"]
+_LIBM += ["atanh", "erf", "erfc", "fmod"]
+_SAME = ["mul", "neg", "abs", "sqrt", "exp", "log", "floor", "lt", "le", "eq", "ne", "where"]
 _SCIPY = {"igamma": "gammainc", "igammac": "gammaincc", "erfinv": "erfinv", "i0": "i0"}
 _SCIPY |= {f"special_{name}": name for name in SCIPY if name not in _SCIPY.values()}
-_INSTRUCTIONS = {name: name for name in "mul neg abs sqrt exp log floor lt le eq ne".split()}
-_INSTRUCTIONS |= {"maximum": "max", "minimum": "min", "where": "where"}
-_INSTRUCTIONS |= {"logical_and": "and", "logical_or": "or"}
+_INSTRUCTIONS = {name: name for name in _SAME + _LIBM} | _SCIPY
+_INSTRUCTIONS |= {"maximum": "max", "minimum": "min", "logical_and": "and", "logical_or": "or"}
 
 _FORMULAS: dict[str, Callable[..., Any]] = {
     "add": lambda x, y, alpha=1: x + lift(y) * alpha,
@@ -71,10 +72,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
 }
 
 RULES.update({name: Rule(formula) for name, formula in _FORMULAS.items()})
-RULES.update(
-    (name, Rule(functools.partial(apply, instruction)))
-    for name, instruction in (_INSTRUCTIONS | _SCIPY | {name: name for name in _LIBM}).items()
-)
+RULES.update({name: Rule(functools.partial(apply, own)) for name, own in _INSTRUCTIONS.items()})
 
 
 @rule("div")

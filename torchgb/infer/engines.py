@@ -1,0 +1,105 @@
+"""Take a surveyed model through calibration, an engine and the adjustment."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name
+from torchgb.core.monitor import Monitor
+from torchgb.core.placement import on_device
+from torchgb.core.random import GlobalStreams, seeded
+from torchgb.core.sites import Survey, survey
+from torchgb.core.space import Space
+from torchgb.infer import sampling
+from torchgb.infer.calibration import Calibration, calibrate
+from torchgb.infer.factor import with_eta
+from torchgb.infer.laplace import laplace
+from torchgb.infer.replay import deterministic, refuse_subsampling
+from torchgb.infer.sampling import Draws
+from torchgb.infer.sparse import in_logs
+from torchgb.infer.sweep import Updates
+from torchgb.infer.target import Target
+from torchgb.infer.variational import fit_guide
+
+EXACT = ("nuts", "gibbs")
+
+
+class Plan(NamedTuple):
+    """The checked options of `fit`."""
+
+    method: str | None
+    eta: float | str | None
+    adjust: bool | None
+    replicates: int
+    shape: tuple[int, int]  # Chains and draws.
+    warmup: int
+    max_thin: int
+    updates: Updates | None
+    guide: Any
+    steps: int
+
+
+def infer(
+    model: Survey,
+    plan: Plan,
+    minibatch: Mapping[str, Any] | None,
+    names: Sequence[Name],
+    seed: int,
+    monitor: Monitor,
+) -> tuple[str, Calibration, Draws]:
+    """Return the method that ran, its eta and its draws. `names` are the sites' entries'."""
+    method = plan.method or ("gibbs" if model.discrete else None)
+    if method in (None, "nuts", "laplace") and monitor.checkpoint.edition > 1:
+        model = in_logs(model)
+    with seeded(seed, model.device), on_device(model.device):
+        choose = functools.partial(
+            calibrate, model, plan.eta, plan.adjust, plan.replicates, monitor
+        )
+        chosen = monitor.checkpoint.once("calibration", choose, streams=GlobalStreams(model.device))
+        model = model if plan.eta is None else with_eta(model, chosen.eta)
+        method = method or ("gibbs" if Target(model, "NUTS").lacks_gradient() else "nuts")
+        if method == "svi":
+            stepped = model
+            if minibatch:
+                stepped = survey(model.function, model.args, {**model.kwargs, **minibatch})
+            options: Any = {"steps": plan.steps, "shape": plan.shape, "eta": chosen.eta}
+            drawn = fit_guide(model, stepped, plan.guide, monitor=monitor, **options)
+        elif method == "laplace":
+            drawn = _laplace(model, plan.shape, chosen.eta, monitor)
+        else:
+            options = {"draws": plan.shape[1], "max_thin": plan.max_thin, "eta": chosen.eta}
+            sampler = _sampler(model, method, plan, chosen)
+            drawn = sampling.sample(sampler, model, names, monitor=monitor, **options)
+        if chosen.adjustment:
+            space = Space(model.sites.values())
+            free = chosen.adjustment.adjusted(space.free(drawn.values), method in EXACT)
+            drawn.values = space.constrain(free)[0]
+        drawn.values |= deterministic(model, drawn.values)
+    return method, chosen, drawn
+
+
+def _sampler(model: Survey, method: str, plan: Plan, chosen: Calibration) -> sampling.Sampler:
+    refuse_subsampling(model, f"method={method!r}")
+    if method == "nuts":
+        near = chosen.adjustment.posterior if chosen.adjustment else None
+        return sampling.nuts_chains(model, plan.shape[0], plan.warmup, near)
+    if model.ranks.sharded:
+        raise InputError(
+            "Gibbs sampling, which a loss without a gradient needs, takes no shards. "
+            "Give every rank all rows, with distributed=True."
+        )
+    model.backend.decline("Gibbs sweeps are not compiled")
+    return sampling.GibbsChains(model, plan.shape[0], plan.warmup, plan.updates)
+
+
+def _laplace(model: Survey, shape: tuple[int, int], eta: float, monitor: Monitor) -> Draws:
+    target = Target(model, "The Laplace approximation")
+    if target.lacks_gradient():
+        raise InputError(f"The loss at {listing(model.etas)} has no gradient. Use method='gibbs'.")
+    monitor.phase("finding the mode", 1)
+    near = laplace(target)
+    height = float(target.value(near.mode.unsqueeze(0)))
+    monitor.scalars("laplace", {"log_density": height, "eta": eta}, 0)
+    values = target.space.constrain(near.draws(*shape))[0]
+    return Draws(values, {"log_density": height, "smoothed": not near.smooth})
