@@ -14,10 +14,7 @@ class Space:
     def __init__(self, sites: Iterable[Site]) -> None:
         self.sites = list(sites)
         self._transforms = {s.name: s.transform for s in self.sites if s.transform is not None}
-        self.shapes = {
-            s.name: torch.Size(self._transforms[s.name].inverse_shape(s.value.shape))
-            for s in self.sites
-        }
+        self.shapes = {s.name: s.spread.shape for s in self.sites if s.spread is not None}
         self.size = sum(shape.numel() for shape in self.shapes.values())
 
     @property

@@ -131,6 +131,8 @@ STEPS = [
     lambda a, b: a[torch.arange(len(a)) // 2] + b[..., :1],
     lambda a, b: (1 + a.abs()).lgamma().log1p() + b[0],
     lambda a, b: a.clone().add_(b[-1]).mul_(0.5),
+    lambda a, b: a + (b @ b.mT).tanh().diagonal(0, -2, -1).unsqueeze(-1),
+    lambda a, b: a * b.sin().flatten()[1::2].sum() + b.cos().unfold(0, 1, 1)[..., 0],
     lambda a, b: a.select_scatter(b[0], 0, -1),
 ]
 

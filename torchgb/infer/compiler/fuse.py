@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from torchgb.infer.compiler.graph import Array, Node
-from torchgb.infer.compiler.strides import Shape, View, compose, row_axis, row_major
+from torchgb.infer.compiler.strides import compose, row_axis, row_major, rows_innermost
 
 Stage = list[Node]
 Sweep = list[Stage]
@@ -54,12 +54,14 @@ def _same_row(node: Node, at: int) -> bool:
     arg = node.args[at]
     if folds_rows(arg.node) or (node.kind == "gather" and at == 1):
         return False
-    return compose(arg.view, _row_number(arg.node.shape)) == _row_number(arg.shape)
-
-
-def _row_number(shape: Shape) -> View:
-    axis = row_axis(shape)
-    return View(shape, tuple(int(a == axis) for a in range(len(shape))))
+    # Laid out thus, a place tells its row by its remainder.
+    axis, period = row_axis(arg.shape), 2 * rows(node)
+    view = compose(arg.view, rows_innermost(arg.node.shape, period))
+    return (
+        view is not None
+        and view.offset % period == 0
+        and all(s == 1 if a == axis else s % period == 0 for a, s in enumerate(view.strides))
+    )
 
 
 def _same_entry(node: Node, at: int) -> bool:

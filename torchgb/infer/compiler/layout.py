@@ -1,6 +1,5 @@
 """Give memory to the nodes that need it, and choose the order of their entries."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from torchgb.infer.compiler.fuse import ALONE, Sweep, folds_rows, rows
 from torchgb.infer.compiler.graph import Node
-from torchgb.infer.compiler.strides import Shape, View, compose, row_axis, row_major
+from torchgb.infer.compiler.strides import View, compose, row_major, rows_innermost
 
 LINE = 64  # Bytes in a cache line.
 _LEAST_NARROW = 4096  # Entries. Smaller float32 data are widened once, and larger ones as read.
@@ -56,7 +55,7 @@ class Layout:
     def _add(self, node: Node, base: str, narrow: bool = False) -> None:
         view, size = row_major(node.shape), 4 if narrow else 8
         if node not in self._ordered:
-            view = _rows_innermost(node.shape, _padded(max(node.shape, default=1), size))
+            view = rows_innermost(node.shape, _padded(max(node.shape, default=1), size))
         start = _aligned(self.sizes[base]) if node.shape else -(-self.sizes[base] // 8) * 8
         self.buffers[node] = Buffer(base, start, view, narrow)
         self.sizes[base] = start + size * (view.last + 1)
@@ -69,7 +68,7 @@ class Layout:
                 for source in (arg.node for arg in node.args):
                     # A value with no other axes stays in its register.
                     if source not in self.buffers and source not in stage and source.shape[1:]:
-                        view = _rows_innermost(source.shape, lanes)
+                        view = rows_innermost(source.shape, lanes)
                         self.buffers[source] = Buffer("work", end, view, tile=True)
                         end += 8 * lanes * source.size // max(source.shape)
                 if folds_rows(node):
@@ -92,16 +91,9 @@ def _constraints(nodes: Sequence[Node]) -> tuple[set[Node], set[Node]]:
     ordered = set(wide)
     for arg in (arg for node in nodes for arg in node.args if len(arg.node.shape) > 1):
         shape = arg.node.shape
-        if compose(arg.view, _rows_innermost(shape, max(shape) + 1)) is None:
+        if compose(arg.view, rows_innermost(shape, max(shape) + 1)) is None:
             ordered.add(arg.node)
     return ordered, wide
-
-
-def _rows_innermost(shape: Shape, length: int) -> View:
-    axis = row_axis(shape)
-    others = [1 if a == axis else n for a, n in enumerate(shape)]
-    strides = [1 if a == axis else length * math.prod(others[a + 1 :]) for a in range(len(shape))]
-    return View(shape, tuple(strides))
 
 
 def _padded(count: int, size: int) -> int:

@@ -73,3 +73,11 @@ def broadcast(*shapes: Shape) -> Shape:
 def row_axis(shape: Shape) -> int:
     """Return the last of the longest axes. Loops run over it in vectors."""
     return len(shape) - 1 - shape[::-1].index(max(shape)) if shape else -1
+
+
+def rows_innermost(shape: Shape, length: int) -> View:
+    """Return a layout in which the rows are contiguous, with room for `length` of them."""
+    axis = row_axis(shape)
+    others = [1 if a == axis else n for a, n in enumerate(shape)]
+    strides = [1 if a == axis else length * math.prod(others[a + 1 :]) for a in range(len(shape))]
+    return View(shape, tuple(strides))
