@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.monitor import Monitor
+from torchgb.core.threads import torch_on_one_thread
 from torchgb.infer.adaptation import window_ends, within_factor
 from torchgb.infer.laplace import TOLERANCE
 from torchgb.infer.sandwich import Sandwich
@@ -153,6 +154,7 @@ class _Chains:
         self.position, self.factor = state[:, 0], walk.factor[0]
         return torch.stack(kept[warmup:])
 
+    @torch_on_one_thread()
     def _run_natively(self, rates: Tensor | float, draws: int, warmup: int) -> Tensor:
         """The chains share their proposals, which are tuned between short runs."""
         from torchgb.infer.compiled import seeds

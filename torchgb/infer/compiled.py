@@ -5,6 +5,7 @@ points before use, at ever longer intervals during it, and once more at its end.
 """
 
 import contextlib
+import gc
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +18,7 @@ from torch import Tensor
 from torchgb.core.errors import InputError
 from torchgb.core.placement import on_device
 from torchgb.core.ranks import ALONE, Ranks
-from torchgb.core.threads import thread_map
+from torchgb.core.threads import thread_count, thread_map
 from torchgb.infer.agreement import agrees
 from torchgb.infer.backend import Mismatch
 from torchgb.infer.compiler.graph import Unsupported
@@ -30,6 +31,18 @@ _BRANCHES = "it branches on a latent value"
 # Torch multiplies matrices several times quicker. That pays once they outweigh all else, and the
 # cost of its calls.
 _FEW_PRODUCTS, _PRODUCTS_PER_OTHER = 8_000_000, 8
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """A graph is many objects without a cycle. Searching them for one would double the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class Compiled:
@@ -106,7 +119,7 @@ class Compiled:
             arrays = [np.array(x.numpy(), np.float64, order="C") for x in own[: len(states)]]
             arrays += [np.empty((count, *shape)) for shape in shapes]
             strays, inputs = np.full_like(arrays[at], math.nan), _arrays((own[at], *given))[1:]
-            parts = min(count, torch.get_num_threads())
+            parts = min(count, thread_count())
 
             def share(part: int) -> None:
                 rows = slice(count * part // parts, count * (part + 1) // parts)
@@ -148,6 +161,7 @@ class Compiled:
             self._programs[key, gradient] = Program(Graph(len(inputs), [value, strayed]))
         return self._programs[key, gradient]
 
+    @_uncollected()
     def _compile(self, key: Any, inputs: Tensors) -> None:
         count = len(inputs[0])
         points = [

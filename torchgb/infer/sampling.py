@@ -13,6 +13,7 @@ from torchgb.core.fit import Name, to_numpy
 from torchgb.core.monitor import Monitor
 from torchgb.core.random import GlobalStreams
 from torchgb.core.sites import Survey, Values
+from torchgb.core.threads import torch_on_one_thread
 from torchgb.infer.hamiltonian import Block
 from torchgb.infer.laplace import Quadratic
 from torchgb.infer.nuts import NoUTurn, Point
@@ -98,9 +99,11 @@ class _CompiledNuts:
         self.stops, self.stride = self._nuts.stops, self._nuts.stride
         self.halve: Any = functools.partial(setattr, self, "_halvings")
 
+    @torch_on_one_thread()
     def tune(self, iterations: int) -> float:
         return float(self._nuts.tune().acceptance.mean())
 
+    @torch_on_one_thread()
     def block(self, draws: int, thin: int) -> Block:
         moves = self._nuts.sample(draws, thin, self._halvings)
         values = self._target.space.constrain(moves.positions)[0]

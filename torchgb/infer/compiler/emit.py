@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from torchgb.infer.compiler.fuse import Stage, Sweep, folds_rows, rows
 from torchgb.infer.compiler.graph import NEUTRAL, Array, Node
 from torchgb.infer.compiler.instructions import Index, Writer
-from torchgb.infer.compiler.layout import Buffer, Layout, width
+from torchgb.infer.compiler.layout import Buffer, Layout, widths
 from torchgb.infer.compiler.strides import Shape, View, compose, row_axis
 
 _LINES = 1500  # In one function, about.
@@ -78,6 +78,7 @@ class _Part(Writer):
         self._values: dict[Node, str] = {}  # What is in registers.
         self._start: Index = 0  # The first of the present rows.
         self._fresh: str | None = None  # Which of them no earlier vector had, if not all.
+        self._narrow = 1  # The lanes of the present sweep's running results.
         self._axis = -1  # The axis of the rows, in the present loop nest.
 
     def sweep(self, sweep: Sweep) -> None:
@@ -93,12 +94,12 @@ class _Part(Writer):
             self._fused(sweep)
 
     def _fused(self, sweep: Sweep) -> None:
-        self.lanes = lanes = width(sweep)
+        self.lanes = self._narrow = lanes = widths(rows(sweep[0][0]), self._layout.register)[1]
         totals = [node for stage in sweep for node in stage if folds_rows(node)]
         for node in totals:
             for place in self._nest(node.shape, -1):
                 self._write(self._total(node, place), self.number(NEUTRAL[node.detail[0]]))
-        for _ in self._rows(rows(sweep[0][0]), lanes):
+        for _ in self._rows(rows(sweep[0][0])):
             self._values = {}
             for stage in sweep:
                 if stage[0].kind == "reduce" and not folds_rows(stage[0]):
@@ -124,11 +125,20 @@ class _Part(Writer):
                     self._keep(node, place, self.apply(node.detail, *args))
                 else:
                     kept = [at for a, at in enumerate(place) if a not in node.detail[1]]
-                    old = self._read(address := self._total(node, kept))
-                    self._write(address, self._once(self._folded(node, old, args), old))
+                    self._accumulate(node, self._total(node, kept), args)
         if len(space) > 1:
             for node in stage:
                 self._values.pop(node, None)
+
+    def _accumulate(self, node: Node, address: str, args: Sequence[str]) -> None:
+        """Fold the present rows into a running result, which is one register wide."""
+        lanes, parts = self.lanes, [self.split(arg, self._narrow) for arg in args]
+        self.lanes = self._narrow
+        old = new = self._read(address)
+        for part in zip(*parts, strict=True):
+            new = self._folded(node, new, part)
+        self._write(address, self._once(new, old))
+        self.lanes = lanes
 
     def _within_rows(self, node: Node) -> None:
         """Reduce over other axes than the rows. The running result stays in a register."""
@@ -155,8 +165,7 @@ class _Part(Writer):
             start, size = ("ptr", self._address(buffer, 0)), ("i64", str(8 * node.size))
             self.call("void", "llvm.memset.p0.i64", start, ("i8", "0"), size, ("i1", "false"))
         for (at, add), piece in zip(node.detail, node.args, strict=True):
-            count = max(at.shape, default=1)
-            for _ in self._rows(count, min(8, 1 << count.bit_length() - 1)):
+            for _ in self._rows(max(at.shape, default=1)):
                 for place in self._nest(at.shape, row_axis(at.shape)):
                     value = self._load(piece, place)
                     if add:
@@ -176,18 +185,22 @@ class _Part(Writer):
         ]
         return self.vector([self.let(f"load double, ptr {address}") for address in addresses])
 
-    def _rows(self, count: int, lanes: int) -> Iterator[None]:
-        """Loop over `count` rows, `lanes` at a time."""
-        for at in self.loop(-(-count // lanes)):
-            self.lanes, self._fresh = lanes, None
-            self._start = wanted = self._index(0, [(at, lanes)])
-            if count % lanes:
-                last = ("i64", str(count - lanes))
+    def _rows(self, count: int) -> Iterator[None]:
+        """Loop over `count` rows in wide vectors, and over what is left in narrow ones."""
+        wide, narrow = widths(count, self._layout.register)
+        bulk = count - count % wide if wide > narrow else 0
+        for at in self.loop(bulk // wide):
+            self.lanes, self._fresh, self._start = wide, None, self._index(0, [(at, wide)])
+            yield
+        for at in self.loop(-((bulk - count) // narrow)):
+            self.lanes, self._fresh = narrow, None
+            self._start = wanted = self._index(bulk, [(at, narrow)])
+            if count % narrow:
+                last = ("i64", str(count - narrow))
                 self._start = self.call("i64", "llvm.smin.i64", ("i64", str(wanted)), last)
-                repeated = self.let(f"sub i64 {wanted}, {self._start}")
-                repeated = self.vector([self.let(f"trunc i64 {repeated} to i32")], "i32")
-                numbers = ", ".join(f"i32 {lane}" for lane in range(lanes))
-                self._fresh = self.let(f"icmp sle {self.kind('i32')} {repeated}, <{numbers}>")
+                repeated = self.vector([self.let(f"sub i64 {wanted}, {self._start}")], "i64")
+                numbers = ", ".join(f"i64 {lane}" for lane in range(narrow))
+                self._fresh = self.let(f"icmp sle {self.kind('i64')} {repeated}, <{numbers}>")
             yield
 
     def _once(self, new: str, old: str) -> str:

@@ -1,7 +1,8 @@
 """The graph: a few kinds of node, and arrays that are strided views of them.
 
 Reshaping, slicing and broadcasting change only a view, so they cost nothing. The constructors
-keep work small as they go: what is broadcast is computed once, and `x * 1` is `x`.
+keep work small as they go: what is broadcast is computed once, `x * 1` is `x`, and scalars are
+taken out of products and sums. That can turn an infinity into NaN or back, but nothing finite.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 
 from torchgb.infer.compiler.strides import Shape, View, broadcast, compose, row_major
 
-_FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 
 
 class Unsupported(Exception):
@@ -109,7 +110,7 @@ class Array:
         return self.reshape(*self.shape[:axis], 1, *self.shape[axis:])
 
     def __neg__(self) -> "Array":
-        return apply("neg", self)
+        return self * -1
 
     def __add__(self, other: Any) -> "Array":
         return apply("add", self, other)
@@ -229,6 +230,8 @@ def reduce(name: str, axes: Sequence[int], *factors: Array) -> Array:
     if 0 in space:
         return full(shape, NEUTRAL[name])
     args = [factor.expand(space) for factor in factors]
+    if name == "add" and (simpler := _distributed(axes, args)):
+        return simpler
     moving = _moving(args) if name != "mul" else [a for a, n in enumerate(space) if n != 1]
     repeats = math.prod(space[a] for a in axes if a not in moving) if name == "add" else 1
     args = [Array(arg.node, arg.view.only(moving)) for arg in args]
@@ -273,6 +276,34 @@ def _elementwise(kind: str, detail: Any, args: Sequence[Array], *others: Array) 
     return fresh(kind, detail, [*args, *others], small).expand(shape)
 
 
+def _operands(array: Array, *names: str) -> list[Array]:
+    """Return the arguments of an instruction on many entries, seen as its result is, or none."""
+    node = array.node
+    if node.kind != "map" or node.detail not in names or node.size == 1:
+        return []
+    views = [(arg.node, compose(array.view, arg.view)) for arg in node.args]
+    return [Array(*pair) for pair in views] if all(view for _, view in views) else []
+
+
+def _scaled(array: Array) -> tuple[Array, Array | None]:
+    """Take an array apart into another and a scalar factor, if it is such a product."""
+    factors = sorted(_operands(array, "mul"), key=lambda factor: -factor.node.size)
+    return (factors[0], factors[1]) if factors and factors[1].node.size == 1 else (array, None)
+
+
+def _distributed(axes: Sequence[int], args: list[Array]) -> Array | None:
+    """Return a sum with its scalar factors and terms taken outside, if it has any."""
+    parts = [_scaled(arg) for arg in args]
+    if scales := [Array(scale.node) for _, scale in parts if scale]:
+        return math.prod(scales, start=reduce("add", axes, *(part for part, _ in parts)))
+    if len(args) > 1:
+        return None
+    terms = _operands(args[0], "add", "sub")
+    if any(term.node.size == 1 for term in terms):
+        return apply(args[0].node.detail, *(reduce("add", axes, term) for term in terms))
+    return reduce("add", axes, *factors) if (factors := _operands(args[0], "mul")) else None
+
+
 def _shortcut(name: str, args: list[Array]) -> Array | None:
     """Return the result without a new instruction, if it needs none."""
     numbers = [arg.number for arg in args]
@@ -282,6 +313,12 @@ def _shortcut(name: str, args: list[Array]) -> Array | None:
         return args[1] if numbers[0] else args[2]
     if name == "sub" and numbers[1] == 0:
         return args[0]
+    if name == "mul":  # Scalars gather in one factor, which a sum can then take outside.
+        (first, scale), (second, more) = map(_scaled, args)
+        if (scale or more) and numbers.count(1) == 0:
+            scalars = [x for x in (first, second, scale, more) if x and x.node.size == 1]
+            rest = math.prod(x for x in (first, second) if x.node.size > 1)
+            return apply("mul", rest, math.prod(scalars))
     if name in ("add", "mul"):
         for one, other in (args, args[::-1]):
             if one.number == NEUTRAL[name]:

@@ -66,7 +66,7 @@ class Writer:
 
     def loop(self, count: int, unrolled: bool = False) -> Iterator[Index]:
         """Yield each index in turn, or else once the register that holds it."""
-        if unrolled or count == 1:
+        if unrolled or count <= 1:
             yield from range(count)
             return
         name, after = f"l{next(self._count)}", self._block
@@ -117,8 +117,6 @@ class Writer:
             return self.select(self.compare("uno", args[0], args[0]), args[0], larger)
         if name == "where":
             return self.select(self._truth(args[0]), args[1], args[2])
-        if name == "neg":
-            return self.let(f"fneg {kind} {args[0]}")
         if name == "copy":
             return args[0]
         if self.lanes > 1 and name in _VECTORISED:
@@ -136,16 +134,21 @@ class Writer:
             ]
         )
 
+    def split(self, value: str, lanes: int) -> list[str]:
+        """Cut a vector into shorter ones."""
+        if lanes == 1 or lanes == self.lanes:
+            return self.entries(value) if lanes == 1 else [value]
+        shuffle = f"shufflevector {self.kind()} {value}, {self.kind()} poison, <{lanes} x i32>"
+        picks = [range(start, start + lanes) for start in range(0, self.lanes, lanes)]
+        return [self.let(f"{shuffle} <{', '.join(f'i32 {k}' for k in pick)}>") for pick in picks]
+
     def fold(self, name: str, value: str) -> str:
         """Combine a vector's entries. This leaves `lanes` at 1."""
-        while self.lanes > 2:
-            kind, half = self.kind(), self.lanes // 2
-            picks = [", ".join(f"i32 {at + k}" for k in range(half)) for at in (0, half)]
-            shuffle = f"shufflevector {kind} {value}, {kind} poison, <{half} x i32>"
-            self.lanes = half
-            value = self.apply(name, *(self.let(f"{shuffle} <{pick}>") for pick in picks))
-        pair, self.lanes = self.entries(value), 1
-        return self.apply(name, *pair)
+        while self.lanes > 1:
+            halves = self.split(value, self.lanes // 2)
+            self.lanes //= 2
+            value = self.apply(name, *halves)
+        return value
 
     def cast(self, instruction: str, value: str, source: str, target: str) -> str:
         return self.let(f"{instruction} {self.kind(source)} {value} to {self.kind(target)}")

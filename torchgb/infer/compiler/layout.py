@@ -27,8 +27,14 @@ class Layout:
     """The buffers of a program, whose table of pointers has its inputs and then its outputs."""
 
     def __init__(
-        self, nodes: Sequence[Node], sweeps: Sequence[Sweep], inputs: int, ends: Sequence[Node]
+        self,
+        nodes: Sequence[Node],
+        sweeps: Sequence[Sweep],
+        inputs: int,
+        ends: Sequence[Node],
+        register: int,
     ) -> None:
+        self.register = register  # The entries that a vector register holds.
         self.buffers: dict[Node, Buffer] = {}
         self.sizes = {"data": 0, "work": 0}
         self._ordered, self._wide = _constraints(nodes)
@@ -62,7 +68,7 @@ class Layout:
 
     def _add_tiles(self, sweep: Sweep, end: int) -> int:
         """Make room for what passes between stages. Every sweep uses the same room."""
-        lanes = width(sweep)
+        lanes, narrow = widths(rows(sweep[0][0]), self.register)
         for stage in sweep:
             for node in stage:
                 for source in (arg.node for arg in node.args):
@@ -72,16 +78,19 @@ class Layout:
                         self.buffers[source] = Buffer("work", end, view, tile=True)
                         end += 8 * lanes * source.size // max(source.shape)
                 if folds_rows(node):
-                    strides = tuple(lanes * stride for stride in row_major(node.shape).strides)
+                    strides = tuple(narrow * stride for stride in row_major(node.shape).strides)
                     self.totals[node] = Buffer("work", end, View(node.shape, strides))
-                    end += 8 * lanes * node.size
+                    end += 8 * narrow * node.size
         return end
 
 
-def width(sweep: Sweep) -> int:
-    """Return how many rows a sweep takes at a time: a power of two, and no more than it has."""
-    count = rows(sweep[0][0])
-    return 16 if count >= 48 else min(8, 1 << count.bit_length() - 1)
+def widths(count: int, register: int) -> tuple[int, int]:
+    """Return how many of `count` rows a loop takes at a time, and how many the one for the rest.
+
+    Both are powers of two. Several registers at once keep the processor from waiting for a result.
+    """
+    narrow = min(register, 1 << count.bit_length() - 1)
+    return 4 * narrow if count >= 8 * narrow else narrow, narrow
 
 
 def _constraints(nodes: Sequence[Node]) -> tuple[set[Node], set[Node]]:

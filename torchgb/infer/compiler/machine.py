@@ -36,16 +36,25 @@ class Machine:
             self.many = _MANY(self._engine.get_function_address("many"))
 
 
+def register_width() -> int:
+    """Return the entries of float64 that are taken for one vector."""
+    return 8 if "+avx512f" in _features() else 4
+
+
+@functools.cache
+def _features() -> str:
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
 def _target() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=features, opt=2, codemodel="jitdefault", jit=True
+        cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, codemodel="jitdefault", jit=True
     )
 
 

@@ -13,7 +13,7 @@ from torchgb.infer.compiler.emit import emit
 from torchgb.infer.compiler.fuse import LEAVES, fuse
 from torchgb.infer.compiler.graph import Array, Node
 from torchgb.infer.compiler.layout import LINE, Layout
-from torchgb.infer.compiler.machine import Machine
+from torchgb.infer.compiler.machine import Machine, register_width
 from torchgb.infer.compiler.simplify import signature, simplify
 
 _KEPT = 64  # The programs whose machine code is kept, for other data of the same shapes.
@@ -89,7 +89,7 @@ class Program:
 
 def _compile(graph: Graph) -> _Code:
     sweeps = fuse(graph.nodes)
-    layout = Layout(graph.nodes, sweeps, graph.inputs, graph.ends)
+    layout = Layout(graph.nodes, sweeps, graph.inputs, graph.ends, register_width())
     machine = Machine(emit(sweeps, layout, graph.inputs + len(graph.ends)))
     known = [(at, node) for at, node in enumerate(graph.nodes) if node.kind in LEAVES[1:]]
     return _Code(machine, layout.sizes, {at: layout.buffers[node] for at, node in known})

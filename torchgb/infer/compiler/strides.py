@@ -35,6 +35,7 @@ def row_major(shape: Shape) -> View:
     return View(shape, tuple(math.prod(shape[a + 1 :]) for a in range(len(shape))))
 
 
+@functools.lru_cache(4096)
 def compose(outer: View, inner: View) -> View | None:
     """Return where `outer` lands, if it counts `inner`'s entries in row-major order.
 

@@ -106,9 +106,9 @@ rewrite("index")(lambda x, indices: x.take(_indexed(x, indices)))
 rewrite("embedding")(lambda table, index, *_: table.take(_indexed(table, [index])))
 
 
-@rewrite("index_put", "_index_put_impl")
+@rewrite("index_put")
 def _index_put(
-    x: Tensor, indices: Sequence[Any], values: Tensor, accumulate: bool = False, *_: Any
+    x: Tensor, indices: Sequence[Any], values: Tensor, accumulate: bool = False
 ) -> Tensor:
     *skipped, mask = indices
     if all(index is None for index in skipped) and mask.dtype == torch.bool and values.numel() == 1:

@@ -12,13 +12,14 @@ from torchgb.infer.compiler.rules.table import RULES, Rule, rule
 
 _LIBM = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh"]
 _LIBM += ["atanh", "erf", "erfc", "fmod"]
-_SAME = ["mul", "neg", "abs", "sqrt", "exp", "log", "floor", "lt", "le", "eq", "ne", "where"]
+_SAME = ["mul", "abs", "sqrt", "exp", "log", "floor", "lt", "le", "eq", "ne", "where"]
 _SCIPY = {"igamma": "gammainc", "igammac": "gammaincc", "erfinv": "erfinv", "i0": "i0"}
 _SCIPY |= {f"special_{name}": name for name in SCIPY if name not in _SCIPY.values()}
 _INSTRUCTIONS = {name: name for name in _SAME + _LIBM} | _SCIPY
 _INSTRUCTIONS |= {"maximum": "max", "minimum": "min", "logical_and": "and", "logical_or": "or"}
 
 _FORMULAS: dict[str, Callable[..., Any]] = {
+    "neg": lambda x: -x,
     "add": lambda x, y, alpha=1: x + lift(y) * alpha,
     "sub": lambda x, y, alpha=1: x - lift(y) * alpha,
     "rsub": lambda x, y, alpha=1: y - x * alpha,
