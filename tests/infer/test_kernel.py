@@ -66,6 +66,7 @@ def test_a_seed_fixes_the_draws():
 def test_a_potential_serves_for_a_model():
     kernel = NUTS(potential_fn=lambda z: ((z["x"] - 3) / 2).square().sum() / 2)
     draws, _ = run(kernel, initial_params={"x": torch.zeros(2)})
+    torch.testing.assert_close(kernel.inverse_mass_matrix["x",].float(), 4 * torch.eye(2))
     assert_moments(draws["x"], [3.0] * 2, [2.0] * 2)
 
 

@@ -171,6 +171,7 @@ class _Chains:
                 [seeds(count), self.position],
                 [(steps, size), ()],
                 (proposal.numpy(),),
+                steps * size,
                 gradient=False,
             )
             self.position = position.to(self.position)

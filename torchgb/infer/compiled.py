@@ -5,6 +5,7 @@ points before use, at ever longer intervals during it, and once more at its end.
 """
 
 import contextlib
+import functools
 import gc
 import itertools
 import math
@@ -27,6 +28,8 @@ from torchgb.infer.compiler.record import record
 from torchgb.infer.native.pointer import Pointer
 from torchgb.infer.recording import Tensors
 
+#: Operations between two returns to Python. They take some tenths of a second.
+WORK_PER_CALL = 8e9
 _BRANCHES = "it branches on a latent value"
 # Torch multiplies matrices several times quicker. That pays once they outweigh all else, and the
 # cost of its calls.
@@ -96,6 +99,7 @@ class Compiled:
         states: Sequence[Tensor],
         shapes: Sequence[tuple[int, ...]],
         settings: tuple,
+        evaluations: int,
         gradient: bool = True,
     ) -> Tensors:
         """Run a function of `native`, with the members of a batch shared among threads and ranks.
@@ -106,6 +110,7 @@ class Compiled:
             states: What the kernel changes, by member. The one matrix among them has positions.
             shapes: Those of each member's outputs.
             settings: What all members share.
+            evaluations: About how many each member takes.
             gradient: Whether the kernel needs that.
 
         Returns:
@@ -119,14 +124,19 @@ class Compiled:
             arrays = [np.array(x.numpy(), np.float64, order="C") for x in own[: len(states)]]
             arrays += [np.empty((count, *shape)) for shape in shapes]
             strays, inputs = np.full_like(arrays[at], math.nan), _arrays((own[at], *given))[1:]
-            parts = min(count, thread_count())
+            # Ctrl-C is seen between rounds.
+            threads, work = min(count, thread_count()), count * evaluations * program.cost
+            parts = threads * min(1 + int(work / WORK_PER_CALL), count // threads)
 
-            def share(part: int) -> None:
-                rows = slice(count * part // parts, count * (part + 1) // parts)
+            def share(first: int, thread: int) -> None:
+                rows = slice(
+                    count * (first + thread) // parts, count * (first + thread + 1) // parts
+                )
                 pointer = _pointer(program, [x[rows] for x in inputs], strays[rows])
                 kernel(pointer, *(array[rows] for array in arrays), *settings)
 
-            thread_map(share, parts)
+            for first in range(0, parts, threads):
+                thread_map(functools.partial(share, first), threads)
             for member in np.flatnonzero(~np.isnan(strays[:, 0]))[:8]:
                 self._strays.append(_row((torch.from_numpy(strays), *given), member))
             return tuple(map(torch.from_numpy, arrays))

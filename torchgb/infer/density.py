@@ -66,5 +66,7 @@ class Density:
         check_memory(min(len(start), torch.get_num_threads()), start.shape[1])
         factor = scale.double() if scale.ndim == 2 else scale.double().diag()
         settings = (factor @ factor.T / flatter).numpy(), float(tolerance * flatter), rounds
-        position, value, reached = self.native.drive(bfgs.run, others, [start], [(), ()], settings)
+        position, value, reached = self.native.drive(
+            bfgs.run, others, [start], [(), ()], settings, 20 + 2 * start.shape[1]
+        )
         return Summit(position.to(start.dtype), value / flatter, reached > 0)

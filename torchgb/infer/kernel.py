@@ -48,6 +48,7 @@ class NUTS(pyros.NUTS):
             adapter.adapt_mass_matrix,
         )
         self._nuts: NativeNuts | None = None
+        self._learned: tuple[tuple[str, ...], Tensor] | None = None
 
     @full_precision()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
@@ -123,6 +124,7 @@ class NUTS(pyros.NUTS):
             self._hand_over(params)
             return False
         self._adapter.step_size = float(nuts.log_step.nan_to_num(0).exp()) / 2**self._halvings
+        self._learned = tuple(self._like), nuts.factor
         moved = moves.positions[0].diff(dim=0, prepend=start).any(1)
         draws = zip(*self._parted(moves.positions[0]).values(), strict=True)
         reports = (part.tolist() for part in (moves.acceptance[0], moves.divergent[0], moved))
@@ -143,7 +145,7 @@ class NUTS(pyros.NUTS):
 
     def _decline(self, error: Unsupported) -> None:
         self._backend.decline(str(error))
-        self._nuts, self._adapter.step_size = None, self._first_step
+        self._nuts, self._learned, self._adapter.step_size = None, None, self._first_step
         if isinstance(error, Mismatch):
             warn_caller(f"Pyro's own kernel takes over: {error}.")
 
@@ -154,6 +156,14 @@ class NUTS(pyros.NUTS):
         for _ in range(min(done, self._warmup_steps)):
             params = super().sample(params)
         self._t = done
+
+    @property
+    def inverse_mass_matrix(self) -> dict[tuple[str, ...], Tensor]:
+        """By the tuple of its sites' names, as in Pyro."""
+        if self._learned is None:
+            return super().inverse_mass_matrix
+        names, factor = self._learned
+        return {names: factor @ factor.T if factor.ndim == 2 else factor.square()}
 
     def diagnostics(self) -> dict[str, Any]:
         backend = self._backend

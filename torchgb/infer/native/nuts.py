@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchgb.infer.adaptation import matched_factor, window_ends
-from torchgb.infer.compiled import Compiled, seeds
+from torchgb.infer.compiled import WORK_PER_CALL, Compiled, seeds
 from torchgb.infer.native import trajectories
 from torchgb.infer.native.trajectories import ACCEPTANCE, DIVERGENT, LEAPS, LOG_DENSITY, LOG_STEP
 from torchgb.infer.nuts import DEPTH, EARLY, EARLY_DEPTH, TARGET_ACCEPTANCE, shared_log_step
 
-_WORK_PER_CALL = 4e9  # Operations between two returns to Python, which take about half a second.
+_LEAPS = 30  # What a trajectory is taken to have, in sizing the calls.
 
 
 class Options(NamedTuple):
@@ -53,8 +53,10 @@ class NativeNuts:
         self.done, self._warmup = 0, warmup
         self._window: list[Tensor] = []  # Positions and gradients, since the last new mass matrix.
         self._log_steps: list[Tensor] = []
-        #: The most iterations in one call. A trajectory is taken to have 30 steps.
-        self.stride = max(1, int(_WORK_PER_CALL / (30 * len(start) * density.cost(start, *others))))
+        #: The most iterations in one call.
+        self.stride = max(
+            1, int(WORK_PER_CALL / (_LEAPS * len(start) * density.cost(start, *others)))
+        )
         self._ends = window_ends(warmup) if self._options.tunes_mass else []
         #: Where the calls of the warm-up end.
         self.stops = sorted({*self._ends, *range(self.stride, warmup, self.stride), warmup} - {0})
@@ -109,6 +111,7 @@ class NativeNuts:
             [seeds(chains), self.position, log_step],
             [(draws, parts, size), (draws * thin, 5)],
             (factors.numpy(), depth, float(target), tuned),
+            _LEAPS * draws * thin,
         )
         return log_step, kept, records
 
