@@ -46,7 +46,7 @@ def main() -> None:
                 )
                 subprocess.run(words, cwd=name, env=environment, capture_output=True, check=True)
                 seconds.append(time.perf_counter() - start)
-                written.append({path: path.stat().st_mtime for path in cache.rglob("*.nbc")})
+                written.append({path: path.stat().st_mtime for path in cache.rglob("*.numba")})
             again = "" if written[0] == written[1] else "  compiled again"
             print(
                 f"{command[:16]:18}{seconds[0]:6.2f} s, then {seconds[1]:5.2f} s{again}", flush=True
