@@ -174,6 +174,8 @@ def timed(make: Callable[[], Sampler], repeats: int, path: str) -> None:
         found[f"seconds{seed}"] = time.perf_counter() - begun
         found[f"draws{seed}"] = np.concatenate([x.reshape(*x.shape[:2], -1) for x in draws], -1)
         begun = time.perf_counter()
+        if seed and found[f"seconds{seed}"] > 5:  # Its time is plain by now.
+            break
     np.savez(path, **found)
 
 

@@ -205,6 +205,8 @@ def dense(array: Array) -> Array:
 def apply(name: str, *operands: Any) -> Array:
     """Apply an elementwise instruction, with broadcasting."""
     args = [lift(operand) for operand in operands]
+    if not any(arg.view.shape for arg in args):  # An unrolled loop has thousands of scalars.
+        return _shortcut(name, args) or Array(Node("map", name, args, ()))
     shape = broadcast(*(arg.shape for arg in args))
     if 0 in shape:
         return full(shape, 0)

@@ -15,13 +15,13 @@ _MANY = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
 class Machine:
     """The two functions of a module from `emit`. They live as long as this does."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, optimise: bool) -> None:
         from numba.core.compiler_lock import global_compiler_lock  # LLVM is shared with Numba.
 
         with global_compiler_lock:
             for name in re.findall(r"^declare \w+ @torchgb_(\w+)", text, re.MULTILINE):
                 llvm.add_symbol(f"torchgb_{name}", _address(name))
-            target = _target()
+            target = _target(2 if optimise else 0)
             module = llvm.parse_assembly(text)
             module.triple, module.data_layout = target.triple, str(target.target_data)
             module.verify()
@@ -49,12 +49,16 @@ def _features() -> str:
         return ""
 
 
-def _target() -> llvm.TargetMachine:
+def _target(level: int) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, codemodel="jitdefault", jit=True
+        cpu=llvm.get_host_cpu_name(),
+        features=_features(),
+        opt=level,
+        codemodel="jitdefault",
+        jit=True,
     )
 
 

@@ -19,10 +19,11 @@ class Memory:
     """Storages are held weakly, so a recording needs no more memory than a plain run."""
 
     def __init__(self) -> None:
-        self._computed: dict[StorageWeakRef, tuple[Array, torch.dtype]] = {}
-        self._data: dict[StorageWeakRef, dict[View, Array]] = {}
+        self._held: list[StorageWeakRef] = []  # These keep an address from being used again.
+        self._computed: dict[int, tuple[Array, torch.dtype]] = {}
+        self._data: dict[int, dict[View, Array]] = {}
         # Those whose entries are equal by construction, and whether they come from no data.
-        self._uniform: dict[StorageWeakRef, bool] = {}
+        self._uniform: dict[int, bool] = {}
 
     def varies(self, tensor: Tensor) -> bool:
         """Whether it depends on the inputs."""
@@ -37,13 +38,14 @@ class Memory:
             return full(view.shape, 0)
         if key in self._computed:
             held, dtype = self._computed[key]
-            same = dtype == tensor.dtype
-            return held.strided(view) if same else unknown("it reads bits as another type", tensor)
+            if dtype != tensor.dtype:
+                return unknown("it reads bits as another type", tensor)
+            return held if view == row_major(held.shape) else held.strided(view)
         if key in self._uniform:
             view = View(view.shape, (0,) * tensor.ndim, view.offset)
         # A matrix and its transpose are one constant.
         axes = [a for a in _memory_order(view) if view.shape[a] > 1 and view.strides[a]]
-        own, known = view.only(axes), self._data.setdefault(key, {})
+        own, known = view.only(axes), self._data.setdefault(self._hold(tensor), {})
         if own not in known:
             values = tensor.detach().as_strided(*own).resolve_neg().numpy()
             known[own] = full((), values) if self._uniform.get(key) else constant(values)
@@ -59,13 +61,13 @@ class Memory:
         value = value.reshape(*view.shape) if value.size == tensor.numel() else value
         if not _is_exact(tensor):
             value = unknown(f"it computes in {tensor.dtype}", tensor)
-        order = _memory_order(view)
-        ordered = view.only(order).squeezed()
-        if tensor.numel() == size and ordered == row_major(ordered.shape):
-            held = value.expand(view.shape).permute(order)
-        else:
-            held = place(base or full((size,), 0), view, value)
-        self._computed[storage(tensor)] = held, tensor.dtype
+        held = value.expand(view.shape)
+        if tensor.numel() < size or not tensor.is_contiguous():
+            order = _memory_order(view)
+            ordered = view.only(order).squeezed()
+            fills = tensor.numel() == size and ordered == row_major(ordered.shape)
+            held = held.permute(order) if fills else place(base or full((size,), 0), view, held)
+        self._computed[self._hold(tensor)] = held, tensor.dtype
 
     def before_write(self, tensor: Tensor, recorded: bool) -> Array | None:
         """Keep what was read from the tensor's storage. Return all of it, if `recorded`."""
@@ -85,11 +87,16 @@ class Memory:
         keys = [storage(source) if _is_plain(source) else None for source in sources]
         pairs = zip(keys, sources, strict=True)
         if _is_plain(result) and all(key in self._uniform or _is_one(t) for key, t in pairs):
-            self._uniform[storage(result)] = all(key and self._uniform.get(key) for key in keys)
+            self._uniform[self._hold(result)] = all(key and self._uniform.get(key) for key in keys)
+
+    def _hold(self, tensor: Tensor) -> int:
+        self._held.append(StorageWeakRef(tensor.untyped_storage()))
+        return self._held[-1].cdata
 
 
-def storage(tensor: Tensor) -> StorageWeakRef:
-    return StorageWeakRef(tensor.untyped_storage())
+def storage(tensor: Tensor) -> int:
+    """Return the address that identifies a tensor's storage."""
+    return tensor.untyped_storage()._cdata
 
 
 def unknown(reason: str, like: Tensor) -> Array:

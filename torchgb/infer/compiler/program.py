@@ -17,6 +17,7 @@ from torchgb.infer.compiler.machine import Machine, register_width
 from torchgb.infer.compiler.simplify import signature, simplify
 
 _KEPT = 64  # The programs whose machine code is kept, for other data of the same shapes.
+_LONG = 6000  # Lines of IR.
 _WORTH_A_THREAD = 2_000_000  # Operations, which take about a tenth of a millisecond.
 
 
@@ -90,7 +91,10 @@ class Program:
 def _compile(graph: Graph) -> _Code:
     sweeps = fuse(graph.nodes)
     layout = Layout(graph.nodes, sweeps, graph.inputs, graph.ends, register_width())
-    machine = Machine(emit(sweeps, layout, graph.inputs + len(graph.ends)))
+    text = emit(sweeps, layout, graph.inputs + len(graph.ends))
+    # Long code without loops takes long to optimise, and gains about a tenth by it.
+    lines = text.count("\n")
+    machine = Machine(text, optimise=lines < _LONG or sum(graph.cost) > 4 * lines)
     known = [(at, node) for at, node in enumerate(graph.nodes) if node.kind in LEAVES[1:]]
     return _Code(machine, layout.sizes, {at: layout.buffers[node] for at, node in known})
 

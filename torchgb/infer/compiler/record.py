@@ -96,10 +96,12 @@ class _Recorder(TorchDispatchMode):
 
     def _dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
         operation, memory = _describe(func), self.memory
-        name, given = operation.name, list(_tensors([*args, *kwargs.values()]))
         if operation.composite:
             with self:
                 return func.decompose(*args, **kwargs)
+        if func.is_view:
+            return func(*args, **kwargs)
+        name, given = operation.name, list(_tensors([*args, *kwargs.values()]))
         if name in _FILLS | _EMPTY and not operation.written:
             result = func(*args, **kwargs)
             memory.derive(result.zero_() if name in _EMPTY else result, [])
@@ -123,7 +125,7 @@ class _Recorder(TorchDispatchMode):
                 memory.derive(result, given)
         elif isinstance(result, bool | int | float):
             self._guard(func, args, result)
-        elif not func.is_view and (made := list(_tensors([result]))):
+        elif made := list(_tensors([result])):
             if not memory.varies(made[0]) or storage(made[0]) != storage(given[0]):
                 for tensor, value in zip(made, self._lower(func, args, kwargs, made), strict=True):
                     if tensor.is_cpu and tensor.layout == torch.strided:
