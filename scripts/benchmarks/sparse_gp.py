@@ -15,6 +15,7 @@ from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 
 import torchgb
 from torchgb.core.diagnostics import ess_and_r_hat
+from torchgb.infer.compiler.routines import ROUTINES
 
 
 def main() -> None:
@@ -28,6 +29,12 @@ def main() -> None:
     x = torch.rand(50, 30, dtype=torch.float64)
     y = (6 * x[:, :1]).sin() + x[:, 1:2] * x[:, 2:3] + 0.05 * torch.randn_like(x[:, :1])
     model = SaasFullyBayesianSingleTaskGP(x, (y - y.mean()) / y.std()).pyro_model.sample
+
+    # What Numba compiles once per installation is left out, and the model's compilation is not.
+    potential = torchgb.infer.NUTS(potential_fn=lambda z: z["x"].square())
+    pyro.infer.MCMC(potential, 1, initial_params={"x": y.sum()}, disable_progbar=True).run()
+    for routine in ROUTINES.values():
+        routine()
 
     rates = []
     for kind in torchgb.infer.NUTS, pyro.infer.NUTS:
