@@ -99,6 +99,7 @@ def deconvolve(**options):
 
 RUNS = {
     "nuts": functools.partial(regression, eta="calibrate"),
+    "compiled": functools.partial(regression, draws=20, warmup=60),
     "gibbs": functools.partial(discrete, method="gibbs", updates={"means": "metropolis"}),
     "svi": functools.partial(regression, method="svi", steps=110),
     "minibatch": functools.partial(regression, method="svi", steps=110, batch_size=20),

@@ -1,6 +1,7 @@
 """A fit that is stopped anywhere and resumed gives what an unbroken one gives."""
 
 import contextlib
+import json
 import multiprocessing
 import os
 import shutil
@@ -22,6 +23,7 @@ from torchgb.core import checkpoint, storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 STORED = Path(__file__).parents[1] / "stored" / "checkpoints"
+PINNED = json.loads((STORED.parent / "checkpoints.json").read_text())
 SLOW = pytest.mark.slow(
     "torch|coarsened|minibatch|deconvolve-svi|structure|compositions|msng|stages"
 )
@@ -74,7 +76,35 @@ def test_a_stored_checkpoint_resumes(name, steps, tmp_path):
     saved = storage.read(tmp_path / "run")[1]["loops"]
     found = RUNS[name](seed=0, checkpoint=tmp_path / "run")
     assert steps and steps[0][1] > 0 and f"{steps[0][0]} " in list(saved)[-1]
-    assert all(value.isfinite().any() for value in found.values())
+    expected = storage.read(STORED.parent / "resumed" / name)[0]
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4, equal_nan=True)
+
+
+def stored_names(packed):
+    """Yield the path of every name in a loop's packed state."""
+    kind, content = next(iter(packed.items())) if isinstance(packed, dict) else (None, packed)
+    if kind in ("record", "dict"):
+        for key, part in content[1].items() if kind == "record" else content:
+            own = f"{content[0]}.{key}" if kind == "record" else str(key)
+            yield from [f"{own}/{path}" for path in stored_names(part)] or [own]
+    elif kind in (None, "tuple") and isinstance(content, list):
+        yield from (path for part in content for path in stored_names(part))
+
+
+def format_of(path):
+    metadata = storage.read(path)[1]
+    loops = {key: sorted(set(stored_names(loop[0]))) for key, loop in metadata["loops"].items()}
+    return {"facts": sorted(metadata["facts"])} | loops
+
+
+@SLOW
+@pytest.mark.parametrize("name", RUNS)
+def test_the_names_in_a_checkpoint_are_the_pinned_ones(name, tmp_path):
+    RUNS[name](seed=0, checkpoint=tmp_path / "run")
+    found = format_of(tmp_path / "run")
+    assert {key: " ".join(names) for key, names in found.items()} == PINNED[name]
+    # Only the facts that both sides have are compared, so none may go.
+    assert set(format_of(STORED / name)["facts"]) <= set(found["facts"])
 
 
 @pytest.mark.parametrize(

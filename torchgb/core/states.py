@@ -1,12 +1,15 @@
 """Take the state out of running objects, put it back, and lay it out for a file.
 
 An object is live if it lists the attributes that change in `_saved`, has a `state_dict`, or is a
-namespace or a random stream. Live objects are restored in place, and all else is replaced. The
-names in `_saved` and the fields of `recorded` classes are part of the checkpoint format.
+namespace or a random stream. Live objects are restored in place, and all else is replaced.
+
+The names in a file are part of the checkpoint format, and Python's are not. `_saved` maps each
+stored name to its attribute, and `recorded` is given the stored names of a class and its fields. A
+namespace's fields are stored under their own names. `tests/stored/checkpoints.json` pins them all.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -18,13 +21,26 @@ from torchgb.core.errors import InputError
 
 T = TypeVar("T", bound=type)
 
-_RECORDS: dict[str, type] = {}
+# By stored name: a class, and its fields by their stored names.
+_RECORDS: dict[str, tuple[type, dict[str, str]]] = {}
+_STORED_NAMES: dict[type, str] = {}
 
 
-def recorded(kind: T) -> T:
-    """Let a dataclass or named tuple be part of a state. A file can name no other class."""
-    _RECORDS[kind.__name__] = kind
-    return kind
+def recorded(name: str, fields: str) -> Callable[[T], T]:
+    """Let a dataclass or named tuple be part of a state. A file can name no other class.
+
+    Args:
+        name: What files call the class.
+        fields: What they call its fields, in the order of those, with spaces between.
+    """
+
+    def register(kind: T) -> T:
+        own = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+        _RECORDS[name] = kind, dict(zip(fields.split(), own, strict=True))
+        _STORED_NAMES[kind] = name
+        return kind
+
+    return register
 
 
 class InPlace:
@@ -56,7 +72,7 @@ def state_of(value: Any) -> Any:
     if hasattr(value, "state_dict"):
         return value.state_dict()
     if _is_live(value) and not isinstance(value, list):
-        return {name.lstrip("_"): state_of(getattr(value, name)) for name in _names(value)}
+        return {key: state_of(getattr(value, name)) for key, name in _names(value).items()}
     return list(map(state_of, value)) if isinstance(value, list) else value
 
 
@@ -72,11 +88,11 @@ def restore(live: Any, state: Any) -> None:
         for part, own in zip(live, state, strict=True):
             restore(part, own)
     else:
-        for name in _names(live):
+        for key, name in _names(live).items():
             if _is_live(part := getattr(live, name)):
-                restore(part, state[name.lstrip("_")])
+                restore(part, state[key])
             else:
-                setattr(live, name, state[name.lstrip("_")])
+                setattr(live, name, state[key])
 
 
 def _is_live(value: Any) -> bool:
@@ -86,8 +102,8 @@ def _is_live(value: Any) -> bool:
     return isinstance(value, streams) or hasattr(value, "_saved") or hasattr(value, "state_dict")
 
 
-def _names(live: Any) -> list[str]:
-    return list(vars(live) if isinstance(live, SimpleNamespace) else live._saved)
+def _names(live: Any) -> dict[str, str]:
+    return {name: name for name in vars(live)} if isinstance(live, SimpleNamespace) else live._saved
 
 
 def pack(state: Any, tensors: list[Tensor]) -> Any:
@@ -100,10 +116,9 @@ def pack(state: Any, tensors: list[Tensor]) -> Any:
         memory = state.detach().as_strided((span if state.numel() else 0,), (1,))
         tensors.append(memory.to("cpu", copy=True))
         return {"tensor": [len(tensors) - 1, state.shape, state.stride(), state.is_cpu]}
-    if type(state) in _RECORDS.values():
-        names = getattr(state, "_fields", None) or [f.name for f in dataclasses.fields(state)]
-        fields = {name: pack(getattr(state, name), tensors) for name in names}
-        return {"record": [type(state).__name__, fields]}
+    if stored := _STORED_NAMES.get(type(state)):
+        names = _RECORDS[stored][1].items()
+        return {"record": [stored, {key: pack(getattr(state, x), tensors) for key, x in names}]}
     if isinstance(state, dict):
         return {"dict": [[key, pack(value, tensors)] for key, value in state.items()]}
     if isinstance(state, list | tuple):
@@ -125,7 +140,8 @@ def unpack(packed: Any, tensors: Sequence[Tensor], device: torch.device) -> Any:
         at, shape, stride, on_cpu = content
         return tensors[at].to("cpu" if on_cpu else device, copy=True).as_strided(shape, stride)
     if kind == "record":
-        return _RECORDS[content[0]](**{name: again(part) for name, part in content[1].items()})
+        made, names = _RECORDS[content[0]]
+        return made(**{names[key]: again(part) for key, part in content[1].items()})
     if kind == "dict":
         return {key: again(value) for key, value in content}
     return again(content).numpy() if kind == "array" else tuple(again(content))

@@ -1,5 +1,7 @@
 """Learn a posterior's shape during the warm-up, in windows that forget the earlier ones."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -19,7 +21,7 @@ def window_ends(warmup: int) -> list[int]:
 class Windows:
     """Counts the warm-up's iterations, and hands over each window's states when it ends."""
 
-    _saved = ("_done", "_states")
+    _saved: ClassVar = {"done": "_done", "states": "_states"}
 
     def __init__(self, warmup: int) -> None:
         self._warmup, self._done = warmup, 0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -30,7 +31,7 @@ _State = tuple[Tensor, ...]
 class BatchedChains:
     """`Chains` for a log density written in torch and differentiated by autograd."""
 
-    _saved = ("_state", "_rng", "_generator")
+    _saved: ClassVar = {"state": "_state", "rng": "_rng", "generator": "_generator"}
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ METHODS = ("calibrate", "sandwich", "bootstrap", "coverage")
 _LEAST_PER_PARAMETER = 10
 
 
-@recorded
+@recorded("Calibration", "eta method adjustment warnings")
 @dataclass
 class Calibration:
     eta: float

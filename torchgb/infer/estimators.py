@@ -7,6 +7,7 @@ are drawn from the result.
 
 import abc
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 import torch.nn.functional as F
@@ -35,7 +36,7 @@ class Settings:
 
 
 class Estimator(abc.ABC):
-    _saved: tuple[str, ...] = ()
+    _saved: ClassVar = {}
 
     def __init__(self, name: str, settings: Settings) -> None:
         self.name, self.settings = name, settings
@@ -59,7 +60,7 @@ class Marginalised(Estimator):
     change. If log p then gains much less than their conditionals foresaw, alpha is halved.
     """
 
-    _saved = ("_trust", "_agreement")
+    _saved: ClassVar = {"trust": "_trust", "agreement": "_agreement"}
 
     def __init__(self, name: str, settings: Settings) -> None:
         super().__init__(name, settings)
@@ -191,7 +192,7 @@ class Auxiliary(Estimator):
     That takes the binary sites' means and changes them in place. It gets a dict for its own use.
     """
 
-    _saved = ("_memory",)
+    _saved: ClassVar = {"memory": "_memory"}
 
     def __init__(self, name: str, settings: Settings) -> None:
         super().__init__(name, settings)

@@ -25,7 +25,7 @@ _MOST_LEAPS = 512
 _WINDOWS = (0.05, 0.05, 0.1, 0.15, 0.2, 0.3, 0.15)  # Shares of the warm-up.
 
 
-@recorded
+@recorded("Tuning", "step leaps scale")
 @dataclass(frozen=True)
 class Tuning:
     """A leapfrog step, the number of them per trajectory, and each coordinate's scale."""

@@ -22,7 +22,7 @@ class NoMode(InputError):
     """The posterior has no mode at which it curves in every direction."""
 
 
-@recorded
+@recorded("Quadratic", "mode factor prior scores smooth")
 @dataclass(frozen=True)
 class Quadratic:
     """A Gaussian in free coordinates. In its white coordinates, it is the standard normal."""

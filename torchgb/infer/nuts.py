@@ -7,7 +7,7 @@ rest. The device is asked once per doubling whether any is still going, and neve
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ DEPTH, EARLY_DEPTH = 10, 6
 EARLY = 0.35  # The share of the warm-up in which trajectories are kept short.
 
 
-@recorded
+@recorded("Point", "position value gradient")
 class Point(NamedTuple):
     position: Tensor
     value: Tensor
@@ -56,7 +56,12 @@ class NoUTurn:
     `scale` is a guess at the posterior sds (size,), or at a factor of its covariance.
     """
 
-    _saved = ("_factor", "_windows", "_log_step", "_log_steps")
+    _saved: ClassVar = {
+        "factor": "_factor",
+        "windows": "_windows",
+        "log_step": "_log_step",
+        "log_steps": "_log_steps",
+    }
 
     def __init__(self, scale: Tensor, warmup: int) -> None:
         self._factor = scale

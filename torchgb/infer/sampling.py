@@ -4,7 +4,7 @@ import abc
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -73,7 +73,7 @@ class _InTorch(abc.ABC):
 
 
 class _TorchNuts(_InTorch):
-    _saved = ("_point", "_transition")
+    _saved: ClassVar = {"point": "_point", "transition": "_transition"}
 
     def __init__(self, target: Target, start: Tensor, scale: Tensor, warmup: int) -> None:
         super().__init__(target.model, warmup)
@@ -88,7 +88,7 @@ class _TorchNuts(_InTorch):
 
 
 class _CompiledNuts:
-    _saved = ("_nuts",)
+    _saved: ClassVar = {"nuts": "_nuts"}
 
     def __init__(self, target: Target, start: Tensor, scale: Tensor, warmup: int) -> None:
         from torchgb.infer.native.nuts import NativeNuts
@@ -122,7 +122,7 @@ def nuts_chains(model: Survey, chains: int, warmup: int, near: Quadratic | None)
 class GibbsChains(_InTorch):
     """Gibbs sweeps."""
 
-    _saved = ("_states", "_sweep", "_done")
+    _saved: ClassVar = {"states": "_states", "sweep": "_sweep", "done": "_done"}
 
     def __init__(self, model: Survey, chains: int, warmup: int, updates: Updates | None) -> None:
         super().__init__(model, warmup)

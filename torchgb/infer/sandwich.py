@@ -21,7 +21,7 @@ from torchgb.infer.target import Target
 _ROUNDS = 15
 
 
-@recorded
+@recorded("Sandwich", "eta posterior meat")
 @dataclass(frozen=True)
 class Sandwich:
     eta: float

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ _SHARPER = 100  # A calibrated stage's estimate minimises the loss. Its prior on
 _AS_WIDE = 0.9  # A bootstrap ball with this share of the prior's radius says nothing.
 
 
-@recorded
+@recorded("Outcome", "eta info warnings complaint")
 @dataclass
 class Outcome:
     """What there is to say about one stage."""
@@ -43,7 +43,14 @@ class Outcome:
 class Stagewise:
     """Holds the finished stages' draws, estimates and bootstrap refits."""
 
-    _saved = ("draws", "outcomes", "_estimates", "_refits", "_spheres", "_weights")
+    _saved: ClassVar = {
+        "draws": "draws",
+        "outcomes": "outcomes",
+        "estimates": "_estimates",
+        "refits": "_refits",
+        "spheres": "_spheres",
+        "weights": "_weights",
+    }
 
     def __init__(
         self,

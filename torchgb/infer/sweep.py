@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ _WALKS = {"slice": Slice, "metropolis": Metropolis}
 class Sweep:
     """Updates each site in the model's order. The first `warmup` sweeps tune the transitions."""
 
-    _saved = ("_tuned",)
+    _saved: ClassVar = {"tuned": "_tuned"}
 
     def __init__(self, model: Survey, updates: Updates | None, warmup: int) -> None:
         self._model, self._warmup = model, warmup

@@ -7,6 +7,7 @@ A `Density` maps candidates (chains, candidates, members, size) to (chains, cand
 import abc
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ class Walk(abc.ABC):
     `factor` (members, size, size) is a guess at a factor of each member's covariance.
     """
 
-    _saved = ("factor", "_windows", "_log_length")
+    _saved: ClassVar = {"factor": "factor", "windows": "_windows", "log_length": "_log_length"}
 
     def __init__(self, factor: Tensor, warmup: int) -> None:
         self.factor = factor

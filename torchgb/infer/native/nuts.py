@@ -1,7 +1,7 @@
 """NUTS on a compiled density. It is tuned as `infer.nuts` is, with the chains' windows pooled."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,7 +36,14 @@ class NativeNuts:
     `scale` is a guess at the posterior sds (size,), or at a factor of its covariance.
     """
 
-    _saved = ("position", "factor", "log_step", "done", "_window", "_log_steps")
+    _saved: ClassVar = {
+        "position": "position",
+        "factor": "factor",
+        "log_step": "log_step",
+        "done": "done",
+        "window": "_window",
+        "log_steps": "_log_steps",
+    }
 
     def __init__(
         self,

@@ -18,7 +18,7 @@ _GROWTH, _RETREAT = 1.08, 0.55
 _BLUR = 10  # Roundings of the loss.
 
 
-@recorded
+@recorded("Solution", "weights objective violation step iterations")
 class Solution(NamedTuple):
     weights: Tensor
     objective: float

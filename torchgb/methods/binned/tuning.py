@@ -31,7 +31,7 @@ class Grids:
     iterations: int
 
 
-@recorded
+@recorded("Tuned", "lam rho lam_max rho_max best path")
 @dataclass(frozen=True)
 class Tuned:
     lam: float

@@ -47,7 +47,7 @@ WEIGHT_TRIES = 2  # Proposals per sweep for the error mixture's weights
 LOCAL, SAMPLING, TUNING, SETTLING = range(4)
 
 
-@recorded
+@recorded("Mixture", "weights loc scale_tril degrees shared loadings shrinkage noise members")
 class Mixture(NamedTuple):
     """K Gaussians in p dimensions, and the parameters of their covariances' prior.
 
@@ -65,7 +65,7 @@ class Mixture(NamedTuple):
     members: Any  # (K,): the weight of the points that each component was last drawn for
 
 
-@recorded
+@recorded("Parameters", "truth error spline")
 class Parameters(NamedTuple):
     """All that the subjects share."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -86,7 +86,7 @@ class Posterior(NamedTuple):
 class Moments:
     """Running means and sds of the true values."""
 
-    _saved = ("_count", "_origin", "_sums")
+    _saved: ClassVar = {"count": "_count", "origin": "_origin", "sums": "_sums"}
 
     def __init__(self) -> None:
         self._count, self._origin, self._sums = 0, torch.empty(0), torch.empty(0)

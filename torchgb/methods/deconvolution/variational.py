@@ -9,7 +9,7 @@ short Gibbs run on a subsample gives the start, the components in use and the hy
 import math
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -114,7 +114,7 @@ class _Space:
 class _Batch:
     """Some subjects, and a chain on their true values that persists between visits."""
 
-    _saved = ("_chain",)
+    _saved: ClassVar = {"chain": "_chain"}
 
     def __init__(
         self, problem: Problem, theta: Parameters, settings: Settings, rng: np.random.Generator
@@ -180,7 +180,7 @@ def _pilot(
     )
 
 
-@recorded
+@recorded("_Guide", "mean precision")
 @dataclass
 class _Guide:
     """A Gaussian over the free vector."""

@@ -7,6 +7,7 @@ probability of 1e-7 into 1 / T.
 """
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _SWEEPS = 10  # Per iteration. One sweep moves little.
 class CoarsenedChains:
     """Compiled chains on threads. `coarsening` is the paper's T."""
 
-    _saved = ("_chains",)
+    _saved: ClassVar = {"chains": "_chains"}
 
     def __init__(
         self,

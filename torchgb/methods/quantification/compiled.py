@@ -9,7 +9,7 @@ Tuning").
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numba.extending import overload
@@ -38,7 +38,7 @@ _ROUGH = 12.0  # A trajectory whose energy ranges over more is tried again, at h
 class CompiledChains:
     """`Chains` with scratch space `work` for each. The number of threads changes no draw."""
 
-    _saved = ("_chains",)
+    _saved: ClassVar = {"chains": "_chains"}
 
     def __init__(
         self,

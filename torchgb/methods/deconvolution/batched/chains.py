@@ -1,6 +1,6 @@
 """Hold the state on a device, and run the sweeps."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -46,7 +46,14 @@ from torchgb.methods.deconvolution.starts import Start
 class BatchedChains:
     """Chains on any device. See `sampling.Chains`. `path` is that of the mixture operator."""
 
-    _saved = ("_x", "_errors", "_steps", "_theta", "_done", "_rng")
+    _saved: ClassVar = {
+        "x": "_x",
+        "errors": "_errors",
+        "steps": "_steps",
+        "theta": "_theta",
+        "done": "_done",
+        "rng": "_rng",
+    }
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """Lay the data out in tiles, and run the sweeps."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -98,7 +98,7 @@ def _sweeps(
 class CompiledChains:
     """Chains on the CPU. See `sampling.Chains`."""
 
-    _saved = ("_chains", "_done")
+    _saved: ClassVar = {"chains": "_chains", "done": "_done"}
 
     def __init__(
         self, problem: Problem, start: Start, rng: np.random.Generator, ranks: Ranks = ALONE
