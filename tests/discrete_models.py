@@ -8,7 +8,7 @@ import torch
 from pyro import poutine
 
 import torchgb
-from torchgb.core.sites import survey
+from torchgb.core.latents.sites import survey
 
 FIELD = torch.tensor([0.6, -0.3, 0.0, 0.2, -0.5, 0.1])
 LINKS = torch.tensor([[0.0, 1, 1, 0], [1, 0, 0, 0], [1, 0, 0, 1], [0, 0, 1, 0]])

@@ -18,7 +18,7 @@ from tests import runs
 from tests.replicates import recalls
 from torchgb.cli import report
 from torchgb.cli.main import main
-from torchgb.methods.binned import tuning
+from torchgb.methods.binned.solver import tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 ROOT = Path(__file__).parents[1]

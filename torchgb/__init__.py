@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from torchgb.core.fit import Fit
     from torchgb.infer.factor import loss_factor
     from torchgb.infer.posterior import GibbsPosterior
-    from torchgb.infer.sequential import SequentialPosterior
-    from torchgb.infer.stage import Stage
+    from torchgb.infer.sequential.posterior import SequentialPosterior
+    from torchgb.infer.sequential.stage import Stage
     from torchgb.io.fits import load
     from torchgb.methods.binned.estimator import BinnedClassifier
     from torchgb.methods.deconvolution.api import deconvolve
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from torchgb.methods.glm.api import glm
     from torchgb.methods.pca.api import pca
     from torchgb.methods.quantification.api import quantify
-    from torchgb.methods.quantification.classical import ccnaa, naa
+    from torchgb.methods.quantification.checks.classical import ccnaa, naa
     from torchgb.methods.quantification.compositions import regress_compositions
-    from torchgb.methods.quantification.monitor import PrevalenceMonitor
-    from torchgb.methods.quantification.priors import Shrinkage
+    from torchgb.methods.quantification.model.priors import Shrinkage
+    from torchgb.methods.quantification.streaming import PrevalenceMonitor
 
 __version__ = "0.1.0"
 
@@ -62,17 +62,17 @@ _HOMES = {
     "FitWarning": "core.errors",
     "GibbsPosterior": "infer.posterior",
     "InputError": "core.errors",
-    "PrevalenceMonitor": "methods.quantification.monitor",
-    "SequentialPosterior": "infer.sequential",
-    "Shrinkage": "methods.quantification.priors",
-    "Stage": "infer.stage",
+    "PrevalenceMonitor": "methods.quantification.streaming",
+    "SequentialPosterior": "infer.sequential.posterior",
+    "Shrinkage": "methods.quantification.model.priors",
+    "Stage": "infer.sequential.stage",
     "aggregate_labels": "methods.discrete.api",
-    "ccnaa": "methods.quantification.classical",
+    "ccnaa": "methods.quantification.checks.classical",
     "deconvolve": "methods.deconvolution.api",
     "glm": "methods.glm.api",
     "load": "io.fits",
     "loss_factor": "infer.factor",
-    "naa": "methods.quantification.classical",
+    "naa": "methods.quantification.checks.classical",
     "pca": "methods.pca.api",
     "quantify": "methods.quantification.api",
     "regress_compositions": "methods.quantification.compositions",

@@ -7,8 +7,8 @@ from click.testing import CliRunner
 import torchgb
 from tests.cells import LABEL_MAP, cells, logged
 from torchgb.cli.main import main
-from torchgb.methods.binned import matrices
-from torchgb.methods.binned.model import BinnedFit
+from torchgb.methods.binned.data import matrices
+from torchgb.methods.binned.result import BinnedFit
 
 
 def run(*arguments):

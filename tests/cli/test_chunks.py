@@ -16,7 +16,7 @@ from tests import runs
 from torchgb.cli import quantify_chunks
 from torchgb.cli.main import main
 from torchgb.io.tables import read_chunks, read_table
-from torchgb.methods.quantification.tally import Tally
+from torchgb.methods.quantification.data.chunks import Tally
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 TABLE = runs.PREDICTIONS.round(2).assign(id=np.arange(240) + 7, region=runs.REGION % 3)

@@ -19,8 +19,8 @@ from tests import runs
 from tests.runs import RUNS, assert_same
 from torchgb.cli import quantify_chunks, report
 from torchgb.cli.main import main
-from torchgb.core import checkpoint
-from torchgb.methods.quantification.compiled import CompiledChains
+from torchgb.core.runtime import checkpoint
+from torchgb.methods.quantification.joint.hmc_numba import CompiledChains
 
 RANK, FOLDER = int(os.environ["RANK"]), Path(sys.argv[1])
 SHARDED = {"seed": 0, "distributed": "shards"}

@@ -98,7 +98,7 @@ def fit(
     from torchgb.io.cells import read_cells
     from torchgb.io.sources import source_name
     from torchgb.io.tables import read_table
-    from torchgb.methods.binned.cells import is_anndata
+    from torchgb.methods.binned.data.cells import is_anndata
 
     if not common.out:
         raise InputError("The model must be written somewhere. Add --out DIR.")
@@ -168,7 +168,7 @@ def predict(
     from torchgb.io.cells import read_cells
     from torchgb.io.folders import FIT, fit_file
     from torchgb.io.sources import source_name
-    from torchgb.methods.binned.cells import is_anndata
+    from torchgb.methods.binned.data.cells import is_anndata
 
     path = fit_file(model)
     if common.out and (common.out / FIT).resolve() == path.resolve():
@@ -199,7 +199,7 @@ def predict(
 
 def _without(cells: Any, ignore: Sequence[str], unmatched: set[str]) -> Any:
     """Drop a table's ignored columns, and strike their names from `unmatched`."""
-    from torchgb.methods.binned.cells import is_anndata
+    from torchgb.methods.binned.data.cells import is_anndata
 
     if is_anndata(cells):
         return cells

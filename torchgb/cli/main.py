@@ -14,7 +14,7 @@ from torchgb.cli.pca import pca
 from torchgb.cli.quantify import quantify
 from torchgb.cli.show import show
 from torchgb.core.errors import InputError, RankLost
-from torchgb.core.signals import Interruptions
+from torchgb.core.runtime.signals import Interruptions
 
 
 class _Refusal(click.ClickException):

@@ -183,9 +183,9 @@ def quantify(
     import torchgb
     from torchgb.cli.quantify_chunks import Unchunkable
     from torchgb.cli.report import run_and_report
-    from torchgb.core.ranks import join
+    from torchgb.core.runtime.ranks import join
     from torchgb.io.results import differences, summary_table
-    from torchgb.methods.quantification.alignment import Unpaired
+    from torchgb.methods.quantification.data.alignment import Unpaired
 
     def compute(distributed: bool = False, **shared: Any) -> torchgb.Fit:
         def fit(chunked: bool) -> torchgb.Fit:

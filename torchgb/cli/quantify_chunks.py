@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import finder, loose_key
-from torchgb.methods.quantification.alignment import Unpaired
+from torchgb.methods.quantification.data.alignment import Unpaired
 
 CHUNK = 2**22  # Bytes.
 

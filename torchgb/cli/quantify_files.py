@@ -11,7 +11,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.io.dialect import Dialect
 
 if TYPE_CHECKING:
-    from torchgb.core.ranks import Ranks
+    from torchgb.core.runtime.ranks import Ranks
 
 
 @dataclass(frozen=True)

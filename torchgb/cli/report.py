@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgb.cli.options import Common
 from torchgb.core.errors import FitWarning
 from torchgb.core.fit import Fit
-from torchgb.core.ranks import join
+from torchgb.core.runtime.ranks import join
 from torchgb.io.folders import FIT, next_log_dir, result_folder
 from torchgb.io.results import summary_table, tables
 from torchgb.io.tables import to_csv

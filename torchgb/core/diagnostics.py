@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from torchgb.core.threads import thread_map
+from torchgb.core.runtime.threads import thread_map
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400

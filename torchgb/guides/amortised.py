@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from torchgb.core.errors import InputError
-from torchgb.core.sites import Site, Values
-from torchgb.core.space import Space
+from torchgb.core.latents.sites import Site, Values
+from torchgb.core.latents.space import Space
 from torchgb.guides.base import Guide, Plates, auxiliary, emit
 from torchgb.guides.sitewise import sample_discrete
 

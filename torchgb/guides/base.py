@@ -15,9 +15,9 @@ from torch import Tensor, nn
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
+from torchgb.core.latents.sites import Site, Survey, Values, survey
+from torchgb.core.latents.space import constrain
 from torchgb.core.placement import as_tensor, on_device, placement
-from torchgb.core.sites import Site, Survey, Values, survey
-from torchgb.core.space import constrain
 
 Plates = dict[str, Any]
 

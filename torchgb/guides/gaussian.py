@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
+from torchgb.core.latents.sites import Site, Values
+from torchgb.core.latents.space import Space
 from torchgb.core.placement import detached
-from torchgb.core.sites import Site, Values
-from torchgb.core.space import Space
 from torchgb.distributions import GaussianMixture
 from torchgb.guides.base import Guide, Plates, auxiliary, emit, inside
 

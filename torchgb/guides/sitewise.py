@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torchgb.core.sites import Site, Values, elementwise
+from torchgb.core.latents.sites import Site, Values, elementwise
 from torchgb.guides.base import Guide, Plates, inside
 
 

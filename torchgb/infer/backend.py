@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import torch
 
 from torchgb.core import checks
-from torchgb.core.checkpoint import Checkpoint
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit
+from torchgb.core.runtime.checkpoint import Checkpoint
 from torchgb.infer.compiler.graph import Unsupported
 
 T = TypeVar("T")

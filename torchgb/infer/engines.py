@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.monitor import Monitor
+from torchgb.core.latents.sites import Survey, survey
+from torchgb.core.latents.space import Space
 from torchgb.core.placement import on_device
 from torchgb.core.random import GlobalStreams, seeded
-from torchgb.core.sites import Survey, survey
-from torchgb.core.space import Space
-from torchgb.infer import sampling
-from torchgb.infer.calibration import Calibration, calibrate
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.infer.calibration.choose import Calibration, calibrate
 from torchgb.infer.factor import with_eta
 from torchgb.infer.laplace import laplace
-from torchgb.infer.replay import deterministic, refuse_subsampling
-from torchgb.infer.sampling import Draws
-from torchgb.infer.sparse import in_logs
-from torchgb.infer.sweep import Updates
-from torchgb.infer.target import Target
-from torchgb.infer.variational import fit_guide
+from torchgb.infer.mcmc import model_chains as sampling
+from torchgb.infer.mcmc.gibbs_sweep import Updates
+from torchgb.infer.mcmc.model_chains import Draws
+from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.tracing.replay import deterministic, refuse_subsampling
+from torchgb.infer.tracing.sparse_priors import in_logs
+from torchgb.infer.vi.svi import fit_guide
 
 EXACT = ("nuts", "gibbs")
 

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
+from torchgb.core.latents.sites import Start, Survey
 from torchgb.core.placement import on_device
-from torchgb.core.sites import Start, Survey
 from torchgb.kernels.paths import transformed
 
 

@@ -12,17 +12,19 @@ import torch
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
+from torchgb.core.latents.sites import Values, survey
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.monitor import Monitor
 from torchgb.core.names import plain
 from torchgb.core.placement import as_tensor
 from torchgb.core.precision import full_precision, widened
-from torchgb.core.ranks import join
-from torchgb.core.sites import Values, survey
-from torchgb.infer import calibration, likeness, shards
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.ranks import join
 from torchgb.infer.backend import Backend
+from torchgb.infer.calibration import choose as calibration
 from torchgb.infer.engines import EXACT, Plan, infer
-from torchgb.infer.sweep import Updates
+from torchgb.infer.mcmc.gibbs_sweep import Updates
+from torchgb.infer.tracing import fingerprint as likeness
+from torchgb.infer.tracing import shards
 
 METHODS = ("nuts", "gibbs", "svi", "laplace")
 

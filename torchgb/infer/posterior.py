@@ -18,14 +18,15 @@ from torchgb.core import checks
 from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
+from torchgb.core.latents.sites import Survey, survey
 from torchgb.core.placement import as_tensor, on_device, placed, placement
 from torchgb.core.precision import full_precision
-from torchgb.core.ranks import join
-from torchgb.core.sites import Survey, survey
-from torchgb.infer import fitting, shards
+from torchgb.core.runtime.ranks import join
+from torchgb.infer import fitting
 from torchgb.infer.factor import check_losses, loss_factor
 from torchgb.infer.network import NetworkLoss
-from torchgb.infer.replay import replay
+from torchgb.infer.tracing import shards
+from torchgb.infer.tracing.replay import replay
 
 Params = dict[str, Tensor]
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 
-from torchgb.core import checkpoint, checks, storage
+from torchgb.core import checks, storage
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit
+from torchgb.core.runtime import checkpoint
 from torchgb.methods.binned.annotation import AnnotationFit
-from torchgb.methods.binned.model import BinnedFit
+from torchgb.methods.binned.result import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit

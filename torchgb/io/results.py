@@ -5,7 +5,7 @@ import pandas as pd
 from torchgb.core.fit import Fit, Name
 from torchgb.core.names import positions
 from torchgb.methods.binned.annotation import AnnotationFit
-from torchgb.methods.binned.model import BinnedFit
+from torchgb.methods.binned.result import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchgb.core.threads import thread_map
+from torchgb.core.runtime.threads import thread_map
 from torchgb.kernels.layout import Job, Strided
 from torchgb.kernels.simd import inner
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchgb.methods.binned.annotation import AnnotationFit
-from torchgb.methods.binned.model import BinnedFit
+from torchgb.methods.binned.result import BinnedFit
 from torchgb.plots.canvas import BLUE, GREY, Picture, log_x, shortened, wrapped
 
 _MOST = 50  # Rows or columns of a table.

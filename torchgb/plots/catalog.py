@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torchgb.core import checks
 from torchgb.core.fit import Fit
 from torchgb.methods.binned.annotation import AnnotationFit
-from torchgb.methods.binned.model import BinnedFit
+from torchgb.methods.binned.result import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit

@@ -11,9 +11,9 @@ from torch import nn
 
 import torchgb
 from torchgb import kernels, losses
-from torchgb.core.sites import survey
+from torchgb.core.latents.sites import survey
 from torchgb.infer.backend import Backend
-from torchgb.infer.target import Target
+from torchgb.infer.tracing.log_joint import Target
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from tests.cells import LABEL_MAP, cells, logged
 from torchgb import BinnedClassifier, FitWarning, InputError
-from torchgb.methods.binned.expression import variability_ranks
+from torchgb.methods.binned.data.expression import variability_ranks
 
 SETTINGS = {"n_genes": 60, "min_genes": 50, "n_lam": 10, "n_rho": 2}
 

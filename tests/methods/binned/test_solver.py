@@ -10,11 +10,11 @@ from scipy import sparse, special
 from sklearn.linear_model import LogisticRegression
 
 import torchgb
-from torchgb.methods.binned.design import moments
-from torchgb.methods.binned.fused import FusedProblem
-from torchgb.methods.binned.problem import Problem, Rows
 from torchgb.methods.binned.simulate import simulate
-from torchgb.methods.binned.solver import solve
+from torchgb.methods.binned.solver.design import moments
+from torchgb.methods.binned.solver.fused import FusedProblem
+from torchgb.methods.binned.solver.problem import Problem, Rows
+from torchgb.methods.binned.solver.proximal import solve
 
 
 @pytest.fixture(scope="module")
@@ -161,7 +161,7 @@ def test_the_descent_as_a_gpu_runs_it_finds_the_same(monkeypatch):
     data = simulate(np.random.default_rng(0), 200, 20)
     classifier = torchgb.BinnedClassifier(data.label_map, lam=0.01, rho=0.1)
     expected = classifier.fit(*data.train).objective_
-    monkeypatch.setattr("torchgb.methods.binned.solver._number", lambda value: value)
+    monkeypatch.setattr("torchgb.methods.binned.solver.proximal._number", lambda value: value)
     assert classifier.fit(*data.train).objective_ == pytest.approx(expected, abs=1e-6)
     assert classifier.result_.converged
 

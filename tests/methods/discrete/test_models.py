@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from scripts.studies.discrete_data import problems
 from torchgb import InputError, models
-from torchgb.core.sites import survey
+from torchgb.core.latents.sites import survey
 from torchgb.infer import MSNG
-from torchgb.infer.conditionals import DiscreteConditional
-from torchgb.infer.mapped import Mapped
-from torchgb.infer.replay import log_factors, replay, total
+from torchgb.infer.tracing.conditionals import DiscreteConditional
+from torchgb.infer.tracing.replay import log_factors, replay, total
+from torchgb.infer.tracing.vectorise import Mapped
 
 LINKS = torch.tensor([[1.0, 1, 1, 0], [1, 0, 0, 0], [1, 0, 0, 1], [0, 0, 1, 0]])
 X = torch.tensor([[1.0, 0, 1, 1], [0, 0, 1, 0]])

@@ -9,7 +9,7 @@ from sklearn.decomposition import PCA
 
 import torchgb
 from tests.montecarlo import assert_moments, assert_same_distribution
-from torchgb.core.monitor import Monitor
+from torchgb.core.runtime.monitor import Monitor
 from torchgb.distributions import SequentialBingham
 from torchgb.methods.pca import resampling
 from torchgb.methods.pca.simulate import simulate

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgb.core.threads import thread_map
+from torchgb.core.runtime.threads import thread_map
 from torchgb.infer.compiler.emit import emit
 from torchgb.infer.compiler.fuse import LEAVES, fuse
 from torchgb.infer.compiler.graph import Array, Node

@@ -9,7 +9,7 @@ import torch
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, to_numpy
 from torchgb.core.names import plain
-from torchgb.methods.binned.bins import Bins, factorized
+from torchgb.methods.binned.data.label_map import Bins, factorized
 
 UNASSIGNED = "unassigned"
 

@@ -14,17 +14,18 @@ from sklearn.utils.validation import check_is_fitted
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.fit import Fit, Name
-from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions
 from torchgb.core.precision import full_precision
-from torchgb.core.ranks import join
-from torchgb.methods.binned import annotation, references
-from torchgb.methods.binned.cells import Source
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.ranks import join
+from torchgb.methods.binned import annotation
+from torchgb.methods.binned.data import references
+from torchgb.methods.binned.data.cells import Source
+from torchgb.methods.binned.data.references import Labelled
 from torchgb.methods.binned.fitting import fit_binned
-from torchgb.methods.binned.model import BinnedFit, Query
-from torchgb.methods.binned.problem import Problem
-from torchgb.methods.binned.references import Labelled
-from torchgb.methods.binned.solver import violations
+from torchgb.methods.binned.result import BinnedFit, Query
+from torchgb.methods.binned.solver.problem import Problem
+from torchgb.methods.binned.solver.proximal import violations
 from torchgb.methods.binned.training import Layout
 
 if TYPE_CHECKING:

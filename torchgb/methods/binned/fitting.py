@@ -12,18 +12,18 @@ from sklearn.utils.multiclass import type_of_target
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.identity import Sketch
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.monitor import Monitor
-from torchgb.methods.binned import references
-from torchgb.methods.binned.bins import Bins, inseparable, overshadowed
-from torchgb.methods.binned.cells import Cells, Source, take_genes
-from torchgb.methods.binned.design import moments, reciprocal
-from torchgb.methods.binned.matrices import Matrix, Shard, by_row
-from torchgb.methods.binned.model import BinnedFit, plain_parameters
-from torchgb.methods.binned.references import Labelled, Recipe
+from torchgb.core.runtime.identity import Sketch
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.methods.binned.data import references
+from torchgb.methods.binned.data.cells import Cells, Source, take_genes
+from torchgb.methods.binned.data.label_map import Bins, inseparable, overshadowed
+from torchgb.methods.binned.data.matrices import Matrix, Shard, by_row
+from torchgb.methods.binned.data.references import Labelled, Recipe
+from torchgb.methods.binned.result import BinnedFit, plain_parameters
+from torchgb.methods.binned.solver.design import moments, reciprocal
+from torchgb.methods.binned.solver.tuning import Grids
 from torchgb.methods.binned.training import Trained, Trainer, lay_out
-from torchgb.methods.binned.tuning import Grids
 
 
 @dataclass

@@ -14,10 +14,10 @@ from torchgb.core.fit import Fit, Name, to_numpy
 from torchgb.core.names import positions
 from torchgb.infer.posterior import GibbsPosterior
 from torchgb.losses import BinnedCrossEntropy
-from torchgb.methods.binned.design import as_torch
-from torchgb.methods.binned.matrices import row_blocks
-from torchgb.methods.binned.model import BinnedFit, Query
-from torchgb.methods.binned.references import Labelled, filled
+from torchgb.methods.binned.data.matrices import row_blocks
+from torchgb.methods.binned.data.references import Labelled, filled
+from torchgb.methods.binned.result import BinnedFit, Query
+from torchgb.methods.binned.solver.design import as_torch
 from torchgb.methods.binned.training import Layout
 
 _VAGUE = 10.0

@@ -10,16 +10,16 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions
-from torchgb.methods.binned.bins import Bins, factorized, inseparable
-from torchgb.methods.binned.design import Design
-from torchgb.methods.binned.matrices import Matrix, by_row
-from torchgb.methods.binned.problem import Rows
-from torchgb.methods.binned.references import Labelled
-from torchgb.methods.binned.sharded import problem_for
-from torchgb.methods.binned.solver import Solution, solve
-from torchgb.methods.binned.tuning import Grids, Tuned, tune
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.methods.binned.data.label_map import Bins, factorized, inseparable
+from torchgb.methods.binned.data.matrices import Matrix, by_row
+from torchgb.methods.binned.data.references import Labelled
+from torchgb.methods.binned.solver.design import Design
+from torchgb.methods.binned.solver.problem import Rows
+from torchgb.methods.binned.solver.proximal import Solution, solve
+from torchgb.methods.binned.solver.sharded import problem_for
+from torchgb.methods.binned.solver.tuning import Grids, Tuned, tune
 
 
 @dataclass(frozen=True)

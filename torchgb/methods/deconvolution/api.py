@@ -13,10 +13,10 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.monitor import Monitor
 from torchgb.core.placement import on_device, placement
 from torchgb.core.precision import full_precision
-from torchgb.core.ranks import join
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.ranks import join
 from torchgb.methods.deconvolution import caveats, sampling
 from torchgb.methods.deconvolution.assembly import assemble
 from torchgb.methods.deconvolution.functionals import Mixtures, pairs

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from torchgb.core.states import recorded
+from torchgb.core.runtime.states import recorded
 
 # Compiled code takes the priors and the forms of s as numbers.
 PRIORS = ("auto", "miw", "mlfa", "mlfa2")

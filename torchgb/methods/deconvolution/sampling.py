@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.monitor import Monitor
-from torchgb.core.ranks import ALONE, Ranks
-from torchgb.infer.hamiltonian import Block
-from torchgb.infer.runner import run_chains
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.ranks import ALONE, Ranks
+from torchgb.infer.mcmc.hmc import Block
+from torchgb.infer.mcmc.run import run_chains
 from torchgb.methods.deconvolution.functionals import Mixtures, pairs
 from torchgb.methods.deconvolution.problem import (
     MLFA,

@@ -17,9 +17,9 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import biject_to
 
-from torchgb.core.monitor import Monitor
 from torchgb.core.random import GlobalStreams, seeded
-from torchgb.core.states import recorded
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.states import recorded
 from torchgb.methods.deconvolution.batched.matrices import cholesky, inverse
 from torchgb.methods.deconvolution.functionals import Mixtures
 from torchgb.methods.deconvolution.model import Deconvolution

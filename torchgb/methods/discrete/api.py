@@ -13,13 +13,13 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions, twins_warning
 from torchgb.core.placement import on_device
 from torchgb.core.precision import full_precision
 from torchgb.core.random import seeded
-from torchgb.infer.climb import UNSETTLED, climb
-from torchgb.infer.msng import MSNG
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.infer.vi.msng import MSNG
+from torchgb.infer.vi.training import UNSETTLED, climb
 from torchgb.methods.discrete.annotation import Annotation
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.discrete.votes import Votes, read_priors, read_votes

@@ -13,9 +13,9 @@ from torch.special import entr
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError
+from torchgb.core.latents.sites import Values
 from torchgb.core.placement import on_device
 from torchgb.core.random import seeded
-from torchgb.core.sites import Values
 
 _ENTRIES = 2**21  # In one chunk of (samples, units, children).
 

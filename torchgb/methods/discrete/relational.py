@@ -14,8 +14,8 @@ from torch.special import log_ndtr
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError
+from torchgb.core.latents.sites import Values
 from torchgb.core.placement import on_device
-from torchgb.core.sites import Values
 from torchgb.methods.discrete.networks import entropy
 
 _ENTRIES = 2**21  # In one chunk of (samples, variables, nodes).

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
+from torchgb.core.latents.sites import Values
 from torchgb.core.precision import full_precision
-from torchgb.core.sites import Values
-from torchgb.infer.sequential import SequentialPosterior
-from torchgb.infer.stage import Stage
+from torchgb.infer.sequential.posterior import SequentialPosterior
+from torchgb.infer.sequential.stage import Stage
 from torchgb.methods.glm import groups as second
 from torchgb.methods.glm.inputs import Design, design
 

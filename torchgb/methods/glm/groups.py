@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
-from torchgb.infer.inner import InnerChains
+from torchgb.infer.mcmc.short_chains import InnerChains
 from torchgb.losses import QuasiLikelihood
 
 _POOLED_ROWS = 20  # A group's dispersion is pulled to the pooled one, as by this many rows.

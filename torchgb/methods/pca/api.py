@@ -12,11 +12,11 @@ from torchgb.core import checks
 from torchgb.core.errors import listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.monitor import Monitor
 from torchgb.core.names import plain
 from torchgb.core.precision import full_precision
 from torchgb.core.random import GlobalStreams, seeded
-from torchgb.core.ranks import join
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.ranks import join
 from torchgb.distributions.rejection import embed_frames
 from torchgb.methods.pca import resampling
 from torchgb.methods.pca.calibration import match_radii, posterior_frames

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchgb.core.monitor import Monitor
+from torchgb.core.runtime.monitor import Monitor
 from torchgb.distributions.rejection import draw_frames
 from torchgb.methods.pca.frames import LEVEL, aligned, angles, radii
 from torchgb.methods.pca.inputs import Spectrum

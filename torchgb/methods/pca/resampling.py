@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
-from torchgb.core.monitor import Monitor
 from torchgb.core.random import GlobalStreams
-from torchgb.infer.bootstrap import resamples
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.infer.calibration.bootstrap import resamples
 
 _ENTRIES = 2**21  # In one batch of replicates.
 _SPARE = 5  # Vectors that the iteration carries beyond those that are wanted.

@@ -8,18 +8,18 @@ from typing import Any
 import torch
 
 from torchgb.core.fit import Name
-from torchgb.core.monitor import Monitor
 from torchgb.core.precision import full_precision
-from torchgb.core.ranks import join
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.ranks import join
 from torchgb.kernels import compositional_kl
+from torchgb.methods.quantification.data.chunks import Tally, read_and_sum
+from torchgb.methods.quantification.data.matching import Inputs, Reading
+from torchgb.methods.quantification.data.moments import worker
+from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.estimate import estimate
-from torchgb.methods.quantification.evidence import Data
-from torchgb.methods.quantification.given import matrix_classes
-from torchgb.methods.quantification.inputs import Inputs, Reading
-from torchgb.methods.quantification.moments import worker
+from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.result import QuantificationFit
-from torchgb.methods.quantification.settings import Options
-from torchgb.methods.quantification.tally import Tally, read_and_sum
+from torchgb.methods.quantification.two_stage.known_matrix import matrix_classes
 
 
 @full_precision()

@@ -3,15 +3,15 @@
 import numpy as np
 import torch
 
-from torchgb.methods.quantification.calibration import rough_matrix
-from torchgb.methods.quantification.evidence import Data, Evidence
-from torchgb.methods.quantification.model import pooled_rows
-from torchgb.methods.quantification.moments import ratio
+from torchgb.methods.quantification.checks.waic import thinned, waic
+from torchgb.methods.quantification.data.moments import ratio
+from torchgb.methods.quantification.data.statistics import Data, Evidence
+from torchgb.methods.quantification.model.eta import rough_matrix
+from torchgb.methods.quantification.model.priors import Prior
+from torchgb.methods.quantification.model.pyro_model import pooled_rows
 from torchgb.methods.quantification.overall import Overall
-from torchgb.methods.quantification.populations import Groups
-from torchgb.methods.quantification.priors import Prior
 from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
-from torchgb.methods.quantification.waic import thinned, waic
+from torchgb.methods.quantification.two_stage.populations import Groups
 
 
 def assemble(

@@ -11,17 +11,17 @@ import torch
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name, describe, to_numpy
-from torchgb.core.monitor import Monitor
 from torchgb.core.names import key, natural_order
 from torchgb.core.precision import full_precision
-from torchgb.core.ranks import join
-from torchgb.methods.quantification import logits
-from torchgb.methods.quantification.alignment import aligned
-from torchgb.methods.quantification.evidence import Labeled
-from torchgb.methods.quantification.moments import Sums, distinct, normalised
-from torchgb.methods.quantification.rows import Rows, read_rows
-from torchgb.methods.quantification.settings import Options, Settings
-from torchgb.methods.quantification.shares import result_dtype, to_shares
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.ranks import join
+from torchgb.methods.quantification.data.alignment import aligned
+from torchgb.methods.quantification.data.moments import Sums, distinct, normalised
+from torchgb.methods.quantification.data.probabilities import result_dtype, to_shares
+from torchgb.methods.quantification.data.statistics import Labeled
+from torchgb.methods.quantification.data.tables import Rows, read_rows
+from torchgb.methods.quantification.model import regression as logits
+from torchgb.methods.quantification.options import Options, Settings
 
 _LEAST_PER_PART = 10
 
@@ -100,7 +100,7 @@ def regress_compositions(
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
-    from torchgb.methods.quantification import logit_fitting
+    from torchgb.methods.quantification.two_stage import regression_fit as logit_fitting
 
     options = Options(eta, chains=chains, draws=draws, warmup=warmup, max_thin=max_thin)
     concentration = checks.positive("prior", prior)

@@ -6,19 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.monitor import Monitor
 from torchgb.core.names import positions
-from torchgb.methods.quantification import caveats, given, misfit, priors
+from torchgb.core.runtime.monitor import Monitor
 from torchgb.methods.quantification.assembly import assemble
-from torchgb.methods.quantification.conditional import UNMIXED
-from torchgb.methods.quantification.evidence import Data, Evidence
-from torchgb.methods.quantification.free import fit_free
+from torchgb.methods.quantification.checks import caveats, misfit
+from torchgb.methods.quantification.data.statistics import Data, Evidence
+from torchgb.methods.quantification.joint.fit import fit_free
+from torchgb.methods.quantification.model import priors
+from torchgb.methods.quantification.model.priors import Prior
+from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.overall import Overall
-from torchgb.methods.quantification.populations import Groups, fit_populations
-from torchgb.methods.quantification.priors import Prior
 from torchgb.methods.quantification.result import QuantificationFit
-from torchgb.methods.quantification.settings import Options
-from torchgb.methods.quantification.structured import fit_structured
+from torchgb.methods.quantification.two_stage import known_matrix as given
+from torchgb.methods.quantification.two_stage.populations import Groups, fit_populations
+from torchgb.methods.quantification.two_stage.prevalence import UNMIXED
+from torchgb.methods.quantification.two_stage.structured import fit_structured
 
 
 def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFit:

@@ -12,7 +12,7 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, Name, describe, to_numpy
 from torchgb.core.names import positions
-from torchgb.methods.quantification.priors import Prior
+from torchgb.methods.quantification.model.priors import Prior
 
 INTERVALS = ("credible", "sandwich")
 
@@ -43,7 +43,7 @@ class QuantificationFit(Fit):
         CC counts each row's likeliest class, and PA averages the probabilities. ACC and APA adjust
         those by the labelled rows' plain matrix, or else by the given one, within the simplex.
         """
-        from torchgb.methods.quantification.classical import classical_estimates
+        from torchgb.methods.quantification.checks.classical import classical_estimates
 
         shares = self._kept("classical_shares", "the classical estimates")
         matrices = self._tensors.get("classical_matrices")
@@ -65,8 +65,8 @@ class QuantificationFit(Fit):
 
     def misclassification_at(self, covariates: Mapping[Name, Any]) -> pd.DataFrame:
         """Return `misclassification` for a row with these covariates, such as `{"age": 40}`."""
-        from torchgb.methods.quantification.covariates import Term, encode
-        from torchgb.methods.quantification.logits import matrices_at
+        from torchgb.methods.quantification.data.covariates import Term, encode
+        from torchgb.methods.quantification.model.regression import matrices_at
 
         if not self._extras.get("terms"):
             raise InputError("This fit has no covariates. Read misclassification instead.")
@@ -86,7 +86,7 @@ class QuantificationFit(Fit):
 
         With a structure or covariates, it is the posterior of the matrices alone.
         """
-        from torchgb.methods.quantification import model
+        from torchgb.methods.quantification.model import pyro_model as model
 
         device, source = self.draws["prevalence"].device, self.info.get("matrix")
         if "logits_slots" in self._tensors:
@@ -154,7 +154,7 @@ class QuantificationFit(Fit):
         return to_numpy(self._tensors[name])
 
     def _logits(self) -> Any:
-        from torchgb.methods.quantification.logits import Logits
+        from torchgb.methods.quantification.model.regression import Logits
 
         return Logits(*(self._tensors[f"logits_{name}"].numpy() for name in Logits._fields))  # type: ignore[arg-type]
 
@@ -180,7 +180,7 @@ class PopulationsFit(QuantificationFit):
     @property
     def raw(self) -> pd.Series:
         """Each population's plain average of the predictions, over all classifiers."""
-        from torchgb.methods.quantification.classical import mean_shares
+        from torchgb.methods.quantification.checks.classical import mean_shares
 
         means = mean_shares(to_numpy(self._tensors["classical_shares"][1]))
         return pd.Series(means.ravel(), self._index(), name="raw")

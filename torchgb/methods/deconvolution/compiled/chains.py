@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchgb.core.fit import to_numpy
-from torchgb.core.ranks import ALONE, Ranks
-from torchgb.core.states import InPlace
+from torchgb.core.runtime.ranks import ALONE, Ranks
+from torchgb.core.runtime.states import InPlace
 from torchgb.kernels.simd import compiled, helper
 from torchgb.methods.deconvolution.compiled.covariances import (
     draw_factor_analysers,

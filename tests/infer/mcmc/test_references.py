@@ -1,0 +1,23 @@
+"""The benchmark's models against posteriordb's reference posteriors."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+import torchgb
+
+BENCHMARK = runpy.run_path(
+    str(Path(__file__).parents[3] / "scripts/benchmarks/engine/posteriors.py")
+)
+
+
+@pytest.mark.filterwarnings("ignore:.*steps diverged")
+@pytest.mark.parametrize("name", BENCHMARK["MODELS"])
+def test_a_model_compiles_and_meets_its_reference(name, request):
+    model = BENCHMARK["MODELS"][name]
+    if real := model in BENCHMARK["REAL"]:
+        request.getfixturevalue("data_dir")
+    fit = torchgb.infer.fit(model, *BENCHMARK["data_of"](name), draws=1500, seed=0)
+    assert fit.converged and fit.info["backend"] == "compiled"
+    assert not real or max(BENCHMARK["errors"](name, fit.draws)) < 0.1

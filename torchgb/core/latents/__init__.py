@@ -1,0 +1,1 @@
+"""A Pyro model's latent sites, and unconstrained coordinates for them."""

@@ -1,0 +1,293 @@
+"""Survey a Pyro model: its latent sites, their supports and plates, and a place to start."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.poutine.indep_messenger import CondIndepStackFrame
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints
+from torch.overrides import TorchFunctionMode
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.latents.sphere import Stereographic, directions
+from torchgb.core.placement import on_device, placement, unvalidated
+from torchgb.core.random import seeded
+from torchgb.core.runtime.ranks import ALONE, Ranks
+
+Values = dict[str, Tensor]
+
+_VAGUE = 20.0  # A prior this wide, in free coordinates, says nothing about where to start.
+
+
+@dataclass
+class Site:
+    """A latent site. Its shapes are one run's, so a subsampled plate has its batch's size."""
+
+    name: str
+    value: Tensor  # A plausible one.
+    event_dim: int
+    plates: tuple[CondIndepStackFrame, ...]  # The vectorised ones.
+    # Continuous sites: the map from free coordinates, and the prior's spread in them.
+    transform: Transform | None = None
+    spread: Tensor | None = None
+    # Discrete sites: every value (K,) that an element can take, or (K, K) if one-hot.
+    choices: Tensor | None = None
+    enumerated: bool = False  # Whether the model marks it for Pyro to sum out.
+    prior: Any = None  # Its distribution in the surveyed run.
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.value.shape[: self.value.ndim - self.event_dim]
+
+    @property
+    def element_shape(self) -> torch.Size:
+        """The shape of a discrete site's variables, without a one-hot axis."""
+        assert self.choices is not None
+        return self.value.shape[: self.value.ndim + 1 - self.choices.ndim]
+
+    def index(self, value: Tensor) -> Tensor:
+        """Map a discrete site's values to their places among `choices`."""
+        assert self.choices is not None
+        return value.argmax(-1) if self.choices.ndim > 1 else (value - self.choices[0]).long()
+
+
+@dataclass
+class Survey:
+    """What one run of a model shows."""
+
+    function: Callable[..., Any]
+    args: tuple
+    kwargs: Mapping[str, Any]
+    sites: dict[str, Site]
+    etas: dict[str, float]  # By loss site.
+    deterministic: list[str]
+    subsampled: dict[str, bool]  # By plate: whether the model is handed its indices.
+    parameters: list[Tensor]  # The unconstrained tensors behind its `pyro.param` sites.
+    size: int  # The entries of all tensors that a run makes, as a measure of its memory.
+    device: torch.device
+    ranks: Ranks = ALONE  # The processes that fit it.
+    backend: Any = None  # An `infer.backend.Backend`. Without one, densities run in torch.
+
+    def run(self) -> Any:
+        return self.function(*self.args, **self.kwargs)
+
+    @property
+    def values(self) -> Values:
+        return {name: site.value for name, site in self.sites.items()}
+
+    @property
+    def discrete(self) -> list[str]:
+        return [name for name, site in self.sites.items() if site.transform is None]
+
+
+def survey(
+    model: Callable[..., Any],
+    args: tuple = (),
+    kwargs: Mapping[str, Any] | None = None,
+    init: Mapping[str, Any] | None = None,
+) -> Survey:
+    """Run the model, unseen by other handlers and random streams. `init` gives starting values."""
+    kwargs = kwargs or {}
+    run = functools.partial(model, *args, **kwargs)
+    held = [*model.parameters(), *model.buffers()] if isinstance(model, torch.nn.Module) else []
+    device, dtype = placement([*args, *kwargs.values(), *held])
+    start = Start(init or {}, dtype)
+    with poutine.block(), seeded(0, device), on_device(device), torch.no_grad():
+        try:
+            trace: Any = poutine.trace(start(run)).get_trace()
+        except ValueError as error:
+            if "log_factor" not in str(error):
+                raise
+            with pyro.validation_enabled(False):  # A NaN factor is judged later, with its name.
+                trace = poutine.trace(start(run)).get_trace()
+        moving = _moving_supports(run, trace, dtype)
+        size = _measure(run, {name: site.value for name, site in start.sites.items()})
+    unknown = [name for name in init or {} if name not in start.sites]
+    if unknown or not start.sites:
+        raise InputError(
+            f"init names {listing(unknown)}, but the latent sites are {listing(start.sites)}."
+            if start.sites
+            else "The model has no latent site. Give it a prior, with pyro.sample."
+        )
+    for name in moving:
+        # No fixed map or list fits these. `log_factors` makes the outside impossible instead.
+        site = start.sites[name]
+        site.transform = site.transform and biject_to(constraints.real)
+        site.choices = None
+
+    samples = {name: node for name, node in trace.nodes.items() if node["type"] == "sample"}
+    return Survey(
+        model,
+        args,
+        kwargs,
+        start.sites,
+        {name: node["infer"]["eta"] for name, node in samples.items() if "eta" in node["infer"]},
+        [name for name, node in samples.items() if node["infer"].get("_deterministic")],
+        {
+            name: name in start.handed
+            for name, node in samples.items()
+            if site_is_subsample(node) and len(node["value"]) != node["fn"].size
+        },
+        [_unconstrained(trace.nodes[name]["value"]) for name in trace.param_nodes],
+        size,
+        next(iter(start.sites.values())).value.device,
+    )
+
+
+def elementwise(support: Any) -> Any:
+    """Strip the wrappers that only regroup a support's axes."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
+
+
+def tensor_bounds(distribution: Any) -> list[Tensor]:
+    """Return the bounds of the support that come from the distribution's parameters."""
+    support = elementwise(getattr(distribution, "support", None))
+    bounds = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    return [bound for bound in bounds if isinstance(bound, Tensor)]
+
+
+def _unconstrained(value: Any) -> Tensor:
+    subsampled = getattr(value, "_pyro_unconstrained_param", None)
+    return value.unconstrained() if subsampled is None else subsampled
+
+
+class _Counter(TorchFunctionMode):
+    entries = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result._base is None:
+            self.entries += result.numel()
+        return result
+
+
+def _measure(run: Callable[[], Any], values: Values) -> int:
+    """Count the entries that a run makes. Its sites check their data here, and never again."""
+    with _Counter() as counter:
+        with pyro.validation_enabled(False):
+            trace: Any = poutine.trace(poutine.condition(run, values)).get_trace()
+        for name, node in trace.nodes.items():
+            if node["type"] == "sample":
+                checked = node["mask"] is None and not tensor_bounds(node["fn"])
+                try:
+                    (node["fn"] if checked else unvalidated(node["fn"])).log_prob(node["value"])
+                except ValueError as error:
+                    raise InputError(
+                        f"Site {name!r} cannot take its data. Correct them. {error}"
+                    ) from error
+    return counter.entries
+
+
+def _moving_supports(run: Callable[[], Any], trace: Any, dtype: torch.dtype | None) -> set[str]:
+    """Name the sites whose bounds depend on other sites."""
+    latent = [name for name, node in trace.iter_stochastic_nodes() if not site_is_subsample(node)]
+    bounded = {name: tensor_bounds(trace.nodes[name]["fn"]) for name in latent}
+    moving: set[str] = set()
+    for _ in range(8 if any(bounded.values()) else 0):
+        with pyro.validation_enabled(False):
+            other = poutine.trace(Start({}, dtype, jitter=True)(run)).get_trace()
+        for name in bounded.keys() & other.nodes.keys():
+            if not all(map(torch.equal, bounded[name], tensor_bounds(other.nodes[name]["fn"]))):
+                moving.add(name)
+    return moving
+
+
+class Start(Messenger):
+    """Give each continuous site a central value, where a draw from a vague prior would overflow."""
+
+    def __init__(
+        self, init: Mapping[str, Any], dtype: torch.dtype | None = None, jitter: bool = False
+    ) -> None:
+        super().__init__()
+        self.init, self.jitter = init, jitter
+        self.dtype = dtype  # For improper priors, which have none of their own.
+        self.sites: dict[str, Site] = {}
+        self.handed: set[str] = set()
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name, prior = msg["name"], msg["fn"]
+        if site_is_subsample(msg) and msg["value"] is not None:
+            self.handed.add(name)
+        if site_is_subsample(msg) or msg["is_observed"]:
+            return
+        plates = tuple(frame for frame in msg["cond_indep_stack"] if frame.vectorized)
+        if elementwise(prior.support).is_discrete:
+            value = prior.sample()
+            site = Site(name, value, prior.event_dim, plates, choices=_choices(prior, value))
+            site.enumerated = msg["infer"].get("enumerate") == "parallel"
+        elif elementwise(prior.support) is pyro.distributions.constraints.sphere:
+            value = directions(prior, (), self.dtype)
+            if name in self.init:
+                value = _given(name, self.init[name], value, prior.support)
+            spread = torch.full_like(value[..., 1:], 0.5)
+            site = Site(name, value, prior.event_dim, plates, Stereographic(value), spread)
+        else:
+            transform = _transform(name, prior)
+            centre, spread = _centre_and_spread(prior, transform, self.dtype)
+            centre = centre + self.jitter * spread.clamp(max=1) * torch.randn_like(centre)
+            site = Site(name, transform(centre), prior.event_dim, plates, transform, spread)
+        if name in self.init:
+            site.value = _given(name, self.init[name], site.value, prior.support)
+        self.sites[name], site.prior, msg["value"] = site, prior, site.value
+
+
+def _transform(name: str, prior: Any) -> Transform:
+    support = prior.support
+    if isinstance(support, constraints.MixtureSameFamilyConstraint):
+        support = support.base_constraint
+    try:
+        return biject_to(support)
+    except NotImplementedError as error:
+        raise InputError(
+            f"Site {name!r} has the support {support}, which no free coordinates map to. "
+            "Sample a real vector and transform it yourself."
+        ) from error
+
+
+def _centre_and_spread(
+    prior: Any, transform: Transform, dtype: torch.dtype | None
+) -> tuple[Tensor, Tensor]:
+    """Return zero where the prior finds it plausible, or else the median; and a robust sd."""
+    count = max(11, min(101, 2**22 // max(1, prior.shape().numel())))
+    try:
+        draws = transform.inv(prior.sample((count,))).nan_to_num(0, 1e3, -1e3).sort(0).values
+    except NotImplementedError:  # An improper prior.
+        centre = torch.zeros(transform.inverse_shape(prior.shape()), dtype=dtype)
+        return centre, torch.ones_like(centre)
+    low, median, high = draws[count // 10], draws[count // 2], draws[-1 - count // 10]
+    spread = (high - low) / 2.56
+    vague = (spread > _VAGUE) & (median.abs() < 3 * spread)
+    return median.masked_fill(((low < 0) & (high > 0)) | vague, 0), spread.masked_fill(
+        spread == 0, 1
+    )
+
+
+def _choices(prior: Any, value: Tensor) -> Tensor | None:
+    support = elementwise(prior.support)
+    if isinstance(support, type(constraints.one_hot)):
+        return torch.eye(value.shape[-1]).to(value)
+    if isinstance(support, type(constraints.boolean)):
+        return torch.arange(2).to(value)
+    if isinstance(support, constraints.integer_interval):
+        low, high = torch.as_tensor(support.lower_bound), torch.as_tensor(support.upper_bound)
+        return torch.arange(int(low.min()), int(high.max()) + 1).to(value)
+    return None
+
+
+def _given(name: str, given: Any, like: Tensor, support: Any) -> Tensor:
+    value = torch.as_tensor(given, dtype=like.dtype, device=like.device).detach()
+    if value.shape not in ((), like.shape) or not support.check(value.expand_as(like)).all():
+        raise InputError(
+            f"init[{name!r}] must have shape {tuple(like.shape)} and lie in {support}, but has "
+            f"shape {tuple(value.shape)} or lies outside. Change it, or leave it out."
+        )
+    return value.expand_as(like).clone()

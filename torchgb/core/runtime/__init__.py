@@ -1,0 +1,1 @@
+"""What surrounds a running fit: its monitor, checkpoint, ranks and threads."""

@@ -1,0 +1,135 @@
+"""The one channel through which every long loop reports."""
+
+import os
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from torchgb.core.errors import InputError
+from torchgb.core.random import resolve_seed
+from torchgb.core.runtime import identity
+from torchgb.core.runtime.checkpoint import Checkpoint
+from torchgb.core.runtime.ranks import ALONE, Ranks
+
+
+class Monitor:
+    """A progress bar on a terminal, and TensorBoard when given a folder or a writer.
+
+    Args:
+        title: The bar's label and the first part of every tag.
+        log_dir: A folder for TensorBoard's event files.
+        writer: The caller's own `SummaryWriter`. It is flushed and left open.
+        progress: Whether to draw the bar. By default, only if stderr is a terminal.
+        checkpoint: The file in which the loops are saved.
+        ranks: The processes that run them. Only rank 0 reports.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        log_dir: str | os.PathLike[str] | None = None,
+        writer: Any = None,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        ranks: Ranks = ALONE,
+    ) -> None:
+        if log_dir is not None and not isinstance(log_dir, str | os.PathLike):
+            raise InputError("log_dir must be a path. Pass a SummaryWriter as writer= instead.")
+        if log_dir is not None and writer is not None:
+            raise InputError("Both log_dir and writer were given. Pass only one of them.")
+        if ranks.rank:
+            log_dir, writer, progress = None, None, False
+        self.ranks, self.checkpoint = ranks, Checkpoint(checkpoint, title, ranks)
+        self._title = title
+        self._log_dir = log_dir
+        self._writer = writer
+        self._progress = sys.stderr.isatty() if progress is None else progress
+        self._bar: Any = None
+
+    def begin(
+        self, seed: int | None, device: torch.device | None, facts: Callable[[], Mapping[str, Any]]
+    ) -> int:
+        """Check that all ranks and the checkpoint are of one run, and return its seed.
+
+        Args:
+            seed: The user's. By default the checkpoint's, or else a fresh one.
+            device: Where the run works.
+            facts: Gives the data and the settings on which the result depends, by name.
+        """
+        chosen = resolve_seed(self.checkpoint.facts.get("seed") if seed is None else seed)
+        if self.checkpoint.path is None and self.ranks.size == 1:
+            return chosen
+        chosen, device = self.ranks.first(chosen), device or torch.device("cpu")
+        own = {"seed": seed, "device": device.type, **facts()}
+        own = {name: identity.fingerprint(value) for name, value in own.items()}
+        first, *others = self.ranks.gather(own)
+        for rank, other in enumerate(others, start=1):
+            if wrong := identity.differences(other, first):
+                raise InputError(
+                    f"Rank {rank} was given {'; '.join(wrong)}, unlike rank 0. Give all ranks the "
+                    "same. If each has rows of its own, pass distributed='shards'."
+                )
+        self.checkpoint.adopt(first | {"seed": chosen}, device)
+        return chosen
+
+    def __enter__(self) -> Self:
+        if self._log_dir is not None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(os.fspath(self._log_dir))
+        self.checkpoint.__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._close_bar()
+        self.checkpoint.__exit__(*error)
+        if self._log_dir is not None:
+            self._writer.close()
+        elif self._writer is not None:
+            self._writer.flush()
+
+    @property
+    def logging(self) -> bool:
+        """Whether TensorBoard is listening. If not, a loop may skip costly statistics."""
+        return self._writer is not None
+
+    def phase(self, name: str, steps: int) -> None:
+        """Start a new bar of `steps` steps."""
+        self._close_bar()
+        if self._progress:
+            self._bar = tqdm(desc=f"{self._title}: {name}", total=steps, leave=False)
+
+    def advance(self, steps: int = 1) -> None:
+        """Move the bar on."""
+        if self._bar is not None:
+            self._bar.update(steps)
+
+    def reach(self, steps: int) -> None:
+        """Put the bar at so many steps, as a loop that may have been resumed does."""
+        if self._bar is not None:
+            self._bar.update(steps - self._bar.n)
+
+    def scalars(self, group: str, values: Mapping[Any, float], step: int) -> None:
+        """Log one curve point per name, under a heading of its own."""
+        if self.logging:
+            for name, value in values.items():
+                self._writer.add_scalar(self._tag(group, name), value, step)
+
+    def histograms(self, group: str, values: Mapping[Any, np.ndarray], step: int) -> None:
+        """Log one histogram per name."""
+        if self.logging:
+            for name, value in values.items():
+                self._writer.add_histogram(self._tag(group, name), value, step, bins="sqrt")
+
+    def _tag(self, group: str, name: object) -> str:
+        # TensorBoard nests on "/", so a user's name gets a look-alike.
+        return f"{self._title}.{group}/" + str(name).replace("/", "\N{DIVISION SLASH}")
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

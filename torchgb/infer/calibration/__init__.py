@@ -1,0 +1,1 @@
+"""Choose the learning rate eta so that intervals hold."""

@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo: transitions, their warm-up, and the loop that runs them."""

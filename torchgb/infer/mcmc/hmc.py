@@ -1,0 +1,114 @@
+"""Hamiltonian Monte Carlo for chains that share one tuning.
+
+All chains take trajectories of a length fixed in advance, so a batch of them needs no branch on
+a tensor. Step and length are jittered, which avoids resonance and lets a chain leave a stiff
+corner (Neal, "MCMC using Hamiltonian dynamics"). This module tunes and runs; a `Chains` moves.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.states import recorded
+
+TARGET_ACCEPTANCE = 0.85
+ADAPTATION_GAIN = 0.3
+#: Each trajectory's step and number of steps are their tuned values times 1 +- this.
+JITTER = 0.6
+#: An energy error above this marks a trajectory as divergent. It is rejected, and counted.
+DIVERGENCE = 1000.0
+_MOST_LEAPS = 512
+_WINDOWS = (0.05, 0.05, 0.1, 0.15, 0.2, 0.3, 0.15)  # Shares of the warm-up.
+
+
+@recorded("Tuning", "step leaps scale")
+@dataclass(frozen=True)
+class Tuning:
+    """A leapfrog step, the number of them per trajectory, and each coordinate's scale."""
+
+    step: float
+    leaps: int
+    scale: np.ndarray  # (dimensions,); zero freezes a coordinate
+
+
+class Block(NamedTuple):
+    """What a run of iterations gave."""
+
+    values: np.ndarray  # (chains, iterations, values): the quantities to report
+    acceptance: float
+    divergences: int
+
+
+class Trial(NamedTuple):
+    """What a run of warm-up iterations gave."""
+
+    positions: np.ndarray  # (chains, iterations, dimensions)
+    acceptance: float
+    steps: np.ndarray  # (chains,): the geometric mean step over the second half of the run
+
+
+class Chains(Protocol):
+    """Markov chains that keep their own state, as a live object of `core.states`."""
+
+    def adapt(self, tuning: Tuning, iterations: int) -> Trial:
+        """Move on, with each chain steering its own step to the target acceptance."""
+
+    def sample(self, tuning: Tuning, draws: int, thin: int) -> Block:
+        """Move on with the tuning fixed, and keep every `thin`-th state."""
+
+
+def warm_up(
+    chains: Chains, scale: np.ndarray, iterations: int, watched: slice, monitor: Monitor
+) -> Tuning:
+    """Tune the chains.
+
+    Args:
+        chains: The chains, which are left at the end of the warm-up.
+        scale: A first guess at each coordinate's posterior sd.
+        iterations: The length of the warm-up.
+        watched: The coordinates whose slowest direction sets the trajectory's length.
+        monitor: Where to report.
+    """
+    run = SimpleNamespace(tuning=Tuning(0.1, 8, scale), duration=1.0, done=0)
+    monitor.phase("warm-up", iterations)
+    for window in monitor.checkpoint.loop("warm-up", len(_WINDOWS), run=run, chains=chains):
+        tuning, length = run.tuning, max(4, round(_WINDOWS[window] * iterations))
+        trial = chains.adapt(tuning, length)
+        if 0 < window < len(_WINDOWS) - 1:
+            positions = trial.positions.reshape(-1, len(scale))
+            weight = len(positions) / (len(positions) + 20)
+            variance = weight * positions.var(0) + (1 - weight) * tuning.scale**2
+            tuning = replace(tuning, scale=np.where(scale > 0, np.sqrt(variance), 0))
+            run.duration = _quarter_period(positions[:, watched] / tuning.scale[watched])
+        step = float(np.median(trial.steps))
+        leaps = min(math.ceil(run.duration / step), _MOST_LEAPS)
+        run.tuning, run.done = replace(tuning, step=step, leaps=leaps), run.done + length
+        monitor.reach(run.done)
+        report = {"step_size": step, "leapfrog_steps": leaps, "acceptance": trial.acceptance}
+        monitor.scalars("warmup", report, run.done)
+    return run.tuning
+
+
+class Tuned:
+    """Chains after their warm-up."""
+
+    def __init__(self, chains: Chains, tuning: Tuning) -> None:
+        self._chains, self._tuned, self._tuning = chains, tuning, tuning
+
+    def sample(self, draws: int, thin: int) -> Block:
+        return self._chains.sample(self._tuning, draws, thin)
+
+    def halve(self, times: int) -> None:
+        """Take trajectories of the tuned length in smaller steps."""
+        step, leaps = self._tuned.step / 2**times, self._tuned.leaps * 2**times
+        self._tuning = replace(self._tuned, step=step, leaps=leaps)
+
+
+def _quarter_period(positions: np.ndarray) -> float:
+    """Return the time in which the widest direction of (draws, dimensions) forgets its start."""
+    widest = np.linalg.eigvalsh(np.atleast_2d(np.cov(positions.T)))[-1]
+    return math.pi / 2 * math.sqrt(max(widest, 1.0))

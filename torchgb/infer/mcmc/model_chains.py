@@ -1,0 +1,187 @@
+"""Run NUTS or Gibbs chains to convergence, and name their draws."""
+
+import abc
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from torchgb.core.fit import Name, to_numpy
+from torchgb.core.latents.sites import Survey, Values
+from torchgb.core.random import GlobalStreams
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.threads import torch_on_one_thread
+from torchgb.infer.laplace import Quadratic
+from torchgb.infer.mcmc.gibbs_sweep import Sweep, Updates
+from torchgb.infer.mcmc.hmc import Block
+from torchgb.infer.mcmc.nuts import NoUTurn, Point
+from torchgb.infer.mcmc.run import run_chains
+from torchgb.infer.tracing.log_joint import Target
+
+
+@dataclass
+class Draws:
+    """What an engine gives."""
+
+    values: Values  # By latent site: (chains, draws, ...)
+    info: dict[str, Any] = field(default_factory=dict)
+    complaint: str | None = None  # Why it has not converged.
+
+
+class Sampler(Protocol):
+    """Chains on a model, as a live object of `core.states`."""
+
+    stops: list[int]  # The iterations at which the calls of `tune` end.
+    stride: int  # The most iterations to ask for at a time.
+    halve: Callable[[int], None] | None  # As in `run_chains`.
+
+    def tune(self, iterations: int) -> float:
+        """Go on to the warm-up's next stop, and return the mean acceptance."""
+
+    def block(self, draws: int, thin: int) -> Block:
+        """Go on, and return the sites' values side by side."""
+
+
+class _InTorch(abc.ABC):
+    """Chains that take one iteration per call, and tune themselves during the first."""
+
+    stride = 25  # Iterations between two looks at the device.
+
+    def __init__(self, model: Survey, warmup: int) -> None:
+        self._model, self.stops = model, [*range(self.stride, warmup, self.stride), warmup]
+
+    @abc.abstractmethod
+    def _advance(self) -> tuple[Values, Tensor, Tensor]:
+        """Return the chains' values, their mean acceptance and the number of divergences."""
+
+    def tune(self, iterations: int) -> float:
+        return self.block(1, iterations).acceptance
+
+    def block(self, draws: int, thin: int) -> Block:
+        kept, reports = [], []
+        for _ in range(draws):
+            for _ in range(thin):
+                values, *report = self._advance()
+                reports.append(report)
+            kept.append(_side_by_side(values, self._model, 1))
+        acceptance, divergences = map(torch.stack, zip(*reports, strict=True))
+        drawn = to_numpy(torch.stack(kept, 1))
+        return Block(drawn, float(acceptance.mean()), int(divergences.sum()))
+
+
+class _TorchNuts(_InTorch):
+    _saved: ClassVar = {"point": "_point", "transition": "_transition"}
+
+    def __init__(self, target: Target, start: Tensor, scale: Tensor, warmup: int) -> None:
+        super().__init__(target.model, warmup)
+        self._target, self._transition = target, NoUTurn(scale, warmup)
+        self._point = Point(start, *target.value_and_gradient(start))
+        self.halve: Any = functools.partial(setattr, self._transition, "halvings")
+
+    def _advance(self) -> tuple[Values, Tensor, Tensor]:
+        density, space = self._target.value_and_gradient, self._target.space
+        self._point, acceptance, divergent = self._transition(density, self._point)
+        return space.constrain(self._point.position)[0], acceptance.mean(), divergent.sum()
+
+
+class _CompiledNuts:
+    _saved: ClassVar = {"nuts": "_nuts"}
+
+    def __init__(self, target: Target, start: Tensor, scale: Tensor, warmup: int) -> None:
+        from torchgb.infer.mcmc.native.nuts import NativeNuts
+
+        rates = (target.own_rates(1.0, start),)
+        self._target, self._halvings = target, 0
+        self._nuts = NativeNuts(target.density.native, rates, start, scale, warmup)
+        self.stops, self.stride = self._nuts.stops, self._nuts.stride
+        self.halve: Any = functools.partial(setattr, self, "_halvings")
+
+    @torch_on_one_thread()
+    def tune(self, iterations: int) -> float:
+        return float(self._nuts.tune().acceptance.mean())
+
+    @torch_on_one_thread()
+    def block(self, draws: int, thin: int) -> Block:
+        moves = self._nuts.sample(draws, thin, self._halvings)
+        values = self._target.space.constrain(moves.positions)[0]
+        kept = to_numpy(_side_by_side(values, self._target.model, 2))
+        return Block(kept, float(moves.acceptance.mean()), int(moves.divergent.sum()))
+
+
+def nuts_chains(model: Survey, chains: int, warmup: int, near: Quadratic | None) -> Sampler:
+    """Return NUTS, started with the scales of `near` if calibration has found them."""
+    target = Target(model, "NUTS")
+    start = target.starts(chains)
+    scale = target.space.spread if near is None else near.factor.to(start)
+    return (_CompiledNuts if target.density.native else _TorchNuts)(target, start, scale, warmup)
+
+
+class GibbsChains(_InTorch):
+    """Gibbs sweeps."""
+
+    _saved: ClassVar = {"states": "_states", "sweep": "_sweep", "done": "_done"}
+
+    def __init__(self, model: Survey, chains: int, warmup: int, updates: Updates | None) -> None:
+        super().__init__(model, warmup)
+        self._sweep, self._warmup, self._done = Sweep(model, updates, warmup), warmup, 0
+        self.halve: Any = self._sweep.halve if "nuts" in (updates or {}).values() else None
+        if model.discrete:
+            self._states = self._sweep.starts(chains)
+        else:
+            target = Target(model, "Gibbs sampling")
+            gradient = target.value_and_gradient(target.starts(1, climb=False))[1]
+            free = target.starts(chains, bool(gradient.isfinite().all()))
+            self._states = target.space.constrain(free)[0]
+
+    def _advance(self) -> tuple[Values, Tensor, Tensor]:
+        self._states, acceptance, divergences = self._sweep(self._states)
+        self._done += 1
+        if self._done == self._warmup:
+            self._sweep.check(self._states)
+        return self._states, acceptance, divergences
+
+
+def sample(
+    sampler: Sampler,
+    model: Survey,
+    names: Sequence[Name],
+    *,
+    draws: int,
+    max_thin: int,
+    eta: float,
+    monitor: Monitor,
+    variable: str = "trace",
+) -> Draws:
+    """Warm up and draw. `names` are those of the sites' first numbers, which are judged."""
+    state, stops = [sampler, GlobalStreams(model.device)], [0, *sampler.stops]
+    monitor.phase("warm-up", stops[-1])
+    for step in monitor.checkpoint.loop("warm-up", len(stops) - 1, chains=state):
+        acceptance = sampler.tune(stops[step + 1] - stops[step])
+        monitor.scalars("warmup", {"acceptance": acceptance}, stops[step + 1])
+        monitor.reach(stops[step + 1])
+    run = run_chains(
+        sampler.block,
+        state,
+        stride=sampler.stride,
+        draws=draws,
+        max_thin=max_thin,
+        variable=variable,
+        names=names,
+        monitor=monitor,
+        eta=eta,
+        halve=sampler.halve,
+    )
+    parts = torch.from_numpy(run.values).split([v.numel() for v in model.values.values()], -1)
+    values = {
+        name: part.reshape(part.shape[:2] + like.shape).to(like)
+        for (name, like), part in zip(model.values.items(), parts, strict=True)
+    }
+    return Draws(values, run.info, run.complaint)
+
+
+def _side_by_side(values: Values, model: Survey, leading: int) -> Tensor:
+    parts = [values[name].double() for name in model.sites]
+    return torch.cat([part.reshape(*part.shape[:leading], -1) for part in parts], -1)

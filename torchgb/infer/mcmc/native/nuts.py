@@ -1,0 +1,133 @@
+"""NUTS on a compiled density. It is tuned as `infer.nuts` is, with the chains' windows pooled."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgb.infer.mcmc.adaptation import matched_factor, window_ends
+from torchgb.infer.mcmc.native import nuts_transition as trajectories
+from torchgb.infer.mcmc.native.nuts_transition import (
+    ACCEPTANCE,
+    DIVERGENT,
+    LEAPS,
+    LOG_DENSITY,
+    LOG_STEP,
+)
+from torchgb.infer.mcmc.nuts import DEPTH, EARLY, EARLY_DEPTH, TARGET_ACCEPTANCE, shared_log_step
+from torchgb.infer.tracing.compiled import WORK_PER_CALL, Compiled, seeds
+
+_LEAPS = 30  # What a trajectory is taken to have, in sizing the calls.
+
+
+class Options(NamedTuple):
+    target_acceptance: float = TARGET_ACCEPTANCE
+    depth: int = DEPTH
+    dense: bool = True  # Whether the mass matrix may be.
+    tunes_step: bool = True
+    tunes_mass: bool = True
+
+
+class Moves(NamedTuple):
+    positions: Tensor  # (chains, draws, size)
+    acceptance: Tensor  # (chains, iterations)
+    divergent: Tensor
+    leaps: Tensor
+
+
+class NativeNuts:
+    """Chains from `start`, on `density(position, *others)`.
+
+    `scale` is a guess at the posterior sds (size,), or at a factor of its covariance.
+    """
+
+    _saved: ClassVar = {
+        "position": "position",
+        "factor": "factor",
+        "log_step": "log_step",
+        "done": "done",
+        "window": "_window",
+        "log_steps": "_log_steps",
+    }
+
+    def __init__(
+        self,
+        density: Compiled,
+        others: tuple[Tensor, ...],
+        start: Tensor,
+        scale: Tensor,
+        warmup: int,
+        options: Options | None = None,
+    ) -> None:
+        self._density, self._others, self._options = density, others, options or Options()
+        self.position, self.factor = start.double(), scale.double()
+        self.log_step = torch.full_like(self.position[:, 0], math.nan)
+        self.done, self._warmup = 0, warmup
+        self._window: list[Tensor] = []  # Positions and gradients, since the last new mass matrix.
+        self._log_steps: list[Tensor] = []
+        #: The most iterations in one call.
+        self.stride = max(
+            1, int(WORK_PER_CALL / (_LEAPS * len(start) * density.cost(start, *others)))
+        )
+        self._ends = window_ends(warmup) if self._options.tunes_mass else []
+        #: Where the calls of the warm-up end.
+        self.stops = sorted({*self._ends, *range(self.stride, warmup, self.stride), warmup} - {0})
+
+    def tune(self) -> Moves:
+        """Go on to the warm-up's next stop."""
+        options, stop = self._options, next(stop for stop in self.stops if stop > self.done)
+        depth = min(options.depth, EARLY_DEPTH) if stop <= EARLY * self._warmup else options.depth
+        count, target = stop - self.done, options.target_acceptance * options.tunes_step
+        self.log_step, kept, records = self._run(self.log_step, count, 1, depth, target, 2)
+        self._window.append(kept)
+        self._log_steps.append(records[..., LOG_STEP])
+        self.done = stop
+        if stop in self._ends:
+            usual = self._fetch_stragglers(records[:, -1, LOG_DENSITY])
+            positions, gradients = torch.cat(self._window, 1)[usual].unbind(2)
+            self.factor = matched_factor(positions, gradients, self.factor, options.dense)
+            self._window, self._log_steps = [], []
+            if options.tunes_step:
+                self.log_step = torch.full_like(self.log_step, math.nan)
+        elif stop == self._warmup:
+            self.log_step = shared_log_step(torch.cat(self._log_steps, 1).T)
+            self._window, self._log_steps = [], []
+        return _moves(kept, records)
+
+    def sample(self, draws: int, thin: int, halvings: int = 0) -> Moves:
+        """Go on with the tuning fixed, and the step size halved so many times."""
+        log_step = self.log_step - halvings * math.log(2)
+        found, kept, records = self._run(log_step, draws, thin, self._options.depth, 0.0, 1)
+        self.log_step = self.log_step.where(~self.log_step.isnan(), found)  # With no warm-up.
+        return _moves(kept, records)
+
+    def _fetch_stragglers(self, heights: Tensor) -> Tensor:
+        """Move the chains that are stuck far below most to the middle one. Say which were not.
+
+        No volume makes up for so wide a gap, so a mode that holds any mass keeps its chains.
+        """
+        middle, chain = heights.median(0)
+        usual = ~(heights < middle - 50 - 10 * self.position.shape[1])
+        self.position = self.position.where(usual[:, None], self.position[chain])
+        return usual
+
+    def _run(
+        self, log_step: Tensor, draws: int, thin: int, depth: int, target: float, parts: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        (chains, size), factor = self.position.shape, self.factor
+        factors = torch.stack([factor, factor.T] if factor.ndim == 2 else [factor[None]] * 2)
+        tuned = sum(part.shape[1] for part in self._log_steps)
+        _, self.position, log_step, kept, records = self._density.drive(
+            trajectories.run,
+            self._others,
+            [seeds(chains), self.position, log_step],
+            [(draws, parts, size), (draws * thin, 5)],
+            (factors.numpy(), depth, float(target), tuned),
+            _LEAPS * draws * thin,
+        )
+        return log_step, kept, records
+
+
+def _moves(kept: Tensor, records: Tensor) -> Moves:
+    return Moves(kept[:, :, 0], *(records[..., at] for at in (ACCEPTANCE, DIVERGENT, LEAPS)))

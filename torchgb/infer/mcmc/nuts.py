@@ -1,0 +1,205 @@
+"""The No-U-Turn sampler, with chains as a tensor axis.
+
+Trajectories are sampled in proportion to their density (Betancourt, "A Conceptual Introduction to
+Hamiltonian Monte Carlo"). All chains double theirs together, and one that has turned ignores the
+rest. The device is asked once per doubling whether any is still going, and never per step.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgb.core.runtime.states import recorded
+from torchgb.infer.mcmc.adaptation import Windows, matched_factor
+from torchgb.infer.mcmc.hmc import DIVERGENCE
+
+#: Maps positions (chains, size) to log densities and gradients.
+Density = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+TARGET_ACCEPTANCE = 0.85
+DEPTH, EARLY_DEPTH = 10, 6
+EARLY = 0.35  # The share of the warm-up in which trajectories are kept short.
+
+
+@recorded("Point", "position value gradient")
+class Point(NamedTuple):
+    position: Tensor
+    value: Tensor
+    gradient: Tensor
+
+
+class _Edge(NamedTuple):
+    """The end of a trajectory. Momentum and force are in the metric's white coordinates."""
+
+    position: Tensor
+    momentum: Tensor
+    force: Tensor
+
+
+class _Tree(NamedTuple):
+    first: Tensor  # The momentum at the end where it began.
+    last: _Edge
+    momentum_sum: Tensor
+    proposal: Point
+    log_weight: Tensor
+    acceptance: Tensor  # The mean over its points.
+    divergent: Tensor
+    stopped: Tensor
+
+
+class NoUTurn:
+    """A transition that tunes its metric and step during its first `warmup` calls.
+
+    `scale` is a guess at the posterior sds (size,), or at a factor of its covariance.
+    """
+
+    _saved: ClassVar = {
+        "factor": "_factor",
+        "windows": "_windows",
+        "log_step": "_log_step",
+        "log_steps": "_log_steps",
+    }
+
+    def __init__(self, scale: Tensor, warmup: int) -> None:
+        self._factor = scale
+        self._windows = Windows(warmup)
+        self._log_step: Tensor | None = None
+        self._log_steps: list[Tensor] = []
+        #: How often the tuned step size is halved, in answer to divergences.
+        self.halvings = 0
+
+    def __call__(self, density: Density, point: Point) -> tuple[Point, Tensor, Tensor]:
+        """Return the next point, and each chain's acceptance and whether it diverged."""
+        if self._log_step is None:
+            self._log_step, self._log_steps = self._first_log_step(density, point), []
+        windows = self._windows
+        step = self._log_step.exp() * (0.8 + 0.4 * torch.rand_like(self._log_step))
+        step = step / 2**self.halvings
+        depth = EARLY_DEPTH if windows.progress < EARLY else DEPTH
+        point, acceptance, divergent = self._transition(density, point, step, depth)
+        if windows.progress < 1:
+            self._log_step = self._log_step + 2 * windows.gain * (acceptance - TARGET_ACCEPTANCE)
+            self._log_steps.append(self._log_step)
+            window = windows.add(point.position, point.gradient)
+            if window:
+                self._factor, self._log_step = (
+                    matched_factor(window[0], window[1], self._factor),
+                    None,
+                )
+            elif windows.progress == 1:
+                self._log_step = shared_log_step(torch.stack(self._log_steps))
+        return point, acceptance, divergent
+
+    def _first_log_step(self, density: Density, point: Point) -> Tensor:
+        """Halve each chain's step until one leap keeps the energy."""
+        step = torch.ones_like(point.value)
+        edge, energy = self._kick(point)
+        for _ in range(50):
+            long = (
+                self._leaf(density, edge, step.to(edge.force).unsqueeze(-1), energy).log_weight < -1
+            )
+            if not long.any():
+                break
+            step = torch.where(long, step / 2, step)
+        return step.log()
+
+    def _kick(self, point: Point) -> tuple[_Edge, Tensor]:
+        momentum = torch.randn_like(point.position)
+        energy = momentum.square().sum(-1) / 2 - point.value
+        return _Edge(point.position, momentum, self._force(point.gradient)), energy
+
+    def _transition(
+        self, density: Density, point: Point, step: Tensor, most: int
+    ) -> tuple[Point, Tensor, Tensor]:
+        behind, energy = self._kick(point)
+        ahead, momentum_sum = behind, behind.momentum
+        log_weight = accepted = leaps = torch.zeros_like(energy)
+        going = torch.ones_like(energy, dtype=torch.bool)
+        divergent = ~going
+        step = step.to(momentum_sum).unsqueeze(-1)
+        for depth in range(most):
+            # `ahead` is the end that grows. Turning round swaps the ends.
+            turn = torch.rand_like(step) < 0.5
+            ahead, behind = _pick(turn, behind, ahead), _pick(turn, ahead, behind)
+            step = torch.where(turn, -step, step)
+            tree = self._grow(density, ahead, step, energy, depth)
+            accepted = accepted + going * tree.acceptance * 2**depth
+            leaps = leaps + going * 2**depth
+            divergent = divergent | (going & tree.divergent)
+            going = going & ~tree.stopped
+            take = going & (torch.rand_like(energy).log() < tree.log_weight - log_weight)
+            point = _pick(take.unsqueeze(-1), tree.proposal, point)
+            going = going & ~_turned(behind.momentum, ahead.momentum, momentum_sum, tree)
+            if not going.any():
+                break
+            ahead, momentum_sum = tree.last, momentum_sum + tree.momentum_sum
+            log_weight = torch.logaddexp(log_weight, tree.log_weight)
+        return point, accepted / leaps, divergent
+
+    def _grow(
+        self, density: Density, edge: _Edge, step: Tensor, energy: Tensor, depth: int
+    ) -> _Tree:
+        if depth == 0:
+            return self._leaf(density, edge, step, energy)
+        near = self._grow(density, edge, step, energy, depth - 1)
+        far = self._grow(density, near.last, step, energy, depth - 1)
+        log_weight = torch.logaddexp(near.log_weight, far.log_weight)
+        take = torch.rand_like(energy).log() < far.log_weight - log_weight
+        turned = _turned(near.first, near.last.momentum, near.momentum_sum, far)
+        return _Tree(
+            near.first,
+            far.last,
+            near.momentum_sum + far.momentum_sum,
+            _pick(take.unsqueeze(-1), far.proposal, near.proposal),
+            log_weight,
+            (near.acceptance + far.acceptance) / 2,
+            near.divergent | (far.divergent & ~near.stopped),
+            near.stopped | far.stopped | turned,
+        )
+
+    def _leaf(self, density: Density, edge: _Edge, step: Tensor, energy: Tensor) -> _Tree:
+        momentum = torch.addcmul(edge.momentum, step, edge.force, value=0.5)
+        factor = self._factor
+        velocity = momentum * factor if factor.ndim == 1 else momentum @ factor.T
+        # A chain that has diverged runs on with the others, and the model must not be fed NaN.
+        position = torch.addcmul(edge.position, step, velocity).nan_to_num(0, 0, 0)
+        value, gradient = density(position)
+        force = self._force(gradient)
+        momentum = torch.addcmul(momentum, step, force, value=0.5)
+        log_weight = energy + value - torch.linalg.vecdot(momentum, momentum) / 2
+        log_weight = log_weight.nan_to_num(-math.inf, -math.inf, -math.inf)
+        divergent = log_weight < -DIVERGENCE
+        last, point = _Edge(position, momentum, force), Point(position, value, gradient)
+        acceptance = log_weight.clamp(max=0).exp()
+        return _Tree(momentum, last, momentum, point, log_weight, acceptance, divergent, divergent)
+
+    def _force(self, gradient: Tensor) -> Tensor:
+        return gradient * self._factor if self._factor.ndim == 1 else gradient @ self._factor
+
+
+def shared_log_step(log_steps: Tensor) -> Tensor:
+    """Map the last window's (iterations, chains) to the log step size that each chain keeps."""
+    own = log_steps[len(log_steps) // 3 :].mean(0)
+    # Chains share a step, but one in a stiff corner keeps what lets it move.
+    return torch.minimum(own + 0.7, own.median())
+
+
+def _pick(which: Tensor, chosen: Any, other: Any) -> Any:
+    """Choose between two tuples of tensors, chain by chain. `which` is (chains, 1)."""
+    masks = {1: which[:, 0], 2: which}
+    return type(chosen)(
+        *(torch.where(masks[a.ndim], a, b) for a, b in zip(chosen, other, strict=True))
+    )
+
+
+def _turned(first: Tensor, last: Tensor, momentum_sum: Tensor, far: _Tree) -> Tensor:
+    """Check a trajectory joined to `far`, and each of the two with one step across the joint."""
+    end = far.last.momentum
+    sums = torch.stack(
+        [momentum_sum + far.momentum_sum, momentum_sum + far.first, far.momentum_sum + last]
+    )
+    ends = torch.stack([first, first, last, end, far.first, end]).unflatten(0, (2, 3))
+    return (torch.linalg.vecdot(ends, sums) <= 0).any((0, 1))

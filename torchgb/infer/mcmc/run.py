@@ -1,0 +1,176 @@
+"""Run a sampler until its chains agree, reporting as it goes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from torchgb.core.diagnostics import MAX_R_HAT, MIN_ESS, ess_and_r_hat, meets_standard
+from torchgb.core.errors import listing
+from torchgb.core.fit import Name
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.infer.mcmc.hmc import Block
+
+_BLOCKS = 10
+#: The share of a Hamiltonian sampler's trajectories that may diverge. Where more do, it cannot
+#: enter some region at its step size, and its draws are biased.
+MOST_DIVERGENT = 0.001
+MOST_HALVINGS = 4
+_MOST_INVALID = 0.05  # The share of another sampler's steps that may meet a NaN density.
+_MOST_TRACED = 100
+
+
+@dataclass(frozen=True)
+class Run:
+    """The kept draws (chains, draws, values), and what to say about them."""
+
+    values: np.ndarray
+    info: dict[str, float | int]
+    complaint: str | None
+
+
+def run_chains(
+    sample: Callable[[int, int], Block],
+    state: Any,
+    *,
+    draws: int,
+    max_thin: int,
+    variable: str,
+    names: Sequence[Name],
+    monitor: Monitor,
+    eta: float,
+    first_thin: int = 1,
+    stride: int | None = None,
+    halve: Callable[[int], None] | None = None,
+) -> Run:
+    """Draw, and double the run's length until it has converged or `max_thin` is reached.
+
+    A longer run is thinned, so the memory and the shape of the result are known in advance.
+
+    Args:
+        sample: Maps (draws, thin) to the chains' next block.
+        state: The live objects that `sample` changes, for the checkpoint.
+        draws: How many draws to keep per chain.
+        max_thin: The longest run, in iterations per kept draw.
+        variable: What the leading values are called.
+        names: Their names. These are the values that are traced and judged.
+        monitor: Where to report.
+        eta: The learning rate, for the log.
+        first_thin: The shortest run.
+        stride: About the most iterations between two chances to save. By default a tenth of all.
+        halve: For a Hamiltonian sampler: sets how often its tuned step size is halved. When too
+            many trajectories diverge, the draws are discarded and it starts again with one more.
+    """
+    run = SimpleNamespace(thin=first_thin, done=0, accepted=0.0, divergences=0, verdict=None)
+    # The finished blocks, the pieces of the next, and the sizes of those that are still to come.
+    run.kept, run.pieces, run.sizes = [], [], _block_sizes(draws)
+    careful, shown = halve is not None and monitor.checkpoint.edition > 1, None
+    if careful:
+        run.halvings, run.earlier = 0, 1.0  # And the share that diverged before the last halving.
+    for _ in monitor.checkpoint.loop("sampling", lambda: run.sizes, run=run, chains=state):
+        if shown != run.thin:
+            shown, longer = run.thin, run.thin // first_thin
+            monitor.phase("sampling" if longer == 1 else f"sampling {longer}x longer", draws)
+        left = run.sizes[0] - _length(run.pieces)
+        size = min(left, max(1, stride // run.thin)) if stride else left
+        if careful and halve:
+            halve(run.halvings)
+        block = sample(size, run.thin)
+        run.pieces.append(block.values)
+        run.done += size * run.thin
+        run.accepted += block.acceptance * size * run.thin
+        run.divergences += block.divergences
+        if careful and _should_halve(run, len(block.values), draws):
+            run.halvings, run.earlier = (
+                run.halvings + 1,
+                run.divergences / run.done / len(block.values),
+            )
+            run.thin, run.done, run.accepted, run.divergences = first_thin, 0, 0.0, 0
+            run.kept, run.pieces, run.sizes, shown = [], [], _block_sizes(draws), None
+            continue
+        monitor.reach(_length(run.kept + run.pieces))
+        if size < left:
+            continue
+        run.kept.append(np.concatenate(run.pieces, 1))
+        run.pieces, run.sizes = [], run.sizes[1:]
+        if monitor.logging:
+            _log_draws(monitor, variable, names[:_MOST_TRACED], run.kept, run.done, run.thin)
+        report = {"acceptance": block.acceptance, "divergences": run.divergences, "eta": eta}
+        monitor.scalars("sampler", report, run.done)
+        if run.sizes:
+            continue
+        run.kept = [np.concatenate(run.kept, 1)]
+        run.verdict = ess_and_r_hat(run.kept[0][..., : len(names)])
+        # More iterations cannot lift the ESS much above the number of kept draws.
+        reachable = len(block.values) * draws >= MIN_ESS
+        if reachable and 2 * run.thin <= max_thin and not meets_standard(*run.verdict).all():
+            run.kept, run.thin = [run.kept[0][:, (draws - 1) % 2 :: 2]], 2 * run.thin
+            run.sizes = _block_sizes(draws - _length(run.kept))
+
+    (values,), (ess, r_hat) = run.kept, run.verdict
+    info = {"thin": run.thin, "acceptance": run.accepted / run.done, "divergences": run.divergences}
+    divergent = run.divergences / (run.done * len(values))
+    info |= {"step_halvings": run.halvings} if careful else {}
+    too_many = divergent > (MOST_DIVERGENT if halve else _MOST_INVALID)
+    return Run(values, info, _complaint(names, ess, r_hat, divergent * too_many))
+
+
+def _should_halve(run: SimpleNamespace, chains: int, draws: int) -> bool:
+    """Whether the run has too many divergences already, and a smaller step may mend that."""
+    # At the edge of a support, trajectories end as often whatever their step.
+    futile = run.halvings > 1 and run.divergences > max(30, 0.8 * run.earlier * run.done * chains)
+    too_many = run.divergences > MOST_DIVERGENT * chains * draws * run.thin
+    return too_many and run.halvings < MOST_HALVINGS and not futile
+
+
+def _block_sizes(draws: int) -> list[int]:
+    return np.diff(np.linspace(0, draws, min(_BLOCKS, draws) + 1).astype(int)).tolist()
+
+
+def _length(blocks: list[np.ndarray]) -> int:
+    return sum(block.shape[1] for block in blocks)
+
+
+def _complaint(
+    names: Sequence[Name], ess: np.ndarray, r_hat: np.ndarray, divergent: float
+) -> str | None:
+    failing = [name for name, ok in zip(names, meets_standard(ess, r_hat), strict=True) if not ok]
+    if failing:
+        return (
+            f"The chains have not converged for {listing(failing)}: R-hat reaches "
+            f"{r_hat.max():.3f} (at most {MAX_R_HAT} is needed) and the effective sample size "
+            f"falls to {ess.min():.0f} (at least {MIN_ESS}). Raise draws and warmup."
+        )
+    if divergent:
+        return (
+            f"{divergent:.1%} of the sampler's steps diverged or met a NaN density, so it may have "
+            "missed part of the posterior. Write a hierarchy in non-centred form, use a less "
+            "extreme prior, or constrain the parameters to where the loss is finite."
+        )
+    return None
+
+
+def _log_draws(
+    monitor: Monitor,
+    variable: str,
+    names: Sequence[Name],
+    kept: list[np.ndarray],
+    done: int,
+    thin: int,
+) -> None:
+    """Log the newest block's traces and histograms, and the diagnostics of all blocks so far."""
+
+    def by_name(array: np.ndarray) -> dict:
+        return dict(zip(names, np.moveaxis(array, -1, 0), strict=True))
+
+    newest = kept[-1][..., : len(names)]
+    size = newest.shape[1]
+    for draw in range(size - 1, -1, -max(1, size // 25))[::-1]:
+        monitor.scalars(variable, by_name(newest[0, draw]), done + (draw + 1 - size) * thin)
+    monitor.histograms(f"{variable}_draws", by_name(newest), done)
+    so_far = np.concatenate([block[..., : len(names)] for block in kept], 1)
+    if so_far.shape[1] >= 8:
+        ess, r_hat = ess_and_r_hat(so_far)
+        monitor.scalars("convergence", {"min_ess": ess.min(), "max_r_hat": r_hat.max()}, done)

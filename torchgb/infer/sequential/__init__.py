@@ -1,0 +1,1 @@
+"""Sequential Gibbs posteriors: stages, each normalised given the earlier ones."""

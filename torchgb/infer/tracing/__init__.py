@@ -1,0 +1,1 @@
+"""A Pyro model as log densities for batches of states, compiled or in torch."""

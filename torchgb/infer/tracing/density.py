@@ -1,0 +1,75 @@
+"""A function of one position as a density for batches of them, compiled or in torch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgb.core.latents.sites import Survey
+from torchgb.core.latents.space import Space
+from torchgb.core.runtime.ranks import ALONE
+from torchgb.infer.bfgs import Summit, check_memory, maximise
+from torchgb.infer.recording import Tensors
+from torchgb.infer.tracing.vectorise import Mapped
+
+
+class Density:
+    """`function(position, *others)` returns a tuple of one log density.
+
+    Densities are those of the whole data, also where each rank has a shard of it. Those that
+    share `key` within a fit are compiled once.
+    """
+
+    def __init__(self, function: Callable[..., Tensors], model: Survey, key: Any) -> None:
+        self.mapped = Mapped(function, model.size, ranks=model.ranks)
+        self._sloped = Mapped(function, model.size, gradient=True, ranks=model.ranks)
+        #: The ranks over which sums of rows must be added up.
+        self.shards = model.ranks if model.ranks.sharded else ALONE
+        self._compiled: Any = None
+        if (backend := model.backend) and backend.compiles:
+            from torchgb.infer.tracing.compiled import (  # Numba takes a while to load.
+                Compiled,
+                probes,
+            )
+
+            if key not in backend.densities:
+                space, forced = Space(model.sites.values()), backend.wanted == "compiled"
+                points = probes(space.centre, space.spread)
+                backend.densities[key] = Compiled(function, points, model.ranks, forced)
+            self._compiled = backend.densities[key]
+        #: The `Compiled` that native samplers can call. Shards must be added up in between.
+        self.native: Any = None if model.ranks.sharded else self._compiled
+
+    def __call__(self, *inputs: Tensor, gradient: bool = True) -> Tensors:
+        """Map batches to log densities (batch,) in float64, and to their gradients."""
+        if self._compiled:  # A second program without the gradient would seldom pay.
+            return self.shards.mean(*self._compiled(*inputs)[: 1 + gradient])
+        return self.shards.mean(*(self._sloped if gradient else self.mapped)(*inputs))
+
+    def climb(
+        self,
+        start: Tensor,
+        others: Tensors,
+        scale: Tensor,
+        tolerance: float,
+        rounds: int,
+        flatter: float = 1.0,
+    ) -> Summit:
+        """Maximise the density over `flatter`, as `optimize.maximise` does."""
+        if not self.native:
+
+            def height(position: Tensor) -> tuple[Tensor, Tensor]:
+                value, gradient = self(position, *others)
+                return value / flatter, gradient / flatter
+
+            return maximise(height, start, scale, tolerance, rounds)
+        from torchgb.infer import bfgs_native as bfgs
+
+        check_memory(min(len(start), torch.get_num_threads()), start.shape[1])
+        factor = scale.double() if scale.ndim == 2 else scale.double().diag()
+        settings = (factor @ factor.T / flatter).numpy(), float(tolerance * flatter), rounds
+        position, value, reached = self.native.drive(
+            bfgs.run, others, [start], [(), ()], settings, 20 + 2 * start.shape[1]
+        )
+        return Summit(position.to(start.dtype), value / flatter, reached > 0)

@@ -1,0 +1,41 @@
+"""What identifies a model and its data, so that a checkpoint or another rank can be held to it."""
+
+from typing import Any
+
+import torch
+
+from torchgb.core.latents.sites import Survey, Values
+from torchgb.core.random import seeded
+from torchgb.core.runtime import identity
+from torchgb.core.runtime.ranks import warn_of_copies
+from torchgb.infer.tracing.replay import log_factors, replay
+from torchgb.infer.tracing.shards import is_data
+
+
+def facts(model: Survey) -> dict[str, Any]:
+    """Describe a model by its densities at one point, which shows data in closures too."""
+    with seeded(0, model.device), torch.no_grad():
+        nodes = replay(model, scattered(model))
+        sketches = {name: identity.Sketch(f) for name, f in log_factors(nodes).items()}
+    data: Any = model.args, model.kwargs
+    if model.ranks.sharded:
+        own = {n: sketch.numbers for n, sketch in sketches.items() if is_data(n, nodes[n], model)}
+        data, everyone = zip(*model.ranks.gather((identity.fingerprint(data), own)), strict=True)
+        for name in own:
+            found = [numbers.get(name, [0.0, 0.0]) for numbers in everyone]
+            sketches[name] = identity.Sketch(torch.tensor(found, device="cpu"))
+            if found[0][0] and all(numbers == found[0] for numbers in found):
+                warn_of_copies(f"Site {name!r} has the same data")
+    densities = {f"densities at site {name!r}": sketch for name, sketch in sketches.items()}
+    return {"data": data, "sites": list(sketches), "etas": model.etas} | densities
+
+
+def scattered(model: Survey) -> Values:
+    """Return values off the survey's. At a coefficient of 0, its column would not show."""
+    values = model.values
+    for name, site in model.sites.items():
+        if site.transform is not None and site.spread is not None:
+            free: Any = site.transform.inv(site.value)
+            turns = torch.arange(free.numel(), device=free.device).view(free.shape).to(free)
+            values[name] = site.transform(free + site.spread.clamp(max=1) * turns.cos() / 2)
+    return values

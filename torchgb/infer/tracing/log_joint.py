@@ -1,0 +1,170 @@
+"""A model's log density in free coordinates, for a batch of positions."""
+
+import functools
+import math
+
+import torch
+from pyro.distributions.util import scale_and_mask
+from torch import Tensor
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.latents.sites import Survey
+from torchgb.core.latents.space import Space
+from torchgb.core.memory import fits_in_memory
+from torchgb.infer.bfgs import Summit
+from torchgb.infer.factor import unscaled
+from torchgb.infer.tracing.density import Density
+from torchgb.infer.tracing.replay import log_factors, no_start, refuse_subsampling, replay, total
+from torchgb.infer.tracing.sparse_priors import Sparse
+from torchgb.infer.tracing.vectorise import Mapped
+
+_MOST_CLIMBED = 500  # Coordinates. The climb keeps a square matrix per chain.
+
+
+class Target:
+    """The density of a model without discrete sites.
+
+    `rates`, where it is taken, multiplies the loss: a number, or (positions, observations).
+    Densities are those of the whole data, also where each rank has a shard of it.
+    """
+
+    def __init__(self, model: Survey, purpose: str) -> None:
+        if model.discrete:
+            raise InputError(
+                f"{purpose} needs continuous sites, but {listing(model.discrete)} are discrete. "
+                "Sum them out, or use method='gibbs' with a number for eta."
+            )
+        refuse_subsampling(model, purpose)
+        self.model, self.space = model, Space(model.sites.values())
+        # One compiled density serves every eta.
+        plain, self._eta = unscaled(model)
+        function = functools.partial(log_density, plain, self.space)
+        self.density = Density(function, plain, key=(id(plain.function), id(plain.sites)))
+        self._losses = Mapped(
+            lambda free: _parts(model, self.space, free)[1:], model.size, ranks=model.ranks
+        )
+        self.shards = self.density.shards
+
+    def value(self, free: Tensor, rates: Tensor | float = 1.0) -> Tensor:
+        """Map positions (batch, size) to log densities (batch,), in float64."""
+        return self.density(free, self.own_rates(rates, free), gradient=False)[0]
+
+    def value_and_gradient(
+        self, free: Tensor, rates: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """Return the gradient too."""
+        value, gradient = self.density(free, self.own_rates(rates, free))
+        return value, gradient
+
+    def climb(
+        self, start: Tensor, rates: Tensor | float, scale: Tensor, tolerance: float, rounds: int
+    ) -> Summit:
+        """Go up from each position, as `optimize.maximise` does."""
+        return self.density.climb(start, (self.own_rates(rates, start),), scale, tolerance, rounds)
+
+    def losses(self, free: Tensor) -> Tensor:
+        """Map positions to each of this rank's observations' loss, times its weight and eta."""
+        losses = self._losses(free)[0]
+        return losses[:, : 0 if self.shards.empty else None] / self.shards.size
+
+    @functools.cached_property
+    def _rows(self) -> list[int]:
+        return self.shards.gather(self.losses(self.space.centre.unsqueeze(0)).shape[1])
+
+    @property
+    def observations(self) -> int:
+        return sum(self._rows)
+
+    def derivatives(self, mode: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+        """Return minus the Hessian, and the gradient of each of this rank's observations' term.
+
+        Both are derivatives of the density's gradient: in the position, and in each loss's rate.
+        """
+        hessian, scores, own = [], [], self._rows[self.shards.rank]
+        fits_in_memory(
+            40 * len(mode) * (own + len(mode)),
+            f"The curvature and scores of {len(mode):,} parameters on {own:,} rows",
+            "Use fewer parameters, or a number for eta with method='nuts' or a low-rank guide.",
+        )
+        mapped = self.density.mapped
+        for axes in torch.arange(len(mode), device=mode.device).split(1 + mapped.chunk // 4):
+            free = mode.repeat(len(axes), 1).requires_grad_()
+            rates = mode.new_full((len(axes), own + self.shards.empty), rate).requires_grad_()
+            height = mapped.differentiable(free, rates * self._eta)[0] + 0 * free.square().sum(-1)
+            (gradient,) = torch.autograd.grad(height.sum(), free, create_graph=True)
+            along = gradient.gather(1, axes.unsqueeze(1)).sum()
+            rows = torch.autograd.grad(along, [free, rates], materialize_grads=True)
+            hessian.append(rows[0].double())
+            scores.append(rows[1][:, :own].double())
+        (square,) = self.shards.mean(torch.cat(hessian))
+        return -(square + square.T) / 2, -rate / self.shards.size * torch.cat(scores).T
+
+    def own_rates(self, rates: Tensor | float, free: Tensor) -> Tensor:
+        """Return the rates as `density` takes them."""
+        if not isinstance(rates, Tensor):
+            return free.new_full((len(free), 1), rates * self._eta)
+        rates = rates if self._eta == 1 else rates * self._eta
+        if self.shards.size == 1 or rates.shape[1] == 1:
+            return rates
+        own = rates.split(self._rows, 1)[self.shards.rank]
+        return rates[:, :1] if self.shards.empty else own
+
+    def lacks_gradient(self) -> bool:
+        """Whether there is a loss that adds nothing to the gradient, as a 0-1 loss does."""
+        if not self.model.etas:
+            return False
+        free = self.starts(16, climb=False)
+        without, with_loss = (self.value_and_gradient(free, rate)[1] for rate in (0.0, 1.0))
+        return torch.equal(without, with_loss)
+
+    def starts(self, chains: int, climb: bool = True) -> Tensor:
+        """Return scattered positions of finite density, moved up to the posterior's bulk."""
+        centre, spread = self.space.centre, self.space.spread
+        free = centre.expand(chains, -1)
+        bad = torch.ones_like(free[:, :1], dtype=torch.bool)
+        # Far below the centre lie the walls of an exponential, which no climb gets down from.
+        level = self.value(centre.unsqueeze(0)).nan_to_num(-math.inf, neginf=-math.inf)
+        floor = level - 100 * (level.abs() + self.space.size)
+        pole = None  # Where the density is infinite.
+        for radius in [2.0] * 3 + [2.0**-k for k in range(24)] + [1.5**k for k in range(2, 20)]:
+            scattered = centre + radius * spread * (2 * torch.rand_like(free) - 1)
+            free = torch.where(bad, scattered, free)
+            height = self.value(free)
+            if pole is None and (height == math.inf).any():
+                pole = free[(height == math.inf).int().argmax()]
+            good = height.isfinite() & (height > floor)
+            if climb:
+                good &= self.value_and_gradient(free)[1].square().sum(-1).isfinite()
+            bad = ~good.unsqueeze(-1)
+            if not bad.any():
+                break
+        # Between infinity and zero may lie one value at which an impossible observation is finite.
+        if pole is not None and (bad.any() or radius < 2.0**-10):
+            raise no_start(self.model, self.space.constrain(pole)[0])
+        if bad.all():
+            raise no_start(self.model, self.model.values)
+        free = torch.where(bad, free[~bad[:, 0]][0], free)
+        if not climb or self.space.size > _MOST_CLIMBED:
+            return free
+        # The bulk lies about size / 2 below the mode, and a funnel's mode is no place to start.
+        return self.climb(free, 1.0, spread, self.space.size / 2, 150).position
+
+
+def log_density(model: Survey, space: Space, free: Tensor, rates: Tensor) -> tuple[Tensor]:
+    """Return the log density at one position, with each loss multiplied by its rate."""
+    rest, losses = _parts(model, space, free)
+    return (rest - (rates * losses).sum(dtype=torch.float64),)
+
+
+def _parts(model: Survey, space: Space, free: Tensor) -> tuple[Tensor, Tensor]:
+    values, log_jacobians = space.constrain(free)
+    nodes = replay(model, values)
+    factors = log_factors(nodes)
+    for at, site in enumerate(space.sites):
+        if isinstance(site.transform, Sparse):
+            node = nodes[site.name]
+            exact = site.transform.log_prior(node["fn"], space.split(free)[at])
+            factors[site.name] = scale_and_mask(exact, node["scale"], node["mask"])
+    losses = [-factors.pop(name).flatten() for name in model.etas]
+    rest = total(factors) + total(log_jacobians)
+    return rest, losses[0] if len(losses) == 1 else torch.cat([free[:0], *losses])

@@ -1,0 +1,95 @@
+"""Replay a model at given values, and read its log density site by site from the trace."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.latents.sites import Survey, Values, tensor_bounds
+from torchgb.core.placement import on_device, unvalidated
+from torchgb.infer.tracing.vectorise import Mapped
+
+
+def replay(model: Survey, values: Mapping[str, Tensor]) -> dict[str, Any]:
+    """Return the sample sites of a run in which the latent sites take `values`."""
+    with poutine.block(), pyro.validation_enabled(False), on_device(model.device):
+        trace = poutine.trace(poutine.condition(model.run, dict(values))).get_trace()
+    nodes = {name: node for name, node in trace.nodes.items() if node["type"] == "sample"}
+    nodes = {name: node for name, node in nodes.items() if not site_is_subsample(node)}
+    changed = [name for name, node in nodes.items() if not node["is_observed"]]
+    changed += [name for name in values if name not in nodes]
+    if changed:
+        raise InputError(
+            f"The sites {listing(changed)} are in some runs of the model and not in others. "
+            "Sample them always, and switch their effect off with poutine.mask."
+        )
+    return nodes
+
+
+def log_factors(nodes: Mapping[str, Any]) -> Values:
+    """Return each site's log density, scaled and masked, in the shape of its batch."""
+    factors = {}
+    for name, node in nodes.items():
+        if not node["infer"].get("_deterministic"):
+            distribution: Any = unvalidated(node["fn"])
+            value = node["value"]
+            with on_device(value.device):
+                log_prob = distribution.log_prob(value)
+            if tensor_bounds(distribution):
+                log_prob = torch.where(distribution.support.check(value), log_prob, -math.inf)
+            factors[name] = scale_and_mask(log_prob, node["scale"], node["mask"])
+    return factors
+
+
+def total(factors: Mapping[str, Tensor]) -> Tensor:
+    """Sum log densities in float64. In float32 a large sum's rounding would swamp its changes."""
+    first, *others = (factor.sum(dtype=torch.float64) for factor in factors.values())
+    return sum(others, first)
+
+
+def no_start(model: Survey, values: Mapping[str, Tensor]) -> InputError:
+    """Explain why the model has no finite density at `values`."""
+    for name, factor in log_factors(replay(model, values)).items():
+        bad = (~factor.isfinite()).flatten().nonzero()[:, 0].tolist()
+        if bad:
+            kind = "NaN" if factor.isnan().any() else "infinite"
+            return InputError(
+                f"Site {name!r} is {kind} at the starting points, in {len(bad)} of its "
+                f"{factor.numel()} entries ({listing(bad, 5)}). Check the data there for missing "
+                "or impossible values, constrain the parameters by their prior, or pass init=."
+            )
+    return InputError(
+        f"The gradient in {listing(values)} is not finite at the starting points. Look for a NaN "
+        "under a mask, or a square root or power of zero; or use method='gibbs'."
+    )
+
+
+def refuse_subsampling(model: Survey, purpose: str) -> None:
+    """Refuse a model that sees part of its data in each run."""
+    if model.subsampled:
+        raise InputError(
+            f"{purpose} needs all the data in each run, but the plates "
+            f"{listing(model.subsampled)} are subsampled. Turn that off, or use method='svi' with "
+            "a number for eta."
+        )
+
+
+def deterministic(model: Survey, values: Values) -> Values:
+    """Replay the model at each draw for its `pyro.deterministic` sites, if it can be replayed."""
+    if not model.deterministic or model.subsampled or values.keys() != model.sites.keys():
+        return {}
+
+    def read(*state: Tensor) -> tuple[Tensor, ...]:
+        nodes = replay(model, dict(zip(values, state, strict=True)))
+        return tuple(nodes[name]["value"] for name in model.deterministic)
+
+    shape = next(iter(values.values())).shape[:2]
+    found = Mapped(read, model.size)(*(value.flatten(0, 1) for value in values.values()))
+    return {name: v.unflatten(0, shape) for name, v in zip(model.deterministic, found, strict=True)}

@@ -1,0 +1,1 @@
+"""Variational inference: SVI for continuous sites, and MSNG for discrete ones."""

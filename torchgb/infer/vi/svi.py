@@ -1,0 +1,204 @@
+"""Train a guide until its ELBO stops rising, and draw from it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer import Trace_ELBO, TraceEnum_ELBO
+from torch import Tensor
+
+from torchgb import guides
+from torchgb.core import checks
+from torchgb.core.errors import InputError, listing
+from torchgb.core.latents.sites import Survey, Values
+from torchgb.core.random import GlobalStreams, seeded
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.ranks import ALONE, Ranks
+from torchgb.core.runtime.states import InPlace
+from torchgb.guides.base import Guide
+from torchgb.guides.gaussian import Continuous, Gaussian
+from torchgb.infer.laplace import NoMode, laplace
+from torchgb.infer.mcmc.model_chains import Draws
+from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.vi.msng import MSNG
+from torchgb.infer.vi.training import UNSETTLED, ascend, climb
+
+_NAMED: dict[str, Any] = {
+    "mean-field": guides.MeanField,
+    "low-rank": guides.LowRank,
+    "full": guides.FullGaussian,
+}
+_MOST_FULL = 200
+_MOST_LAPLACE = 1000
+_PARTICLES = 16
+
+
+def fit_guide(
+    model: Survey,
+    stepped: Survey,
+    guide: Any,
+    *,
+    steps: int,
+    shape: tuple[int, int],
+    eta: float,
+    monitor: Monitor,
+) -> Draws:
+    """Return draws of `shape`. `stepped` is the model as each step sees it, maybe a minibatch."""
+    if guide is None or isinstance(guide, str):
+        guide = _make_guide(model, guide)
+    args, kwargs = stepped.args, stepped.kwargs
+    with poutine.block():
+        trace = poutine.trace(guide).get_trace(*args, **kwargs)
+    missing = [
+        name for name in model.sites if name not in trace.nodes and not model.sites[name].enumerated
+    ]
+    if missing:
+        raise InputError(
+            f"The guide misses the sites {listing(missing)}. Cover every latent site; "
+            "guides.Product joins guides for different ones."
+        )
+
+    groups = _parameter_groups(trace)
+    buffers = list(guide.buffers()) if isinstance(guide, Guide) else []
+    held = InPlace([group["params"][0] for group in groups] + buffers)
+    model.ranks.align([held, GlobalStreams(model.device)], model.device)  # It may start at random.
+
+    parts = guide.modules() if isinstance(guide, Guide) else ()
+    tabled = {name for part in parts if isinstance(part, guides.Discrete) for name in part.sites}
+    with poutine.block():
+        if tabled and tabled == set(model.discrete):
+            _in_torch(model)
+            result = _by_msng(stepped, guide, steps, monitor)
+        else:
+            objective, shards = _objective(model, stepped, guide, trace)
+            result = ascend(objective, groups, held, steps, eta, shards, monitor)
+        values = _draw(guide, model, math.prod(shape))
+    result.values = {name: value.unflatten(0, shape) for name, value in values.items()}
+    result.info["guide"] = getattr(guide, "__name__", type(guide).__name__)
+    return result
+
+
+def _in_torch(model: Survey) -> None:
+    if model.backend:
+        model.backend.decline("SVI is compiled only for our continuous guides, on all the data")
+
+
+def _by_msng(model: Survey, guide: Guide, steps: int, monitor: Monitor) -> Draws:
+    msng = MSNG(model.function, guide, train_model=False)
+    least = 100 if list(guide.sites) == model.discrete and not model.subsampled else 600
+    bounds = min(least, steps), steps
+    done, settled = climb(msng, model.args, model.kwargs, bounds, model.device, monitor)
+    elbo = -msng.evaluate_loss(*model.args, **model.kwargs)
+    info = {"elbo": elbo, "steps": done, "non_finite_steps": msng.non_finite_steps}
+    return Draws({}, info, None if settled else UNSETTLED.format(done))
+
+
+def _objective(
+    model: Survey, stepped: Survey, guide: Any, trace: Any
+) -> tuple[Callable[[], Tensor], Ranks]:
+    """Return a differentiable estimate of the ELBO, and the ranks to average it over.
+
+    `trace` is one of the guide's.
+    """
+    if (
+        isinstance(guide, Continuous)
+        and list(guide.sites) == list(model.sites)
+        and not any(model.ranks.gather(bool(model.subsampled)))
+    ):
+        target = Target(model, "SVI")
+        _precondition(guide, target)
+        if not any(target.shards.gather(bool(stepped.subsampled))):
+            return _batched_objective(guide, target), ALONE
+    _in_torch(model)
+    summed = any(node.get("infer", {}).get("enumerate") for node in trace.nodes.values())
+    summed = summed or any(site.enumerated for site in model.sites.values())
+    elbo, ranks = (TraceEnum_ELBO if summed else Trace_ELBO)(), model.ranks
+
+    def estimate() -> Tensor:
+        return -elbo.differentiable_loss(stepped.function, guide, *stepped.args, **stepped.kwargs)
+
+    def on_own_stream() -> Tensor:  # Shards of other sizes would use up a shared one unequally.
+        with seeded(int(torch.randint(2**62, (), device="cpu")) + ranks.rank, model.device):
+            return estimate()
+
+    if not ranks.sharded:
+        return estimate, ALONE
+    return on_own_stream if any(ranks.gather(bool(stepped.subsampled))) else estimate, ranks
+
+
+def _parameter_groups(trace: Any) -> list[dict]:
+    leaves = {trace.nodes[name]["value"].unconstrained(): name for name in trace.param_nodes}
+    # A network's weights are far more sensitive than a guide's own, standardised parameters.
+    return [
+        {"params": [leaf], "share": 0.05 if "encoder." in name else 1.0}
+        for leaf, name in leaves.items()
+    ]
+
+
+def _make_guide(model: Survey, name: str | None) -> Guide:
+    smooth = [site for site in model.sites.values() if site.transform is not None]
+    discrete = [key for key in model.discrete if not model.sites[key].enumerated]
+    if name is None:
+        local = any(plate.name in model.subsampled for site in smooth for plate in site.plates)
+        small = sum(site.value.numel() for site in smooth) <= _MOST_FULL
+        name = "mean-field" if local else "full" if small else "low-rank"
+    kind = _NAMED[checks.one_of("guide, if not a guide,", name, list(_NAMED))]
+    parts = [kind(model, sites=[site.name for site in smooth])] if smooth else []
+    parts += [guides.Discrete(model, sites=discrete)] if discrete else []
+    if not parts:
+        raise InputError(f"All of {listing(model.sites)} are summed out. Use method='gibbs'.")
+    return parts[0] if len(parts) == 1 else guides.Product(*parts)
+
+
+def _precondition(guide: Continuous, target: Target) -> None:
+    """Move an untrained Gaussian to the Laplace fit, where that is better than staying.
+
+    Its parameters then count in posterior sds, so one step size suits any model.
+    """
+    target.starts(1)  # Names the site if there is no finite density.
+    if not isinstance(guide, Gaussian) or guide.loc.any() or target.space.size > _MOST_LAPLACE:
+        return
+
+    @torch.no_grad()
+    def elbo() -> float:
+        return float(_batched_objective(guide, target)().nan_to_num(-math.inf))
+
+    before, state = elbo(), {name: value.clone() for name, value in guide.state_dict().items()}
+    try:
+        near = laplace(target)
+    except NoMode:
+        return
+    guide._start_at(near.mode, near.factor)
+    if elbo() < before:
+        guide.load_state_dict(state)
+
+
+def _batched_objective(guide: Continuous, target: Target) -> Callable[[], Tensor]:
+    def elbo() -> Tensor:
+        free, weights, log_q = guide._weighted_draws(_PARTICLES)
+        value, gradient = target.value_and_gradient(free)
+        # Equal to `value`, with `gradient` for its slope.
+        log_p = value + ((free - free.detach()) * gradient).sum(-1)
+        terms = log_p - log_q
+        level = terms.detach().mean()  # The weights sum to 1, and a large level would cost digits.
+        return level + (weights * (terms - level)).sum()
+
+    return elbo
+
+
+@torch.no_grad()
+def _draw(guide: Any, model: Survey, count: int) -> Values:
+    if isinstance(guide, Guide):
+        return guide.sample(count, *model.args)
+    runs = [poutine.trace(guide).get_trace(*model.args, **model.kwargs) for _ in range(count)]
+    names = [name for name in model.sites if name in runs[0].nodes]
+    local = [
+        n for n in names if any(plate.name in model.subsampled for plate in model.sites[n].plates)
+    ]
+    if local:
+        raise InputError(
+            f"This guide draws only a minibatch of {listing(local)}. Use guides.MeanField."
+        )
+    return {name: torch.stack([run.nodes[name]["value"] for run in runs]) for name in names}

@@ -1,0 +1,168 @@
+"""A fitted classifier's state, as the result type that is saved, printed and plotted."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Fit, to_numpy
+from torchgb.methods.binned.data import references
+from torchgb.methods.binned.data.cells import Cells, Source, few_genes_match, take_genes
+from torchgb.methods.binned.data.expression import Scale, find_scale
+from torchgb.methods.binned.data.label_map import Bins
+from torchgb.methods.binned.data.matrices import Matrix, Stored, row_blocks
+from torchgb.methods.binned.data.references import Labelled, Recipe
+from torchgb.methods.binned.solver.design import as_torch, reciprocal
+
+COLUMNS = ("rho", "lam", "features", "objective", "validation", "iterations")  # Of the path.
+_LEAST_MATCHED = 0.5  # Of the selected genes.
+
+
+class Query(NamedTuple):
+    """Rows on the model's genes. One that their source lacks is 0 in `x`, and not `present`."""
+
+    cells: Cells
+    x: Matrix
+    present: np.ndarray
+    passed: np.ndarray  # Whether each cell passes the filters.
+    warning: str | None
+
+
+class BinnedFit(Fit):
+    """The weights' rows are the intercept, the batch effects, and the standardised genes."""
+
+    _kind: ClassVar[str] = "binned"
+
+    @functools.cached_property
+    def bins(self) -> Bins:
+        entries = [(dataset, label) for dataset, label in self._extras["entries"]]
+        return Bins(self._labels["type"], entries, self._tensors["members"].numpy())
+
+    @functools.cached_property
+    def genes(self) -> list[str]:
+        return list(map(str, self._labels["gene"]))
+
+    @property
+    def moments(self) -> np.ndarray:
+        """The genes' training means and sds (2, genes)."""
+        return self._tensors["moments"].numpy()
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Whether any training row could be of each type. The others have probability 0."""
+        return self._tensors["seen"].numpy()
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """The weights (genes, types), per sd."""
+        return to_numpy(self._tensors["weights"][-len(self.genes) :])
+
+    @property
+    def path(self) -> pd.DataFrame:
+        table = pd.DataFrame(to_numpy(self._tensors["path"]), columns=COLUMNS)
+        return table.astype({"features": int, "iterations": int})
+
+    @property
+    def recipe(self) -> Recipe | None:
+        if self._extras["recipe"] is None:
+            return None
+        shares = pd.Series(to_numpy(self._tensors["shares"]), self._labels["shared_gene"])
+        return Recipe(**self._extras["recipe"], shares=shares)
+
+    def module(self, device: torch.device) -> nn.Linear:
+        """Return the map from features to logits, with the standardisation folded in."""
+        weights, (mean, sd) = self._tensors["weights"], self.moments
+        slopes = self.slopes * reciprocal(sd)[:, None]
+        bias = np.where(self.seen, to_numpy(weights[0]) - mean @ slopes, -math.inf)
+        linear = nn.Linear(len(slopes), len(bias), device="meta")  # So no weights are drawn.
+        linear.weight, linear.bias = (
+            nn.Parameter(torch.from_numpy(part.copy()).to(device, weights.dtype))
+            for part in (slopes.T, bias)
+        )
+        return linear
+
+    def selected_genes(self, top: int | None = 10) -> pd.DataFrame:
+        """Tabulate the genes that speak most for each type, with their weight per sd."""
+        table = pd.DataFrame(self.slopes, pd.Index(self.genes, name="gene"))
+        parts = [table[at][table[at] > 0].sort_values(ascending=False)[:top] for at in table]
+        return pd.concat(parts, keys=self.bins.types, names=["type"]).to_frame("weight")
+
+    def summary(self, variable: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate each type's finely and coarsely labelled rows, and its leading genes."""
+        members, counts = self.bins.members, self._tensors["counts"].numpy()
+        fine = members.sum(1) == 1
+        table = pd.DataFrame({"fine": counts * fine @ members, "coarse": counts * ~fine @ members})
+        table.index = pd.Index(self.bins.types, name="type")
+        genes = self.selected_genes(4).reset_index().groupby("type")["gene"].agg(", ".join)
+        return table.assign(genes=genes.reindex(table.index, fill_value=""))
+
+    def _facts(self) -> list[str]:
+        info = self.info
+        facts = [
+            f"{self.slopes.any(1).sum():,} of {len(self.genes):,} genes",
+            f"lambda = {info['lam']:.3g}",
+        ]
+        facts += [f"rho = {info['rho']:.3g}"] * bool(info["rho"])
+        loss = info["validation_loss"]
+        return facts if loss is None else [*facts, f"validation loss = {loss:.3f}"]
+
+    def queries(self, cells: Cells) -> Iterator[Query]:
+        """Yield one query, or for a matrix in a file, one for each block of its rows."""
+        stored = isinstance(cells.x, Stored) and self._extras["recipe"]
+        scale = find_scale(cells.title, cells.x) if stored else None
+        return (self.query(block, scale) for block in cells.blocks())
+
+    def query(self, cells: Cells, scale: Scale | None = None) -> Query:
+        """Prepare rows as the training rows were, and match their genes by name."""
+        genes, used, recipe = self.genes, np.asarray(self.slopes.any(1)), self.recipe
+        if cells.genes is None or not self._extras["named"]:
+            if cells.x.shape[1] != self._extras["width"] or (recipe and self._extras["named"]):
+                raise InputError(
+                    f"X has {cells.x.shape[1]} features, but BinnedClassifier is expecting "
+                    f"{self._extras['width']} features as input. Pass the fitted columns"
+                    + ", with their names." * self._extras["named"]
+                    + "." * (not self._extras["named"])
+                )
+            cells = references.numbered(cells, genes if self._extras["named"] else None)
+        own = cells.genes or []
+        wanted = [gene for gene, flag in zip(genes, used, strict=True) if flag] or genes
+        if (count := len(set(wanted) & set(own))) < _LEAST_MATCHED * len(wanted):
+            raise few_genes_match(count, ("The model", wanted), (cells.title, own))
+        passed = np.ones(len(cells.names), bool)
+        if recipe:
+            cells, passed, _ = references.prepared(cells, recipe, scale)
+        x, present = take_genes(cells, genes)
+        lacking = [gene for gene, flag in zip(genes, used & ~present, strict=True) if flag]
+        warning = (
+            f"{cells.title} lacks {len(lacking)} of the model's {used.sum()} genes, or has them "
+            f"twice: {listing(lacking)}. They were set to their training means. Fit on the shared "
+            "genes to do better."
+        )
+        return Query(cells, x, present, passed, warning if lacking else None)
+
+    def labelled(self, source: Source, unmapped: str) -> Labelled:
+        """Read labelled rows, as the training rows were."""
+        parts = references.mapped(source.read(bool(self.recipe)), self.bins, unmapped)
+        queries = [self.query(part) for part in parts]
+        matrices = [references.filled(q.x, q.present, self.moments[0]) for q in queries]
+        passed = np.concatenate([query.passed for query in queries])
+        return references.joined(parts, matrices, self.bins).keep(passed)
+
+    @torch.no_grad()
+    def logits(self, module: nn.Linear, query: Query) -> Tensor:
+        """Return the logits (rows, types), without batch effects."""
+        absent = module.weight.new_tensor(self.moments[0] * ~query.present)
+        blocks = (as_torch(query.x[at], module.weight) for at in row_blocks(query.x))
+        return torch.cat([block @ module.weight.T for block in blocks]) + module(absent)
+
+
+def plain_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Return an estimator's settings as JSON can hold them."""
+    kept = {n: v for n, v in parameters.items() if n not in ("label_map", "device")}
+    return {name: np.asarray(value).tolist() for name, value in kept.items()}

@@ -1,0 +1,1 @@
+"""The penalised binned loss, its minimiser, and the path over the penalties."""

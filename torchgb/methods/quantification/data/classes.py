@@ -1,0 +1,55 @@
+"""Settle which classes there are, and their order."""
+
+from typing import Any
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name
+from torchgb.core.names import key, loose_key, natural_order, plain, twins_warning
+from torchgb.methods.quantification.data import class_map as folding
+from torchgb.methods.quantification.data.tables import Rows
+
+
+def given_classes(classes: Any) -> list[Name]:
+    """Check the names that a user gave the classes."""
+    names = [plain(name) for name in (classes.tolist() if hasattr(classes, "tolist") else classes)]
+    if isinstance(classes, str | set) or len(set(map(key, names))) < len(names):
+        raise InputError(f"classes must list each class once, in order, but is {classes!r}.")
+    return names
+
+
+def find_classes(
+    everything: list[Rows],
+    matrix: list[Name] | None,
+    class_map: folding.ClassMap | None,
+    notes: list[str],
+    partial: bool,
+) -> list[Name]:
+    """Take the first table's columns, an array's positions, a matrix's names, or all in use."""
+    if class_map is not None:
+        return matrix or folding.folded_classes(everything, class_map, notes, partial)
+    tallies = [rows for rows in everything if rows.counted and rows.columns is not None]
+    orders = [rows.columns for rows in everything if rows.columns is not None and not rows.counted]
+    arrays = [
+        rows for rows in everything if rows.columns is None and rows.probabilities is not None
+    ]
+    if arrays and not orders and matrix and not all(key(name).isdigit() for name in matrix):
+        orders = [matrix]
+    if orders and arrays:
+        if len({tuple(map(key, order)) for order in orders}) > 1:
+            raise InputError(
+                f"{arrays[0].source} has no column names, and the other tables differ in their "
+                "columns' order. Name its columns with classes=[...]."
+            )
+        notes.append(f"The columns of {arrays[0].source} were taken as {listing(orders[0])}.")
+    if orders:
+        return orders[0]
+    if arrays and arrays[0].probabilities is not None:
+        return list(range(arrays[0].probabilities.shape[1]))
+    used = [name for rows in reversed(everything) for name in rows.levels]
+    # Tables may differ in letter case, unless one of them has both spellings.
+    apart = any(twins_warning(rows.levels, "") for rows in everything)
+    spellings = {(key if apart else loose_key)(name): name for name in used}
+    names = {key(name): name for name in matrix or spellings.values()}
+    counted = {key(name): name for rows in tallies for name in rows.columns or []}
+    ordered = {name: names[name] for name in sorted(names, key=natural_order)}
+    return list((ordered if matrix else counted | ordered).values())

@@ -1,0 +1,1 @@
+"""The prevalence and the matrices sampled together, which is the default."""

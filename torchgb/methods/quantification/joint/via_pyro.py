@@ -1,0 +1,64 @@
+"""Fit the Pyro form of the posterior with the engines that serve any model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchgb.core.fit import Name, to_numpy
+from torchgb.core.latents.sites import survey
+from torchgb.core.placement import on_device
+from torchgb.core.random import seeded
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.infer.mcmc.model_chains import nuts_chains, sample
+from torchgb.infer.mcmc.run import Run
+from torchgb.infer.tracing.replay import deterministic
+from torchgb.infer.vi.svi import fit_guide
+from torchgb.methods.quantification.data.statistics import Evidence
+from torchgb.methods.quantification.model.eta import Estimate
+from torchgb.methods.quantification.model.priors import Prior
+from torchgb.methods.quantification.model.pyro_model import pooled_rows, pyro_model
+from torchgb.methods.quantification.options import Settings
+
+_MOST_STEPS = 20_000
+
+
+def draw_generically(
+    evidence: Evidence,
+    prior: Prior,
+    estimate: Estimate,
+    eta: float,
+    classes: Sequence[Name],
+    settings: Settings,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Run:
+    """Run NUTS or SVI, and lay the draws out as the exact sampler does."""
+    device, shape = settings.device, (settings.chains, settings.draws)
+    stream = seeded(int(rng.integers(2**63)), device)
+    with torch.inference_mode(False), torch.enable_grad(), stream, on_device(device):
+        start = {"prevalence": 0.9 * estimate.prevalence + 0.1 / len(classes)}
+        model = survey(pyro_model(pooled_rows(evidence), prior, eta, device), init=start)
+        model.ranks = replace(monitor.ranks, sharded=False)  # The shards have been summed.
+        if settings.method == "svi":
+            drawn = fit_guide(
+                model, model, None, steps=_MOST_STEPS, shape=shape, eta=eta, monitor=monitor
+            )
+        else:
+            drawn = sample(
+                nuts_chains(model, settings.chains, settings.warmup, None),
+                model,
+                classes,
+                draws=settings.draws,
+                max_thin=settings.max_thin,
+                eta=eta,
+                monitor=monitor,
+                variable="prevalence",
+            )
+        values = drawn.values | deterministic(model, drawn.values)
+    parts = [values["prevalence"], values["misclassification"].flatten(2)]
+    if prior.strength[:, 0].any():
+        fixed = torch.ones_like(parts[0])
+        parts += [values.get(f"strength_{k}", fixed) for k in range(len(prior.matrix))]
+    return Run(to_numpy(torch.cat(parts, -1)), drawn.info, drawn.complaint)

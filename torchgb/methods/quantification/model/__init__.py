@@ -1,0 +1,1 @@
+"""The priors, the models of the matrices, and their learning rate."""

@@ -1,0 +1,1 @@
+"""The matrices first, and then the prevalence given each draw of them."""

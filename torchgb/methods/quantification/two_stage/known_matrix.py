@@ -1,0 +1,176 @@
+"""Matrices from elsewhere, fixed or as draws. The predictions do not revise them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name, to_numpy
+from torchgb.core.names import plain, positions
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.methods.quantification.checks.waic import thinned
+from torchgb.methods.quantification.data.statistics import Evidence
+from torchgb.methods.quantification.data.tables import is_text
+from torchgb.methods.quantification.model.priors import (
+    Shrinkage,
+    by_class,
+    per_member,
+    row_tolerance,
+)
+from torchgb.methods.quantification.options import Settings
+from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.methods.quantification.two_stage.populations import draw_groups
+from torchgb.methods.quantification.two_stage.prevalence import UNMIXED, Matrices
+
+
+def matrix_classes(matrix: Any) -> list[Name] | None:
+    """Return the class names that a `matrix` or `matrix_prior` carries, if it does."""
+    if isinstance(matrix, Mapping) and matrix:
+        return matrix_classes(next(iter(matrix.values())))
+    if isinstance(matrix, Shrinkage):
+        return matrix_classes(matrix.towards)
+    if isinstance(matrix, QuantificationFit):
+        return matrix.classes
+    if isinstance(matrix, list | tuple) and matrix and isinstance(matrix[0], pd.DataFrame):
+        return matrix_classes(matrix[0])
+    if not isinstance(matrix, pd.DataFrame):
+        return None
+    if text := [name for name, column in matrix.items() if is_text(column)]:
+        raise InputError(
+            f"Column {text[0]!r} of the matrix holds text. If those are the true classes, make "
+            f"them its index: matrix.set_index({text[0]!r})."
+        )
+    return list(map(plain, matrix.columns))
+
+
+def read_matrices(
+    matrix: Any, classes: Sequence[Name], members: Sequence[Name], notes: list[str]
+) -> np.ndarray:
+    """Return draws (S, K, C, C). S is 1 if all the matrices are fixed."""
+    if isinstance(matrix, QuantificationFit):
+        matrix = _from_fit(matrix)
+    elif _axes(matrix) == 3 and len(matrix) == len(members) > 1:
+        matrix = dict(zip(members, matrix, strict=True))
+        notes.append(f"matrix was taken as one for each of {listing(members)}, and not as draws.")
+    each = [_read(part, classes, notes) for part in per_member("matrix", matrix, members)]
+    counts = {len(draws) for draws in each} - {1}
+    if len(counts) > 1:
+        raise InputError(
+            f"The classifiers' matrices have {listing(sorted(counts))} draws. Give each as many."
+        )
+    return np.stack(np.broadcast_arrays(*each), 1)
+
+
+def fit_given(
+    evidence: Evidence,
+    matrices: np.ndarray,
+    prior: np.ndarray,
+    eta: float | None,
+    settings: Settings,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Overall:
+    """Draw the prevalence once for each draw of the matrices, which all count the same."""
+    shape, count = (settings.chains, settings.draws), settings.chains * settings.draws
+    fixed = len(matrices) == 1
+    if fixed:
+        used = np.broadcast_to(matrices[0], (count, *matrices.shape[1:]))
+    else:
+        used = matrices[rng.permutation(max(count, len(matrices)))[:count] % len(matrices)]
+    found = draw_groups(evidence.unlabeled, Matrices(used), [prior], eta, rng, monitor)
+    return Overall(
+        found.prevalence.reshape(*shape, -1),
+        used.reshape(*shape, *used.shape[1:]),
+        float(found.eta[0]),
+        float(found.calibrated_eta[0]),
+        {"independent": True},
+        None if found.mixed.all() else UNMIXED.format(""),
+        fixed,
+        matrices if fixed else thinned(used[None]),
+        waic=(0.0, found.waic),
+    )
+
+
+def is_table(matrix: Any) -> bool:
+    """Whether a `matrix` or `matrix_prior` holds a matrix, and does not just name a prior."""
+    if isinstance(matrix, Mapping):
+        return all(map(is_table, matrix.values()))
+    return _axes(getattr(matrix, "towards", getattr(matrix, "concentration", matrix))) >= 2
+
+
+def _axes(value: Any) -> int:
+    try:
+        return int(np.ndim(value))
+    except ValueError:  # It is ragged.
+        return 0
+
+
+def _from_fit(fit: QuantificationFit) -> Any:
+    """Return an earlier fit's draws as tables, by classifier if it is an ensemble."""
+    size = len(fit.classes)
+    draws = fit.draws.get("misclassification", fit._tensors["mean_matrix"])
+    members = fit._labels.get("classifier", [0])
+    tables = {}
+    for name, own in zip(
+        members, to_numpy(draws).reshape(-1, len(members), size, size).swapaxes(0, 1), strict=True
+    ):
+        index = pd.MultiIndex.from_product([range(len(own)), fit.classes])
+        tables[name] = pd.DataFrame(own.reshape(-1, size), index, fit.classes)
+    return tables if "classifier" in fit._labels else tables[0]
+
+
+def _read(matrix: Any, classes: Sequence[Name], notes: list[str]) -> np.ndarray:
+    size = len(classes)
+    if isinstance(matrix, QuantificationFit):
+        matrix = _from_fit(matrix)
+    if isinstance(matrix, list | tuple) and {type(draw) for draw in matrix} == {pd.DataFrame}:
+        matrix = pd.concat(matrix, keys=range(len(matrix)))
+    if isinstance(matrix, pd.DataFrame) and matrix.index.nlevels == 2:
+        draws = _named_draws(matrix, classes)
+    elif _axes(matrix) == 3:
+        whole = to_numpy(matrix) if isinstance(matrix, torch.Tensor) else np.asarray(matrix)
+        by_class("matrix", whole[0] if len(whole) else whole, classes, 2)
+        draws = whole.astype(float)
+    elif _axes(matrix) == 2:
+        draws = by_class("matrix", matrix, classes, 2)[None]
+    else:
+        raise InputError(
+            f"matrix must be a ({size}, {size}) table, draws (draws, {size}, {size}), a Dirichlet "
+            "or an earlier fit. For an ensemble it may be a dict of one kind, by classifier."
+        )
+    draws = np.ascontiguousarray(draws)  # So that the layout does not change a sum's rounding.
+    totals = draws.sum(-1)
+    tolerance = row_tolerance(size)
+    for _, row in np.argwhere(~(draws >= 0).all(-1))[:1]:
+        raise InputError(
+            f"Row {classes[row]!r} of matrix has a negative or missing entry. Give probabilities."
+        )
+    for draw, row in np.argwhere(np.abs(totals - 1) > tolerance)[:1]:
+        remedy = "If it holds counts or Dirichlet concentrations, give it as matrix_prior."
+        if (np.abs(draws.sum(-2) - 1) <= tolerance).all():
+            remedy = "Its columns do, so transpose it."
+        raise InputError(
+            f"Row {classes[row]!r} of matrix sums to {totals[draw, row]:.4g}. Its rows are the "
+            f"true classes, and each must sum to 1. {remedy}"
+        )
+    if (miss := np.abs(totals - 1).max()) > 1e-4:
+        notes.append(f"Rows of matrix missed a sum of 1 by at most {miss:.2g}, and were rescaled.")
+    return draws / totals[..., None]
+
+
+def _named_draws(table: pd.DataFrame, classes: Sequence[Name]) -> np.ndarray:
+    """Read a table whose rows are indexed by draw and true class."""
+    draw, labels = pd.factorize(table.index.get_level_values(0))
+    by_class("matrix", table[draw == 0].droplevel(0), classes, 2)
+    codes, found = pd.factorize(table.index.get_level_values(1), use_na_sentinel=False)
+    cell = draw * len(classes) + np.array(positions("matrix", list(found), classes))[codes]
+    values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    if sorted(cell) != list(range(len(labels) * len(classes))):
+        raise InputError(f"Every draw of matrix needs one row for each of {listing(classes)}.")
+    columns = positions("matrix", list(table.columns), classes)
+    ordered = values[np.argsort(cell)][:, np.argsort(columns)]
+    return ordered.reshape(len(labels), len(classes), len(classes))

@@ -1,0 +1,97 @@
+"""The second stage: each population's prevalence, given draws of the shared matrices.
+
+The populations do not each revise the matrices. If they did, every one's prior would pull the rows
+of the matrices together, by a factor of 1 / |det M|, and enough of them would outweigh the labelled
+rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchgb.core.random import dirichlet_draws
+from torchgb.core.runtime.monitor import Monitor
+from torchgb.methods.quantification.checks.waic import thinned, waic
+from torchgb.methods.quantification.data.moments import Moments, ratio
+from torchgb.methods.quantification.data.statistics import Data
+from torchgb.methods.quantification.model.dispersion import conditional_eta, side_by_side
+from torchgb.methods.quantification.model.priors import prevalence_prior
+from torchgb.methods.quantification.options import Options
+from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.two_stage import pooling
+from torchgb.methods.quantification.two_stage.prevalence import Matrices, draw_populations
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The prevalences of G groups of rows."""
+
+    moments: Moments
+    prevalence: np.ndarray  # (draws, G, C)
+    eta: np.ndarray  # (G,)
+    calibrated_eta: np.ndarray  # (G,)
+    waic: float  # Of these rows.
+    mixed: np.ndarray  # (G,)
+    spread: np.ndarray | None = None  # (draws,), if it was estimated
+
+
+def fit_populations(
+    data: Data,
+    overall: Overall,
+    options: Options,
+    plain_prior: np.ndarray | None,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Groups:
+    """Draw the prevalences. `plain_prior` (1, C) is given where there is nothing to correct."""
+    moments = data.by_population()
+    shared = overall.matrices.reshape(-1, *overall.matrices.shape[2:])
+    matrices = Matrices(shared, overall.own_matrices, identity=plain_prior is not None)
+    centre, spread = overall.prevalence.reshape(len(shared), -1), None
+    if options.pooling is True:
+        means = side_by_side(matrices.means(len(moments)))
+        deviations = pooling.deviations(moments, means, centre.mean(0))
+        spread = pooling.draw_spread(*deviations, len(centre), rng)
+    if options.pooling:
+        strength = np.array(options.pooling) if spread is None else spread[:, None] ** -2 - 1
+        pooled = pooling.draw_prior(centre, strength, moments.rows.mean(1), rng)
+        priors = [pooled[:, None]] * len(moments)
+    elif plain_prior is not None:
+        priors = [plain_prior] * len(moments)
+    else:
+        raw = ratio(moments.mean.sum(1), moments.mean.sum((1, 2))[:, None])
+        priors = [prevalence_prior(options.prior, average, data.classes) for average in raw]
+    return replace(
+        draw_groups(moments, matrices, priors, options.rate, rng, monitor), spread=spread
+    )
+
+
+def draw_groups(
+    moments: Moments,
+    matrices: Matrices,
+    priors: list[np.ndarray],
+    rate: float | None,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Groups:
+    """Draw each group's prevalence for each draw of the matrices. No `rate` means calibrated."""
+    (count, _, classes), draws = moments.first.shape, len(matrices.shared)
+    means = side_by_side(matrices.means(count))
+    calibrated = conditional_eta(moments, means)
+    eta = calibrated if rate is None else np.full(count, rate)
+    if matrices.identity:
+        shapes = priors[0] + eta[:, None] * moments.first.sum(1)
+        drawn = dirichlet_draws(rng, np.broadcast_to(shapes, (draws, count, classes)))
+        mixed = np.ones(count, dtype=bool)
+    else:
+        drawn, mixed = draw_populations(moments, matrices, means, priors, eta, rng, monitor)
+
+    few = thinned(np.arange(draws)[None])
+
+    def fitted(at: slice) -> np.ndarray:
+        if matrices.own is None:
+            return (drawn[few, None, at] @ matrices.shared[few]).swapaxes(1, 2)
+        own = np.stack([matrices.own(g)[few] for g in range(count)[at]], 1)
+        return np.einsum("sgi,sgkij->sgkj", drawn[few, at], own)
+
+    return Groups(moments, drawn, eta, calibrated, waic(moments, fitted, eta), mixed)
