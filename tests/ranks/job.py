@@ -20,7 +20,7 @@ from tests.runs import RUNS, assert_same
 from torchgb.cli import quantify_chunks, report
 from torchgb.cli.main import main
 from torchgb.core.runtime import checkpoint
-from torchgb.methods.quantification.joint.hmc_numba import CompiledChains
+from torchgb.infer.mcmc.native.hmc import NativeChains
 
 RANK, FOLDER = int(os.environ["RANK"]), Path(sys.argv[1])
 SHARDED = {"seed": 0, "distributed": "shards"}
@@ -33,21 +33,21 @@ def shards(count):
 
 def killed():
     checkpoint._WORK_PER_SAVE = checkpoint._WRITE_EVERY = 0
-    sample, calls = CompiledChains.sample, iter(range(99))
+    sample, calls = NativeChains.sample, iter(range(99))
 
     def dying(*args):
         if RANK == 1 and next(calls) == 4:
             os.kill(os.getpid(), signal.SIGKILL)
         return sample(*args)
 
-    CompiledChains.sample = dying
+    NativeChains.sample = dying
     runs.quantify(runs.PREDICTIONS[shards(240)[0]], checkpoint=FOLDER / "run", **SHARDED)
 
 
 def resumed():
     expected = runs.quantify(seed=0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(CompiledChains, "adapt")  # The warm-up is behind it.
+        patch.delattr(NativeChains, "adapt")  # The warm-up is behind it.
         own = runs.PREDICTIONS[shards(240)[0]]
         assert_same(runs.quantify(own, checkpoint=FOLDER / "run", **SHARDED), expected)
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.linalg import matrix_power
 from torchgb.core.runtime.states import recorded
-from torchgb.infer.mcmc.adaptation import matrix_power
 from torchgb.infer.tracing.log_joint import Target
 
 TOLERANCE = 1e-4  # On the log density.

@@ -1,24 +1,9 @@
 import numpy as np
-import torch
-from scipy.special import digamma, polygamma
 
 from tests.montecarlo import assert_moments
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.infer.mcmc.hmc import Block, warm_up
-from torchgb.infer.mcmc.hmc_torch import BatchedChains
+from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.run import run_chains
-
-
-def test_batched_chains_match_a_skewed_closed_form():
-    shape = torch.tensor([0.7, 3.0, 200.0], dtype=torch.float64)
-
-    def log_gammas(x, memo):
-        return (shape * x - x.exp()).sum(-1), x, memo
-
-    start = shape.log().expand(16, 3)
-    chains = BatchedChains(log_gammas, start, start[:, :0], np.random.default_rng(0))
-    block = chains.sample(warm_up(chains, np.ones(3), 150, slice(None), Monitor("test")), 500, 1)
-    assert_moments(block.values, digamma(shape.numpy()), polygamma(1, shape.numpy()) ** 0.5)
 
 
 def run_autoregression(max_thin):

@@ -15,6 +15,7 @@ from torchgb.core.runtime.threads import torch_on_one_thread
 from torchgb.infer.calibration.sandwich import Sandwich
 from torchgb.infer.laplace import TOLERANCE
 from torchgb.infer.mcmc.adaptation import window_ends, within_factor
+from torchgb.infer.mcmc.base import evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis
 from torchgb.infer.tracing.log_joint import Target
 
@@ -143,15 +144,16 @@ class _Chains:
         """Return draws (draws, chains, size)."""
         if self._target.density.native:
             return self._run_natively(rates, draws, warmup)
-        walk, state, kept = (
-            Metropolis(self.factor.unsqueeze(0), warmup),
-            self.position.unsqueeze(1),
-            [],
-        )
+
+        def density(position: Tensor) -> tuple[Tensor]:
+            return (self._target.value(position.flatten(1), rates).view(position.shape[:-1]),)
+
+        walk, kept = Metropolis(self.factor.unsqueeze(0), warmup), []
+        state = evaluate(density, self.position.unsqueeze(1))
         for _ in range(warmup + draws):
-            state = walk(lambda x: self._target.value(x[:, 0, 0], rates).view(-1, 1, 1), state)[0]
-            kept.append(state[:, 0])
-        self.position, self.factor = state[:, 0], walk.factor[0]
+            state = walk.step(density, state)[0]
+            kept.append(state.position[:, 0])
+        self.position, self.factor = kept[-1], walk.factor[0]
         return torch.stack(kept[warmup:])
 
     @torch_on_one_thread()

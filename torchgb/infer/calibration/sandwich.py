@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
+from torchgb.core.linalg import matrix_power, transport
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
 from torchgb.infer.laplace import Quadratic, laplace
-from torchgb.infer.mcmc.adaptation import matrix_power, transport
 from torchgb.infer.tracing.log_joint import Target
 
 _ROUNDS = 15

@@ -29,7 +29,7 @@ class Pointer(NamedTuple):
 
 
 @intrinsic
-def _call(context: Any, function: Any, table: Any, data: Any, work: Any) -> Any:
+def call(context: Any, function: Any, table: Any, data: Any, work: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [address] * 3).as_pointer()
@@ -51,7 +51,7 @@ def turn_to(pointer: Pointer, member: int, seed: float) -> None:
 @inner
 def evaluate(pointer: Pointer) -> float:
     """Return the log density at `pointer.position`, and fill `pointer.gradient`."""
-    _call(pointer.function, pointer.table.ctypes.data, pointer.data, pointer.work)
+    call(pointer.function, pointer.table.ctypes.data, pointer.data, pointer.work)
     if pointer.result[1] == 0:
         return pointer.result[0]
     size = 0.0

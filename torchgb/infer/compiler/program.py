@@ -70,7 +70,8 @@ class Program:
         return self._local.work
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
-        """Evaluate along a leading axis. Each member of an input must be contiguous."""
+        """Evaluate along a leading axis, on inputs of the types that were recorded."""
+        inputs = tuple(map(by_member, inputs))
         count = len(inputs[0])
         outputs = [np.empty((count, *shape)) for shape in self.shapes]
         arrays = [*inputs, *(output if output.size else np.empty((count, 1)) for output in outputs)]
@@ -86,6 +87,11 @@ class Program:
 
         thread_map(run, parts)
         return outputs
+
+
+def by_member(batch: np.ndarray) -> np.ndarray:
+    """Return a batch in which each member is contiguous. Members may share their memory."""
+    return batch if batch[:1].flags.c_contiguous else np.ascontiguousarray(batch)
 
 
 def _compile(graph: Graph) -> _Code:

@@ -5,6 +5,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchgb.core.linalg import matrix_power, transport
+
 MOST_DENSE = 200  # Coordinates. Beyond that, only their scales are learned.
 _ENDS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
 
@@ -46,18 +48,6 @@ class Windows:
         window = [torch.stack(part).double() for part in zip(*self._states, strict=True)]
         self._states = []
         return window
-
-
-def matrix_power(matrix: Tensor, power: float, least: float = 1e-300) -> Tensor:
-    """Raise symmetric matrices to a power, with their eigenvalues kept at `least` or above."""
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(min=least).pow(power).unsqueeze(-2) @ vectors.mT
-
-
-def transport(source: Tensor, target: Tensor) -> Tensor:
-    """Return the symmetric T with T source T = target."""
-    root, inverse_root = matrix_power(source, 0.5), matrix_power(source, -0.5)
-    return inverse_root @ matrix_power(root @ target @ root, 0.5) @ inverse_root
 
 
 def matched_factor(

@@ -12,8 +12,9 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import Survey, Values
 from torchgb.core.memory import fits_in_memory
+from torchgb.infer.mcmc.base import Density, State, Transition, evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis, Slice
-from torchgb.infer.mcmc.nuts import NoUTurn, Point
+from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.tracing.conditionals import ContinuousConditional, DiscreteConditional
 from torchgb.infer.tracing.plates import separable_plates
 from torchgb.infer.tracing.replay import log_factors, no_start, replay, total
@@ -103,7 +104,7 @@ class Sweep:
         spread = block.space.spread[block.table]
         if update == "nuts":
             self._tuned.append(NoUTurn(spread[0], self._warmup))
-            return partial(self._leap, block, self._tuned[-1])
+            return partial(self._nuts, block, self._tuned[-1])
         fits_in_memory(
             48 * spread.numel() * spread.shape[1],
             f"{update} steps on {listing(names)}",
@@ -112,18 +113,21 @@ class Sweep:
         self._tuned.append(_WALKS[update](spread.diag_embed(), self._warmup))
         return partial(self._walk, block, self._tuned[-1])
 
-    def _walk(self, block: ContinuousConditional, walk: Callable, states: Values) -> Values:
-        free, acceptance, invalid = walk(partial(block.log_density, states), block.free(states))
-        self._divergent.append(invalid.double().sum())
-        self._acceptances.append(acceptance)
-        return block.values(free)
+    def _walk(self, block: ContinuousConditional, walk: Transition, states: Values) -> Values:
+        free = block.free(states)
+        state = State(free, block.log_density(states, free.unsqueeze(1))[:, 0])
+        return block.values(self._moved(walk, lambda x: (block.log_density(states, x),), state))
 
-    def _leap(self, block: ContinuousConditional, nuts: NoUTurn, states: Values) -> Values:
-        density, free = partial(block.with_gradient, states), block.free(states)[:, 0]
-        point, acceptance, divergent = nuts(density, Point(free, *density(free)))
-        self._acceptances.append(acceptance.mean())
-        self._divergent.append(divergent.double().sum())
-        return block.values(point.position.unsqueeze(1))
+    def _nuts(self, block: ContinuousConditional, nuts: Transition, states: Values) -> Values:
+        density = partial(block.with_gradient, states)
+        state = evaluate(density, block.free(states)[:, 0])
+        return block.values(self._moved(nuts, density, state).unsqueeze(1))
+
+    def _moved(self, transition: Transition, density: Density, state: State) -> Tensor:
+        state, info = transition.step(density, state)
+        self._acceptances.append(info.acceptance.mean())
+        self._divergent.append(info.divergent.double().sum())
+        return state.position
 
     def _supplied(self, names: tuple[str, ...], conditional: Callable, states: Values) -> Values:
         draws: dict[str, list[Tensor]] = {name: [] for name in names}

@@ -1,7 +1,7 @@
 """Slice and Metropolis transitions. They need no gradient, and no look at the device.
 
 Positions are (chains, members, size), and the members are independent given the rest of the model.
-A `Density` maps candidates (chains, candidates, members, size) to (chains, candidates, members).
+The density is also asked for candidates (chains, candidates, members, size).
 """
 
 import abc
@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from torchgb.infer.mcmc.adaptation import Windows, within_factor
+from torchgb.infer.mcmc.base import Density, Info, State
 
-Density = Callable[[Tensor], Tensor]
+_Heights = Callable[[Tensor], Tensor]
 
 _CANDIDATES = 6
 
@@ -32,16 +33,16 @@ class Walk(abc.ABC):
         self._windows = Windows(warmup)
         self._log_length = torch.zeros_like(factor[:, 0])
 
-    def __call__(self, density: Density, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the next position, the share of moves accepted, and which chains met a NaN."""
+    def step(self, density: Density, state: State) -> tuple[State, Info]:
+        """A chain counts as divergent if it has met a NaN."""
         accepted, invalid = [], []
 
         def watched(candidates: Tensor) -> Tensor:
-            values = density(candidates)
+            values = density(candidates)[0]
             invalid.append(values.isnan().any((1, 2)))
             return values
 
-        value = density(position.unsqueeze(1))[:, 0].nan_to_num(-math.inf)
+        position, value = state.position, state.log_density.nan_to_num(-math.inf)
         tuning = self._windows.progress < 1
         for axis in range(position.shape[-1]):
             position, value, moved, lengthen = self._move(watched, position, value, axis)
@@ -51,20 +52,24 @@ class Walk(abc.ABC):
         if tuning and (window := self._windows.add(position)):
             self.factor = within_factor(window[0], self.factor)
             self._log_length = torch.zeros_like(self._log_length)
-        return position, torch.stack(accepted).double().mean(), torch.stack(invalid).any(0)
+        info = Info(torch.stack(accepted).double().mean((0, 2)), torch.stack(invalid).any(0))
+        return State(position, value), info
 
     @abc.abstractmethod
     def _move(
-        self, density: Density, position: Tensor, value: Tensor, axis: int
+        self, density: _Heights, position: Tensor, value: Tensor, axis: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the position, its value, who moved, and a change for the log lengths."""
 
 
 class Metropolis(Walk):
-    """Gaussian random-walk proposals (Haario, Saksman and Tamminen)."""
+    """Propose x + L z for a standard normal z, and accept with probability min(1, density ratio).
+
+    L is learned, as in Haario, Saksman and Tamminen 2001, "An adaptive Metropolis algorithm".
+    """
 
     def _move(
-        self, density: Density, position: Tensor, value: Tensor, axis: int
+        self, density: _Heights, position: Tensor, value: Tensor, axis: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         size = position.shape[-1]
         noise = torch.randn_like(position) * self._log_length.exp() * (2.38 / math.sqrt(size))
@@ -77,7 +82,7 @@ class Metropolis(Walk):
 
 
 class Slice(Walk):
-    """Slice sampling by shrinkage (Neal, "Slice sampling"), along each column of the factor.
+    """Slice sampling by shrinkage (Neal 2003, "Slice sampling"), along each column of the factor.
 
     A bracket shrinks in a way that depends only on the points it has rejected. So a fixed number of
     points are drawn as if all were rejected, and are evaluated together. The first that lies in the
@@ -85,7 +90,7 @@ class Slice(Walk):
     """
 
     def _move(
-        self, density: Density, position: Tensor, value: Tensor, axis: int
+        self, density: _Heights, position: Tensor, value: Tensor, axis: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         uniform = torch.rand(
             2 + _CANDIDATES, *value.shape, dtype=position.dtype, device=value.device

@@ -2,25 +2,31 @@
 
 All chains take trajectories of a length fixed in advance, so a batch of them needs no branch on
 a tensor. Step and length are jittered, which avoids resonance and lets a chain leave a stiff
-corner (Neal, "MCMC using Hamiltonian dynamics"). This module tunes and runs; a `Chains` moves.
+corner (Neal 2011, "MCMC using Hamiltonian dynamics"). This module tunes; a `Chains` moves.
 """
 
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from torch import Tensor
 
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
+from torchgb.infer.mcmc.base import Block
+from torchgb.infer.mcmc.run import warm_up
 
-TARGET_ACCEPTANCE = 0.85
+#: A method's own density. It maps positions (chains, size) and a memo to log densities (chains,),
+#: the values to report (chains, values) and a new memo, which warm-starts an inner solver.
+MethodDensity = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+
 ADAPTATION_GAIN = 0.3
 #: Each trajectory's step and number of steps are their tuned values times 1 +- this.
 JITTER = 0.6
-#: An energy error above this marks a trajectory as divergent. It is rejected, and counted.
-DIVERGENCE = 1000.0
 _MOST_LEAPS = 512
 _WINDOWS = (0.05, 0.05, 0.1, 0.15, 0.2, 0.3, 0.15)  # Shares of the warm-up.
 
@@ -33,14 +39,6 @@ class Tuning:
     step: float
     leaps: int
     scale: np.ndarray  # (dimensions,); zero freezes a coordinate
-
-
-class Block(NamedTuple):
-    """What a run of iterations gave."""
-
-    values: np.ndarray  # (chains, iterations, values): the quantities to report
-    acceptance: float
-    divergences: int
 
 
 class Trial(NamedTuple):
@@ -61,7 +59,7 @@ class Chains(Protocol):
         """Move on with the tuning fixed, and keep every `thin`-th state."""
 
 
-def warm_up(
+def tune(
     chains: Chains, scale: np.ndarray, iterations: int, watched: slice, monitor: Monitor
 ) -> Tuning:
     """Tune the chains.
@@ -73,10 +71,10 @@ def warm_up(
         watched: The coordinates whose slowest direction sets the trajectory's length.
         monitor: Where to report.
     """
-    run = SimpleNamespace(tuning=Tuning(0.1, 8, scale), duration=1.0, done=0)
-    monitor.phase("warm-up", iterations)
-    for window in monitor.checkpoint.loop("warm-up", len(_WINDOWS), run=run, chains=chains):
-        tuning, length = run.tuning, max(4, round(_WINDOWS[window] * iterations))
+    run = SimpleNamespace(tuning=Tuning(0.1, 8, scale), duration=1.0)
+
+    def adapt(window: int, length: int) -> dict[str, float]:
+        tuning = run.tuning
         trial = chains.adapt(tuning, length)
         if 0 < window < len(_WINDOWS) - 1:
             positions = trial.positions.reshape(-1, len(scale))
@@ -86,10 +84,11 @@ def warm_up(
             run.duration = _quarter_period(positions[:, watched] / tuning.scale[watched])
         step = float(np.median(trial.steps))
         leaps = min(math.ceil(run.duration / step), _MOST_LEAPS)
-        run.tuning, run.done = replace(tuning, step=step, leaps=leaps), run.done + length
-        monitor.reach(run.done)
-        report = {"step_size": step, "leapfrog_steps": leaps, "acceptance": trial.acceptance}
-        monitor.scalars("warmup", report, run.done)
+        run.tuning = replace(tuning, step=step, leaps=leaps)
+        return {"step_size": step, "leapfrog_steps": leaps, "acceptance": trial.acceptance}
+
+    lengths = [max(4, round(share * iterations)) for share in _WINDOWS]
+    warm_up(adapt, list(itertools.accumulate(lengths)), monitor, run=run, chains=chains)
     return run.tuning
 
 

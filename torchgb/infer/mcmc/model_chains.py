@@ -15,10 +15,10 @@ from torchgb.core.random import GlobalStreams
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.threads import torch_on_one_thread
 from torchgb.infer.laplace import Quadratic
+from torchgb.infer.mcmc.base import Block, evaluate
 from torchgb.infer.mcmc.gibbs_sweep import Sweep, Updates
-from torchgb.infer.mcmc.hmc import Block
-from torchgb.infer.mcmc.nuts import NoUTurn, Point
-from torchgb.infer.mcmc.run import run_chains
+from torchgb.infer.mcmc.nuts import NoUTurn
+from torchgb.infer.mcmc.run import run_chains, warm_up
 from torchgb.infer.tracing.log_joint import Target
 
 
@@ -78,12 +78,12 @@ class _TorchNuts(_InTorch):
     def __init__(self, target: Target, start: Tensor, scale: Tensor, warmup: int) -> None:
         super().__init__(target.model, warmup)
         self._target, self._transition = target, NoUTurn(scale, warmup)
-        self._point = Point(start, *target.value_and_gradient(start))
+        self._point = evaluate(target.value_and_gradient, start)
         self.halve: Any = functools.partial(setattr, self._transition, "halvings")
 
     def _advance(self) -> tuple[Values, Tensor, Tensor]:
         density, space = self._target.value_and_gradient, self._target.space
-        self._point, acceptance, divergent = self._transition(density, self._point)
+        self._point, (acceptance, divergent) = self._transition.step(density, self._point)
         return space.constrain(self._point.position)[0], acceptance.mean(), divergent.sum()
 
 
@@ -156,12 +156,8 @@ def sample(
     variable: str = "trace",
 ) -> Draws:
     """Warm up and draw. `names` are those of the sites' first numbers, which are judged."""
-    state, stops = [sampler, GlobalStreams(model.device)], [0, *sampler.stops]
-    monitor.phase("warm-up", stops[-1])
-    for step in monitor.checkpoint.loop("warm-up", len(stops) - 1, chains=state):
-        acceptance = sampler.tune(stops[step + 1] - stops[step])
-        monitor.scalars("warmup", {"acceptance": acceptance}, stops[step + 1])
-        monitor.reach(stops[step + 1])
+    state = [sampler, GlobalStreams(model.device)]
+    warm_up(lambda _, n: {"acceptance": sampler.tune(n)}, sampler.stops, monitor, chains=state)
     run = run_chains(
         sampler.block,
         state,

@@ -1,49 +1,45 @@
 """The No-U-Turn sampler, with chains as a tensor axis.
 
-Trajectories are sampled in proportion to their density (Betancourt, "A Conceptual Introduction to
-Hamiltonian Monte Carlo"). All chains double theirs together, and one that has turned ignores the
-rest. The device is asked once per doubling whether any is still going, and never per step.
+A trajectory of leapfrog steps is doubled, forwards or backwards, until its ends turn towards each
+other, and a point is drawn from it in proportion to exp(-energy) (Hoffman and Gelman 2014, "The
+No-U-Turn Sampler"; Betancourt 2017, "A Conceptual Introduction to Hamiltonian Monte Carlo"). All
+chains double theirs together, and one that has turned ignores the rest. The device is asked once
+per doubling whether any is still going, and never per step.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgb.core.runtime.states import recorded
 from torchgb.infer.mcmc.adaptation import Windows, matched_factor
-from torchgb.infer.mcmc.hmc import DIVERGENCE
+from torchgb.infer.mcmc.base import (
+    DIVERGENCE,
+    TARGET_ACCEPTANCE,
+    Density,
+    Info,
+    State,
+    choose,
+    leapfrog,
+)
 
-#: Maps positions (chains, size) to log densities and gradients.
-Density = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-TARGET_ACCEPTANCE = 0.85
 DEPTH, EARLY_DEPTH = 10, 6
 EARLY = 0.35  # The share of the warm-up in which trajectories are kept short.
 
 
-@recorded("Point", "position value gradient")
-class Point(NamedTuple):
-    position: Tensor
-    value: Tensor
-    gradient: Tensor
-
-
 class _Edge(NamedTuple):
-    """The end of a trajectory. Momentum and force are in the metric's white coordinates."""
+    """The end of a trajectory."""
 
-    position: Tensor
+    state: State
     momentum: Tensor
-    force: Tensor
 
 
 class _Tree(NamedTuple):
     first: Tensor  # The momentum at the end where it began.
     last: _Edge
     momentum_sum: Tensor
-    proposal: Point
+    proposal: State
     log_weight: Tensor
     acceptance: Tensor  # The mean over its points.
     divergent: Tensor
@@ -71,15 +67,14 @@ class NoUTurn:
         #: How often the tuned step size is halved, in answer to divergences.
         self.halvings = 0
 
-    def __call__(self, density: Density, point: Point) -> tuple[Point, Tensor, Tensor]:
-        """Return the next point, and each chain's acceptance and whether it diverged."""
+    def step(self, density: Density, state: State) -> tuple[State, Info]:
         if self._log_step is None:
-            self._log_step, self._log_steps = self._first_log_step(density, point), []
+            self._log_step, self._log_steps = self._first_log_step(density, state), []
         windows = self._windows
         step = self._log_step.exp() * (0.8 + 0.4 * torch.rand_like(self._log_step))
         step = step / 2**self.halvings
         depth = EARLY_DEPTH if windows.progress < EARLY else DEPTH
-        point, acceptance, divergent = self._transition(density, point, step, depth)
+        point, acceptance, divergent = self._transition(density, state, step, depth)
         if windows.progress < 1:
             self._log_step = self._log_step + 2 * windows.gain * (acceptance - TARGET_ACCEPTANCE)
             self._log_steps.append(self._log_step)
@@ -91,29 +86,30 @@ class NoUTurn:
                 )
             elif windows.progress == 1:
                 self._log_step = shared_log_step(torch.stack(self._log_steps))
-        return point, acceptance, divergent
+        return point, Info(acceptance, divergent)
 
-    def _first_log_step(self, density: Density, point: Point) -> Tensor:
+    def _first_log_step(self, density: Density, point: State) -> Tensor:
         """Halve each chain's step until one leap keeps the energy."""
-        step = torch.ones_like(point.value)
+        step = torch.ones_like(point.log_density)
         edge, energy = self._kick(point)
         for _ in range(50):
             long = (
-                self._leaf(density, edge, step.to(edge.force).unsqueeze(-1), energy).log_weight < -1
+                self._leaf(density, edge, step.to(edge.momentum).unsqueeze(-1), energy).log_weight
+                < -1
             )
             if not long.any():
                 break
             step = torch.where(long, step / 2, step)
         return step.log()
 
-    def _kick(self, point: Point) -> tuple[_Edge, Tensor]:
+    def _kick(self, point: State) -> tuple[_Edge, Tensor]:
         momentum = torch.randn_like(point.position)
-        energy = momentum.square().sum(-1) / 2 - point.value
-        return _Edge(point.position, momentum, self._force(point.gradient)), energy
+        energy = momentum.square().sum(-1) / 2 - point.log_density
+        return _Edge(point, momentum), energy
 
     def _transition(
-        self, density: Density, point: Point, step: Tensor, most: int
-    ) -> tuple[Point, Tensor, Tensor]:
+        self, density: Density, point: State, step: Tensor, most: int
+    ) -> tuple[State, Tensor, Tensor]:
         behind, energy = self._kick(point)
         ahead, momentum_sum = behind, behind.momentum
         log_weight = accepted = leaps = torch.zeros_like(energy)
@@ -123,7 +119,7 @@ class NoUTurn:
         for depth in range(most):
             # `ahead` is the end that grows. Turning round swaps the ends.
             turn = torch.rand_like(step) < 0.5
-            ahead, behind = _pick(turn, behind, ahead), _pick(turn, ahead, behind)
+            ahead, behind = choose(turn[:, 0], behind, ahead), choose(turn[:, 0], ahead, behind)
             step = torch.where(turn, -step, step)
             tree = self._grow(density, ahead, step, energy, depth)
             accepted = accepted + going * tree.acceptance * 2**depth
@@ -131,7 +127,7 @@ class NoUTurn:
             divergent = divergent | (going & tree.divergent)
             going = going & ~tree.stopped
             take = going & (torch.rand_like(energy).log() < tree.log_weight - log_weight)
-            point = _pick(take.unsqueeze(-1), tree.proposal, point)
+            point = choose(take, tree.proposal, point)
             going = going & ~_turned(behind.momentum, ahead.momentum, momentum_sum, tree)
             if not going.any():
                 break
@@ -153,7 +149,7 @@ class NoUTurn:
             near.first,
             far.last,
             near.momentum_sum + far.momentum_sum,
-            _pick(take.unsqueeze(-1), far.proposal, near.proposal),
+            choose(take, far.proposal, near.proposal),
             log_weight,
             (near.acceptance + far.acceptance) / 2,
             near.divergent | (far.divergent & ~near.stopped),
@@ -161,23 +157,13 @@ class NoUTurn:
         )
 
     def _leaf(self, density: Density, edge: _Edge, step: Tensor, energy: Tensor) -> _Tree:
-        momentum = torch.addcmul(edge.momentum, step, edge.force, value=0.5)
-        factor = self._factor
-        velocity = momentum * factor if factor.ndim == 1 else momentum @ factor.T
-        # A chain that has diverged runs on with the others, and the model must not be fed NaN.
-        position = torch.addcmul(edge.position, step, velocity).nan_to_num(0, 0, 0)
-        value, gradient = density(position)
-        force = self._force(gradient)
-        momentum = torch.addcmul(momentum, step, force, value=0.5)
-        log_weight = energy + value - torch.linalg.vecdot(momentum, momentum) / 2
+        point, momentum = leapfrog(density, *edge, step, self._factor)
+        log_weight = energy + point.log_density - torch.linalg.vecdot(momentum, momentum) / 2
         log_weight = log_weight.nan_to_num(-math.inf, -math.inf, -math.inf)
         divergent = log_weight < -DIVERGENCE
-        last, point = _Edge(position, momentum, force), Point(position, value, gradient)
+        last = _Edge(point, momentum)
         acceptance = log_weight.clamp(max=0).exp()
         return _Tree(momentum, last, momentum, point, log_weight, acceptance, divergent, divergent)
-
-    def _force(self, gradient: Tensor) -> Tensor:
-        return gradient * self._factor if self._factor.ndim == 1 else gradient @ self._factor
 
 
 def shared_log_step(log_steps: Tensor) -> Tensor:
@@ -185,14 +171,6 @@ def shared_log_step(log_steps: Tensor) -> Tensor:
     own = log_steps[len(log_steps) // 3 :].mean(0)
     # Chains share a step, but one in a stiff corner keeps what lets it move.
     return torch.minimum(own + 0.7, own.median())
-
-
-def _pick(which: Tensor, chosen: Any, other: Any) -> Any:
-    """Choose between two tuples of tensors, chain by chain. `which` is (chains, 1)."""
-    masks = {1: which[:, 0], 2: which}
-    return type(chosen)(
-        *(torch.where(masks[a.ndim], a, b) for a, b in zip(chosen, other, strict=True))
-    )
 
 
 def _turned(first: Tensor, last: Tensor, momentum_sum: Tensor, far: _Tree) -> Tensor:

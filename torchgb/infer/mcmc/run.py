@@ -1,4 +1,4 @@
-"""Run a sampler until its chains agree, reporting as it goes."""
+"""Warm a sampler up, and run it until its chains agree, reporting as it goes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from torchgb.core.diagnostics import MAX_R_HAT, MIN_ESS, ess_and_r_hat, meets_st
 from torchgb.core.errors import listing
 from torchgb.core.fit import Name
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.infer.mcmc.hmc import Block
+from torchgb.infer.mcmc.base import Block
 
 _BLOCKS = 10
 #: The share of a Hamiltonian sampler's trajectories that may diverge. Where more do, it cannot
@@ -29,6 +29,23 @@ class Run:
     values: np.ndarray
     info: dict[str, float | int]
     complaint: str | None
+
+
+def warm_up(
+    tune: Callable[[int, int], dict[str, float]],
+    stops: Sequence[int],
+    monitor: Monitor,
+    **live: Any,
+) -> None:
+    """Run the warm-up in windows that end at the iterations `stops`.
+
+    `tune` maps a window's number and length to what is logged. `live` is all that it changes.
+    """
+    monitor.phase("warm-up", stops[-1])
+    for window in monitor.checkpoint.loop("warm-up", len(stops), **live):
+        length = stops[window] - (stops[window - 1] if window else 0)
+        monitor.scalars("warmup", tune(window, length), stops[window])
+        monitor.reach(stops[window])
 
 
 def run_chains(

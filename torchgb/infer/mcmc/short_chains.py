@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-#: Maps positions to log densities (chains,), and their gradients if there are any.
-Density = Callable[[Tensor], tuple[Tensor, ...]]
+from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE, Density, evaluate
+from torchgb.infer.mcmc.hmc_torch import Hamiltonian
 
 _LONGEST = 64  # Times the first length.
 _MOST_LEAPS = 32
@@ -47,45 +47,37 @@ class InnerChains:
 
     def _run(self, density: Density, path: Callable[[float], Density] | None) -> float:
         half, marks, accepted = self.length // 2, [], []
-        state = (self.position, *density(self.position)) if path is None else ()
+        unit = self.position.new_ones(1)
         for count in range(1, self.length + 1):
-            current = density
-            if path is not None and count <= half:
-                current = path(count / half)
-                state = (self.position, *current(self.position))
+            moving = path is not None and count <= half
+            current = self._with_gradient(path(count / half) if path and moving else density)
+            if moving or count == 1:
+                state = evaluate(current, self.position)
             if count in (1, half // 2 + 1, half + 1):  # A rare look at the device.
                 slow = float(self._log_step.quantile(0.1).exp())
-                leaps = min(math.ceil(1.3 / slow), _MOST_LEAPS)
-            state, chance = self._move(current, state, leaps)
-            self.position = state[0]
+                leaps = min(math.ceil(1.3 / slow), _MOST_LEAPS) if self._sloped else 1
+            transition = Hamiltonian(self._log_step[:, 0].exp(), leaps, unit, jitter=(0.6, 1.2))
+            state, (chance, _) = transition.step(current, state)
+            self.position = state.position
             if count <= half:
-                change = chance - (0.85 if self._sloped else 0.35) + 0.2 * (chance > 0.995)
-                change = change.where(
-                    state[1].isfinite(), 0.2
-                )  # Outside the support, look farther.
+                change = (
+                    chance - (TARGET_ACCEPTANCE if self._sloped else 0.35) + 0.2 * (chance > 0.995)
+                )
+                change = change.where(state.log_density.isfinite(), 0.2)  # Outside, look farther.
                 self._log_step += (change / (1 + count / 4) ** 0.5).unsqueeze(1).to(self._log_step)
             else:
                 accepted.append(chance.mean())
             if count in (half, self.length - self.length // 8):
                 marks.append(self.position)
-        self.value, self.acceptance = state[1], float(torch.stack(accepted).mean())
+        self.value, self.acceptance = state.log_density, float(torch.stack(accepted).mean())
         old, recent = ((self.position - mark).abs() for mark in marks)
         return float((recent <= old).double().mean(0).max())
 
-    def _move(
-        self, density: Density, state: tuple[Tensor, ...], leaps: int
-    ) -> tuple[tuple[Tensor, ...], Tensor]:
-        step = self._log_step.exp() * (0.6 + 0.6 * torch.rand_like(self._log_step))
-        first = last = torch.randn_like(state[0])
-        new = state
-        for _ in range(leaps if self._sloped else 1):
-            last = last + step / 2 * new[2].nan_to_num(0) if self._sloped else last
-            position = new[0] + step * last
-            new = (position, *density(position))
-            last = last + step / 2 * new[2].nan_to_num(0) if self._sloped else last
-        gain = new[1] - state[1].nan_to_num(-math.inf, neginf=-math.inf)
-        chance = (gain + (first.square() - last.square()).sum(1) / 2).clamp(max=0).exp()
-        chance = chance.nan_to_num(0)
-        taken = torch.rand_like(chance) < chance
-        pairs = zip(new, state, strict=True)
-        return tuple(a.where(taken.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs), chance
+    def _with_gradient(self, density: Density) -> Density:
+        """A leapfrog step under a gradient of zero is a random-walk proposal."""
+
+        def completed(position: Tensor) -> tuple[Tensor, Tensor]:
+            value, *gradient = density(position)
+            return value, gradient[0].nan_to_num(0) if self._sloped else torch.zeros_like(position)
+
+        return completed

@@ -20,7 +20,8 @@ from torchgb.infer.backend import Backend
 from torchgb.infer.calibration.bootstrap import LEVEL, match_width, resamples, scout
 from torchgb.infer.calibration.sandwich import match_sandwich
 from torchgb.infer.laplace import NoMode, Quadratic, laplace
-from torchgb.infer.mcmc.short_chains import Density, InnerChains
+from torchgb.infer.mcmc.base import Density
+from torchgb.infer.mcmc.short_chains import InnerChains
 from torchgb.infer.sequential.stage import Stage, StageTarget
 from torchgb.infer.tracing.replay import replay
 

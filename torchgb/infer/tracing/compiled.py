@@ -23,7 +23,7 @@ from torchgb.core.runtime.threads import thread_count, thread_map
 from torchgb.infer.backend import Mismatch
 from torchgb.infer.compiler.graph import Unsupported
 from torchgb.infer.compiler.pointer import Pointer
-from torchgb.infer.compiler.program import Graph, Program
+from torchgb.infer.compiler.program import Graph, Program, by_member
 from torchgb.infer.compiler.record import record
 from torchgb.infer.recording import Tensors
 from torchgb.infer.tracing.agreement import agrees
@@ -277,7 +277,7 @@ def _arrays(inputs: Tensors) -> list[np.ndarray]:
     found = []
     for at, part in enumerate(inputs):
         part = part.detach() if at and part.dtype == torch.float32 else part.detach().double()
-        found.append((part if part[0].is_contiguous() else part.contiguous()).numpy())
+        found.append(by_member(part.numpy()))
     return found
 
 

@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import ALONE, Ranks
-from torchgb.infer.mcmc.hmc import Block
+from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.run import run_chains
 from torchgb.methods.deconvolution.functionals import Mixtures, pairs
 from torchgb.methods.deconvolution.problem import (

@@ -1,27 +1,22 @@
-"""The compiled density and its hand-derived gradient, against the torch one under autograd."""
+"""The density's implicit gradient against differences, and its compiled form against torch."""
 
-import numba
 import numpy as np
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torchgb.infer.mcmc.hmc_torch import with_gradient
+from torchgb.infer.mcmc.native.hmc import compile_density
 from torchgb.methods.quantification.data.chunks import Tally
 from torchgb.methods.quantification.data.matching import Reading, match_inputs
 from torchgb.methods.quantification.data.statistics import Data, Evidence
 from torchgb.methods.quantification.joint.coordinates import make_target, starting_points
-from torchgb.methods.quantification.joint.density_numba import Work, log_density
-from torchgb.methods.quantification.joint.density_torch import TorchDensity
+from torchgb.methods.quantification.joint.density import JointDensity
 from torchgb.methods.quantification.model.eta import rough_estimate
 from torchgb.methods.quantification.model.priors import resolve_prior
 from torchgb.methods.quantification.simulate import simulate
 
 CPU = torch.device("cpu")
-
-
-@numba.njit
-def evaluate(target, position, gradient, work):
-    return log_density(target, position, gradient, work)
 
 
 @given(
@@ -33,7 +28,7 @@ def evaluate(target, position, gradient, work):
     sampled=st.lists(st.booleans(), min_size=3, max_size=3),
     seed=st.integers(0, 100),
 )
-def test_both_densities_agree(classes, members, uncertain, sparse, tilted, sampled, seed):
+def test_the_gradient_is_right(classes, members, uncertain, sparse, tilted, sampled, seed):
     rng = np.random.default_rng(seed)
     zeros = np.eye(classes, k=1, dtype=bool) & sparse
     matrix = ~zeros * (np.eye(classes) + rng.random((members, classes, classes)))
@@ -49,15 +44,16 @@ def test_both_densities_agree(classes, members, uncertain, sparse, tilted, sampl
     start, scale = starting_points(target, prior, estimate, 3, rng)
     start += 0.3 * scale * rng.normal(size=start.shape)
 
-    position, pull = torch.tensor(start, requires_grad=True), torch.zeros(3, members, classes)
-    for _ in range(4):
-        value, values, pull = TorchDensity(target, CPU)(position, pull.detach().double())
-    value.sum().backward()
+    density, position = JointDensity(target, CPU), torch.tensor(start)
+    pull = density.first_pull(position)
+    value, gradient, values, _ = with_gradient(density, position, pull)
+    nudge = torch.tensor(1e-5 * scale * rng.normal(size=start.shape))
+    change = density(position + nudge, pull)[0] - density(position - nudge, pull)[0]
+    np.testing.assert_allclose(change, 2 * (gradient * nudge).sum(1), 1e-4, 1e-9)
 
-    offsets = []
-    for c, point in enumerate(start):
-        gradient, work = np.empty_like(point), Work.allocate(target, len(point))
-        offsets.append(evaluate(target, point, gradient, work) - value[c].item())
-        np.testing.assert_allclose(work.values, values[c].detach(), atol=1e-8)
-        np.testing.assert_allclose(gradient * scale, position.grad[c].numpy() * scale, 1e-5, 1e-5)
-    assert np.ptp(offsets) < 1e-5
+    found = [np.zeros(pull.shape)]
+    program = compile_density(JointDensity(target, CPU, repeated=True), start[0], found[0][0])
+    for _ in range(30):
+        found = program(start, found[-1].reshape(pull.shape))
+    for own, expected in zip(found, (value, gradient, values), strict=False):
+        np.testing.assert_allclose(own[:, 0], expected, 1e-6, 1e-6)

@@ -8,18 +8,20 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import xlogy
 from scipy.stats import beta
 
 import torchgb
 from tests.montecarlo import assert_moments, assert_same_distribution
 from tests.prevalences import NAMES, QUICK, SKEWED, THREE, auto_prior, doubles, nuts, quadrature
 from torchgb.core.fit import to_numpy
+from torchgb.infer.mcmc.native.hmc import compile_density
 from torchgb.methods.quantification.data.moments import Sums
 from torchgb.methods.quantification.data.statistics import Labeled
 from torchgb.methods.quantification.model import regression as logits
 from torchgb.methods.quantification.model.pyro_model import logit_model
+from torchgb.methods.quantification.model.regression_density import RegressionDensity
 from torchgb.methods.quantification.simulate import simulate
-from torchgb.methods.quantification.two_stage import regression_density as logit_density
 from torchgb.methods.quantification.two_stage import structured
 from torchgb.methods.quantification.two_stage.strata import stratify
 
@@ -60,13 +62,20 @@ def test_the_compiled_density_is_the_pyro_models(
     labeled = Labeled.summed(rng.integers(-1, 2, (12, terms)) / 1, beliefs, sums)
     model = logits.make_logits(labeled, prior, structure, 0.7)[0]._replace(eta=1.7)
 
-    work, offsets = logit_density.Work.allocate(model), []
-    for theta in torch.from_numpy(rng.normal(size=(2, len(model.centre)))):
-        run = pyro.condition(logit_model(model, CPU), {"white": theta.requires_grad_()})
+    program = compile_density(RegressionDensity(model, CPU), model.centre, model.centre[:0])
+    offsets, weights = [], model.weights.transpose(2, 0, 1)
+    for theta in rng.normal(size=(2, 1, len(model.centre))):
+        white = torch.tensor(theta[0], requires_grad=True)
+        run = pyro.condition(logit_model(model, CPU), {"white": white})
         height = pyro.poutine.trace(run).get_trace().log_prob_sum()
-        work.values[:] = to_numpy(theta)
-        offsets.append(logit_density.evaluate(model, work) - height.item())
-        np.testing.assert_allclose(work.d_values, torch.autograd.grad(height, theta)[0], atol=1e-8)
+        value, gradient, _, _ = program(theta, theta[:, :0])
+        assert value.item() == pytest.approx(height.item())
+        np.testing.assert_allclose(gradient[0, 0], torch.autograd.grad(height, white)[0], atol=1e-8)
+        central = logits.matrices_at(model, theta, model.design[:1, 1:])[0, ..., 0]
+        expected = xlogy(prior, central).sum() - model.precision @ theta[0] ** 2 / 2
+        offsets.append(
+            value.item() - expected - 1.7 * xlogy(weights, logits.fitted(model, theta)).sum()
+        )
     assert np.ptp(offsets) < 1e-8
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgb.infer.mcmc.adaptation import matched_factor, window_ends
+from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.native import nuts_transition as trajectories
 from torchgb.infer.mcmc.native.nuts_transition import (
     ACCEPTANCE,
@@ -15,7 +16,7 @@ from torchgb.infer.mcmc.native.nuts_transition import (
     LOG_DENSITY,
     LOG_STEP,
 )
-from torchgb.infer.mcmc.nuts import DEPTH, EARLY, EARLY_DEPTH, TARGET_ACCEPTANCE, shared_log_step
+from torchgb.infer.mcmc.nuts import DEPTH, EARLY, EARLY_DEPTH, shared_log_step
 from torchgb.infer.tracing.compiled import WORK_PER_CALL, Compiled, seeds
 
 _LEAPS = 30  # What a trajectory is taken to have, in sizing the calls.

@@ -17,7 +17,7 @@ from torchgb.infer.compiler.pointer import (
     turn_to,
     uniform,
 )
-from torchgb.infer.mcmc.hmc import DIVERGENCE
+from torchgb.infer.mcmc.base import DIVERGENCE
 from torchgb.kernels.simd import compiled, inner
 
 #: The columns of a chain's record of each iteration.

@@ -13,7 +13,7 @@ import numpy as np
 
 from torchgb.core.runtime.ranks import Ranks
 from torchgb.core.runtime.states import InPlace
-from torchgb.infer.mcmc.hmc import Block
+from torchgb.infer.mcmc.base import Block
 from torchgb.kernels.simd import compiled
 from torchgb.methods.quantification.joint.coordinates import Target
 from torchgb.methods.quantification.model.eta import Estimate

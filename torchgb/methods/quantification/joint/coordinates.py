@@ -36,8 +36,6 @@ from torchgb.methods.quantification.data.statistics import Evidence
 from torchgb.methods.quantification.model.eta import Estimate
 from torchgb.methods.quantification.model.priors import Prior, log_norms
 
-#: The tilt is solved until it moves no log entry by more than this.
-TILT_TOLERANCE = 1e-9
 #: Added to a probability before its log is taken, so that `0 * log(0)` is 0.
 FLOOR = 1e-300
 

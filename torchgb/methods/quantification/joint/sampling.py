@@ -4,14 +4,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchgb.core.fit import Name
 from torchgb.core.random import dirichlet_draws
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.infer.mcmc.hmc import Block, Chains, Tuned, Tuning, warm_up
-from torchgb.infer.mcmc.run import Run, run_chains
+from torchgb.infer.mcmc.base import Block
+from torchgb.infer.mcmc.hmc import Chains, Tuned, Tuning, tune
+from torchgb.infer.mcmc.hmc_torch import BatchedChains
+from torchgb.infer.mcmc.run import Run, run_chains, warm_up
 from torchgb.methods.quantification.data.statistics import Evidence
 from torchgb.methods.quantification.joint.coordinates import make_target, starting_points
+from torchgb.methods.quantification.joint.density import JointDensity
 from torchgb.methods.quantification.model.eta import Estimate
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.options import Settings
@@ -43,12 +47,8 @@ def draw(
         chains = CoarsenedChains(
             target, prior, estimate, settings.coarsening, settings.chains, rng, monitor.ranks
         )
-        sample, starts = chains.sample, range(0, settings.warmup, 50)
-        monitor.phase("warm-up", settings.warmup)
-        for step in monitor.checkpoint.loop("warm-up", len(starts), chains=chains):
-            size = min(50, settings.warmup - starts[step])
-            sample(1, size)
-            monitor.reach(starts[step] + size)
+        sample, stops = chains.sample, [*range(50, settings.warmup, 50), settings.warmup]
+        warm_up(lambda _, n: {"acceptance": sample(1, n).acceptance}, stops, monitor, chains=chains)
     else:
         chains, tuning = _exact(evidence, prior, estimate, eta, settings, rng, monitor)
         tuned = Tuned(chains, tuning)
@@ -92,13 +92,14 @@ def _exact(
     start, scale = starting_points(target, prior, estimate, settings.chains, rng)
     chains: Chains
     if settings.backend == "numba":
-        from torchgb.methods.quantification.joint.density_numba import Work
-        from torchgb.methods.quantification.joint.hmc_numba import CompiledChains
+        from torchgb.infer.mcmc.native.hmc import NativeChains
 
-        work = [Work.allocate(target, start.shape[1]) for _ in start]
-        chains = CompiledChains(target, work, start, rng, monitor)
+        density = JointDensity(target, torch.device("cpu"), repeated=True)
+        chains = NativeChains(
+            density, start, np.zeros((len(start), *target.sums.shape)), rng, monitor
+        )
     else:
-        from torchgb.methods.quantification.joint.density_torch import batched_chains
-
-        chains = batched_chains(target, start, rng, settings.device, monitor.ranks)
-    return chains, warm_up(chains, scale, settings.warmup, slice(len(estimate.prevalence)), monitor)
+        density = JointDensity(target, settings.device)
+        position = torch.from_numpy(start).to(settings.device)
+        chains = BatchedChains(density, position, density.first_pull(position), rng, monitor.ranks)
+    return chains, tune(chains, scale, settings.warmup, slice(len(estimate.prevalence)), monitor)

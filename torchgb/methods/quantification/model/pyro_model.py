@@ -9,7 +9,6 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-import torch.nn.functional as F
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor, nn
 
@@ -20,6 +19,7 @@ from torchgb.losses import CompositionalKL
 from torchgb.methods.quantification.data.statistics import Evidence
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.model.regression import Logits
+from torchgb.methods.quantification.model.regression_density import RegressionDensity
 
 
 class QuantificationLoss(nn.Module):
@@ -72,25 +72,14 @@ def pyro_model(
 
 def logit_model(model: Logits, device: torch.device) -> Callable[[], Params]:
     """Return a `Logits` model. Its one latent site is "white", the sampler's position."""
-    t = {name: torch.tensor(value, device=device) for name, value in model._asdict().items()}
-    pattern = torch.arange(len(model.design), device=device).repeat_interleave(t["starts"].diff())
-    flat = dist.Normal(torch.zeros_like(t["centre"]), 1.0).to_event(1).mask(False)
-    predictions, beliefs = (
-        t["weights"].permute(2, 0, 1).unsqueeze(-2),
-        t["beliefs"].T[:, None, None],
-    )
-    divergence = CompositionalKL()
+    density, zeros = RegressionDensity(model, device), torch.tensor(0 * model.centre, device=device)
+    flat = dist.Normal(zeros, 1.0).to_event(1).mask(False)
 
     def run() -> Params:
-        theta = t["centre"] + pyro.sample("white", flat) @ t["factor"].T
-        logits = t["design"] @ F.pad(theta, (0, 1))[..., t["slots"].flatten(1)]
-        log_matrix = (logits.unflatten(-1, model.prior.shape) + t["offset"]).log_softmax(-1)
-        central = log_matrix.select(-4, 0)
-        slopes = (t["precision"] * theta**2).sum(-1) / 2
+        theta, central, log_prior, losses = density.terms(pyro.sample("white", flat))
         if am_i_wrapped():  # A bare call has no trace to add to, and Pyro would warn.
-            pyro.factor("prior", (t["prior"] * central).sum((-1, -2, -3)) - slopes)
-        losses = divergence(predictions, beliefs, log_matrix.exp()[..., pattern, :, :, :])
-        loss_factor("loss", losses.sum((-1, -2)), float(model.eta))
+            pyro.factor("prior", log_prior)
+        loss_factor("loss", torch.cat(losses, -1)[..., density.order], float(model.eta))
         matrix = pyro.deterministic("misclassification", central.exp(), event_dim=3)
         return {"parameters": theta, "misclassification": matrix}
 

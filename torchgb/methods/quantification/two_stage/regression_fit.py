@@ -4,24 +4,27 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 from scipy.optimize import minimize
 
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.infer.mcmc.hmc import Block, Tuned, warm_up
+from torchgb.infer.mcmc.base import Block
+from torchgb.infer.mcmc.hmc import Tuned, tune
+from torchgb.infer.mcmc.native.hmc import NativeChains, compile_density
 from torchgb.infer.mcmc.run import Run, run_chains
 from torchgb.methods.quantification.data.moments import Moments
-from torchgb.methods.quantification.joint.hmc_numba import CompiledChains
 from torchgb.methods.quantification.model import regression as logits
 from torchgb.methods.quantification.model.eta import compromise
 from torchgb.methods.quantification.model.regression import Logits
+from torchgb.methods.quantification.model.regression_density import RegressionDensity
 from torchgb.methods.quantification.options import Settings
-from torchgb.methods.quantification.two_stage.regression_density import Work, evaluate
 
 #: Maps parameters (S, size) to values of interest (S, Q).
 Quantity = Callable[[np.ndarray], np.ndarray]
 
+_CPU = torch.device("cpu")
 _NUDGE = 1e-5  # For central differences.
 _LEAST_PRECISION = 0.01
 _ROUNDS = 6
@@ -33,21 +36,18 @@ def at_mode(model: Logits, eta: float) -> Logits:
     The search starts at `model.centre`, in the coordinates that `model` has.
     """
     model = model._replace(eta=float(eta))
-    work = Work.allocate(model)
+    origin = np.zeros(len(model.centre))
+    program = compile_density(RegressionDensity(model, _CPU), origin, origin[:0])
 
-    def downhill(theta: np.ndarray) -> tuple[float, np.ndarray]:
-        work.values[:] = theta
-        return -evaluate(model, work), -work.d_values
-
-    def white(y: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = downhill(model.centre + model.factor @ y)
-        return value, gradient @ model.factor
+    def downhill(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient, _, _ = program(np.atleast_2d(y), np.empty((y.size // len(origin), 0)))
+        return -value.reshape(y.shape[:-1]), -gradient.reshape(y.shape)
 
     options = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-4}
-    found = minimize(white, 0 * model.centre, jac=True, method="L-BFGS-B", options=options)
-    mode = model.centre + model.factor @ found.x
-    nudges = _NUDGE * np.eye(len(mode))
-    hessian = np.array([downhill(mode + d)[1] - downhill(mode - d)[1] for d in nudges]) / _NUDGE / 2
+    found = minimize(downhill, origin, jac=True, method="L-BFGS-B", options=options).x
+    mode, inverse = model.centre + model.factor @ found, np.linalg.inv(model.factor)
+    ahead, behind = (downhill(found + sign * _NUDGE * inverse.T)[1] for sign in (1, -1))
+    hessian = (ahead - behind) @ inverse / _NUDGE / 2
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     # The symmetric root keeps each coordinate close to one parameter, whose scale is then tuned.
     factor = vectors * np.maximum(values, _LEAST_PRECISION) ** -0.5 @ vectors.T
@@ -115,9 +115,9 @@ def sample(
         f"{count} x {settings.draws:,} draws of {size:,} coefficients",
         "Keep fewer chains or draws.",
     )
-    work = [Work.allocate(model) for _ in range(count)]
-    chains = CompiledChains(model, work, rng.standard_normal((count, size)), rng, monitor)
-    tuned = Tuned(chains, warm_up(chains, np.ones(size), settings.warmup, slice(size), monitor))
+    start, density = rng.standard_normal((count, size)), RegressionDensity(model, _CPU)
+    chains = NativeChains(density, start, start[:, :0], rng, monitor)
+    tuned = Tuned(chains, tune(chains, np.ones(size), settings.warmup, slice(size), monitor))
 
     def next_block(draws: int, thin: int) -> Block:
         block = tuned.sample(draws, thin)

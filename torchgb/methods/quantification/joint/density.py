@@ -1,4 +1,4 @@
-"""The exact sampler on other devices: the same log density in torch, with chains as an axis."""
+"""The log density of the prevalence and the matrices. It is compiled on the CPU."""
 
 import math
 
@@ -7,39 +7,26 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchgb.core.runtime.ranks import Ranks
-from torchgb.infer.mcmc.hmc_torch import BatchedChains
 from torchgb.losses import CompositionalKL
 from torchgb.methods.quantification.joint.coordinates import FLOOR, Target
 
-# The solver cannot ask the device whether it has converged, so it takes a fixed number of steps.
-# A position where that is too few gets density NaN, and is rejected and counted as a divergence.
-_NEWTON_STEPS = 7
+# The solver cannot ask whether it has converged, so it takes a fixed number of steps. A position
+# where that is too few gets density NaN. A compiled chain then asks again, and can do with fewer.
+# A chain in torch rejects it, and counts a divergence.
+_NEWTON_STEPS, _FEW_NEWTON_STEPS = 7, 3
 _COLD_STARTS = 20  # Rounds of those steps that find the first pull.
 _TOLERANCE = 1e-4  # On the last step, whose error is about its square.
 
 
-def batched_chains(
-    target: Target, start: np.ndarray, rng: np.random.Generator, device: torch.device, ranks: Ranks
-) -> BatchedChains:
-    """Place chains at `start` (chains, dimensions) on `device`."""
-    density = TorchDensity(target, device)
-    position = torch.from_numpy(start).to(device)
-    pull = position.new_zeros(len(start), *target.sums.shape)
-    for _ in range(_COLD_STARTS if target.tilted else 0):
-        pull = density(position, pull)[2]
-    return BatchedChains(density, position, pull, rng, ranks)
+class JointDensity:
+    """A `MethodDensity` in float64, whose memo is the pull. `coordinates` explains those."""
 
-
-class TorchDensity:
-    """A `Density` in float64, whose memo is the pull. `target` explains the coordinates."""
-
-    def __init__(self, target: Target, device: torch.device) -> None:
+    def __init__(self, target: Target, device: torch.device, repeated: bool = False) -> None:
         def place(array: np.ndarray) -> Tensor:
             with torch.inference_mode(False):
                 return torch.tensor(array, device=device)
 
-        self._target = target
+        self._target, self._steps = target, _FEW_NEWTON_STEPS if repeated else _NEWTON_STEPS
         self._divergence = CompositionalKL()
         self._sums, self._counts = place(target.sums), place(target.counts)
         self._beliefs, self._weights = place(target.beliefs.T), place(target.weights.swapaxes(1, 2))
@@ -47,6 +34,13 @@ class TorchDensity:
         self._prior, self._ruled_out = place(target.matrix_prior), place(target.matrix_prior == 0)
         self._strength = place(target.strength_prior.T[..., None])  # shape and rate, (2, K, 1)
         self._row_mass, self._slack = place(target.row_mass), place(target.slack)
+
+    def first_pull(self, y: Tensor) -> Tensor:
+        """Solve for the pull from a cold start."""
+        pull = y.new_zeros(len(y), *self._target.sums.shape)
+        for _ in range(_COLD_STARTS if self._target.tilted else 0):
+            pull = self(y, pull)[2]
+        return pull
 
     def __call__(self, y: Tensor, pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         target = self._target
@@ -104,11 +98,13 @@ class TorchDensity:
             return curvature, joint.sum(-2) + self._slack * pull - mean
 
         def newton(pull: Tensor) -> tuple[Tensor, Tensor]:
-            move = torch.linalg.solve_ex(*linearise(pull)).result
+            curvature, residual = linearise(pull)
+            factor = torch.linalg.cholesky_ex(curvature.detach()).L
+            move = torch.cholesky_solve(residual.unsqueeze(-1), factor).squeeze(-1)
             return move, 2 * lever.amax(-2) * move.abs().amax(-1, keepdim=True)
 
         with torch.no_grad():
-            for _ in range(_NEWTON_STEPS - 1):
+            for _ in range(self._steps - 1):
                 move, size = newton(pull)
                 pull = pull - move * torch.where(size < 0.5, 1, size.log1p() / size)
         # One differentiable step at the solution carries the implicit gradient.

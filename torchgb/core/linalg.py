@@ -1,0 +1,16 @@
+"""Functions of symmetric matrices."""
+
+import torch
+from torch import Tensor
+
+
+def matrix_power(matrix: Tensor, power: float, least: float = 1e-300) -> Tensor:
+    """Raise symmetric matrices to a power, with their eigenvalues kept at `least` or above."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp(min=least).pow(power).unsqueeze(-2) @ vectors.mT
+
+
+def transport(source: Tensor, target: Tensor) -> Tensor:
+    """Return the symmetric T with T source T = target."""
+    root, inverse_root = matrix_power(source, 0.5), matrix_power(source, -0.5)
+    return inverse_root @ matrix_power(root @ target @ root, 0.5) @ inverse_root
