@@ -8,7 +8,7 @@ import torch
 from pyro import poutine
 
 import torchgb
-from torchgb.core.latents.sites import survey
+from torchgb.core.latents.sites import trace_structure
 
 FIELD = torch.tensor([0.6, -0.3, 0.0, 0.2, -0.5, 0.1])
 LINKS = torch.tensor([[0.0, 1, 1, 0], [1, 0, 0, 0], [1, 0, 0, 1], [0, 0, 1, 0]])
@@ -64,7 +64,7 @@ def chains_in_rows():
 
 def brute_force(model, values):
     """Return every state of "z", and its log density."""
-    like = survey(model).values["z"]
+    like = trace_structure(model).values["z"]
     states = torch.tensor(list(itertools.product(range(values), repeat=like.numel()))).to(like)
     with pyro.validation_enabled(False):
         runs = [poutine.condition(model, {"z": state.view(like.shape)}) for state in states]

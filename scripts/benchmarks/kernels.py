@@ -46,11 +46,11 @@ def same_family(x: Tensor, logits: Tensor, loc: Tensor, factor: Tensor) -> Tenso
 
 def by_hand(x: Tensor, logits: Tensor, loc: Tensor, factor: Tensor) -> Tensor:
     whitening = torch.linalg.inv(factor.tril())
-    white = (x @ whitening.flatten(0, 1).T).unflatten(-1, loc.shape) - (whitening @ loc[..., None])[
-        ..., 0
-    ]
+    whitened = (x @ whitening.flatten(0, 1).T).unflatten(-1, loc.shape) - (
+        whitening @ loc[..., None]
+    )[..., 0]
     volume = factor.diagonal(dim1=1, dim2=2).log().sum(-1) + x.shape[1] / 2 * math.log(2 * math.pi)
-    return (logits.log_softmax(-1) - volume - white.square().sum(-1) / 2).logsumexp(-1)
+    return (logits.log_softmax(-1) - volume - whitened.square().sum(-1) / 2).logsumexp(-1)
 
 
 def problems(rows: int, classes: int) -> dict[str, tuple[Function, list[Function], list[Tensor]]]:

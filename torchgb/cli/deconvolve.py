@@ -68,6 +68,7 @@ def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str
 @click.option(
     "--max-thin", type=int, default=16, show_default=True, help="The most sweeps per draw."
 )
+@click.option("--rounds", type=int, help="For 'svi': the most rounds.  [default: --max-thin]")
 @common_options(resumable=True, distributed=True)
 def deconvolve(
     common: Common,

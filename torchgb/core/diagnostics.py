@@ -1,7 +1,7 @@
 """The bulk ESS and rank-normalised split R-hat, and the standard that a fit is held to.
 
-They are those of Vehtari et al., "Rank-normalization, folding, and localization: An improved R-hat
-for assessing convergence of MCMC", and are tested to equal ArviZ's. Its code takes seconds to
+They are those of Vehtari et al. 2021, "Rank-normalization, folding, and localization: An improved
+R-hat for assessing convergence of MCMC", and are tested to equal ArviZ's. Its code takes seconds to
 import, and loops over quantities in Python, which for thousands takes longer than drawing them.
 """
 

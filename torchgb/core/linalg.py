@@ -1,7 +1,10 @@
-"""Functions of symmetric matrices."""
+"""Small numerical helpers: functions of symmetric matrices, and a floor for logarithms."""
 
 import torch
 from torch import Tensor
+
+#: Added to a probability before its log is taken, so that `0 * log(0)` is 0.
+FLOOR = 1e-300
 
 
 def matrix_power(matrix: Tensor, power: float, least: float = 1e-300) -> Tensor:

@@ -29,16 +29,28 @@ def key(name: Any) -> str:
     return str(plain(name))
 
 
-def encode(column: pd.Series) -> tuple[np.ndarray, list[Name]]:
+def encode(
+    column: Any, order: Callable[[Name], Any] | None = None, *, blank: bool = False
+) -> tuple[np.ndarray, list[Name]]:
     """Return each row's place among the names, or -1 if it is missing or blank, and the names.
 
-    They come in the order and the spelling in which they first appear.
+    Each has the spelling in which it first appears. They come in that order too, unless they are
+    to be sorted by the key `order`. If `blank`, an empty name is one like any other.
     """
     codes, spellings = pd.factorize(column)
-    names = ["", *map(plain, spellings)]
+    names = [" " if blank else "", *map(plain, spellings)]
     merged = pd.factorize(np.array(list(map(str, names)), object))[0]
-    first = np.unique(merged, return_index=True)[1]
-    return merged[codes + 1] - 1, [names[at] for at in first[1:]]
+    found = [names[at] for at in np.unique(merged, return_index=True)[1][1:]]
+    places = sorted(range(len(found)), key=lambda at: order(found[at]) if order else at)
+    return np.r_[-1, np.argsort(places)].astype(int)[merged[codes + 1]], [
+        found[at] for at in places
+    ]
+
+
+def numbers_first(name: Name) -> tuple[float, str]:
+    """Sort whole numbers by their value, and then text."""
+    text = str(name)
+    return (int(text) if text.removeprefix("-").isdecimal() else np.inf), text
 
 
 def natural_order(name: str) -> list[int | str]:

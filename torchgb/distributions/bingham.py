@@ -151,8 +151,8 @@ class SequentialBingham(_Quadratic):
     """Orthonormal columns (q, J), each a Bingham at right angles to those before it.
 
     Column j has the density `exp(eta_j x' concentration x)`, normalised given the earlier ones.
-    With X'X as the concentration it is the posterior of Winter, Melikechi and Dunson, "Sequential
-    Gibbs Posteriors with Applications to Principal Component Analysis".
+    With X'X as the concentration it is the posterior of Winter, Melikechi and Dunson 2023,
+    "Sequential Gibbs Posteriors with Applications to Principal Component Analysis".
 
     Args:
         concentration: (..., q, q).

@@ -22,9 +22,9 @@ class Amortised(Guide):
         model: The model. `Guide` lists the options that are not given here.
         *args: Its arguments.
         site: The site.
-        encoder: Maps rows (n, ...) to (n, outputs). For a continuous site with m free coordinates a
-            row, those are m means and then m numbers whose softplus is the sd. For a discrete site
-            they are the logits of each value.
+        encoder: Maps rows (n, ...) to (n, outputs). For a continuous site with m unconstrained
+            coordinates a row, those are m means and then m numbers whose softplus is the sd. For a
+            discrete site they are the logits of each value.
         argument: Which of the model's arguments the encoder reads.
     """
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Site, Survey, Values, survey
+from torchgb.core.latents.sites import ModelStructure, Site, Values, trace_structure
 from torchgb.core.latents.space import constrain
 from torchgb.core.placement import as_tensor, on_device, placement
 
@@ -50,8 +50,8 @@ class Guide(nn.Module, abc.ABC):
         plates: Callable[..., Any] | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(model, Survey):
-            model = survey(model, tuple(map(as_tensor, args)), kwargs, init)
+        if not isinstance(model, ModelStructure):
+            model = trace_structure(model, tuple(map(as_tensor, args)), kwargs, init)
         self._required = [name for name, site in model.sites.items() if not site.enumerated]
         names = self._required if sites is None else [sites] if isinstance(sites, str) else sites
         for name in names:
@@ -165,9 +165,9 @@ def inside(site: Site, plates: Plates) -> Iterator[Callable[[Tensor], Tensor]]:
         yield cut
 
 
-def emit(site: Site, free: Tensor, log_density: Tensor | float = 0.0) -> Tensor:
-    """Sample a continuous site at given free coordinates. Call it inside the site's plates."""
-    value, log_jacobian = constrain(site, free)
+def emit(site: Site, unconstrained: Tensor, log_density: Tensor | float = 0.0) -> Tensor:
+    """Sample a continuous site at unconstrained coordinates. Call it inside the site's plates."""
+    value, log_jacobian = constrain(site, unconstrained)
     return pyro.sample(site.name, dist.Delta(value, log_density - log_jacobian, site.event_dim))
 
 

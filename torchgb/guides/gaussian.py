@@ -1,4 +1,4 @@
-"""Gaussians and their mixtures, in the free coordinates of the continuous sites."""
+"""Gaussians and their mixtures, in the unconstrained coordinates of the continuous sites."""
 
 import abc
 import math
@@ -21,7 +21,7 @@ _FIRST_SCALE = 0.1  # Of the prior's spread.
 
 
 class Continuous(Guide):
-    """A guide with one density over all its sites' free coordinates.
+    """A guide with one density over all its sites' unconstrained coordinates.
 
     Its parameters count from a fixed `centre`, in fixed `unit`s.
     """
@@ -46,7 +46,7 @@ class Continuous(Guide):
 
     @abc.abstractmethod
     def distribution(self) -> Any:
-        """Return the guide's distribution over the free coordinates, site after site."""
+        """Return the guide's distribution over the unconstrained coordinates, site after site."""
 
     def _takes(self, site: Site) -> bool:
         return site.transform is not None
@@ -58,18 +58,26 @@ class Continuous(Guide):
         that is left once the guide fits (Roeder, Wu and Duvenaud, "Sticking the Landing").
         """
         density = self.distribution()
-        free = density.rsample((count,))
-        return free, free.new_full((count,), 1 / count), detached(density).log_prob(free)
+        unconstrained = density.rsample((count,))
+        return (
+            unconstrained,
+            unconstrained.new_full((count,), 1 / count),
+            detached(density).log_prob(unconstrained),
+        )
 
     def _draw(self, plates: Plates, args: tuple) -> Values:
         return self._emit(auxiliary(f"{self._label}_free", self.distribution()), plates)
 
-    def _emit(self, free: Tensor, plates: Plates, log_density: Tensor | None = None) -> Values:
-        """Sample the sites at `free`, and share `log_density` out among their members."""
+    def _emit(
+        self, unconstrained: Tensor, plates: Plates, log_density: Tensor | None = None
+    ) -> Values:
+        """Sample the sites at `unconstrained`, and share `log_density` out among their members."""
         values = {}
-        for site, part in zip(self.sites.values(), self._split(free), strict=True):
+        for site, part in zip(self.sites.values(), self._split(unconstrained), strict=True):
             # A plate of particles leaves axes of length 1 where the site's own plates go.
-            particles = free.shape[: max(0, free.ndim - 1 - len(site.batch_shape))]
+            particles = unconstrained.shape[
+                : max(0, unconstrained.ndim - 1 - len(site.batch_shape))
+            ]
             part = part.reshape(particles + self._space.shapes[site.name])
             share: Tensor | float = 0.0
             if log_density is not None:
@@ -79,8 +87,8 @@ class Continuous(Guide):
                 values[site.name] = emit(site, part, share)
         return values
 
-    def _split(self, free: Tensor) -> tuple[Tensor, ...]:
-        return free.split([shape.numel() for shape in self._space.shapes.values()], -1)
+    def _split(self, unconstrained: Tensor) -> tuple[Tensor, ...]:
+        return unconstrained.split([shape.numel() for shape in self._space.shapes.values()], -1)
 
 
 class Gaussian(Continuous):
@@ -191,20 +199,24 @@ class Mixture(Continuous):
         parts = dist.MultivariateNormal(
             mixture.loc, scale_tril=mixture.scale_tril, validate_args=False
         )
-        free = parts.rsample((each,)).flatten(0, 1)
-        return free, mixture.logits.softmax(0).repeat(each) / each, detached(mixture).log_prob(free)
+        unconstrained = parts.rsample((each,)).flatten(0, 1)
+        return (
+            unconstrained,
+            mixture.logits.softmax(0).repeat(each) / each,
+            detached(mixture).log_prob(unconstrained),
+        )
 
     def _draw(self, plates: Plates, args: tuple) -> Values:
         mixture = self.distribution()
         choice = dist.Categorical(logits=mixture.logits)
         k = auxiliary(f"{self._label}_component", choice, enumerate="sequential")
         part = dist.MultivariateNormal(mixture.loc[k], scale_tril=mixture.scale_tril[k])
-        free = auxiliary(f"{self._label}_free", part)
+        unconstrained = auxiliary(f"{self._label}_free", part)
         # Cancel those two sites, and give the model's sites the mixture's density. Pyro's
         # score-function gradient looks for it there.
-        joint = choice.log_prob(k) + part.log_prob(free)
+        joint = choice.log_prob(k) + part.log_prob(unconstrained)
         pyro.factor(f"{self._label}_cancel", -joint, has_rsample=True)
-        return self._emit(free, plates, mixture.log_prob(free))
+        return self._emit(unconstrained, plates, mixture.log_prob(unconstrained))
 
 
 def _cholesky(log_diagonal: Tensor, lower: Tensor) -> Tensor:

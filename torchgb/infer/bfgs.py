@@ -1,7 +1,9 @@
 """BFGS for a batch of problems at once.
 
-With a weak Wolfe line search it also copes with kinks (Lewis and Overton, "Nonsmooth optimization
-via quasi-Newton methods"). Every problem keeps its own search, so each round is one evaluation.
+Each step is x += t H grad(x), where H is updated to map the last change in the gradient to the last
+step. With a weak Wolfe line search it also copes with kinks (Lewis and Overton 2013, "Nonsmooth
+optimization via quasi-Newton methods"). Every problem keeps its own search, so each round is one
+evaluation.
 """
 
 import math
@@ -17,14 +19,14 @@ _CHECK_EVERY = 5  # Rounds between two looks at the device.
 MOST_TRIALS = 25  # In one line search. One that fails has met a kink or the rounding error.
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     position: Tensor  # (batch, size)
     value: Tensor
-    reached: Tensor  # Whether each climb ended of itself.
+    reached: Tensor  # Whether each search converged.
 
 
 def check_memory(batch: int, size: int) -> None:
-    """Refuse climbs whose inverse Hessians would not fit."""
+    """Refuse searches whose inverse Hessians would not fit."""
     fits_in_memory(
         32 * batch * size**2,
         f"{batch} optimisations in {size:,} dimensions",
@@ -38,14 +40,14 @@ def maximise(
     scale: Tensor,
     tolerance: float,
     rounds: int,
-) -> Summit:
-    """Climb from `start` (batch, size).
+) -> Optimum:
+    """Maximise from `start` (batch, size).
 
     Args:
         function: Maps positions to values and gradients.
         start: Where the function is finite.
         scale: A guess at the posterior sds (size,), or at a factor of its covariance.
-        tolerance: A climb ends when three steps running have each gained less than this.
+        tolerance: A search ends when three steps running have each gained less than this.
         rounds: The most evaluations.
     """
     batch, size = start.shape
@@ -95,4 +97,4 @@ def maximise(
         done = done | spent | (idle >= 3) | (trials >= MOST_TRIALS)
         if count % _CHECK_EVERY == 0 and done.all():
             break
-    return Summit(position, value, done & ~failed)
+    return Optimum(position, value, done & ~failed)

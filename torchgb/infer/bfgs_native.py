@@ -1,4 +1,4 @@
-"""The BFGS of `infer.optimize`, one problem at a time."""
+"""The BFGS of `infer.bfgs`, one problem at a time."""
 
 import math
 
@@ -19,19 +19,19 @@ def run(
     tolerance: float,
     rounds: int,
 ) -> None:
-    """Climb from `positions`. Fill `values`, and `reached` with whether each ended of itself."""
+    """Maximise from `positions`. Fill `values`, and `reached` with whether each converged."""
     size = positions.shape[1]
     inverse, work = np.empty((size, size)), np.empty((4, size))
     for member in range(len(positions)):
         turn_to(pointer, member, 0.0)
         for row in range(size):
             assign(inverse[row], covariance[row])
-        found = _climb(pointer, positions[member], inverse, work, tolerance, rounds)
+        found = _maximise(pointer, positions[member], inverse, work, tolerance, rounds)
         values[member], reached[member] = found
 
 
 @inner
-def _climb(
+def _maximise(
     pointer: Pointer,
     position: np.ndarray,
     inverse: np.ndarray,

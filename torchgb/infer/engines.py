@@ -1,4 +1,4 @@
-"""Take a surveyed model through calibration, an engine and the adjustment."""
+"""Take a traced model through calibration, an engine and the adjustment."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.latents.sites import Survey, survey
+from torchgb.core.latents.sites import ModelStructure, trace_structure
 from torchgb.core.latents.space import Space
 from torchgb.core.placement import on_device
 from torchgb.core.random import GlobalStreams, seeded
@@ -14,10 +14,10 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.calibration.choose import Calibration, calibrate
 from torchgb.infer.factor import with_eta
 from torchgb.infer.laplace import laplace
-from torchgb.infer.mcmc import model_chains as sampling
+from torchgb.infer.mcmc import model_chains
 from torchgb.infer.mcmc.gibbs_sweep import Updates
 from torchgb.infer.mcmc.model_chains import Draws
-from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.tracing.log_joint import LogJoint
 from torchgb.infer.tracing.replay import deterministic, refuse_subsampling
 from torchgb.infer.tracing.sparse_priors import in_logs
 from torchgb.infer.vi.svi import fit_guide
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 
 
 def infer(
-    model: Survey,
+    model: ModelStructure,
     plan: Plan,
     minibatch: Mapping[str, Any] | None,
     names: Sequence[Name],
@@ -58,11 +58,11 @@ def infer(
         )
         chosen = monitor.checkpoint.once("calibration", choose, streams=GlobalStreams(model.device))
         model = model if plan.eta is None else with_eta(model, chosen.eta)
-        method = method or ("gibbs" if Target(model, "NUTS").lacks_gradient() else "nuts")
+        method = method or ("gibbs" if LogJoint(model, "NUTS").lacks_gradient() else "nuts")
         if method == "svi":
             stepped = model
             if minibatch:
-                stepped = survey(model.function, model.args, {**model.kwargs, **minibatch})
+                stepped = trace_structure(model.function, model.args, {**model.kwargs, **minibatch})
             options: Any = {"steps": plan.steps, "shape": plan.shape, "eta": chosen.eta}
             drawn = fit_guide(model, stepped, plan.guide, monitor=monitor, **options)
         elif method == "laplace":
@@ -70,36 +70,40 @@ def infer(
         else:
             options = {"draws": plan.shape[1], "max_thin": plan.max_thin, "eta": chosen.eta}
             sampler = _sampler(model, method, plan, chosen)
-            drawn = sampling.sample(sampler, model, names, monitor=monitor, **options)
+            drawn = model_chains.sample(sampler, model, names, monitor=monitor, **options)
         if chosen.adjustment:
             space = Space(model.sites.values())
-            free = chosen.adjustment.adjusted(space.free(drawn.values), method in EXACT)
-            drawn.values = space.constrain(free)[0]
+            unconstrained = chosen.adjustment.adjusted(
+                space.unconstrain(drawn.values), method in EXACT
+            )
+            drawn.values = space.constrain(unconstrained)[0]
         drawn.values |= deterministic(model, drawn.values)
     return method, chosen, drawn
 
 
-def _sampler(model: Survey, method: str, plan: Plan, chosen: Calibration) -> sampling.Sampler:
+def _sampler(
+    model: ModelStructure, method: str, plan: Plan, chosen: Calibration
+) -> model_chains.Sampler:
     refuse_subsampling(model, f"method={method!r}")
     if method == "nuts":
         near = chosen.adjustment.posterior if chosen.adjustment else None
-        return sampling.nuts_chains(model, plan.shape[0], plan.warmup, near)
+        return model_chains.nuts_chains(model, plan.shape[0], plan.warmup, near)
     if model.ranks.sharded:
         raise InputError(
             "Gibbs sampling, which a loss without a gradient needs, takes no shards. "
             "Give every rank all rows, with distributed=True."
         )
     model.backend.decline("Gibbs sweeps are not compiled")
-    return sampling.GibbsChains(model, plan.shape[0], plan.warmup, plan.updates)
+    return model_chains.GibbsChains(model, plan.shape[0], plan.warmup, plan.updates)
 
 
-def _laplace(model: Survey, shape: tuple[int, int], eta: float, monitor: Monitor) -> Draws:
-    target = Target(model, "The Laplace approximation")
+def _laplace(model: ModelStructure, shape: tuple[int, int], eta: float, monitor: Monitor) -> Draws:
+    target = LogJoint(model, "The Laplace approximation")
     if target.lacks_gradient():
         raise InputError(f"The loss at {listing(model.etas)} has no gradient. Use method='gibbs'.")
     monitor.phase("finding the mode", 1)
     near = laplace(target)
-    height = float(target.value(near.mode.unsqueeze(0)))
-    monitor.scalars("laplace", {"log_density": height, "eta": eta}, 0)
+    log_density = float(target.value(near.mode.unsqueeze(0)))
+    monitor.scalars("laplace", {"log_density": log_density, "eta": eta}, 0)
     values = target.space.constrain(near.draws(*shape))[0]
-    return Draws(values, {"log_density": height, "smoothed": not near.smooth})
+    return Draws(values, {"log_density": log_density, "smoothed": not near.smooth})

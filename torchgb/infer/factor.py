@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Start, Survey
+from torchgb.core.latents.sites import ModelStructure, Start
 from torchgb.core.placement import on_device
 from torchgb.kernels.paths import transformed
 
@@ -33,7 +33,7 @@ def loss_factor(name: str, losses: Tensor, eta: float = 1.0) -> None:
     """
     eta = checks.positive("eta", eta)
     check_losses(name, losses)
-    # A survey is let through: the engines try other points before they give up.
+    # The first trace is let through: the engines try other points before they give up.
     if is_validation_enabled() and not (_under(Start) or transformed()) and losses.isnan().any():
         rows = losses.flatten().isnan().nonzero()[:, 0].tolist()
         raise InputError(
@@ -76,12 +76,12 @@ def check_losses(name: str, losses: Any) -> None:
         raise InputError(f"Site {name!r} got no observations. Pass at least one row.")
 
 
-def with_eta(model: Survey, eta: float) -> Survey:
+def with_eta(model: ModelStructure, eta: float) -> ModelStructure:
     """Return the model with another learning rate at its one loss site."""
     return replace(model, function=_Rescaled(model, eta))
 
 
-def unscaled(model: Survey) -> tuple[Survey, float]:
+def unscaled(model: ModelStructure) -> tuple[ModelStructure, float]:
     """Undo `with_eta`. Return the model as it was, and the factor by which its loss has grown."""
     if not isinstance(function := model.function, _Rescaled):
         return model, 1.0
@@ -90,7 +90,7 @@ def unscaled(model: Survey) -> tuple[Survey, float]:
 
 
 class _Rescaled(Messenger):
-    def __init__(self, model: Survey, eta: float) -> None:
+    def __init__(self, model: ModelStructure, eta: float) -> None:
         super().__init__()
         self.plain, self.eta = model.function, eta
 

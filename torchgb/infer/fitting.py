@@ -1,4 +1,4 @@
-"""`fit`: survey a Pyro model, choose eta, run an engine, and name the result."""
+"""`fit`: trace a Pyro model, choose eta, run an engine, and name the result."""
 
 import functools
 import os
@@ -12,7 +12,7 @@ import torch
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
-from torchgb.core.latents.sites import Values, survey
+from torchgb.core.latents.sites import Values, trace_structure
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import plain
 from torchgb.core.placement import as_tensor
@@ -20,11 +20,10 @@ from torchgb.core.precision import full_precision, widened
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
 from torchgb.infer.backend import Backend
-from torchgb.infer.calibration import choose as calibration
+from torchgb.infer.calibration import choose
 from torchgb.infer.engines import EXACT, Plan, infer
 from torchgb.infer.mcmc.gibbs_sweep import Updates
-from torchgb.infer.tracing import fingerprint as likeness
-from torchgb.infer.tracing import shards
+from torchgb.infer.tracing import fingerprint, shards
 
 METHODS = ("nuts", "gibbs", "svi", "laplace")
 
@@ -113,7 +112,7 @@ def fit(
         tensors = tuple(given[: len(args)])
         keywords = dict(zip(kwargs or {}, given[len(args) :], strict=True))
         with ranks.together():
-            whole = survey(model, tensors, keywords, init)
+            whole = trace_structure(model, tensors, keywords, init)
         whole = shards.among(whole, ranks)
         result = named_fit({n: v[None, None] for n, v in whole.values.items()}, names, args)
         fits_in_memory(
@@ -121,7 +120,7 @@ def fit(
             f"{shape[0]} x {shape[1]} draws of {listing(whole.sites)}",
             "Keep fewer chains or draws.",
         )
-        seed = monitor.begin(seed, whole.device, lambda: settings | likeness.facts(whole))
+        seed = monitor.begin(seed, whole.device, lambda: settings | fingerprint.facts(whole))
         rows = [row for name in whole.sites for row in result._row_names(name)]
         plan = Plan(method, eta, adjust, replicates, shape, warmup, max_thin, updates, guide, steps)
         run = functools.partial(infer, replace(whole, backend=engine), plan, minibatch, rows, seed)
@@ -138,8 +137,8 @@ def fit(
     engine.report(result)
     for message in chosen.warnings:
         result._warn(message)
-    if drawn.complaint:
-        result._warn(drawn.complaint, unconverged=True)
+    if drawn.convergence_warning:
+        result._warn(drawn.convergence_warning, unconverged=True)
     elif lost := drawn.info.get("divergences") or drawn.info.get("non_finite_steps"):
         result._warn(
             f"{lost} steps diverged or met a NaN density, and were not taken. If the posterior "
@@ -148,7 +147,7 @@ def fit(
     return result
 
 
-def check_eta(eta: Any, methods: Sequence[str] = calibration.METHODS) -> float | str:
+def check_eta(eta: Any, methods: Sequence[str] = choose.METHODS) -> float | str:
     """Return a learning rate, or the name of a way to choose it."""
     if isinstance(eta, str):
         return checks.one_of("eta, if not a number,", eta, methods)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.linalg import matrix_power
 from torchgb.core.runtime.states import recorded
-from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.tracing.log_joint import LogJoint
 
 TOLERANCE = 1e-4  # On the log density.
 
@@ -25,12 +25,12 @@ class NoMode(InputError):
 @recorded("Quadratic", "mode factor prior scores smooth")
 @dataclass(frozen=True)
 class Quadratic:
-    """A Gaussian in free coordinates. In its white coordinates, it is the standard normal."""
+    """A Gaussian in unconstrained coordinates. Whitened, it is the standard normal."""
 
     mode: Tensor
     factor: Tensor  # Of the covariance, in float64.
-    prior: Tensor  # The part of the white precision that is not the loss's.
-    scores: Tensor  # (observations, size): white gradients of eta times this rank's losses.
+    prior: Tensor  # The part of the whitened precision that is not the loss's.
+    scores: Tensor  # (observations, size): whitened gradients of eta times this rank's losses.
     smooth: bool
 
     def draws(self, *shape: int) -> Tensor:
@@ -39,7 +39,7 @@ class Quadratic:
 
 
 def laplace(
-    target: Target, rate: float = 1.0, near: Quadratic | None = None, width: float = 1.0
+    target: LogJoint, rate: float = 1.0, near: Quadratic | None = None, width: float = 1.0
 ) -> Quadratic:
     """Find the mode with the loss multiplied by `rate`, and the curvature there.
 
@@ -55,12 +55,12 @@ def laplace(
         start, factor = near.mode.unsqueeze(0), near.factor
     rounds = 500 + 50 * target.space.size
     for _ in range(6):
-        top = target.climb(start, rate, factor, TOLERANCE, rounds)
+        top = target.maximise(start, rate, factor, TOLERANCE, rounds)
         best = int(top.value.argmax())
         near = _expand(target, top.position[best], rate, width)
-        # A climb can stall in a narrow valley. Knowing the curvature, it goes on.
-        force = target.value_and_gradient(near.mode.unsqueeze(0), rate)[1].double() @ near.factor
-        if not near.smooth or force.norm() < 0.02:
+        # The optimiser can stall in a narrow valley. Knowing the curvature, it goes on.
+        gradient = target.value_and_gradient(near.mode.unsqueeze(0), rate)[1].double() @ near.factor
+        if not near.smooth or gradient.norm() < 0.02:
             moved = torch.linalg.solve(near.factor, (near.mode - start[best]).double()).norm()
             if top.reached[best] and (near.smooth or moved < 0.3):
                 return near
@@ -68,13 +68,13 @@ def laplace(
     raise _no_mode(target)
 
 
-def _expand(target: Target, mode: Tensor, rate: float, width: float) -> Quadratic:
+def _expand(target: LogJoint, mode: Tensor, rate: float, width: float) -> Quadratic:
     precision, scores = target.derivatives(mode, rate)
     pairs = max(128, 2 * len(mode))
     noise = torch.linalg.qr(precision.new_empty(pairs, len(mode)).normal_()).Q * pairs**0.5
 
     def slope(factor: Tensor, width: float, rate: float) -> Tensor:
-        """Regress the gradient on the position, in the white coordinates of `factor`."""
+        """Regress the gradient on the position, in the whitened coordinates of `factor`."""
         shift = (width * noise @ factor.T).to(mode)
         left, right = (target.value_and_gradient(mode + sign * shift, rate)[1] for sign in (-1, 1))
         found = noise.T @ (left - right).double() @ factor / (2 * width * pairs)
@@ -110,7 +110,7 @@ def _near_identity(matrix: Tensor, tolerance: float) -> bool:
     )
 
 
-def _no_mode(target: Target) -> NoMode:
+def _no_mode(target: LogJoint) -> NoMode:
     return NoMode(
         f"No mode with curvature in every direction was found for {listing(target.model.sites)}. "
         "Standardise the data or use float64, give every parameter a proper prior, and write a "

@@ -1,4 +1,6 @@
-"""The Gibbs posterior as a Pyro model (Bissiri, Holmes and Walker).
+"""The Gibbs posterior as a Pyro model.
+
+Bissiri, Holmes and Walker 2016, "A general framework for updating belief distributions":
 
 posterior(theta) ~ prior(theta) * exp(-eta * sum_i weight_i * loss_i(theta))
 """
@@ -18,7 +20,7 @@ from torchgb.core import checks
 from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
-from torchgb.core.latents.sites import Survey, survey
+from torchgb.core.latents.sites import ModelStructure, trace_structure
 from torchgb.core.placement import as_tensor, on_device, placed, placement
 from torchgb.core.precision import full_precision
 from torchgb.core.runtime.ranks import join
@@ -159,7 +161,7 @@ class GibbsPosterior:
         model = GibbsPosterior(self.loss, self.prior)
         with ranks.together():
             kwargs = {} if weights is None else {"weights": _weights(weights, device, dtype)}
-            seen = survey(model, tuple(tensors), kwargs, options.get("init"))
+            seen = trace_structure(model, tuple(tensors), kwargs, options.get("init"))
             _check_rows(seen, tensors)
         if kwargs and not any(ranks.gather(bool(kwargs["weights"].any()))):
             raise InputError(
@@ -228,7 +230,7 @@ def _weights(weights: Any, device: torch.device | None, dtype: torch.dtype | Non
     return weights
 
 
-def _check_rows(model: Survey, data: Sequence[Any]) -> None:
+def _check_rows(model: ModelStructure, data: Sequence[Any]) -> None:
     count = replay(model, model.values)["loss"]["fn"].batch_shape[-1]
     lengths = [len(part) for part in data if _has_rows(part)]
     if lengths and count not in lengths:

@@ -10,9 +10,9 @@ import numpy as np
 import posteriors
 import torch
 
-from torchgb.core.latents.sites import survey
+from torchgb.core.latents.sites import trace_structure
 from torchgb.infer.backend import Backend
-from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.tracing.log_joint import LogJoint
 
 COUNT = 2000
 
@@ -61,8 +61,8 @@ def repeated(function: Any, positions: Any, first: Any, second: Any) -> Any:
 
 def measure(name: str, by_hand: Any) -> None:
     data = posteriors.data_of(name)
-    model = survey(posteriors.MODELS[name], tuple(map(torch.from_numpy, data)))
-    target = Target(replace(model, backend=Backend("compiled")), "")
+    model = trace_structure(posteriors.MODELS[name], tuple(map(torch.from_numpy, data)))
+    target = LogJoint(replace(model, backend=Backend("compiled")), "")
     free = torch.randn(COUNT, target.space.size, dtype=torch.float64)
     given = by_hand, free.numpy(), np.ascontiguousarray(data[0].T), data[1]
     np.testing.assert_allclose(target.value_and_gradient(free)[1], repeated(*given)[1], atol=1e-8)

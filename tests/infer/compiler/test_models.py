@@ -11,9 +11,9 @@ from torch import nn
 
 import torchgb
 from torchgb import kernels, losses
-from torchgb.core.latents.sites import survey
+from torchgb.core.latents.sites import trace_structure
 from torchgb.infer.backend import Backend
-from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.tracing.log_joint import LogJoint
 
 
 @pytest.fixture(autouse=True)
@@ -25,9 +25,9 @@ def double():
 
 
 def assert_compiles(model, *data):
-    surveyed = survey(model, data)
+    surveyed = trace_structure(model, data)
     plain, compiled = (
-        Target(replace(surveyed, backend=b), "") for b in (None, Backend("compiled"))
+        LogJoint(replace(surveyed, backend=b), "") for b in (None, Backend("compiled"))
     )
     free = plain.space.centre + 0.5 * plain.space.spread * torch.randn(5, plain.space.size)
     expected = plain.value_and_gradient(free)

@@ -15,7 +15,7 @@ from torchgb.infer.mcmc.native import metropolis
 from torchgb.infer.mcmc.native.hmc import NativeChains
 from torchgb.infer.mcmc.native.nuts import NativeNuts
 from torchgb.infer.mcmc.nuts import NoUTurn
-from torchgb.infer.mcmc.short_chains import InnerChains
+from torchgb.infer.mcmc.short_chains import ShortChains
 from torchgb.infer.tracing.compiled import Compiled, probes, seeds
 
 # The target is a linear map of the logs of independent gamma variables.
@@ -81,11 +81,11 @@ def test_native_nuts_and_metropolis_sample_it():
 
 
 @pytest.mark.parametrize("sloped", [False, True])
-def test_short_chains_end_in_it(sloped):
+def test_short_chains_end_in_it(has_gradient):
     def whitened(x):
         value, gradient = density(START[0] + x * SCALE)
-        return (value, gradient * SCALE)[: 1 + sloped]
+        return (value, gradient * SCALE)[: 1 + has_gradient]
 
-    chains = InnerChains(torch.randn(2000, 3, dtype=torch.float64), sloped)
+    chains = ShortChains(torch.randn(2000, 3, dtype=torch.float64), has_gradient)
     assert_moments((START[0] + chains.settle(whitened) * SCALE).view(4, -1, 3), MEAN, SD)
     assert chains.mixed

@@ -21,7 +21,7 @@ from tests.discrete_models import (
     masked_and_scaled,
 )
 from tests.montecarlo import SIGMAS, assert_moments, moments
-from torchgb.core.latents.sites import survey
+from torchgb.core.latents.sites import trace_structure
 from torchgb.infer import Gibbs
 from torchgb.infer.tracing.plates import separable_plates
 
@@ -57,7 +57,7 @@ def assert_matches(draws, states, heights):
 )
 @pytest.mark.slow("ising_as_one_event")
 def test_discrete_sites_match_brute_force(model, values, together):
-    seen = survey(model)
+    seen = trace_structure(model)
     assert [plate.name for plate in separable_plates(seen, seen.sites["z"])] == together
     assert_matches(torchgb.infer.fit(model, **QUICK).draws["z"], *brute_force(model, values))
 
@@ -82,7 +82,7 @@ def test_a_plate_separates_only_if_no_member_reads_another(reader, read):
             z = pyro.sample("z", dist.Bernoulli(0.5))
             pyro.factor("pair", z * z[partners])
 
-    seen = survey(model)
+    seen = trace_structure(model)
     assert bool(separable_plates(seen, seen.sites["z"])) == (reader == read)
 
 
@@ -148,7 +148,7 @@ def test_local_continuous_sites_and_one_hot_sites_are_updated_together():
             hot = pyro.sample("hot", dist.OneHotCategorical(torch.ones(2)))
             pyro.factor("pull", hot[:, 1] * x / 7)
 
-    seen = survey(model)
+    seen = trace_structure(model)
     assert all(separable_plates(seen, site) for site in seen.sites.values())
     fit = torchgb.infer.fit(model, **QUICK)
     assert_moments(fit.draws["rate"], (2 + x) / 2, (2 + x).sqrt() / 2)
@@ -163,7 +163,7 @@ def test_a_dependence_that_is_switched_off_in_almost_every_state_is_still_seen()
             z = pyro.sample("z", dist.Bernoulli(0.5))
         pyro.factor("rare", (gate == 417) * z.sum().square())
 
-    seen = survey(model)
+    seen = trace_structure(model)
     assert separable_plates(seen, seen.sites["z"]) == ()
 
 

@@ -27,11 +27,11 @@ def test_a_slow_run_is_lengthened_and_keeps_its_shape():
     run = run_autoregression(max_thin=128)
     assert run.values.shape == (4, 501, 1)
     assert run.info["thin"] >= 8
-    assert run.complaint is None
+    assert run.convergence_warning is None
     assert_moments(run.values, [0], [1])
 
 
 def test_a_run_that_stays_slow_says_what_to_change():
-    complaint = run_autoregression(max_thin=2).complaint
-    assert "'slow'" in complaint
-    assert "Raise draws" in complaint
+    convergence_warning = run_autoregression(max_thin=2).convergence_warning
+    assert "'slow'" in convergence_warning
+    assert "Raise draws" in convergence_warning

@@ -13,7 +13,7 @@ import torchgb
 from torchgb.methods.binned.simulate import simulate
 from torchgb.methods.binned.solver.design import moments
 from torchgb.methods.binned.solver.fused import FusedProblem
-from torchgb.methods.binned.solver.problem import Problem, Rows
+from torchgb.methods.binned.solver.problem import Problem, TrainingRows
 from torchgb.methods.binned.solver.proximal import solve
 
 
@@ -82,7 +82,9 @@ def test_each_form_of_the_loss_matches_autograd(count, width, types, seed):
     terms, allowed = np.c_[np.ones(count), rng.random(count)], rng.random((count, types)) < 0.4
     allowed[np.arange(count), rng.integers(types, size=count)] = True
     np.testing.assert_allclose(moments(sparse.csr_matrix(x)), (x.mean(0), x.std(0)), atol=1e-12)
-    rows = Rows(x, np.stack(moments(x)), terms, allowed, np.full(count, 1 / count), np.eye(types))
+    rows = TrainingRows(
+        x, np.stack(moments(x)), terms, allowed, np.full(count, 1 / count), np.eye(types)
+    )
     picked = torch.from_numpy(np.flatnonzero(rng.random(width) < 0.7))
     standard = (x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1)
     design = torch.tensor(np.c_[terms, standard[:, picked.tolist()]])
@@ -152,7 +154,9 @@ def test_a_loss_that_was_rounded_down_does_not_stall_the_descent(error):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(200, 3))
     allowed = np.eye(3, dtype=bool)[(20 * x + rng.gumbel(size=x.shape)).argmax(1)]
-    rows = Rows(x, np.stack(moments(x)), x[:, :1] ** 0, allowed, np.full(200, 0.005), np.eye(3))
+    rows = TrainingRows(
+        x, np.stack(moments(x)), x[:, :1] ** 0, allowed, np.full(200, 0.005), np.eye(3)
+    )
     start = torch.zeros(4, 3)
     assert solve(Rounded(rows, start), 0.01, 0, start, 1.0, 3e-6, 300).violation <= 3e-6
 

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from scripts.studies.discrete_data import problems
 from torchgb import InputError, models
-from torchgb.core.latents.sites import survey
+from torchgb.core.latents.sites import trace_structure
 from torchgb.infer import MSNG
 from torchgb.infer.tracing.conditionals import DiscreteConditional
 from torchgb.infer.tracing.replay import log_factors, replay, total
-from torchgb.infer.tracing.vectorise import Mapped
+from torchgb.infer.tracing.vectorise import Vectorised
 
 LINKS = torch.tensor([[1.0, 1, 1, 0], [1, 0, 0, 0], [1, 0, 0, 1], [0, 0, 1, 0]])
 X = torch.tensor([[1.0, 0, 1, 1], [0, 0, 1, 0]])
@@ -51,7 +51,7 @@ CASES = {
 def test_offered_conditionals_match_the_black_box(name):
     model, *args = CASES[name]
     torch.manual_seed(0)
-    seen = survey(model, tuple(args))
+    seen = trace_structure(model, tuple(args))
     states = {
         name: site.choices[torch.randint(len(site.choices), (5, *site.value.shape))]
         for name, site in seen.sites.items()
@@ -87,7 +87,7 @@ def test_the_annotation_model_is_the_average_over_confusion_matrices():
 @pytest.mark.parametrize("name", ["noisy-or", "sigmoid", "probit"])
 def test_auxiliary_bounds_rise_and_stay_below_the_elbo(name):
     model, data = CASES[name]
-    seen = survey(model, (data,))
+    seen = trace_structure(model, (data,))
     means = {name: torch.full_like(value, 0.4) for name, value in seen.values.items()}
     memory = {}
     with torch.no_grad():
@@ -104,7 +104,7 @@ def test_auxiliary_bounds_rise_and_stay_below_the_elbo(name):
         }
         return (total(log_factors(replay(seen, values))),)
 
-    heights = Mapped(log_joint, 1)(states)[0]
+    heights = Vectorised(log_joint, 1)(states)[0]
     log_q = dist.Bernoulli(flat).log_prob(states).sum(1)
     elbo = log_q.exp() @ (heights - log_q)
     assert elbo - 1.5 < bounds[-1] < elbo < heights.logsumexp(0)

@@ -101,3 +101,12 @@ Y = [1.0, 0, 2, 5, 3, 1]
 def test_bad_input(change, words):
     with pytest.raises(torchgb.InputError, match=words):
         torchgb.glm(**{"x": X, "y": Y} | change, seed=0)
+
+
+def test_a_number_and_its_text_are_one_group():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(60, 1)), rng.normal(size=60)
+    mixed = torchgb.glm(x, y, np.array([10, "10", 2.0, " b"] * 15, object), draws=10, seed=0)
+    plain = torchgb.glm(x, y, np.array([10, 10, 2, "b"] * 15, object), draws=10, seed=0)
+    assert mixed._labels["level"] == [2, 10, "b"]
+    assert torch.equal(mixed.draws["group"], plain.draws["group"])

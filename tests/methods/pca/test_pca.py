@@ -145,8 +145,8 @@ def test_the_regression_is_conjugate_given_each_draw_and_does_not_feed_back(tabl
     rate = 1 + (y @ y - (mean * (y @ scores)).sum(1)) / 2
     sd, beta = (fit.draws[name] / table.y.std() for name in ("noise_sd", "coefficient"))
     assert_moments(rate / sd**2, 30.5, 30.5**0.5)
-    white = (beta - mean).unsqueeze(-2) @ torch.linalg.cholesky(precision) / sd[..., None, None]
-    assert_moments(white[:, :, 0], np.zeros(2), np.ones(2))
+    whitened = (beta - mean).unsqueeze(-2) @ torch.linalg.cholesky(precision) / sd[..., None, None]
+    assert_moments(whitened[:, :, 0], np.zeros(2), np.ones(2))
 
     new = table.iloc[:3, ::-1]
     expected = fit.draws["intercept"][..., None] + (

@@ -1,4 +1,4 @@
-"""Survey a Pyro model: its latent sites, their supports and plates, and a place to start."""
+"""A Pyro model's structure: its latent sites, their supports and plates, and a place to start."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -23,7 +23,7 @@ from torchgb.core.runtime.ranks import ALONE, Ranks
 
 Values = dict[str, Tensor]
 
-_VAGUE = 20.0  # A prior this wide, in free coordinates, says nothing about where to start.
+_VAGUE = 20.0  # A prior this wide, in unconstrained coordinates, says nothing about where to start.
 
 
 @dataclass
@@ -34,13 +34,13 @@ class Site:
     value: Tensor  # A plausible one.
     event_dim: int
     plates: tuple[CondIndepStackFrame, ...]  # The vectorised ones.
-    # Continuous sites: the map from free coordinates, and the prior's spread in them.
+    # Continuous sites: the map from unconstrained coordinates, and the prior's spread in them.
     transform: Transform | None = None
     spread: Tensor | None = None
     # Discrete sites: every value (K,) that an element can take, or (K, K) if one-hot.
     choices: Tensor | None = None
     enumerated: bool = False  # Whether the model marks it for Pyro to sum out.
-    prior: Any = None  # Its distribution in the surveyed run.
+    prior: Any = None  # Its distribution in the traced run.
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -59,7 +59,7 @@ class Site:
 
 
 @dataclass
-class Survey:
+class ModelStructure:
     """What one run of a model shows."""
 
     function: Callable[..., Any]
@@ -87,12 +87,12 @@ class Survey:
         return [name for name, site in self.sites.items() if site.transform is None]
 
 
-def survey(
+def trace_structure(
     model: Callable[..., Any],
     args: tuple = (),
     kwargs: Mapping[str, Any] | None = None,
     init: Mapping[str, Any] | None = None,
-) -> Survey:
+) -> ModelStructure:
     """Run the model, unseen by other handlers and random streams. `init` gives starting values."""
     kwargs = kwargs or {}
     run = functools.partial(model, *args, **kwargs)
@@ -123,7 +123,7 @@ def survey(
         site.choices = None
 
     samples = {name: node for name, node in trace.nodes.items() if node["type"] == "sample"}
-    return Survey(
+    return ModelStructure(
         model,
         args,
         kwargs,
@@ -248,7 +248,7 @@ def _transform(name: str, prior: Any) -> Transform:
         return biject_to(support)
     except NotImplementedError as error:
         raise InputError(
-            f"Site {name!r} has the support {support}, which no free coordinates map to. "
+            f"Site {name!r} has the support {support}, which no unconstrained coordinates map to. "
             "Sample a real vector and transform it yourself."
         ) from error
 

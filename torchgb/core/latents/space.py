@@ -9,7 +9,7 @@ from torchgb.core.latents.sites import Site, Values
 
 
 class Space:
-    """The free coordinates (..., size) of some continuous sites, in the order given."""
+    """The unconstrained coordinates (..., size) of some continuous sites, in the order given."""
 
     def __init__(self, sites: Iterable[Site]) -> None:
         self.sites = list(sites)
@@ -20,7 +20,7 @@ class Space:
     @property
     def centre(self) -> Tensor:
         """The sites' starting values."""
-        return self.free({site.name: site.value for site in self.sites})
+        return self.unconstrain({site.name: site.value for site in self.sites})
 
     @property
     def spread(self) -> Tensor:
@@ -28,7 +28,7 @@ class Space:
         spreads = [site.spread.flatten() for site in self.sites if site.spread is not None]
         return torch.cat(spreads).clamp(max=1)
 
-    def free(self, values: Mapping[str, Tensor]) -> Tensor:
+    def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
         """Map values, with any leading axes, to coordinates."""
         parts = []
         for site in self.sites:
@@ -37,27 +37,27 @@ class Space:
             parts.append(self._transforms[site.name].inv(value).reshape(*leading, -1))
         return torch.cat(parts, -1)
 
-    def split(self, free: Tensor) -> list[Tensor]:
+    def split(self, unconstrained: Tensor) -> list[Tensor]:
         """Return each site's coordinates, in its own shape and type."""
-        parts = free.split([shape.numel() for shape in self.shapes.values()], -1)
+        parts = unconstrained.split([shape.numel() for shape in self.shapes.values()], -1)
         return [
-            part.reshape(free.shape[:-1] + self.shapes[site.name]).to(site.value.dtype)
+            part.reshape(unconstrained.shape[:-1] + self.shapes[site.name]).to(site.value.dtype)
             for site, part in zip(self.sites, parts, strict=True)
         ]
 
-    def constrain(self, free: Tensor) -> tuple[Values, Values]:
+    def constrain(self, unconstrained: Tensor) -> tuple[Values, Values]:
         """Map coordinates to values, and to each site's log Jacobian, shaped like its batch."""
         values, log_jacobians = {}, {}
-        for site, part in zip(self.sites, self.split(free), strict=True):
+        for site, part in zip(self.sites, self.split(unconstrained), strict=True):
             values[site.name], log_jacobians[site.name] = constrain(site, part)
         return values, log_jacobians
 
 
-def constrain(site: Site, free: Tensor) -> tuple[Tensor, Tensor]:
+def constrain(site: Site, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
     """Return one site's value and log Jacobian."""
     assert site.transform is not None
-    value = site.transform(free)
-    log_jacobian = site.transform.log_abs_det_jacobian(free, value)
+    value = site.transform(unconstrained)
+    log_jacobian = site.transform.log_abs_det_jacobian(unconstrained, value)
     for _ in range(site.event_dim - site.transform.codomain.event_dim):
         log_jacobian = log_jacobian.sum(-1)
     return value, log_jacobian

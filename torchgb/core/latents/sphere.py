@@ -1,4 +1,4 @@
-"""Free coordinates for the unit sphere, for which Pyro has no bijection."""
+"""Unconstrained coordinates for the unit sphere, for which Pyro has no bijection."""
 
 import torch
 from pyro.distributions import constraints

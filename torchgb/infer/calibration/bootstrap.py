@@ -17,7 +17,7 @@ from torchgb.infer.laplace import TOLERANCE
 from torchgb.infer.mcmc.adaptation import window_ends, within_factor
 from torchgb.infer.mcmc.base import evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis
-from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.tracing.log_joint import LogJoint
 
 LEVEL = 0.95
 _ROUNDS = 15
@@ -26,7 +26,7 @@ _ANCHOR_CHAINS = 32
 
 class Matched(NamedTuple):
     eta: float
-    complaint: str | None
+    convergence_warning: str | None
 
 
 def match_width(
@@ -54,19 +54,21 @@ def match_width(
     )
 
 
-def match_radius(target: Target, start: Sandwich, replicates: int, monitor: Monitor) -> Matched:
+def match_radius(target: LogJoint, start: Sandwich, replicates: int, monitor: Monitor) -> Matched:
     """Give the 95% credible ball the radius of the bootstrap's, both centred on the mode.
 
-    Winter, Melikechi and Dunson, "Sequential Gibbs Posteriors with Applications to Principal
+    Winter, Melikechi and Dunson 2023, "Sequential Gibbs Posteriors with Applications to Principal
     Component Analysis", Algorithm 2. Distances are Euclidean, between the parameters' own values.
     """
     mode, factor = start.posterior.mode, start.posterior.factor
     rates = start.eta * resamples(target.observations, replicates, mode)
     starts, rounds = mode.repeat(replicates, 1), 500 + 50 * len(mode)
-    refits = target.climb(starts, rates, factor, 10 * TOLERANCE, rounds)
+    refits = target.maximise(starts, rates, factor, 10 * TOLERANCE, rounds)
 
-    def radius(free: Tensor) -> float:
-        values, centre = (target.space.constrain(part)[0] for part in (free.flatten(0, -2), mode))
+    def radius(unconstrained: Tensor) -> float:
+        values, centre = (
+            target.space.constrain(part)[0] for part in (unconstrained.flatten(0, -2), mode)
+        )
         offsets = [(values[name] - centre[name]).reshape(len(values[name]), -1) for name in values]
         return float(torch.cat(offsets, 1).norm(dim=1).quantile(LEVEL))
 
@@ -76,18 +78,18 @@ def match_radius(target: Target, start: Sandwich, replicates: int, monitor: Moni
     stuck = int((~refits.reached).sum())
     if stuck > (1 - LEVEL) * replicates / 2:
         return matched._replace(
-            complaint=f"{stuck} of {replicates} bootstrap fits did not end, so eta may be off. "
-            "Standardise the data, or use eta='coverage'."
+            convergence_warning=f"{stuck} of {replicates} bootstrap fits did not converge, so eta "
+            "may be off. Standardise the data, or use eta='coverage'."
         )
     return matched
 
 
 def match_coverage(
-    target: Target, start: Sandwich | None, replicates: int, monitor: Monitor
+    target: LogJoint, start: Sandwich | None, replicates: int, monitor: Monitor
 ) -> Matched:
     """Make 95% of the replicates' intervals hold the whole data's posterior median.
 
-    Syring and Martin, "Calibrating general posterior credible regions". Each replicate has one
+    Syring and Martin 2019, "Calibrating general posterior credible regions". Each replicate has one
     Metropolis chain, so the loss needs no gradient. Coverage is averaged over the coordinates.
     """
     if start is None:
@@ -113,9 +115,9 @@ def match_coverage(
     return match_width(excess, eta, monitor)
 
 
-def scout(target: Target, eta: float) -> tuple[Tensor, Tensor]:
+def scout(target: LogJoint, eta: float) -> tuple[Tensor, Tensor]:
     """Find a high point and a factor of the covariance, without gradients."""
-    scattered = target.starts(_ANCHOR_CHAINS, climb=False)
+    scattered = target.starts(_ANCHOR_CHAINS, optimise=False)
     scouts = _Chains(target, scattered, target.space.spread.diag())
     scouts.run(eta, 10, warmup=400)
     return scouts.position[target.value(scouts.position, eta).argmax()], scouts.factor
@@ -137,7 +139,7 @@ def resamples(count: int, replicates: int, like: Tensor) -> Tensor:
 class _Chains:
     """Metropolis chains that go on from one eta to the next."""
 
-    def __init__(self, target: Target, position: Tensor, factor: Tensor) -> None:
+    def __init__(self, target: LogJoint, position: Tensor, factor: Tensor) -> None:
         self._target, self.position, self.factor = target, position, factor.to(position)
 
     def run(self, rates: Tensor | float, draws: int, warmup: int = 60) -> Tensor:

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, field
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Survey
+from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
 from torchgb.infer.calibration.bootstrap import match_coverage, match_radius
 from torchgb.infer.calibration.sandwich import Sandwich, match_sandwich, sandwich_at
 from torchgb.infer.factor import with_eta
 from torchgb.infer.laplace import NoMode
-from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.tracing.log_joint import LogJoint
 
 METHODS = ("calibrate", "sandwich", "bootstrap", "coverage")
 
@@ -27,7 +27,11 @@ class Calibration:
 
 
 def calibrate(
-    model: Survey, eta: float | str | None, adjust: bool | None, replicates: int, monitor: Monitor
+    model: ModelStructure,
+    eta: float | str | None,
+    adjust: bool | None,
+    replicates: int,
+    monitor: Monitor,
 ) -> Calibration:
     """Resolve `eta`. None keeps the model's own."""
     own = next(iter(model.etas.values()), 1.0)
@@ -42,7 +46,7 @@ def calibrate(
     if not isinstance(eta, str) and not adjust:
         return Calibration(eta or own)
 
-    target = Target(with_eta(model, 1.0), "Calibration")
+    target = LogJoint(with_eta(model, 1.0), "Calibration")
     if target.lacks_gradient():
         if eta not in ("calibrate", "coverage") or adjust:
             raise InputError(
@@ -50,7 +54,7 @@ def calibrate(
                 "the bootstrap fits need. Use eta='coverage' without adjust."
             )
         matched = match_coverage(target, None, replicates, monitor)
-        result = Calibration(matched.eta, "coverage", warnings=_listed(matched.complaint))
+        result = Calibration(matched.eta, "coverage", warnings=_listed(matched.convergence_warning))
     elif not isinstance(eta, str):
         result = Calibration(eta or own, adjustment=sandwich_at(target, eta or own))
     else:
@@ -67,7 +71,7 @@ def calibrate(
     return result
 
 
-def _search(target: Target, method: str, replicates: int, monitor: Monitor) -> Calibration:
+def _search(target: LogJoint, method: str, replicates: int, monitor: Monitor) -> Calibration:
     if method in ("calibrate", "sandwich"):
         sandwich = match_sandwich(target, monitor)
         return Calibration(sandwich.eta, "sandwich", sandwich)
@@ -81,7 +85,7 @@ def _search(target: Target, method: str, replicates: int, monitor: Monitor) -> C
         except NoMode:
             start = None
         matched = match_coverage(target, start, replicates, monitor)
-    return Calibration(matched.eta, method, warnings=_listed(matched.complaint))
+    return Calibration(matched.eta, method, warnings=_listed(matched.convergence_warning))
 
 
 def _listed(message: str | None) -> list[str]:

@@ -310,7 +310,7 @@ def _shortcut(name: str, args: list[Array]) -> Array | None:
     """Return the result without a new instruction, if it needs none."""
     numbers = [arg.number for arg in args]
     if name in _FOLDED and None not in numbers:
-        return full(args[0].shape, _FOLDED[name](*numbers))  # type: ignore[operator]
+        return full(args[0].shape, _FOLDED[name](*numbers))
     if name == "where" and numbers[0] is not None:
         return args[1] if numbers[0] else args[2]
     if name == "sub" and numbers[1] == 0:

@@ -80,8 +80,8 @@ def within_factor(positions: Tensor, earlier: Tensor) -> Tensor:
     """
     x = (positions - positions.mean(0)).flatten(0, 1).permute(1, 2, 0)
     size, count = x.shape[1:]
-    white = torch.linalg.solve(earlier.double(), x)
-    covariance = white @ white.mT / count
+    whitened = torch.linalg.solve(earlier.double(), x)
+    covariance = whitened @ whitened.mT / count
     variance = covariance.diagonal(dim1=1, dim2=2)
     weight = count / (count + 5 * size)
     kept = (1 - weight) * torch.where(variance > 0, variance, 0.01)

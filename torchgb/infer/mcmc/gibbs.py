@@ -7,7 +7,7 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from torchgb.core.latents.sites import Values, survey
+from torchgb.core.latents.sites import Values, trace_structure
 from torchgb.core.precision import full_precision
 from torchgb.infer.mcmc.gibbs_sweep import Sweep, Updates
 from torchgb.infer.tracing.replay import refuse_subsampling
@@ -37,7 +37,7 @@ class Gibbs(MCMCKernel):
 
     @full_precision()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        model = survey(self.model, args, kwargs, self._initial)
+        model = trace_structure(self.model, args, kwargs, self._initial)
         refuse_subsampling(model, "Gibbs sampling")
         self._sweep = Sweep(model, self.updates, warmup_steps)
         scattered = {name: value[0] for name, value in self._sweep.starts(1).items()}

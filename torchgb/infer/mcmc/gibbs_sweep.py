@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Survey, Values
+from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.memory import fits_in_memory
 from torchgb.infer.mcmc.base import Density, State, Transition, evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis, Slice
@@ -30,7 +30,7 @@ class Sweep:
 
     _saved: ClassVar = {"tuned": "_tuned"}
 
-    def __init__(self, model: Survey, updates: Updates | None, warmup: int) -> None:
+    def __init__(self, model: ModelStructure, updates: Updates | None, warmup: int) -> None:
         self._model, self._warmup = model, warmup
         self._acceptances: list[Tensor] = []
         self._divergent: list[Tensor] = []
@@ -63,14 +63,15 @@ class Sweep:
         return states, acceptance, torch.stack(self._divergent).sum()
 
     def starts(self, chains: int) -> Values:
-        """Scatter the continuous sites around the survey's values."""
+        """Scatter the continuous sites around the traced values."""
         states = {}
         for name, site in self._model.sites.items():
             states[name] = site.value.expand(chains, *site.value.shape).clone()
             if site.transform is not None and site.spread is not None:
-                free: Any = site.transform.inv(states[name])
+                unconstrained: Any = site.transform.inv(states[name])
                 states[name] = site.transform(
-                    free + site.spread.clamp(max=1) * (2 * torch.rand_like(free) - 1)
+                    unconstrained
+                    + site.spread.clamp(max=1) * (2 * torch.rand_like(unconstrained) - 1)
                 )
         for chain in range(chains):
             if not self._possible(states, chain):
@@ -114,13 +115,13 @@ class Sweep:
         return partial(self._walk, block, self._tuned[-1])
 
     def _walk(self, block: ContinuousConditional, walk: Transition, states: Values) -> Values:
-        free = block.free(states)
-        state = State(free, block.log_density(states, free.unsqueeze(1))[:, 0])
+        unconstrained = block.unconstrain(states)
+        state = State(unconstrained, block.log_density(states, unconstrained.unsqueeze(1))[:, 0])
         return block.values(self._moved(walk, lambda x: (block.log_density(states, x),), state))
 
     def _nuts(self, block: ContinuousConditional, nuts: Transition, states: Values) -> Values:
         density = partial(block.with_gradient, states)
-        state = evaluate(density, block.free(states)[:, 0])
+        state = evaluate(density, block.unconstrain(states)[:, 0])
         return block.values(self._moved(nuts, density, state).unsqueeze(1))
 
     def _moved(self, transition: Transition, density: Density, state: State) -> Tensor:
@@ -158,7 +159,7 @@ def _draw(conditional: DiscreteConditional, states: Values) -> Values:
     return {name: states[name]}
 
 
-def _blocks(model: Survey, updates: Updates) -> dict[tuple[str, ...], Any]:
+def _blocks(model: ModelStructure, updates: Updates) -> dict[tuple[str, ...], Any]:
     """Complete `updates`. Continuous sites that no plate separates form one block."""
     blocks = {(key,) if isinstance(key, str) else tuple(key): how for key, how in updates.items()}
     named = [name for names in blocks for name in names]

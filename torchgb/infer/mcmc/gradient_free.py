@@ -15,7 +15,7 @@ from torch import Tensor
 from torchgb.infer.mcmc.adaptation import Windows, within_factor
 from torchgb.infer.mcmc.base import Density, Info, State
 
-_Heights = Callable[[Tensor], Tensor]
+_LogDensities = Callable[[Tensor], Tensor]
 
 _CANDIDATES = 6
 
@@ -57,7 +57,7 @@ class Walk(abc.ABC):
 
     @abc.abstractmethod
     def _move(
-        self, density: _Heights, position: Tensor, value: Tensor, axis: int
+        self, density: _LogDensities, position: Tensor, value: Tensor, axis: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the position, its value, who moved, and a change for the log lengths."""
 
@@ -69,7 +69,7 @@ class Metropolis(Walk):
     """
 
     def _move(
-        self, density: _Heights, position: Tensor, value: Tensor, axis: int
+        self, density: _LogDensities, position: Tensor, value: Tensor, axis: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         size = position.shape[-1]
         noise = torch.randn_like(position) * self._log_length.exp() * (2.38 / math.sqrt(size))
@@ -90,7 +90,7 @@ class Slice(Walk):
     """
 
     def _move(
-        self, density: _Heights, position: Tensor, value: Tensor, axis: int
+        self, density: _LogDensities, position: Tensor, value: Tensor, axis: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         uniform = torch.rand(
             2 + _CANDIDATES, *value.shape, dtype=position.dtype, device=value.device

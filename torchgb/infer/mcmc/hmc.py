@@ -27,7 +27,7 @@ MethodDensity = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 ADAPTATION_GAIN = 0.3
 #: Each trajectory's step and number of steps are their tuned values times 1 +- this.
 JITTER = 0.6
-_MOST_LEAPS = 512
+_MOST_LEAPFROG_STEPS = 512
 _WINDOWS = (0.05, 0.05, 0.1, 0.15, 0.2, 0.3, 0.15)  # Shares of the warm-up.
 
 
@@ -36,8 +36,8 @@ _WINDOWS = (0.05, 0.05, 0.1, 0.15, 0.2, 0.3, 0.15)  # Shares of the warm-up.
 class Tuning:
     """A leapfrog step, the number of them per trajectory, and each coordinate's scale."""
 
-    step: float
-    leaps: int
+    step_size: float
+    leapfrog_steps: int
     scale: np.ndarray  # (dimensions,); zero freezes a coordinate
 
 
@@ -82,10 +82,14 @@ def tune(
             variance = weight * positions.var(0) + (1 - weight) * tuning.scale**2
             tuning = replace(tuning, scale=np.where(scale > 0, np.sqrt(variance), 0))
             run.duration = _quarter_period(positions[:, watched] / tuning.scale[watched])
-        step = float(np.median(trial.steps))
-        leaps = min(math.ceil(run.duration / step), _MOST_LEAPS)
-        run.tuning = replace(tuning, step=step, leaps=leaps)
-        return {"step_size": step, "leapfrog_steps": leaps, "acceptance": trial.acceptance}
+        step_size = float(np.median(trial.steps))
+        leapfrog_steps = min(math.ceil(run.duration / step_size), _MOST_LEAPFROG_STEPS)
+        run.tuning = replace(tuning, step_size=step_size, leapfrog_steps=leapfrog_steps)
+        return {
+            "step_size": step_size,
+            "leapfrog_steps": leapfrog_steps,
+            "acceptance": trial.acceptance,
+        }
 
     lengths = [max(4, round(share * iterations)) for share in _WINDOWS]
     warm_up(adapt, list(itertools.accumulate(lengths)), monitor, run=run, chains=chains)
@@ -103,8 +107,11 @@ class Tuned:
 
     def halve(self, times: int) -> None:
         """Take trajectories of the tuned length in smaller steps."""
-        step, leaps = self._tuned.step / 2**times, self._tuned.leaps * 2**times
-        self._tuning = replace(self._tuned, step=step, leaps=leaps)
+        step_size, leapfrog_steps = (
+            self._tuned.step_size / 2**times,
+            self._tuned.leapfrog_steps * 2**times,
+        )
+        self._tuning = replace(self._tuned, step_size=step_size, leapfrog_steps=leapfrog_steps)
 
 
 def _quarter_period(positions: np.ndarray) -> float:

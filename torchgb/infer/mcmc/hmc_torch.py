@@ -48,8 +48,8 @@ class Hamiltonian:
             new, momentum = leapfrog(density, new, momentum, step_size, self.factor)
         after = momentum.square().sum(-1) / 2 - new.log_density
         # A chain outside the support takes any move that leads inside.
-        height = state.log_density.nan_to_num(-math.inf, neginf=-math.inf)
-        error = after - first.square().sum(-1) / 2 + height
+        log_density = state.log_density.nan_to_num(-math.inf, neginf=-math.inf)
+        error = after - first.square().sum(-1) / 2 + log_density
         divergent = ~(after.isfinite() & (error <= DIVERGENCE))
         acceptance = (-error).clamp(max=0).exp().masked_fill(divergent, 0)
         accepted = torch.empty_like(acceptance).uniform_(generator=self.generator) < acceptance
@@ -84,10 +84,10 @@ class BatchedChains:
 
     def adapt(self, tuning: Tuning, iterations: int) -> Trial:
         scale = self._state.position.new_tensor(tuning.scale)
-        log_step = torch.full_like(self._state.log_density, math.log(tuning.step))
+        log_step = torch.full_like(self._state.log_density, math.log(tuning.step_size))
         positions, acceptances, log_steps = [], [], []
         for _ in range(iterations):
-            acceptance, _ = self._transition(log_step.exp(), tuning.leaps, scale)
+            acceptance, _ = self._transition(log_step.exp(), tuning.leapfrog_steps, scale)
             log_step = log_step + ADAPTATION_GAIN * (acceptance - TARGET_ACCEPTANCE)
             positions.append(self._state.position)
             acceptances.append(acceptance)
@@ -100,10 +100,12 @@ class BatchedChains:
 
     def sample(self, tuning: Tuning, draws: int, thin: int) -> Block:
         scale = self._state.position.new_tensor(tuning.scale)
-        step = torch.full_like(self._state.log_density, tuning.step)
+        step_size = torch.full_like(self._state.log_density, tuning.step_size)
         values, outcomes = [], []
         for _ in range(draws):
-            outcomes += [self._transition(step, tuning.leaps, scale) for _ in range(thin)]
+            outcomes += [
+                self._transition(step_size, tuning.leapfrog_steps, scale) for _ in range(thin)
+            ]
             values.append(self._state.carried[0])
         acceptance, divergent = map(torch.stack, zip(*outcomes, strict=True))
         kept = torch.stack(values, 1).cpu().numpy()
@@ -115,9 +117,9 @@ class BatchedChains:
     def _evaluate_here(self, position: Tensor, memo: Tensor) -> tuple[Tensor, ...]:
         return with_gradient(self._density, position, memo)
 
-    def _transition(self, step: Tensor, leaps: int, scale: Tensor) -> Info:
-        count = math.ceil(leaps * self._rng.uniform(1 - JITTER, 1 + JITTER))
-        transition = Hamiltonian(step, count, scale, generator=self._generator)
+    def _transition(self, step_size: Tensor, leapfrog_steps: int, scale: Tensor) -> Info:
+        count = math.ceil(leapfrog_steps * self._rng.uniform(1 - JITTER, 1 + JITTER))
+        transition = Hamiltonian(step_size, count, scale, generator=self._generator)
         self._state, info = transition.step(self._evaluate, self._state)
         return info
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.latents.sites import Survey, Values
+from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.random import GlobalStreams
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.threads import torch_on_one_thread
@@ -19,7 +19,7 @@ from torchgb.infer.mcmc.base import Block, evaluate
 from torchgb.infer.mcmc.gibbs_sweep import Sweep, Updates
 from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.mcmc.run import run_chains, warm_up
-from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.tracing.log_joint import LogJoint
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Draws:
 
     values: Values  # By latent site: (chains, draws, ...)
     info: dict[str, Any] = field(default_factory=dict)
-    complaint: str | None = None  # Why it has not converged.
+    convergence_warning: str | None = None  # Why it has not converged.
 
 
 class Sampler(Protocol):
@@ -50,7 +50,7 @@ class _InTorch(abc.ABC):
 
     stride = 25  # Iterations between two looks at the device.
 
-    def __init__(self, model: Survey, warmup: int) -> None:
+    def __init__(self, model: ModelStructure, warmup: int) -> None:
         self._model, self.stops = model, [*range(self.stride, warmup, self.stride), warmup]
 
     @abc.abstractmethod
@@ -75,7 +75,7 @@ class _InTorch(abc.ABC):
 class _TorchNuts(_InTorch):
     _saved: ClassVar = {"point": "_point", "transition": "_transition"}
 
-    def __init__(self, target: Target, start: Tensor, scale: Tensor, warmup: int) -> None:
+    def __init__(self, target: LogJoint, start: Tensor, scale: Tensor, warmup: int) -> None:
         super().__init__(target.model, warmup)
         self._target, self._transition = target, NoUTurn(scale, warmup)
         self._point = evaluate(target.value_and_gradient, start)
@@ -90,7 +90,7 @@ class _TorchNuts(_InTorch):
 class _CompiledNuts:
     _saved: ClassVar = {"nuts": "_nuts"}
 
-    def __init__(self, target: Target, start: Tensor, scale: Tensor, warmup: int) -> None:
+    def __init__(self, target: LogJoint, start: Tensor, scale: Tensor, warmup: int) -> None:
         from torchgb.infer.mcmc.native.nuts import NativeNuts
 
         rates = (target.own_rates(1.0, start),)
@@ -111,9 +111,9 @@ class _CompiledNuts:
         return Block(kept, float(moves.acceptance.mean()), int(moves.divergent.sum()))
 
 
-def nuts_chains(model: Survey, chains: int, warmup: int, near: Quadratic | None) -> Sampler:
+def nuts_chains(model: ModelStructure, chains: int, warmup: int, near: Quadratic | None) -> Sampler:
     """Return NUTS, started with the scales of `near` if calibration has found them."""
-    target = Target(model, "NUTS")
+    target = LogJoint(model, "NUTS")
     start = target.starts(chains)
     scale = target.space.spread if near is None else near.factor.to(start)
     return (_CompiledNuts if target.density.native else _TorchNuts)(target, start, scale, warmup)
@@ -124,17 +124,19 @@ class GibbsChains(_InTorch):
 
     _saved: ClassVar = {"states": "_states", "sweep": "_sweep", "done": "_done"}
 
-    def __init__(self, model: Survey, chains: int, warmup: int, updates: Updates | None) -> None:
+    def __init__(
+        self, model: ModelStructure, chains: int, warmup: int, updates: Updates | None
+    ) -> None:
         super().__init__(model, warmup)
         self._sweep, self._warmup, self._done = Sweep(model, updates, warmup), warmup, 0
         self.halve: Any = self._sweep.halve if "nuts" in (updates or {}).values() else None
         if model.discrete:
             self._states = self._sweep.starts(chains)
         else:
-            target = Target(model, "Gibbs sampling")
-            gradient = target.value_and_gradient(target.starts(1, climb=False))[1]
-            free = target.starts(chains, bool(gradient.isfinite().all()))
-            self._states = target.space.constrain(free)[0]
+            target = LogJoint(model, "Gibbs sampling")
+            gradient = target.value_and_gradient(target.starts(1, optimise=False))[1]
+            unconstrained = target.starts(chains, bool(gradient.isfinite().all()))
+            self._states = target.space.constrain(unconstrained)[0]
 
     def _advance(self) -> tuple[Values, Tensor, Tensor]:
         self._states, acceptance, divergences = self._sweep(self._states)
@@ -146,7 +148,7 @@ class GibbsChains(_InTorch):
 
 def sample(
     sampler: Sampler,
-    model: Survey,
+    model: ModelStructure,
     names: Sequence[Name],
     *,
     draws: int,
@@ -175,9 +177,9 @@ def sample(
         name: part.reshape(part.shape[:2] + like.shape).to(like)
         for (name, like), part in zip(model.values.items(), parts, strict=True)
     }
-    return Draws(values, run.info, run.complaint)
+    return Draws(values, run.info, run.convergence_warning)
 
 
-def _side_by_side(values: Values, model: Survey, leading: int) -> Tensor:
+def _side_by_side(values: Values, model: ModelStructure, leading: int) -> Tensor:
     parts = [values[name].double() for name in model.sites]
     return torch.cat([part.reshape(*part.shape[:leading], -1) for part in parts], -1)

@@ -47,7 +47,7 @@ class _Tree(NamedTuple):
 
 
 class NoUTurn:
-    """A transition that tunes its metric and step during its first `warmup` calls.
+    """A transition that tunes its mass matrix and step size during its first `warmup` calls.
 
     `scale` is a guess at the posterior sds (size,), or at a factor of its covariance.
     """
@@ -71,10 +71,10 @@ class NoUTurn:
         if self._log_step is None:
             self._log_step, self._log_steps = self._first_log_step(density, state), []
         windows = self._windows
-        step = self._log_step.exp() * (0.8 + 0.4 * torch.rand_like(self._log_step))
-        step = step / 2**self.halvings
+        step_size = self._log_step.exp() * (0.8 + 0.4 * torch.rand_like(self._log_step))
+        step_size = step_size / 2**self.halvings
         depth = EARLY_DEPTH if windows.progress < EARLY else DEPTH
-        point, acceptance, divergent = self._transition(density, state, step, depth)
+        point, acceptance, divergent = self._transition(density, state, step_size, depth)
         if windows.progress < 1:
             self._log_step = self._log_step + 2 * windows.gain * (acceptance - TARGET_ACCEPTANCE)
             self._log_steps.append(self._log_step)
@@ -89,18 +89,20 @@ class NoUTurn:
         return point, Info(acceptance, divergent)
 
     def _first_log_step(self, density: Density, point: State) -> Tensor:
-        """Halve each chain's step until one leap keeps the energy."""
-        step = torch.ones_like(point.log_density)
+        """Halve each chain's step until one leapfrog step keeps the energy."""
+        step_size = torch.ones_like(point.log_density)
         edge, energy = self._kick(point)
         for _ in range(50):
             long = (
-                self._leaf(density, edge, step.to(edge.momentum).unsqueeze(-1), energy).log_weight
+                self._leaf(
+                    density, edge, step_size.to(edge.momentum).unsqueeze(-1), energy
+                ).log_weight
                 < -1
             )
             if not long.any():
                 break
-            step = torch.where(long, step / 2, step)
-        return step.log()
+            step_size = torch.where(long, step_size / 2, step_size)
+        return step_size.log()
 
     def _kick(self, point: State) -> tuple[_Edge, Tensor]:
         momentum = torch.randn_like(point.position)
@@ -108,22 +110,22 @@ class NoUTurn:
         return _Edge(point, momentum), energy
 
     def _transition(
-        self, density: Density, point: State, step: Tensor, most: int
+        self, density: Density, point: State, step_size: Tensor, most: int
     ) -> tuple[State, Tensor, Tensor]:
         behind, energy = self._kick(point)
         ahead, momentum_sum = behind, behind.momentum
-        log_weight = accepted = leaps = torch.zeros_like(energy)
+        log_weight = accepted = leapfrog_steps = torch.zeros_like(energy)
         going = torch.ones_like(energy, dtype=torch.bool)
         divergent = ~going
-        step = step.to(momentum_sum).unsqueeze(-1)
+        step_size = step_size.to(momentum_sum).unsqueeze(-1)
         for depth in range(most):
             # `ahead` is the end that grows. Turning round swaps the ends.
-            turn = torch.rand_like(step) < 0.5
+            turn = torch.rand_like(step_size) < 0.5
             ahead, behind = choose(turn[:, 0], behind, ahead), choose(turn[:, 0], ahead, behind)
-            step = torch.where(turn, -step, step)
-            tree = self._grow(density, ahead, step, energy, depth)
+            step_size = torch.where(turn, -step_size, step_size)
+            tree = self._grow(density, ahead, step_size, energy, depth)
             accepted = accepted + going * tree.acceptance * 2**depth
-            leaps = leaps + going * 2**depth
+            leapfrog_steps = leapfrog_steps + going * 2**depth
             divergent = divergent | (going & tree.divergent)
             going = going & ~tree.stopped
             take = going & (torch.rand_like(energy).log() < tree.log_weight - log_weight)
@@ -133,15 +135,15 @@ class NoUTurn:
                 break
             ahead, momentum_sum = tree.last, momentum_sum + tree.momentum_sum
             log_weight = torch.logaddexp(log_weight, tree.log_weight)
-        return point, accepted / leaps, divergent
+        return point, accepted / leapfrog_steps, divergent
 
     def _grow(
-        self, density: Density, edge: _Edge, step: Tensor, energy: Tensor, depth: int
+        self, density: Density, edge: _Edge, step_size: Tensor, energy: Tensor, depth: int
     ) -> _Tree:
         if depth == 0:
-            return self._leaf(density, edge, step, energy)
-        near = self._grow(density, edge, step, energy, depth - 1)
-        far = self._grow(density, near.last, step, energy, depth - 1)
+            return self._leaf(density, edge, step_size, energy)
+        near = self._grow(density, edge, step_size, energy, depth - 1)
+        far = self._grow(density, near.last, step_size, energy, depth - 1)
         log_weight = torch.logaddexp(near.log_weight, far.log_weight)
         take = torch.rand_like(energy).log() < far.log_weight - log_weight
         turned = _turned(near.first, near.last.momentum, near.momentum_sum, far)
@@ -156,8 +158,8 @@ class NoUTurn:
             near.stopped | far.stopped | turned,
         )
 
-    def _leaf(self, density: Density, edge: _Edge, step: Tensor, energy: Tensor) -> _Tree:
-        point, momentum = leapfrog(density, *edge, step, self._factor)
+    def _leaf(self, density: Density, edge: _Edge, step_size: Tensor, energy: Tensor) -> _Tree:
+        point, momentum = leapfrog(density, *edge, step_size, self._factor)
         log_weight = energy + point.log_density - torch.linalg.vecdot(momentum, momentum) / 2
         log_weight = log_weight.nan_to_num(-math.inf, -math.inf, -math.inf)
         divergent = log_weight < -DIVERGENCE

@@ -28,7 +28,7 @@ class Run:
 
     values: np.ndarray
     info: dict[str, float | int]
-    complaint: str | None
+    convergence_warning: str | None
 
 
 def warm_up(
@@ -131,7 +131,7 @@ def run_chains(
     divergent = run.divergences / (run.done * len(values))
     info |= {"step_halvings": run.halvings} if careful else {}
     too_many = divergent > (MOST_DIVERGENT if halve else _MOST_INVALID)
-    return Run(values, info, _complaint(names, ess, r_hat, divergent * too_many))
+    return Run(values, info, _convergence_warning(names, ess, r_hat, divergent * too_many))
 
 
 def _should_halve(run: SimpleNamespace, chains: int, draws: int) -> bool:
@@ -150,7 +150,7 @@ def _length(blocks: list[np.ndarray]) -> int:
     return sum(block.shape[1] for block in blocks)
 
 
-def _complaint(
+def _convergence_warning(
     names: Sequence[Name], ess: np.ndarray, r_hat: np.ndarray, divergent: float
 ) -> str | None:
     failing = [name for name, ok in zip(names, meets_standard(ess, r_hat), strict=True) if not ok]

@@ -13,10 +13,10 @@ from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE, Density, evaluate
 from torchgb.infer.mcmc.hmc_torch import Hamiltonian
 
 _LONGEST = 64  # Times the first length.
-_MOST_LEAPS = 32
+_MOST_LEAPFROG_STEPS = 32
 
 
-class InnerChains:
+class ShortChains:
     """Hamiltonian moves, or a random walk where there is no gradient.
 
     In the first half of a run each chain tunes its own step. In the second the steps are fixed.
@@ -24,12 +24,12 @@ class InnerChains:
     double in length until about half the chains do, in every coordinate.
     """
 
-    def __init__(self, position: Tensor, sloped: bool) -> None:
-        self.position, self._sloped = position, sloped
+    def __init__(self, position: Tensor, has_gradient: bool) -> None:
+        self.position, self._has_gradient = position, has_gradient
         size = position.shape[1]
-        self._first = self.length = 16 if sloped else 64 * size
-        step = 0.9 / size**0.25 if sloped else 2.4 / size**0.5
-        self._log_step = position.new_full((len(position), 1), math.log(step))
+        self._first = self.length = 16 if has_gradient else 64 * size
+        step_size = 0.9 / size**0.25 if has_gradient else 2.4 / size**0.5
+        self._log_step = position.new_full((len(position), 1), math.log(step_size))
         #: Whether every call of `settle` has ended with mixed chains.
         self.mixed = True
         self.acceptance = 0.0
@@ -55,13 +55,19 @@ class InnerChains:
                 state = evaluate(current, self.position)
             if count in (1, half // 2 + 1, half + 1):  # A rare look at the device.
                 slow = float(self._log_step.quantile(0.1).exp())
-                leaps = min(math.ceil(1.3 / slow), _MOST_LEAPS) if self._sloped else 1
-            transition = Hamiltonian(self._log_step[:, 0].exp(), leaps, unit, jitter=(0.6, 1.2))
+                leapfrog_steps = (
+                    min(math.ceil(1.3 / slow), _MOST_LEAPFROG_STEPS) if self._has_gradient else 1
+                )
+            transition = Hamiltonian(
+                self._log_step[:, 0].exp(), leapfrog_steps, unit, jitter=(0.6, 1.2)
+            )
             state, (chance, _) = transition.step(current, state)
             self.position = state.position
             if count <= half:
                 change = (
-                    chance - (TARGET_ACCEPTANCE if self._sloped else 0.35) + 0.2 * (chance > 0.995)
+                    chance
+                    - (TARGET_ACCEPTANCE if self._has_gradient else 0.35)
+                    + 0.2 * (chance > 0.995)
                 )
                 change = change.where(state.log_density.isfinite(), 0.2)  # Outside, look farther.
                 self._log_step += (change / (1 + count / 4) ** 0.5).unsqueeze(1).to(self._log_step)
@@ -78,6 +84,8 @@ class InnerChains:
 
         def completed(position: Tensor) -> tuple[Tensor, Tensor]:
             value, *gradient = density(position)
-            return value, gradient[0].nan_to_num(0) if self._sloped else torch.zeros_like(position)
+            return value, gradient[0].nan_to_num(0) if self._has_gradient else torch.zeros_like(
+                position
+            )
 
         return completed

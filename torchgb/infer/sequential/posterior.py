@@ -1,7 +1,7 @@
 """The sequential Gibbs posterior: a product of stages, each normalised given the earlier ones.
 
-Winter, Melikechi and Dunson, "Sequential Gibbs Posteriors with Applications to Principal Component
-Analysis". It is a cut posterior, and not the joint one of the summed losses.
+Winter, Melikechi and Dunson 2023, "Sequential Gibbs Posteriors with Applications to Principal
+Component Analysis". It is a cut posterior, and not the joint one of the summed losses.
 """
 
 import functools
@@ -126,8 +126,8 @@ class SequentialPosterior:
             title = f"Stage {at + 1} ({listing(outcome.info['parameters'])})"
             for message in outcome.warnings:
                 fit._warn(f"{title}: {message}")
-            if outcome.complaint:
-                fit._warn(f"{title}: {outcome.complaint}", unconverged=True)
+            if outcome.convergence_warning:
+                fit._warn(f"{title}: {outcome.convergence_warning}", unconverged=True)
         return fit
 
     def _rates(self, eta: Any) -> list[float | str]:

@@ -21,7 +21,7 @@ from torchgb.infer.calibration.bootstrap import LEVEL, match_width, resamples, s
 from torchgb.infer.calibration.sandwich import match_sandwich
 from torchgb.infer.laplace import NoMode, Quadratic, laplace
 from torchgb.infer.mcmc.base import Density
-from torchgb.infer.mcmc.short_chains import InnerChains
+from torchgb.infer.mcmc.short_chains import ShortChains
 from torchgb.infer.sequential.stage import Stage, StageTarget
 from torchgb.infer.tracing.replay import replay
 
@@ -38,7 +38,7 @@ class Outcome:
     eta: float
     info: dict[str, Any]
     warnings: list[str]
-    complaint: str | None = None  # Why it has not converged.
+    convergence_warning: str | None = None  # Why it has not converged.
 
 
 class Stagewise:
@@ -106,8 +106,8 @@ class Stagewise:
 
     def _locate(self, outcome: Outcome, calibrated: bool, needs_gradient: bool) -> None:
         """Find the stage's centre and shape, with the earlier stages at their estimates."""
-        self._sloped = not self._target.fixed.lacks_gradient()
-        if needs_gradient and not self._sloped:
+        self._has_gradient = not self._target.fixed.lacks_gradient()
+        if needs_gradient and not self._has_gradient:
             raise InputError(
                 "The loss has no gradient, which bootstrap fits and method='laplace' need. Smooth "
                 "it, or give this and the later stages a number for eta and use method='chains'."
@@ -125,7 +125,9 @@ class Stagewise:
 
     def _shape(self, eta: float) -> None:
         try:
-            self._near = laplace(self._target.fixed, eta, self._near) if self._sloped else None
+            self._near = (
+                laplace(self._target.fixed, eta, self._near) if self._has_gradient else None
+            )
         except NoMode:
             if self._method == "laplace":
                 raise
@@ -143,13 +145,13 @@ class Stagewise:
             self._weights[rows][0] = 1
         earlier = {n: torch.cat([v[None], self._refits[n]]) for n, v in self._estimates.items()}
         rates = outcome.eta * self._weights[rows]
-        summit = self._target.modes(self._mode, self._factor, rates, earlier, sharper)
-        if (stuck := int((~summit.reached).sum())) > (1 - LEVEL) * self._replicates / 2:
+        optimum = self._target.modes(self._mode, self._factor, rates, earlier, sharper)
+        if (stuck := int((~optimum.reached).sum())) > (1 - LEVEL) * self._replicates / 2:
             outcome.warnings.append(
-                f"{stuck} of {self._replicates} bootstrap fits did not end, so eta may be off. "
-                "Standardise the data, or use float64."
+                f"{stuck} of {self._replicates} bootstrap fits did not converge, so eta may be "
+                "off. Standardise the data, or use float64."
             )
-        values = self._target.values(summit.position, earlier)
+        values = self._target.values(optimum.position, earlier)
         centre = {name: value[0] for name, value in values.items()}
         return centre, self._target.folded({n: v[1:] for n, v in values.items()}, centre)
 
@@ -168,15 +170,15 @@ class Stagewise:
             return self._radius(self._draw(outcome, eta), centre) / wanted
 
         start, group = outcome.eta, f"calibration_{outcome.info['parameters'][0]}"
-        outcome.eta, complaint = match_width(excess, start, self._monitor, group)
-        if complaint and outcome.eta > start:
+        outcome.eta, convergence_warning = match_width(excess, start, self._monitor, group)
+        if convergence_warning and outcome.eta > start:
             outcome.warnings.append(
                 "The earlier stages' uncertainty alone makes the ball wider than the bootstrap's, "
                 "so no eta matches it. Calibrate the earlier stages too."
             )
-        elif complaint and outcome.info["identified"]:
+        elif convergence_warning and outcome.info["identified"]:
             outcome.info["identified"] = False
-            outcome.warnings.append(complaint)
+            outcome.warnings.append(convergence_warning)
 
     def _draw(self, outcome: Outcome, eta: float) -> Values:
         target = self._target
@@ -189,18 +191,20 @@ class Stagewise:
         noise = self._mode.new_empty(self._count, len(self._mode)).normal_()
         if self._method == "laplace":
             rates = self._mode.new_full((self._count if self.draws else 1, 1), eta)
-            summit = target.modes(self._mode, self._factor, rates, self.draws)
-            free = summit.position + noise @ self._factor.T.to(noise)
-            failed = f"{int((~summit.reached).sum())} climbs to a mode did not end. Use 'chains'."
-            outcome.complaint = None if summit.reached.all() else failed
+            optimum = target.modes(self._mode, self._factor, rates, self.draws)
+            unconstrained = optimum.position + noise @ self._factor.T.to(noise)
+            failed = "The optimiser did not converge to a mode for some draws. Use method='chains'."
+            outcome.convergence_warning = None if optimum.reached.all() else failed
         else:
-            free = self._mode + self._chains(outcome, eta, noise) @ self._factor.T.to(noise)
-        return target.values(free, self.draws)
+            unconstrained = self._mode + self._chains(outcome, eta, noise) @ self._factor.T.to(
+                noise
+            )
+        return target.values(unconstrained, self.draws)
 
     def _chains(self, outcome: Outcome, eta: float, noise: Tensor) -> Tensor:
         """One chain per earlier draw, or one per run of them, led along a path (appendix C.2)."""
         length = PATH_LENGTH if self._method == "path" and self.draws else 1
-        chains, found = InnerChains(noise[::length], self._sloped), []
+        chains, found = ShortChains(noise[::length], self._has_gradient), []
         old = {
             name: v.expand(len(noise) // length, *v.shape) for name, v in self._estimates.items()
         }
@@ -221,14 +225,16 @@ class Stagewise:
             f"The inner chains have not mixed in {chains.length} steps. Rescale or reparameterise "
             "the stage, or supply its conditional."
         )
-        outcome.complaint = None if chains.mixed else failed
+        outcome.convergence_warning = None if chains.mixed else failed
         return torch.stack(found, 1).flatten(0, 1)
 
     def _density(self, eta: float, earlier: Values) -> Density:
         factor = self._factor.to(self._mode)
 
-        def density(white: Tensor) -> tuple[Tensor, ...]:
-            value, *slope = self._target(self._mode + white @ factor.T, eta, earlier, self._sloped)
+        def density(whitened: Tensor) -> tuple[Tensor, ...]:
+            value, *slope = self._target(
+                self._mode + whitened @ factor.T, eta, earlier, self._has_gradient
+            )
             return value, *(gradient @ factor for gradient in slope)
 
         return density

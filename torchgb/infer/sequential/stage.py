@@ -12,21 +12,21 @@ from torch.distributions import Distribution, biject_to
 from torch.distributions.transforms import identity_transform
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Survey, Values, survey, tensor_bounds
+from torchgb.core.latents.sites import ModelStructure, Values, tensor_bounds, trace_structure
 from torchgb.core.latents.space import Space
 from torchgb.core.latents.sphere import Stereographic
 from torchgb.core.runtime.ranks import Ranks
 from torchgb.infer.backend import Backend
-from torchgb.infer.bfgs import Summit
+from torchgb.infer.bfgs import Optimum
 from torchgb.infer.fitting import check_eta
 from torchgb.infer.posterior import GibbsPosterior, check_prior
-from torchgb.infer.tracing import fingerprint as likeness
+from torchgb.infer.tracing import fingerprint
 from torchgb.infer.tracing.density import Density
-from torchgb.infer.tracing.log_joint import Target, log_density
+from torchgb.infer.tracing.log_joint import LogJoint, log_density
 from torchgb.infer.tracing.replay import replay
-from torchgb.infer.tracing.vectorise import Mapped
+from torchgb.infer.tracing.vectorise import Vectorised
 
-_CURVATURES = 2**24  # Entries of the inverse Hessians that one batch of climbs may hold.
+_CURVATURES = 2**24  # Entries of the inverse Hessians that one batch of searches may hold.
 
 
 class Stage:
@@ -68,17 +68,19 @@ def stage_facts(
     """Describe each stage as `likeness.facts` does a model."""
     found, earlier = {"stages": len(stages), "data": data}, Values()
     for number, stage in enumerate(stages, start=1):
-        model = _survey(stage, dict(earlier), data, init)
-        own = likeness.facts(model) | {"conditional": stage.conditional}
+        model = _structure(stage, dict(earlier), data, init)
+        own = fingerprint.facts(model) | {"conditional": stage.conditional}
         found |= {f"{name} in stage {number}": own[name] for name in own.keys() - {"data"}}
-        earlier |= likeness.scattered(model)
+        earlier |= fingerprint.scattered(model)
     return found
 
 
-def _survey(stage: Stage, earlier: Values, data: Sequence[Any], init: Mapping[str, Any]) -> Survey:
-    model = survey(functools.partial(_model, stage), (earlier, *data))
+def _structure(
+    stage: Stage, earlier: Values, data: Sequence[Any], init: Mapping[str, Any]
+) -> ModelStructure:
+    model = trace_structure(functools.partial(_model, stage), (earlier, *data))
     own = {name: value for name, value in init.items() if name in model.sites}
-    return survey(model.function, model.args, None, own) if own else model
+    return trace_structure(model.function, model.args, None, own) if own else model
 
 
 class StageTarget:
@@ -101,7 +103,7 @@ class StageTarget:
         backend: Backend | None,
     ) -> None:
         self.stage, self._names, self._data = stage, list(estimates), data
-        self.model = replace(_survey(stage, estimates, data, init), ranks=ranks, backend=backend)
+        self.model = replace(_structure(stage, estimates, data, init), ranks=ranks, backend=backend)
         if twice := [name for name in self.model.sites if name in estimates]:
             raise InputError(f"Two stages have the parameters {listing(twice)}. Rename one.")
         if self.model.discrete:
@@ -110,7 +112,7 @@ class StageTarget:
                 "not. Sum them out in the loss."
             )
         self._moving = self._moving_supports(earlier)
-        self.fixed = Target(self.model, "A stage")
+        self.fixed = LogJoint(self.model, "A stage")
         self.space = self.fixed.space
         sites = self.model.sites
         self.spheres = [n for n in sites if isinstance(sites[n].transform, Stereographic)]
@@ -120,38 +122,46 @@ class StageTarget:
             self._moved = Density(self._density, self.model, key=self)
 
     def __call__(
-        self, free: Tensor, rates: Tensor | float, earlier: Values, gradient: bool = True
+        self, unconstrained: Tensor, rates: Tensor | float, earlier: Values, gradient: bool = True
     ) -> tuple[Tensor, ...]:
-        """Return log densities (batch,) and their gradients. `rates` is as in `Target`."""
-        rates = rates if isinstance(rates, Tensor) else free.new_full((len(free), 1), rates)
-        return self._moved(free, rates, *(earlier[name] for name in self._names), gradient=gradient)
+        """Return log densities (batch,) and their gradients. `rates` is as in `LogJoint`."""
+        rates = (
+            rates
+            if isinstance(rates, Tensor)
+            else unconstrained.new_full((len(unconstrained), 1), rates)
+        )
+        return self._moved(
+            unconstrained, rates, *(earlier[name] for name in self._names), gradient=gradient
+        )
 
-    def values(self, free: Tensor, earlier: Values) -> Values:
+    def values(self, unconstrained: Tensor, earlier: Values) -> Values:
         """Map positions (batch, size) to the parameters' values."""
         if not self._moving:
-            return self.space.constrain(free)[0]
+            return self.space.constrain(unconstrained)[0]
 
         def constrain(position: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
             return tuple(self._given(given)[1].constrain(position)[0].values())
 
-        found = Mapped(constrain, self.model.size)(free, *(earlier[name] for name in self._names))
+        found = Vectorised(constrain, self.model.size)(
+            unconstrained, *(earlier[name] for name in self._names)
+        )
         return dict(zip(self.model.sites, found, strict=True))
 
     def modes(
         self, start: Tensor, factor: Tensor, rates: Tensor, earlier: Values, sharper: float = 1
-    ) -> Summit:
-        """Climb from `start` (size,), once for each row of `rates` and of the earlier values.
+    ) -> Optimum:
+        """Maximise from `start` (size,), once for each row of `rates` and of the earlier values.
 
         `factor` is that of the covariance. The loss is multiplied by `sharper` as well.
         """
-        summits, rounds = [], 500 + 50 * len(start)
+        optima, rounds = [], 500 + 50 * len(start)
         for at in torch.arange(len(rates), device=rates.device).split(
             1 + _CURVATURES // factor.numel()
         ):
             others = sharper * rates[at], *(earlier[name][at] for name in self._names)
             starts = start.repeat(len(at), 1)
-            summits.append(self._moved.climb(starts, others, factor, 1e-3, rounds, sharper))
-        return Summit(*map(torch.cat, zip(*summits, strict=True)))
+            optima.append(self._moved.maximise(starts, others, factor, 1e-3, rounds, sharper))
+        return Optimum(*map(torch.cat, zip(*optima, strict=True)))
 
     def exact(self, earlier: Values, eta: float, count: int) -> Values:
         """Draw from the conditional that the stage supplies."""
@@ -191,7 +201,7 @@ class StageTarget:
             parts.append(offset.reshape(len(offset), -1).double())
         return torch.cat(parts, 1).norm(dim=1)
 
-    def _given(self, earlier: Sequence[Tensor]) -> tuple[Survey, Space]:
+    def _given(self, earlier: Sequence[Tensor]) -> tuple[ModelStructure, Space]:
         """Return the model at other earlier values, and the coordinates of its supports there."""
         given = dict(zip(self._names, earlier, strict=True))
         model = replace(self.model, args=(given, *self._data))
@@ -203,8 +213,8 @@ class StageTarget:
             for name, site in model.sites.items()
         )
 
-    def _density(self, free: Tensor, rates: Tensor, *earlier: Tensor) -> tuple[Tensor]:
-        return log_density(*self._given(earlier), free, rates)
+    def _density(self, unconstrained: Tensor, rates: Tensor, *earlier: Tensor) -> tuple[Tensor]:
+        return log_density(*self._given(earlier), unconstrained, rates)
 
     def _moving_supports(self, earlier: Values) -> set[str]:
         """Name the sites whose bounds the earlier values set, and that have a map onto them."""
@@ -223,10 +233,10 @@ class StageTarget:
         return moving
 
     def _symmetric(self, name: str) -> bool:
-        free = self.fixed.starts(4, climb=False)
-        values, jacobians = self.space.constrain(free)
-        opposite = self.space.free(values | {name: -values[name]})
+        unconstrained = self.fixed.starts(4, optimise=False)
+        values, jacobians = self.space.constrain(unconstrained)
+        opposite = self.space.unconstrain(values | {name: -values[name]})
         change = (self.space.constrain(opposite)[1][name] - jacobians[name]).reshape(4, -1).sum(1)
-        heights = self.fixed.value(free), self.fixed.value(opposite) - change
-        rounding = math.sqrt(torch.finfo(free.dtype).eps)
-        return torch.allclose(*heights, rounding / 30, 3 * rounding)
+        log_densities = self.fixed.value(unconstrained), self.fixed.value(opposite) - change
+        rounding = math.sqrt(torch.finfo(unconstrained.dtype).eps)
+        return torch.allclose(*log_densities, rounding / 30, 3 * rounding)

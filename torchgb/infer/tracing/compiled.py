@@ -102,7 +102,7 @@ class Compiled:
         evaluations: int,
         gradient: bool = True,
     ) -> Tensors:
-        """Run a function of `native`, with the members of a batch shared among threads and ranks.
+        """Run a Numba driver, with the members of a batch shared among threads and ranks.
 
         Args:
             kernel: Takes a `Pointer`, the states, its outputs and the settings.
@@ -197,10 +197,10 @@ class Compiled:
     def _record(self, points: Sequence[Tensors]) -> Any:
         for point in points[:-1]:
             with contextlib.suppress(torch.linalg.LinAlgError):
-                return record(self._sloped, point)
-        return record(self._sloped, points[-1])
+                return record(self._with_gradient, point)
+        return record(self._with_gradient, points[-1])
 
-    def _sloped(self, position: Tensor, *others: Tensor) -> Tensors:
+    def _with_gradient(self, position: Tensor, *others: Tensor) -> Tensors:
         with torch.enable_grad():
             position = position.detach().requires_grad_()
             (value,) = self._function(position, *others)
@@ -215,7 +215,7 @@ class Compiled:
             # A check must not move the fit's random stream.
             with torch.random.fork_rng([]), on_device(position.device):
                 torch.default_generator.manual_seed(next(self._seeds))
-                return self._sloped(position, *inputs[1:])
+                return self._with_gradient(position, *inputs[1:])
         except InputError:
             raise
         except (ArithmeticError, AssertionError, RuntimeError, ValueError):

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import Site, Survey, Values
+from torchgb.core.latents.sites import ModelStructure, Site, Values
 from torchgb.core.latents.space import Space
 from torchgb.infer.tracing.plates import Plates, lies_in, separable_plates
 from torchgb.infer.tracing.replay import log_factors, replay
-from torchgb.infer.tracing.vectorise import Mapped
+from torchgb.infer.tracing.vectorise import Vectorised
 
 #: The log density given to an entry that is impossible or NaN. Differences then stay finite, and a
 #: state that breaks fewer constraints is preferred to one that breaks more.
@@ -25,7 +25,7 @@ IMPOSSIBLE = -1e12
 class DiscreteConditional:
     """The log full conditional of each element of a discrete site with K choices."""
 
-    def __init__(self, model: Survey, site: Site, fixed: bool = True) -> None:
+    def __init__(self, model: ModelStructure, site: Site, fixed: bool = True) -> None:
         """Unless `fixed`, the model's parameters may change, and `model` may be bound anew."""
         if site.choices is None:
             raise InputError(
@@ -39,8 +39,8 @@ class DiscreteConditional:
         self._position = (self.table.flatten().argsort() % self.table.shape[1]).view(
             site.element_shape
         )
-        self._mapped = Mapped(self._score, model.size, fixed=fixed, ranks=model.ranks)
-        self._local = Mapped(self._own_factors, model.size, fixed=fixed)
+        self._mapped = Vectorised(self._score, model.size, fixed=fixed, ranks=model.ranks)
+        self._local = Vectorised(self._own_factors, model.size, fixed=fixed)
 
     def log_scores(self, states: Mapping[str, Tensor], positions: Tensor) -> Tensor:
         """Return unnormalised log probabilities (states, members, positions, K), in float64."""
@@ -88,38 +88,46 @@ class DiscreteConditional:
 
 
 class ContinuousConditional:
-    """The log full conditional of a block of continuous sites, in free coordinates."""
+    """The log full conditional of a block of continuous sites, in unconstrained coordinates."""
 
-    def __init__(self, model: Survey, sites: Sequence[Site], plates: Plates = ()) -> None:
+    def __init__(self, model: ModelStructure, sites: Sequence[Site], plates: Plates = ()) -> None:
         """`plates` must separate, and then the block is one site."""
         self.space, self._model, self._plates = Space(sites), model, plates
         self._others = [name for name in model.sites if name not in self.space.shapes]
         shape = self.space.shapes[sites[0].name] if plates else torch.Size([self.space.size])
         self.table = _table(sites[0], shape, plates)
         self._order = self.table.flatten().argsort()
-        self._mapped = Mapped(self._score, model.size, ranks=model.ranks)
-        self._sloped = Mapped(self._score, model.size, gradient=True, ranks=model.ranks)
+        self._mapped = Vectorised(self._score, model.size, ranks=model.ranks)
+        self._with_gradient = Vectorised(self._score, model.size, gradient=True, ranks=model.ranks)
 
-    def free(self, states: Mapping[str, Tensor]) -> Tensor:
+    def unconstrain(self, states: Mapping[str, Tensor]) -> Tensor:
         """Return the block's coordinates (states, members, size)."""
-        return self.space.free(states)[:, self.table]
+        return self.space.unconstrain(states)[:, self.table]
 
-    def values(self, free: Tensor) -> Values:
-        """Invert `free`."""
-        return self.space.constrain(free.flatten(-2)[..., self._order])[0]
+    def values(self, unconstrained: Tensor) -> Values:
+        """Invert `unconstrained`."""
+        return self.space.constrain(unconstrained.flatten(-2)[..., self._order])[0]
 
-    def log_density(self, states: Mapping[str, Tensor], free: Tensor) -> Tensor:
+    def log_density(self, states: Mapping[str, Tensor], unconstrained: Tensor) -> Tensor:
         """Map candidates (states, candidates, members, size) to (states, candidates, members)."""
-        others = [states[name].repeat_interleave(free.shape[1], 0) for name in self._others]
-        return self._mapped(free.flatten(0, 1), *others)[0].unflatten(0, free.shape[:2])
+        others = [
+            states[name].repeat_interleave(unconstrained.shape[1], 0) for name in self._others
+        ]
+        return self._mapped(unconstrained.flatten(0, 1), *others)[0].unflatten(
+            0, unconstrained.shape[:2]
+        )
 
-    def with_gradient(self, states: Mapping[str, Tensor], free: Tensor) -> tuple[Tensor, Tensor]:
+    def with_gradient(
+        self, states: Mapping[str, Tensor], unconstrained: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Map one member's coordinates (states, size) to log densities and gradients."""
-        value, gradient = self._sloped(free.unsqueeze(1), *(states[name] for name in self._others))
+        value, gradient = self._with_gradient(
+            unconstrained.unsqueeze(1), *(states[name] for name in self._others)
+        )
         return value[:, 0], gradient[:, 0]
 
-    def _score(self, free: Tensor, *others: Tensor) -> tuple[Tensor]:
-        values, log_jacobians = self.space.constrain(free.flatten()[self._order])
+    def _score(self, unconstrained: Tensor, *others: Tensor) -> tuple[Tensor]:
+        values, log_jacobians = self.space.constrain(unconstrained.flatten()[self._order])
         state = dict(zip(self._others, others, strict=True)) | values
         return (_by_member(self._model, state, self._plates, log_jacobians, nan=math.nan),)
 
@@ -132,7 +140,7 @@ def _table(site: Site, shape: torch.Size, plates: Plates) -> Tensor:
 
 
 def _by_member(
-    model: Survey, state: Values, plates: Plates, log_jacobians: Values, nan: float
+    model: ModelStructure, state: Values, plates: Plates, log_jacobians: Values, nan: float
 ) -> Tensor:
     """Sum the factors inside `plates` over all their other axes, to (members,)."""
     nodes = {name: node for name, node in replay(model, state).items() if lies_in(node, plates)}

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgb.core.latents.sites import Survey
+from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.latents.space import Space
 from torchgb.core.runtime.ranks import ALONE
-from torchgb.infer.bfgs import Summit, check_memory, maximise
+from torchgb.infer.bfgs import Optimum, check_memory, maximise
 from torchgb.infer.recording import Tensors
-from torchgb.infer.tracing.vectorise import Mapped
+from torchgb.infer.tracing.vectorise import Vectorised
 
 
 class Density:
@@ -21,9 +21,9 @@ class Density:
     share `key` within a fit are compiled once.
     """
 
-    def __init__(self, function: Callable[..., Tensors], model: Survey, key: Any) -> None:
-        self.mapped = Mapped(function, model.size, ranks=model.ranks)
-        self._sloped = Mapped(function, model.size, gradient=True, ranks=model.ranks)
+    def __init__(self, function: Callable[..., Tensors], model: ModelStructure, key: Any) -> None:
+        self.mapped = Vectorised(function, model.size, ranks=model.ranks)
+        self._with_gradient = Vectorised(function, model.size, gradient=True, ranks=model.ranks)
         #: The ranks over which sums of rows must be added up.
         self.shards = model.ranks if model.ranks.sharded else ALONE
         self._compiled: Any = None
@@ -45,9 +45,9 @@ class Density:
         """Map batches to log densities (batch,) in float64, and to their gradients."""
         if self._compiled:  # A second program without the gradient would seldom pay.
             return self.shards.mean(*self._compiled(*inputs)[: 1 + gradient])
-        return self.shards.mean(*(self._sloped if gradient else self.mapped)(*inputs))
+        return self.shards.mean(*(self._with_gradient if gradient else self.mapped)(*inputs))
 
-    def climb(
+    def maximise(
         self,
         start: Tensor,
         others: Tensors,
@@ -55,21 +55,21 @@ class Density:
         tolerance: float,
         rounds: int,
         flatter: float = 1.0,
-    ) -> Summit:
-        """Maximise the density over `flatter`, as `optimize.maximise` does."""
+    ) -> Optimum:
+        """Maximise the density over `flatter`, as `bfgs.maximise` does."""
         if not self.native:
 
-            def height(position: Tensor) -> tuple[Tensor, Tensor]:
+            def log_density(position: Tensor) -> tuple[Tensor, Tensor]:
                 value, gradient = self(position, *others)
                 return value / flatter, gradient / flatter
 
-            return maximise(height, start, scale, tolerance, rounds)
-        from torchgb.infer import bfgs_native as bfgs
+            return maximise(log_density, start, scale, tolerance, rounds)
+        from torchgb.infer import bfgs_native
 
         check_memory(min(len(start), torch.get_num_threads()), start.shape[1])
         factor = scale.double() if scale.ndim == 2 else scale.double().diag()
         settings = (factor @ factor.T / flatter).numpy(), float(tolerance * flatter), rounds
         position, value, reached = self.native.drive(
-            bfgs.run, others, [start], [(), ()], settings, 20 + 2 * start.shape[1]
+            bfgs_native.run, others, [start], [(), ()], settings, 20 + 2 * start.shape[1]
         )
-        return Summit(position.to(start.dtype), value / flatter, reached > 0)
+        return Optimum(position.to(start.dtype), value / flatter, reached > 0)

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from torchgb.core.latents.sites import Survey, Values
+from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.random import seeded
 from torchgb.core.runtime import identity
 from torchgb.core.runtime.ranks import warn_of_copies
@@ -12,7 +12,7 @@ from torchgb.infer.tracing.replay import log_factors, replay
 from torchgb.infer.tracing.shards import is_data
 
 
-def facts(model: Survey) -> dict[str, Any]:
+def facts(model: ModelStructure) -> dict[str, Any]:
     """Describe a model by its densities at one point, which shows data in closures too."""
     with seeded(0, model.device), torch.no_grad():
         nodes = replay(model, scattered(model))
@@ -30,12 +30,18 @@ def facts(model: Survey) -> dict[str, Any]:
     return {"data": data, "sites": list(sketches), "etas": model.etas} | densities
 
 
-def scattered(model: Survey) -> Values:
-    """Return values off the survey's. At a coefficient of 0, its column would not show."""
+def scattered(model: ModelStructure) -> Values:
+    """Return values off the traced. At a coefficient of 0, its column would not show."""
     values = model.values
     for name, site in model.sites.items():
         if site.transform is not None and site.spread is not None:
-            free: Any = site.transform.inv(site.value)
-            turns = torch.arange(free.numel(), device=free.device).view(free.shape).to(free)
-            values[name] = site.transform(free + site.spread.clamp(max=1) * turns.cos() / 2)
+            unconstrained: Any = site.transform.inv(site.value)
+            turns = (
+                torch.arange(unconstrained.numel(), device=unconstrained.device)
+                .view(unconstrained.shape)
+                .to(unconstrained)
+            )
+            values[name] = site.transform(
+                unconstrained + site.spread.clamp(max=1) * turns.cos() / 2
+            )
     return values

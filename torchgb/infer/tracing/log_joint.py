@@ -1,4 +1,4 @@
-"""A model's log density in free coordinates, for a batch of positions."""
+"""A model's log density in unconstrained coordinates, for a batch of positions."""
 
 import functools
 import math
@@ -8,27 +8,27 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Survey
+from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.latents.space import Space
 from torchgb.core.memory import fits_in_memory
-from torchgb.infer.bfgs import Summit
+from torchgb.infer.bfgs import Optimum
 from torchgb.infer.factor import unscaled
 from torchgb.infer.tracing.density import Density
 from torchgb.infer.tracing.replay import log_factors, no_start, refuse_subsampling, replay, total
 from torchgb.infer.tracing.sparse_priors import Sparse
-from torchgb.infer.tracing.vectorise import Mapped
+from torchgb.infer.tracing.vectorise import Vectorised
 
-_MOST_CLIMBED = 500  # Coordinates. The climb keeps a square matrix per chain.
+_MOST_OPTIMISED = 500  # Coordinates. BFGS keeps a square matrix per chain.
 
 
-class Target:
+class LogJoint:
     """The density of a model without discrete sites.
 
     `rates`, where it is taken, multiplies the loss: a number, or (positions, observations).
     Densities are those of the whole data, also where each rank has a shard of it.
     """
 
-    def __init__(self, model: Survey, purpose: str) -> None:
+    def __init__(self, model: ModelStructure, purpose: str) -> None:
         if model.discrete:
             raise InputError(
                 f"{purpose} needs continuous sites, but {listing(model.discrete)} are discrete. "
@@ -40,31 +40,35 @@ class Target:
         plain, self._eta = unscaled(model)
         function = functools.partial(log_density, plain, self.space)
         self.density = Density(function, plain, key=(id(plain.function), id(plain.sites)))
-        self._losses = Mapped(
-            lambda free: _parts(model, self.space, free)[1:], model.size, ranks=model.ranks
+        self._losses = Vectorised(
+            lambda unconstrained: _parts(model, self.space, unconstrained)[1:],
+            model.size,
+            ranks=model.ranks,
         )
         self.shards = self.density.shards
 
-    def value(self, free: Tensor, rates: Tensor | float = 1.0) -> Tensor:
+    def value(self, unconstrained: Tensor, rates: Tensor | float = 1.0) -> Tensor:
         """Map positions (batch, size) to log densities (batch,), in float64."""
-        return self.density(free, self.own_rates(rates, free), gradient=False)[0]
+        return self.density(unconstrained, self.own_rates(rates, unconstrained), gradient=False)[0]
 
     def value_and_gradient(
-        self, free: Tensor, rates: Tensor | float = 1.0
+        self, unconstrained: Tensor, rates: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """Return the gradient too."""
-        value, gradient = self.density(free, self.own_rates(rates, free))
+        value, gradient = self.density(unconstrained, self.own_rates(rates, unconstrained))
         return value, gradient
 
-    def climb(
+    def maximise(
         self, start: Tensor, rates: Tensor | float, scale: Tensor, tolerance: float, rounds: int
-    ) -> Summit:
-        """Go up from each position, as `optimize.maximise` does."""
-        return self.density.climb(start, (self.own_rates(rates, start),), scale, tolerance, rounds)
+    ) -> Optimum:
+        """Go up from each position, as `bfgs.maximise` does."""
+        return self.density.maximise(
+            start, (self.own_rates(rates, start),), scale, tolerance, rounds
+        )
 
-    def losses(self, free: Tensor) -> Tensor:
+    def losses(self, unconstrained: Tensor) -> Tensor:
         """Map positions to each of this rank's observations' loss, times its weight and eta."""
-        losses = self._losses(free)[0]
+        losses = self._losses(unconstrained)[0]
         return losses[:, : 0 if self.shards.empty else None] / self.shards.size
 
     @functools.cached_property
@@ -88,21 +92,23 @@ class Target:
         )
         mapped = self.density.mapped
         for axes in torch.arange(len(mode), device=mode.device).split(1 + mapped.chunk // 4):
-            free = mode.repeat(len(axes), 1).requires_grad_()
+            unconstrained = mode.repeat(len(axes), 1).requires_grad_()
             rates = mode.new_full((len(axes), own + self.shards.empty), rate).requires_grad_()
-            height = mapped.differentiable(free, rates * self._eta)[0] + 0 * free.square().sum(-1)
-            (gradient,) = torch.autograd.grad(height.sum(), free, create_graph=True)
+            log_density = mapped.differentiable(unconstrained, rates * self._eta)[
+                0
+            ] + 0 * unconstrained.square().sum(-1)
+            (gradient,) = torch.autograd.grad(log_density.sum(), unconstrained, create_graph=True)
             along = gradient.gather(1, axes.unsqueeze(1)).sum()
-            rows = torch.autograd.grad(along, [free, rates], materialize_grads=True)
+            rows = torch.autograd.grad(along, [unconstrained, rates], materialize_grads=True)
             hessian.append(rows[0].double())
             scores.append(rows[1][:, :own].double())
         (square,) = self.shards.mean(torch.cat(hessian))
         return -(square + square.T) / 2, -rate / self.shards.size * torch.cat(scores).T
 
-    def own_rates(self, rates: Tensor | float, free: Tensor) -> Tensor:
+    def own_rates(self, rates: Tensor | float, unconstrained: Tensor) -> Tensor:
         """Return the rates as `density` takes them."""
         if not isinstance(rates, Tensor):
-            return free.new_full((len(free), 1), rates * self._eta)
+            return unconstrained.new_full((len(unconstrained), 1), rates * self._eta)
         rates = rates if self._eta == 1 else rates * self._eta
         if self.shards.size == 1 or rates.shape[1] == 1:
             return rates
@@ -113,28 +119,30 @@ class Target:
         """Whether there is a loss that adds nothing to the gradient, as a 0-1 loss does."""
         if not self.model.etas:
             return False
-        free = self.starts(16, climb=False)
-        without, with_loss = (self.value_and_gradient(free, rate)[1] for rate in (0.0, 1.0))
+        unconstrained = self.starts(16, optimise=False)
+        without, with_loss = (
+            self.value_and_gradient(unconstrained, rate)[1] for rate in (0.0, 1.0)
+        )
         return torch.equal(without, with_loss)
 
-    def starts(self, chains: int, climb: bool = True) -> Tensor:
+    def starts(self, chains: int, optimise: bool = True) -> Tensor:
         """Return scattered positions of finite density, moved up to the posterior's bulk."""
         centre, spread = self.space.centre, self.space.spread
-        free = centre.expand(chains, -1)
-        bad = torch.ones_like(free[:, :1], dtype=torch.bool)
-        # Far below the centre lie the walls of an exponential, which no climb gets down from.
+        unconstrained = centre.expand(chains, -1)
+        bad = torch.ones_like(unconstrained[:, :1], dtype=torch.bool)
+        # Far below the centre lie the walls of an exponential, which no optimiser gets away from.
         level = self.value(centre.unsqueeze(0)).nan_to_num(-math.inf, neginf=-math.inf)
         floor = level - 100 * (level.abs() + self.space.size)
         pole = None  # Where the density is infinite.
         for radius in [2.0] * 3 + [2.0**-k for k in range(24)] + [1.5**k for k in range(2, 20)]:
-            scattered = centre + radius * spread * (2 * torch.rand_like(free) - 1)
-            free = torch.where(bad, scattered, free)
-            height = self.value(free)
-            if pole is None and (height == math.inf).any():
-                pole = free[(height == math.inf).int().argmax()]
-            good = height.isfinite() & (height > floor)
-            if climb:
-                good &= self.value_and_gradient(free)[1].square().sum(-1).isfinite()
+            scattered = centre + radius * spread * (2 * torch.rand_like(unconstrained) - 1)
+            unconstrained = torch.where(bad, scattered, unconstrained)
+            log_density = self.value(unconstrained)
+            if pole is None and (log_density == math.inf).any():
+                pole = unconstrained[(log_density == math.inf).int().argmax()]
+            good = log_density.isfinite() & (log_density > floor)
+            if optimise:
+                good &= self.value_and_gradient(unconstrained)[1].square().sum(-1).isfinite()
             bad = ~good.unsqueeze(-1)
             if not bad.any():
                 break
@@ -143,28 +151,30 @@ class Target:
             raise no_start(self.model, self.space.constrain(pole)[0])
         if bad.all():
             raise no_start(self.model, self.model.values)
-        free = torch.where(bad, free[~bad[:, 0]][0], free)
-        if not climb or self.space.size > _MOST_CLIMBED:
-            return free
+        unconstrained = torch.where(bad, unconstrained[~bad[:, 0]][0], unconstrained)
+        if not optimise or self.space.size > _MOST_OPTIMISED:
+            return unconstrained
         # The bulk lies about size / 2 below the mode, and a funnel's mode is no place to start.
-        return self.climb(free, 1.0, spread, self.space.size / 2, 150).position
+        return self.maximise(unconstrained, 1.0, spread, self.space.size / 2, 150).position
 
 
-def log_density(model: Survey, space: Space, free: Tensor, rates: Tensor) -> tuple[Tensor]:
+def log_density(
+    model: ModelStructure, space: Space, unconstrained: Tensor, rates: Tensor
+) -> tuple[Tensor]:
     """Return the log density at one position, with each loss multiplied by its rate."""
-    rest, losses = _parts(model, space, free)
+    rest, losses = _parts(model, space, unconstrained)
     return (rest - (rates * losses).sum(dtype=torch.float64),)
 
 
-def _parts(model: Survey, space: Space, free: Tensor) -> tuple[Tensor, Tensor]:
-    values, log_jacobians = space.constrain(free)
+def _parts(model: ModelStructure, space: Space, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
+    values, log_jacobians = space.constrain(unconstrained)
     nodes = replay(model, values)
     factors = log_factors(nodes)
     for at, site in enumerate(space.sites):
         if isinstance(site.transform, Sparse):
             node = nodes[site.name]
-            exact = site.transform.log_prior(node["fn"], space.split(free)[at])
+            exact = site.transform.log_prior(node["fn"], space.split(unconstrained)[at])
             factors[site.name] = scale_and_mask(exact, node["scale"], node["mask"])
     losses = [-factors.pop(name).flatten() for name in model.etas]
     rest = total(factors) + total(log_jacobians)
-    return rest, losses[0] if len(losses) == 1 else torch.cat([free[:0], *losses])
+    return rest, losses[0] if len(losses) == 1 else torch.cat([unconstrained[:0], *losses])

@@ -12,10 +12,10 @@ import torch
 from pyro.poutine.indep_messenger import CondIndepStackFrame
 from torch import Tensor
 
-from torchgb.core.latents.sites import Site, Survey
+from torchgb.core.latents.sites import ModelStructure, Site
 from torchgb.core.random import seeded
 from torchgb.infer.tracing.replay import log_factors, replay
-from torchgb.infer.tracing.vectorise import Mapped, quiet_vmap
+from torchgb.infer.tracing.vectorise import Vectorised, quiet_vmap
 
 Plates = tuple[CondIndepStackFrame, ...]
 
@@ -23,7 +23,7 @@ _LEAST_TRIALS, _MOST_TRIALS = 8, 128
 _BUDGET = 2**27  # Entries that the trials may make in all.
 
 
-def separable_plates(model: Survey, site: Site) -> Plates:
+def separable_plates(model: ModelStructure, site: Site) -> Plates:
     """Return the plates whose members may be updated together, from left to right."""
     plates = sorted((plate for plate in site.plates if plate.size > 1), key=lambda p: p.dim or 0)
     with seeded(0, model.device), torch.no_grad():
@@ -37,7 +37,7 @@ def lies_in(node: Any, plates: Plates) -> bool:
     return all((plate.name, plate.dim) in own for plate in plates)
 
 
-def _touched(model: Survey, site: Site) -> set[str]:
+def _touched(model: ModelStructure, site: Site) -> set[str]:
     """Name the factors that the site's value flows into, whether or not it changes them."""
     names: set[str] = set()
 
@@ -52,7 +52,9 @@ def _touched(model: Survey, site: Site) -> set[str]:
     return names
 
 
-def _separates(model: Survey, site: Site, plate: CondIndepStackFrame, touched: set[str]) -> bool:
+def _separates(
+    model: ModelStructure, site: Site, plate: CondIndepStackFrame, touched: set[str]
+) -> bool:
     trailing = [1] * (-1 - (plate.dim or -1))
 
     def trial(changed: Tensor, new: Tensor, *values: Tensor) -> tuple[Tensor]:
@@ -74,7 +76,7 @@ def _separates(model: Survey, site: Site, plate: CondIndepStackFrame, touched: s
         return (faults,)
 
     # One coupled pair of binary members shows in about one trial in eight.
-    mapped = Mapped(trial, 3 * model.size, fixed=False)
+    mapped = Vectorised(trial, 3 * model.size, fixed=False)
     left, count = min(max(_BUDGET // (3 * model.size), _LEAST_TRIALS), _MOST_TRIALS), 4
     while left > 0:
         states = [_scrambled(other, count) for other in model.sites.values()]
@@ -103,6 +105,8 @@ def _scrambled(site: Site, count: int) -> Tensor:
     value = site.value.expand(count, *site.value.shape)
     if site.transform is None:
         return value + torch.randint_like(value, 2)
-    free = site.transform.inv(value)
-    assert site.spread is not None and free is not None
-    return site.transform(free + site.spread.clamp(max=1) * torch.randn_like(free))
+    unconstrained = site.transform.inv(value)
+    assert site.spread is not None and unconstrained is not None
+    return site.transform(
+        unconstrained + site.spread.clamp(max=1) * torch.randn_like(unconstrained)
+    )

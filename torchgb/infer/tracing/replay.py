@@ -12,12 +12,12 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Survey, Values, tensor_bounds
+from torchgb.core.latents.sites import ModelStructure, Values, tensor_bounds
 from torchgb.core.placement import on_device, unvalidated
-from torchgb.infer.tracing.vectorise import Mapped
+from torchgb.infer.tracing.vectorise import Vectorised
 
 
-def replay(model: Survey, values: Mapping[str, Tensor]) -> dict[str, Any]:
+def replay(model: ModelStructure, values: Mapping[str, Tensor]) -> dict[str, Any]:
     """Return the sample sites of a run in which the latent sites take `values`."""
     with poutine.block(), pyro.validation_enabled(False), on_device(model.device):
         trace = poutine.trace(poutine.condition(model.run, dict(values))).get_trace()
@@ -54,7 +54,7 @@ def total(factors: Mapping[str, Tensor]) -> Tensor:
     return sum(others, first)
 
 
-def no_start(model: Survey, values: Mapping[str, Tensor]) -> InputError:
+def no_start(model: ModelStructure, values: Mapping[str, Tensor]) -> InputError:
     """Explain why the model has no finite density at `values`."""
     for name, factor in log_factors(replay(model, values)).items():
         bad = (~factor.isfinite()).flatten().nonzero()[:, 0].tolist()
@@ -71,7 +71,7 @@ def no_start(model: Survey, values: Mapping[str, Tensor]) -> InputError:
     )
 
 
-def refuse_subsampling(model: Survey, purpose: str) -> None:
+def refuse_subsampling(model: ModelStructure, purpose: str) -> None:
     """Refuse a model that sees part of its data in each run."""
     if model.subsampled:
         raise InputError(
@@ -81,7 +81,7 @@ def refuse_subsampling(model: Survey, purpose: str) -> None:
         )
 
 
-def deterministic(model: Survey, values: Values) -> Values:
+def deterministic(model: ModelStructure, values: Values) -> Values:
     """Replay the model at each draw for its `pyro.deterministic` sites, if it can be replayed."""
     if not model.deterministic or model.subsampled or values.keys() != model.sites.keys():
         return {}
@@ -91,5 +91,5 @@ def deterministic(model: Survey, values: Values) -> Values:
         return tuple(nodes[name]["value"] for name in model.deterministic)
 
     shape = next(iter(values.values())).shape[:2]
-    found = Mapped(read, model.size)(*(value.flatten(0, 1) for value in values.values()))
+    found = Vectorised(read, model.size)(*(value.flatten(0, 1) for value in values.values()))
     return {name: v.unflatten(0, shape) for name, v in zip(model.deterministic, found, strict=True)}

@@ -13,7 +13,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Survey
+from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.random import seeded
 from torchgb.core.runtime.ranks import Ranks
 from torchgb.infer.tracing.replay import replay
@@ -36,7 +36,7 @@ def with_rows(data: Sequence[Any], ranks: Ranks) -> tuple[list[Any], Ranks]:
     return filled, replace(ranks, empty=ranks.empty or bool(empty))
 
 
-def among(model: Survey, ranks: Ranks) -> Survey:
+def among(model: ModelStructure, ranks: Ranks) -> ModelStructure:
     """Return the model as these ranks fit it."""
     if not ranks.sharded:
         return replace(model, ranks=ranks)
@@ -53,7 +53,7 @@ def among(model: Survey, ranks: Ranks) -> Survey:
     return replace(model, function=scaled, ranks=ranks)
 
 
-def is_data(name: str, node: Mapping[str, Any], model: Survey) -> bool:
+def is_data(name: str, node: Mapping[str, Any], model: ModelStructure) -> bool:
     """Loss sites and observations are. A `pyro.factor` is taken for a part of the prior."""
     observed = node["is_observed"] and name not in model.sites
     plain = not isinstance(node["fn"], Unit) and not node["infer"].get("_deterministic")
@@ -61,7 +61,7 @@ def is_data(name: str, node: Mapping[str, Any], model: Survey) -> bool:
 
 
 class _ScaleData(Messenger):
-    def __init__(self, model: Survey, scale: float) -> None:
+    def __init__(self, model: ModelStructure, scale: float) -> None:
         super().__init__()
         self._model, self._scale = model, scale
 

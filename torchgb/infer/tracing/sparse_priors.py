@@ -15,13 +15,13 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 from torch.nn.functional import logsigmoid, pad
 
-from torchgb.core.latents.sites import Survey
+from torchgb.core.latents.sites import ModelStructure
 
 _SPARSE = 0.5  # Concentrations below this.
 _KNEE = 3.0  # Within this of zero, the coordinates are nearly the usual logs or logits.
 
 
-def in_logs(model: Survey) -> Survey:
+def in_logs(model: ModelStructure) -> ModelStructure:
     """Return the model with its sparse sites in these coordinates."""
     sites = dict(model.sites)
     for name, site in model.sites.items():
@@ -33,7 +33,7 @@ def in_logs(model: Survey) -> Survey:
 
 
 class Sparse(Transform, abc.ABC):
-    """A map from free coordinates that also gives the logs on which the prior depends."""
+    """A map from unconstrained coordinates that also gives the logs on which the prior depends."""
 
     bijective = True
     domain: Any = constraints.real
@@ -42,9 +42,9 @@ class Sparse(Transform, abc.ABC):
     def logs(self, stretched: Tensor) -> Tensor:
         """Map the usual coordinates to logs, along a last axis."""
 
-    def log_prior(self, prior: Any, free: Tensor) -> Tensor:
+    def log_prior(self, prior: Any, unconstrained: Tensor) -> Tensor:
         """Return `prior.log_prob(self(free))`, also where that value underflows."""
-        bare, logs = _bare(prior), self.logs(_stretched(free))
+        bare, logs = _bare(prior), self.logs(_stretched(unconstrained))
         shapes: Any = _concentrations(bare)
         value = ((shapes - 1) * logs - shapes.lgamma()).sum(-1)
         if isinstance(bare, dist.Gamma):
@@ -130,8 +130,8 @@ def _concentrations(prior: Any) -> Tensor | None:
     return prior.concentration if density is dist.Dirichlet.log_prob else None
 
 
-def _stretched(free: Tensor) -> Tensor:
-    return _KNEE * (free / _KNEE).sinh()
+def _stretched(unconstrained: Tensor) -> Tensor:
+    return _KNEE * (unconstrained / _KNEE).sinh()
 
 
 def _drawn_in(stretched: Tensor) -> Tensor:

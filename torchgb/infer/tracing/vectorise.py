@@ -25,7 +25,7 @@ _RECORD_AFTER = 100  # Calls. Recording costs about as much as they did.
 _REPEATED = (2, 3, 10, 30, 90)
 
 
-class Mapped:
+class Vectorised:
     """Map `function`, from tensors to a tuple of tensors, over a leading axis of all its inputs.
 
     Args:
@@ -92,9 +92,11 @@ class Mapped:
             first = first.detach().requires_grad_(self._gradient)
             outputs = self.differentiable(first, *others)
             if self._gradient:
-                height = outputs[0] if outputs[0].requires_grad else 0 * first.flatten(1).sum(1)
-                ones = torch.ones(height.shape, dtype=height.dtype, device=first.device)
-                outputs += torch.autograd.grad(height, first, ones, materialize_grads=True)
+                log_density = (
+                    outputs[0] if outputs[0].requires_grad else 0 * first.flatten(1).sum(1)
+                )
+                ones = torch.ones(log_density.shape, dtype=log_density.dtype, device=first.device)
+                outputs += torch.autograd.grad(log_density, first, ones, materialize_grads=True)
         return tuple(output.detach() for output in outputs)
 
     def _looped(self, *inputs: Tensor) -> Tensors:

@@ -15,12 +15,12 @@ from torch import Tensor, nn
 from torchgb import guides
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Survey, Values, survey
+from torchgb.core.latents.sites import ModelStructure, Values, trace_structure
 from torchgb.core.placement import as_tensor, on_device
 from torchgb.core.random import seeded
 from torchgb.core.runtime.states import InPlace, restore, state_of
 from torchgb.infer.tracing.replay import log_factors, total
-from torchgb.infer.vi import msng_estimators as estimators
+from torchgb.infer.vi import msng_estimators
 from torchgb.infer.vi.msng_logits import (
     Logits,
     find_logits,
@@ -76,18 +76,18 @@ class MSNG:
         seed: int | None = None,
     ) -> None:
         self.model, self.guide, self.optim = model, guide, optim
-        self._settings = estimators.Settings(
+        self._settings = msng_estimators.Settings(
             None if samples is None else checks.whole("samples", samples),
             None if step_size is None else checks.positive("step_size", step_size),
             checks.whole("blocks", blocks),
             checks.positive("temperature", temperature),
         )
-        self._update = estimators.make(estimator, self._settings)
+        self._update = msng_estimators.make(estimator, self._settings)
         self._seed = None if seed is None else checks.whole("seed", seed, least=0)
         self._train_model, self._steps = train_model, 0
         #: How many gradient steps were skipped, because they were not finite.
         self.non_finite_steps = 0
-        self._fields: dict[Any, tuple[Survey, Field]] = {}
+        self._fields: dict[Any, tuple[ModelStructure, Field]] = {}
         self._logits: dict[str, Logits] = {}
         self._memory: Values = {}
         self._descent = Descent(guide, [])
@@ -177,8 +177,8 @@ class MSNG:
         self._descent.load(state, self.optim)
 
     @contextlib.contextmanager
-    def _entered(self, args: tuple, kwargs: dict) -> Iterator[tuple[Survey, Field]]:
-        """Yield the model bound to these arguments. It is surveyed once for each set of shapes."""
+    def _entered(self, args: tuple, kwargs: dict) -> Iterator[tuple[ModelStructure, Field]]:
+        """Yield the model bound to these arguments. It is traced once for each set of shapes."""
         with torch.inference_mode(False), torch.enable_grad(), contextlib.ExitStack() as scope:
             args, kwargs = tuple(map(as_tensor, args)), {n: as_tensor(v) for n, v in kwargs.items()}
             key = (*kwargs, *map(_outline, (*args, *kwargs.values())))
@@ -186,7 +186,7 @@ class MSNG:
             model = (
                 replace(known[0], args=args, kwargs=kwargs)
                 if known
-                else survey(self.model, args, kwargs)
+                else trace_structure(self.model, args, kwargs)
             )
             scope.enter_context(on_device(model.device))
             if self._seed is not None:
@@ -202,7 +202,7 @@ class MSNG:
                     self._take_up()
             yield model, self._fields[key][1]
 
-    def _prepare(self, model: Survey) -> Field:
+    def _prepare(self, model: ModelStructure) -> Field:
         unlisted = [name for name in model.discrete if model.sites[name].choices is None]
         if unlisted or not model.discrete:
             raise InputError(
@@ -227,7 +227,7 @@ class MSNG:
             field.check()
         return field
 
-    def _adopt_guide(self, model: Survey) -> None:
+    def _adopt_guide(self, model: ModelStructure) -> None:
         smooth = [name for name in model.sites if name not in model.discrete]
         automatic = self.guide is None
         if automatic:
@@ -273,7 +273,7 @@ class MSNG:
             pyro.plate(f.name, f.full_size, subsample=self._rows[f.name], dim=f.dim) for f in frames
         ]
 
-    def _bind(self, model: Survey, field: Field, samples: int) -> tuple[Values, Tensor]:
+    def _bind(self, model: ModelStructure, field: Field, samples: int) -> tuple[Values, Tensor]:
         """Fix a minibatch. Return draws of the continuous sites, and their log density."""
         self._rows = _minibatch(model)
         if self._rows:
@@ -320,7 +320,7 @@ def _is_sample(node: Any) -> bool:
     return node["type"] == "sample" and not site_is_subsample(node)
 
 
-def _minibatch(model: Survey) -> Values:
+def _minibatch(model: ModelStructure) -> Values:
     """Run the model for the indices of its subsampled plates, drawn by it or handed to it."""
     if not model.subsampled:
         return {}

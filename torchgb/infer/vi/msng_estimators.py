@@ -1,8 +1,8 @@
 """Ways to raise the ELBO in the logits tau of a mean field.
 
-They are those compared by Ji, Sujono and Sudderth, "Marginalized Stochastic Natural Gradients for
-Black-Box Variational Inference". Each changes the field's logits in place, and returns choices that
-are drawn from the result.
+They are those compared by Ji, Sujono and Sudderth 2021, "Marginalized Stochastic Natural Gradients
+for Black-Box Variational Inference". Each changes the field's logits in place, and returns choices
+that are drawn from the result.
 """
 
 import abc
@@ -36,7 +36,7 @@ class Settings:
 
 
 class Estimator(abc.ABC):
-    _saved: ClassVar = {}
+    _saved: ClassVar[dict[str, str]] = {}
 
     def __init__(self, name: str, settings: Settings) -> None:
         self.name, self.settings = name, settings

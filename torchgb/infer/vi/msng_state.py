@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.special import entr
 
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import Site, Survey, Values
+from torchgb.core.latents.sites import ModelStructure, Site, Values
 from torchgb.infer.tracing.conditionals import IMPOSSIBLE, DiscreteConditional
 from torchgb.infer.tracing.replay import log_factors, no_start, replay, total
-from torchgb.infer.tracing.vectorise import Mapped
+from torchgb.infer.tracing.vectorise import Vectorised
 
 
 @dataclass
@@ -52,20 +52,22 @@ class Field:
         offered: The object whose methods `conditionals` and `auxiliary_step` are used, if any.
     """
 
-    def __init__(self, model: Survey, offered: Any) -> None:
+    def __init__(self, model: ModelStructure, offered: Any) -> None:
         self.model, self.offered = model, offered
         self.variables: dict[str, Variables] = {}
         self.continuous: Values = {}  # Draws (samples, ...) of the other sites.
         self.direct = callable(getattr(offered, "conditionals", None)) and not model.subsampled
-        self._joint = Mapped(self._log_joint, model.size, fixed=False)
-        self._relaxed = Mapped(lambda *state: self._log_joint(*state, soft=True), model.size)
+        self._joint = Vectorised(self._log_joint, model.size, fixed=False)
+        self._relaxed = Vectorised(lambda *state: self._log_joint(*state, soft=True), model.size)
 
     @cached_property
     def conditionals(self) -> dict[str, DiscreteConditional]:
         sites = self.model.sites
         return {n: DiscreteConditional(self.model, sites[n], fixed=False) for n in self.variables}
 
-    def bind(self, model: Survey, variables: dict[str, Variables], continuous: Values) -> None:
+    def bind(
+        self, model: ModelStructure, variables: dict[str, Variables], continuous: Values
+    ) -> None:
         self.model, self.variables, self.continuous = model, variables, continuous
         for conditional in vars(self).get("conditionals", {}).values():
             conditional.model = model

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgb import guides
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Survey, Values
+from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import ALONE, Ranks
@@ -21,9 +21,9 @@ from torchgb.guides.base import Guide
 from torchgb.guides.gaussian import Continuous, Gaussian
 from torchgb.infer.laplace import NoMode, laplace
 from torchgb.infer.mcmc.model_chains import Draws
-from torchgb.infer.tracing.log_joint import Target
+from torchgb.infer.tracing.log_joint import LogJoint
 from torchgb.infer.vi.msng import MSNG
-from torchgb.infer.vi.training import UNSETTLED, ascend, climb
+from torchgb.infer.vi.training import UNSETTLED, train_by_adam, train_by_msng
 
 _NAMED: dict[str, Any] = {
     "mean-field": guides.MeanField,
@@ -36,8 +36,8 @@ _PARTICLES = 16
 
 
 def fit_guide(
-    model: Survey,
-    stepped: Survey,
+    model: ModelStructure,
+    stepped: ModelStructure,
     guide: Any,
     *,
     steps: int,
@@ -73,30 +73,30 @@ def fit_guide(
             result = _by_msng(stepped, guide, steps, monitor)
         else:
             objective, shards = _objective(model, stepped, guide, trace)
-            result = ascend(objective, groups, held, steps, eta, shards, monitor)
+            result = train_by_adam(objective, groups, held, steps, eta, shards, monitor)
         values = _draw(guide, model, math.prod(shape))
     result.values = {name: value.unflatten(0, shape) for name, value in values.items()}
     result.info["guide"] = getattr(guide, "__name__", type(guide).__name__)
     return result
 
 
-def _in_torch(model: Survey) -> None:
+def _in_torch(model: ModelStructure) -> None:
     if model.backend:
         model.backend.decline("SVI is compiled only for our continuous guides, on all the data")
 
 
-def _by_msng(model: Survey, guide: Guide, steps: int, monitor: Monitor) -> Draws:
+def _by_msng(model: ModelStructure, guide: Guide, steps: int, monitor: Monitor) -> Draws:
     msng = MSNG(model.function, guide, train_model=False)
     least = 100 if list(guide.sites) == model.discrete and not model.subsampled else 600
     bounds = min(least, steps), steps
-    done, settled = climb(msng, model.args, model.kwargs, bounds, model.device, monitor)
+    done, settled = train_by_msng(msng, model.args, model.kwargs, bounds, model.device, monitor)
     elbo = -msng.evaluate_loss(*model.args, **model.kwargs)
     info = {"elbo": elbo, "steps": done, "non_finite_steps": msng.non_finite_steps}
     return Draws({}, info, None if settled else UNSETTLED.format(done))
 
 
 def _objective(
-    model: Survey, stepped: Survey, guide: Any, trace: Any
+    model: ModelStructure, stepped: ModelStructure, guide: Any, trace: Any
 ) -> tuple[Callable[[], Tensor], Ranks]:
     """Return a differentiable estimate of the ELBO, and the ranks to average it over.
 
@@ -107,7 +107,7 @@ def _objective(
         and list(guide.sites) == list(model.sites)
         and not any(model.ranks.gather(bool(model.subsampled)))
     ):
-        target = Target(model, "SVI")
+        target = LogJoint(model, "SVI")
         _precondition(guide, target)
         if not any(target.shards.gather(bool(stepped.subsampled))):
             return _batched_objective(guide, target), ALONE
@@ -137,7 +137,7 @@ def _parameter_groups(trace: Any) -> list[dict]:
     ]
 
 
-def _make_guide(model: Survey, name: str | None) -> Guide:
+def _make_guide(model: ModelStructure, name: str | None) -> Guide:
     smooth = [site for site in model.sites.values() if site.transform is not None]
     discrete = [key for key in model.discrete if not model.sites[key].enumerated]
     if name is None:
@@ -152,7 +152,7 @@ def _make_guide(model: Survey, name: str | None) -> Guide:
     return parts[0] if len(parts) == 1 else guides.Product(*parts)
 
 
-def _precondition(guide: Continuous, target: Target) -> None:
+def _precondition(guide: Continuous, target: LogJoint) -> None:
     """Move an untrained Gaussian to the Laplace fit, where that is better than staying.
 
     Its parameters then count in posterior sds, so one step size suits any model.
@@ -175,12 +175,12 @@ def _precondition(guide: Continuous, target: Target) -> None:
         guide.load_state_dict(state)
 
 
-def _batched_objective(guide: Continuous, target: Target) -> Callable[[], Tensor]:
+def _batched_objective(guide: Continuous, target: LogJoint) -> Callable[[], Tensor]:
     def elbo() -> Tensor:
-        free, weights, log_q = guide._weighted_draws(_PARTICLES)
-        value, gradient = target.value_and_gradient(free)
+        unconstrained, weights, log_q = guide._weighted_draws(_PARTICLES)
+        value, gradient = target.value_and_gradient(unconstrained)
         # Equal to `value`, with `gradient` for its slope.
-        log_p = value + ((free - free.detach()) * gradient).sum(-1)
+        log_p = value + ((unconstrained - unconstrained.detach()) * gradient).sum(-1)
         terms = log_p - log_q
         level = terms.detach().mean()  # The weights sum to 1, and a large level would cost digits.
         return level + (weights * (terms - level)).sum()
@@ -189,7 +189,7 @@ def _batched_objective(guide: Continuous, target: Target) -> Callable[[], Tensor
 
 
 @torch.no_grad()
-def _draw(guide: Any, model: Survey, count: int) -> Values:
+def _draw(guide: Any, model: ModelStructure, count: int) -> Values:
     if isinstance(guide, Guide):
         return guide.sample(count, *model.args)
     runs = [poutine.trace(guide).get_trace(*model.args, **model.kwargs) for _ in range(count)]

@@ -26,7 +26,7 @@ _STEP_SIZES = (0.1, 0.03, 0.01)  # Adam's. Each holds until a block of steps has
 _AVERAGED_BLOCKS = 5
 
 
-def climb(
+def train_by_msng(
     msng: MSNG,
     args: tuple,
     kwargs: Mapping[str, Any],
@@ -34,7 +34,10 @@ def climb(
     device: torch.device,
     monitor: Monitor,
 ) -> tuple[int, bool]:
-    """Take the least of `steps`, and more while the ELBO rises. Say how many, and if it settled."""
+    """Run the minimum number of steps, then continue until the ELBO stops improving.
+
+    `steps` is the minimum and the maximum. Returns the number taken, and whether the ELBO settled.
+    """
     run, (least, most) = SimpleNamespace(elbos=[]), steps
 
     def rising() -> bool:
@@ -59,7 +62,7 @@ def _settled(elbos: list[float]) -> bool:
     return bool(later.mean() - earlier.mean() < max(4 * noise, 1e-3 * abs(later.mean()), 0.01))
 
 
-def ascend(
+def train_by_adam(
     objective: Callable[[], Tensor],
     groups: list[dict],
     held: InPlace,
@@ -109,16 +112,16 @@ def ascend(
     with torch.no_grad():
         for mean, leaf in zip(run.means, leaves if run.averaged else [], strict=False):
             leaf.copy_(mean)
-    complaint = None
+    convergence_warning = None
     if run.skipped > 0.05 * run.done:
-        complaint = (
+        convergence_warning = (
             f"{run.skipped} of {run.done} steps had a NaN or infinite ELBO or gradient, and were "
             "skipped. Constrain the parameters, by their prior, to where the loss is finite."
         )
     elif run.averaged < _AVERAGED_BLOCKS * _BLOCK:
-        complaint = UNSETTLED.format(run.done)
+        convergence_warning = UNSETTLED.format(run.done)
     info = {"elbo": run.elbo, "steps": run.done, "non_finite_steps": run.skipped}
-    return Draws({}, info, complaint)
+    return Draws({}, info, convergence_warning)
 
 
 def _step(

@@ -17,8 +17,8 @@ def _terms(x: Tensor, table: Tensor) -> Tensor:
     size = x.shape[-1]
     constant, loc, whitening = table.split([1, size, size * size], -1)
     offset = x.unsqueeze(-3) - loc.unsqueeze(-2)  # (..., K, n, D)
-    white = offset @ whitening.unflatten(-1, (size, size)).tril().mT
-    return (constant - white.square().sum(-1) / 2).mT
+    whitened = offset @ whitening.unflatten(-1, (size, size)).tril().mT
+    return (constant - whitened.square().sum(-1) / 2).mT
 
 
 def _plain_log_prob(x: Tensor, table: Tensor) -> Tensor:

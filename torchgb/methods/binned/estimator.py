@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 class BinnedClassifier(ClassifierMixin, BaseEstimator):
     """Multinomial regression on fine types, from labels that may each stand for several of them.
 
-    Motwani, Bacher and Molstad, "Binned multinomial logistic regression for integrative cell type
-    annotation". It minimises the mean binned cross-entropy, plus `lam` times each standardised
+    Motwani, Bacher and Molstad 2023, "Binned multinomial logistic regression for integrative cell
+    type annotation". It minimises the mean binned cross-entropy, plus `lam` times each standardised
     feature's norm, plus `rho / 2` times the squared batch effects.
 
     Args:

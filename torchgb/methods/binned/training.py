@@ -16,7 +16,7 @@ from torchgb.methods.binned.data.label_map import Bins, factorized, inseparable
 from torchgb.methods.binned.data.matrices import Matrix, by_row
 from torchgb.methods.binned.data.references import Labelled
 from torchgb.methods.binned.solver.design import Design
-from torchgb.methods.binned.solver.problem import Rows
+from torchgb.methods.binned.solver.problem import TrainingRows
 from torchgb.methods.binned.solver.proximal import Solution, solve
 from torchgb.methods.binned.solver.sharded import problem_for
 from torchgb.methods.binned.solver.tuning import Grids, Tuned, tune
@@ -53,13 +53,15 @@ class Layout:
         own = np.eye(len(self.datasets))[positions("dataset", names, self.datasets)][codes]
         return np.hstack([ones, (own[:, :, None] * z[:, None]).reshape(len(z), -1)])
 
-    def arrays(self, rows: Labelled) -> Rows:
+    def arrays(self, rows: Labelled) -> TrainingRows:
         members, count = self.bins.members[:, self.seen], len(rows.codes)
         symmetry = np.eye(members.shape[1])
         for group in inseparable(members[np.unique(rows.codes)]):
             symmetry[np.ix_(group, group)] = 1 / len(group)
         shares = np.full(count, 1 / count)
-        return Rows(rows.x, self.moments, self.terms(rows), members[rows.codes], shares, symmetry)
+        return TrainingRows(
+            rows.x, self.moments, self.terms(rows), members[rows.codes], shares, symmetry
+        )
 
 
 def lay_out(rows: Labelled, bins: Bins, moments: np.ndarray, batch: str | None) -> Layout:

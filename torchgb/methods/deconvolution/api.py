@@ -47,6 +47,7 @@ def deconvolve(
     draws: int = 500,
     warmup: int = 1000,
     max_thin: int = 16,
+    rounds: int | None = None,
     backend: str | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
@@ -58,7 +59,8 @@ def deconvolve(
 ) -> DeconvolutionFit:
     """Estimate the joint distribution of true values from noisy, repeated measurements.
 
-    Sarkar, Pati, Mallick and Carroll, "Bayesian Semiparametric Multivariate Density Deconvolution".
+    Sarkar, Pati, Mallick and Carroll 2018, "Bayesian Semiparametric Multivariate Density
+    Deconvolution".
 
     Args:
         w: A table (measurements, variables), or an array (subjects, replicates, variables). NaN is
@@ -80,7 +82,8 @@ def deconvolve(
         draws: The draws kept per chain.
         warmup: The sweeps before the first draw.
         max_thin: The run starts at 4 sweeps per draw, and doubles until it has converged or has
-            this many. "svi" may take this many rounds.
+            this many.
+        rounds: For "svi": the most rounds of steps. By default `max_thin`.
         backend: The sampler's implementation: "numba" (always on the CPU) or "torch". By default,
             "numba" if the device is the CPU.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
@@ -97,6 +100,10 @@ def deconvolve(
         raise InputError(f"prior={prior!r} needs method='gibbs'. With 'svi', use 'auto' or 'miw'.")
     home = checks.device(device or placement([w])[0] or "cpu")
     backend = backend or ("numba" if home.type == "cpu" else "torch")
+    if rounds is not None:
+        if method != "svi":
+            raise InputError("rounds is for method='svi'. Pass that too, or leave rounds out.")
+        max_thin = checks.whole("rounds", rounds)
     settings = Settings(
         (
             checks.whole("components", components),
@@ -156,8 +163,8 @@ def deconvolve(
         fit._warn(message)
     if skipped := posterior.info.get("non_finite_steps"):
         fit._warn(f"{skipped} steps were not finite, and were skipped. Check with method='gibbs'.")
-    if posterior.complaint:
-        fit._warn(posterior.complaint, unconverged=True)
+    if posterior.convergence_warning:
+        fit._warn(posterior.convergence_warning, unconverged=True)
     return fit
 
 

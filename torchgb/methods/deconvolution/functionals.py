@@ -69,8 +69,8 @@ class Mixtures(NamedTuple):
 
     def marginal_cdfs(self, x: Tensor) -> Tensor:
         """Map a value per variable (..., p) to the share of each variable below it."""
-        white = (x.unsqueeze(-2) - self.loc) / self.scale_tril.norm(dim=-1)
-        return (self.weights.unsqueeze(-1) * ndtr(white)).sum(-2)
+        whitened = (x.unsqueeze(-2) - self.loc) / self.scale_tril.norm(dim=-1)
+        return (self.weights.unsqueeze(-1) * ndtr(whitened)).sum(-2)
 
     def quantiles(self, share: float) -> Tensor:
         """Return each variable's quantile (..., p), by bisection."""

@@ -88,8 +88,8 @@ class Deconvolution:
             smooth = pyro.sample(
                 "spline.smooth", dist.Gamma(problem.SMOOTH_SHAPE, rates).to_event(1)
             )
-            white = _normal("spline.white", like, len(rates), BASES)
-            spline = times(inverse(_spline_root(smooth, fixed)).mT, white)
+            whitened = _normal("spline.white", like, len(rates), BASES)
+            spline = times(inverse(_spline_root(smooth, fixed)).mT, whitened)
         return Parameters(truth, error, spline)
 
     def _sites(self, theta: Parameters) -> dict[str, Tensor]:

@@ -1,7 +1,7 @@
 """The data, priors and parameters as every engine sees them, in standardised units.
 
 A measurement is `w = x + s(x) e`. The true values `x` and the scaled errors `e` follow Gaussian
-mixtures. Sarkar, Pati, Mallick and Carroll, "Bayesian Semiparametric Multivariate Density
+mixtures. Sarkar, Pati, Mallick and Carroll 2018, "Bayesian Semiparametric Multivariate Density
 Deconvolution". docs/deconvolution.md states the priors.
 """
 

@@ -80,7 +80,7 @@ class Posterior(NamedTuple):
     last: Tensor  # One draw of them
     last_spline: Tensor  # And the splines of that draw
     info: dict[str, Any]
-    complaint: str | None
+    convergence_warning: str | None
 
 
 class Moments:
@@ -227,7 +227,8 @@ def sample(
         chains.true_values()[0].cpu(),
         drawn[-1][0, -1],
         {"thin": run.info["thin"], "acceptance": run.info["acceptance"]},
-        run.complaint and run.complaint + _disagreement(run.values[..., : len(judged.names)]),
+        run.convergence_warning
+        and run.convergence_warning + _disagreement(run.values[..., : len(judged.names)]),
     )
 
 

@@ -73,34 +73,36 @@ class _Space:
         self._shapes = [part.shape for part in parts]
         self.centre = torch.cat([part.flatten() for part in parts])
 
-    def parameters(self, free: Tensor) -> Parameters:
+    def parameters(self, unconstrained: Tensor) -> Parameters:
         """Map (draws, size) to parameters with that first axis."""
-        theta = poutine.condition(self.model.parameters, self._constrain(free)[0])(free)
+        theta = poutine.condition(self.model.parameters, self._constrain(unconstrained)[0])(
+            unconstrained
+        )
 
         def full(own: Tensor | None, start: Tensor) -> Tensor:
-            return (start if own is None else own).expand(len(free), *start.shape)
+            return (start if own is None else own).expand(len(unconstrained), *start.shape)
 
         mixtures = (Mixture(*map(full, theta[at], self._start[at])) for at in (0, 1))
         return Parameters(*mixtures, full(theta.spline, self._start.spline))  # type: ignore[call-arg]
 
-    def prior(self, free: Tensor) -> tuple[Tensor, Tensor]:
+    def prior(self, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log prior's gradient and its curvature, which is diagonal."""
-        free = free.detach().requires_grad_()
-        values, density = self._constrain(free)
+        unconstrained = unconstrained.detach().requires_grad_()
+        values, density = self._constrain(unconstrained)
         nodes = self._trace(values).nodes
         density = density + sum(
             nodes[name]["fn"].log_prob(values[name]) for name in self._transforms
         )
-        (gradient,) = torch.autograd.grad(density, free, create_graph=True)
-        return gradient.detach(), -torch.autograd.grad(gradient.sum(), free)[0]
+        (gradient,) = torch.autograd.grad(density, unconstrained, create_graph=True)
+        return gradient.detach(), -torch.autograd.grad(gradient.sum(), unconstrained)[0]
 
     def _trace(self, values: dict[str, Tensor]) -> Any:
         conditioned = poutine.condition(self.model.parameters, values)
         return poutine.trace(conditioned).get_trace(self._start.spline)
 
-    def _constrain(self, free: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        values, jacobian = dict(self._values), free.new_zeros(())
-        parts = free.split([shape.numel() for shape in self._shapes], -1)
+    def _constrain(self, unconstrained: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        values, jacobian = dict(self._values), unconstrained.new_zeros(())
+        parts = unconstrained.split([shape.numel() for shape in self._shapes], -1)
         for (name, to), part, shape in zip(
             self._transforms.items(), parts, self._shapes, strict=True
         ):
@@ -137,10 +139,10 @@ class _Batch:
             draws.append(self._chain.true_values())
         return torch.cat(draws).to(self._like)
 
-    def scores(self, space: _Space, free: Tensor) -> Tensor:
+    def scores(self, space: _Space, unconstrained: Tensor) -> Tensor:
         """Return each subject's gradient of its log marginal likelihood, by Fisher's identity."""
-        x = self.draw(space.parameters(free[None]), _LOCAL_DRAWS)
-        copies = free.repeat(len(self.weight), 1).requires_grad_()
+        x = self.draw(space.parameters(unconstrained[None]), _LOCAL_DRAWS)
+        copies = unconstrained.repeat(len(self.weight), 1).requires_grad_()
         theta = space.parameters(copies)
         density = Mixtures(*theta.truth[:3]).distribution().log_prob(x).sum()
         if self._learned:
@@ -189,8 +191,8 @@ class _Guide:
     precision: Tensor
 
     def deviations(self, count: int) -> Tensor:
-        white = self.mean.new_empty(count, len(self.mean)).normal_()
-        return white @ inverse(cholesky(self.precision))
+        whitened = self.mean.new_empty(count, len(self.mean)).normal_()
+        return whitened @ inverse(cholesky(self.precision))
 
     def step(self, gradient: Tensor, curvature: Tensor) -> Tensor:
         """Take a natural-gradient step, or return True if it is not finite."""
@@ -218,11 +220,13 @@ def fit(
         groups = np.array_split(order, math.ceil(len(order) / _BATCH))
         start = space.parameters(space.centre[None])
         batches = [_Batch(problem.select(group), start, settings, rng) for group in groups]
-        guide, info, complaint = _train(space, batches, judged, settings, rng, monitor)
+        guide, info, convergence_warning = _train(space, batches, judged, settings, rng, monitor)
 
-        free = guide.mean + guide.deviations(settings.chains * settings.draws)
+        unconstrained = guide.mean + guide.deviations(settings.chains * settings.draws)
         shape = settings.chains, settings.draws
-        drawn = [field.unflatten(0, shape).cpu() for field in space.parameters(free).reported()]
+        drawn = [
+            field.unflatten(0, shape).cpu() for field in space.parameters(unconstrained).reported()
+        ]
         monitor.phase("denoising", len(batches))
         centre, found = space.parameters(guide.mean[None]), []
         for batch in batches:
@@ -231,7 +235,7 @@ def fit(
             monitor.advance()
     mean, sd, last = torch.cat(found, 1)[:, np.argsort(order)]
     draws = dict(zip(REPORTED, drawn, strict=True))
-    return Posterior(draws, mean, sd, last, centre.spline[0].cpu(), info, complaint)
+    return Posterior(draws, mean, sd, last, centre.spline[0].cpu(), info, convergence_warning)
 
 
 def _train(
@@ -244,14 +248,17 @@ def _train(
 ) -> tuple[_Guide, dict[str, int], str | None]:
     """Return the average of the last two rounds' iterates, some counts, and any complaint."""
 
-    def estimates(batch: _Batch, free: Tensor) -> tuple[Tensor, Tensor]:
-        scores, (gradient, curvature) = batch.scores(space, free), space.prior(free)
+    def estimates(batch: _Batch, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
+        scores, (gradient, curvature) = (
+            batch.scores(space, unconstrained),
+            space.prior(unconstrained),
+        )
         weighted = scores * (len(batches) * batch.weight).unsqueeze(-1)
         curvature = curvature.clamp(min=_LEAST_CURVATURE).diag()
         return gradient + weighted.sum(0), curvature + weighted.T @ scores
 
-    def judge(free: Tensor) -> Tensor:
-        return judged(Mixtures(*(part.cpu() for part in space.parameters(free).truth[:3])))
+    def judge(unconstrained: Tensor) -> Tensor:
+        return judged(Mixtures(*(part.cpu() for part in space.parameters(unconstrained).truth[:3])))
 
     def run_round(order: np.ndarray) -> _Guide:
         guide = run.guide
@@ -259,8 +266,8 @@ def _train(
         for step, at in enumerate(order.tolist()):
             if step % 2 == 0:  # Opposite deviations cancel each other's noise.
                 deviation = guide.deviations(1)[0]
-            free = guide.mean + (-1) ** step * deviation
-            run.skipped += guide.step(*estimates(batches[at], free))
+            unconstrained = guide.mean + (-1) ** step * deviation
+            run.skipped += guide.step(*estimates(batches[at], unconstrained))
             total = total.towards(guide, 1 / (step + 1))
             monitor.advance()
         return total
@@ -285,10 +292,10 @@ def _train(
         run.moved = (now - before).abs() / judge(run.latest.mean + run.latest.deviations(200)).std(
             0
         )
-    complaint = (
+    convergence_warning = (
         f"The variational fit has not settled after {run.done} rounds: in the last, "
         f"{judged.names[int(run.moved.argmax())]} moved by {run.moved.max():.1f} posterior sds. "
-        "Raise max_thin, or use method='gibbs'."
+        "Raise rounds, or use method='gibbs'."
     )
     info = {"steps": run.done * steps, "non_finite_steps": int(run.skipped)}
-    return run.earlier.towards(run.latest, 0.5), info, complaint if unsettled() else None
+    return run.earlier.towards(run.latest, 0.5), info, convergence_warning if unsettled() else None

@@ -19,7 +19,7 @@ from torchgb.core.precision import full_precision
 from torchgb.core.random import seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.vi.msng import MSNG
-from torchgb.infer.vi.training import UNSETTLED, climb
+from torchgb.infer.vi.training import UNSETTLED, train_by_msng
 from torchgb.methods.discrete.annotation import Annotation
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.discrete.votes import Votes, read_priors, read_votes
@@ -91,7 +91,7 @@ def aggregate_labels(
         probabilities = F.one_hot(model.gold.clamp(min=0), len(table.classes)).double()
         if len(model.unknown):
             msng = MSNG(model, samples=min(max(_SAMPLED_VOTES // len(table.task), 1), 16), blocks=4)
-            settled = climb(msng, (), {}, (steps, steps), home, monitor)[1]
+            settled = train_by_msng(msng, (), {}, (steps, steps), home, monitor)[1]
             elbo = -msng.evaluate_loss(
                 samples=min(max(80 * _SAMPLED_VOTES // len(table.task), 10), 1000)
             )

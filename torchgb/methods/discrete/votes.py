@@ -11,7 +11,7 @@ from torchgb.core.columns import MISSING
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import encode, key, plain, positions
+from torchgb.core.names import encode, key, numbers_first, plain, positions
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,9 @@ def read_votes(
             f"The votes need one column each called {listing(columns)}, but have "
             f"{listing(table.columns)}. Rename them, or say which is which."
         )
-    (task, tasks), (worker, workers), (label, seen) = (_encode(table[name]) for name in columns)
+    (task, tasks), (worker, workers), (label, seen) = (
+        encode(table[name], numbers_first) for name in columns
+    )
     cast = label >= 0
     for name, lacking in zip(columns, (task < 0, (worker < 0) & cast), strict=False):
         if lacking.any():
@@ -73,19 +75,6 @@ def read_votes(
     others = [name for name in table.columns if name not in columns]
     notes += [f"The columns {listing(others)} are not used."] * bool(others)
     return Votes(task, worker, label, tasks, workers, classes, truth, missing, repeated, notes)
-
-
-def _encode(column: pd.Series) -> tuple[np.ndarray, list[Name]]:
-    """Return each row's place among the sorted names, or -1 if it is missing or blank."""
-    codes, found = encode(column)
-    names = sorted(found, key=_numbers_first)
-    place = {name: at for at, name in enumerate(names)}
-    return np.array([place[name] for name in found] + [-1])[codes], names
-
-
-def _numbers_first(name: Name) -> tuple[float, str]:
-    text = str(name)
-    return (int(text) if text.removeprefix("-").isdecimal() else np.inf), text
 
 
 def _classes(

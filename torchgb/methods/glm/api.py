@@ -42,8 +42,9 @@ def glm(
 ) -> Fit:
     """Fit a generalised linear model that assumes only the response's mean and variance.
 
-    Appendix C.5 of Winter, Melikechi and Dunson, "Sequential Gibbs Posteriors with Applications to
-    Principal Component Analysis". It draws "common" (1, draws, p) and "group" (1, draws, K, p).
+    Appendix C.5 of Winter, Melikechi and Dunson 2023, "Sequential Gibbs Posteriors with
+    Applications to Principal Component Analysis". It draws "common" (1, draws, p) and "group" (1,
+    draws, K, p).
 
     Args:
         x: The covariates (n, p).

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
-from torchgb.infer.mcmc.short_chains import InnerChains
+from torchgb.infer.mcmc.short_chains import ShortChains
 from torchgb.losses import QuasiLikelihood
 
 _POOLED_ROWS = 20  # A group's dispersion is pulled to the pooled one, as by this many rows.
@@ -19,7 +19,7 @@ _EXACT = (
 
 
 @dataclass(frozen=True)
-class Rows:
+class GroupedRows:
     """Standardised data, sorted by group. A binomial `y` is a share of `weights` trials."""
 
     family: str
@@ -57,7 +57,9 @@ class Modes:
     freedom: Tensor  # (K,): the rows less the effective number of coefficients.
 
 
-def modes(rows: Rows, centre: Tensor, spread: Tensor, dispersion: Tensor, start: Tensor) -> Modes:
+def modes(
+    rows: GroupedRows, centre: Tensor, spread: Tensor, dispersion: Tensor, start: Tensor
+) -> Modes:
     """Newton's method with halved steps, for every group at once, under N(centre, spread^2)."""
 
     def objective(theta: Tensor) -> Tensor:
@@ -90,7 +92,7 @@ def modes(rows: Rows, centre: Tensor, spread: Tensor, dispersion: Tensor, start:
 
 
 def tune(
-    rows: Rows, common: Tensor, spread: Tensor | None, dispersion: Tensor, fixed: bool
+    rows: GroupedRows, common: Tensor, spread: Tensor | None, dispersion: Tensor, fixed: bool
 ) -> tuple[Tensor, Tensor, Modes]:
     """Estimate each coefficient's spread between groups (p,) and each group's dispersion (K,).
 
@@ -119,7 +121,7 @@ def tune(
 
 
 def draw(
-    rows: Rows, common: Tensor, spread: Tensor, dispersion: Tensor, near: Modes
+    rows: GroupedRows, common: Tensor, spread: Tensor, dispersion: Tensor, near: Modes
 ) -> tuple[Tensor, list[int]]:
     """Draw (draws, K, p) given each draw of `common`. Also list the groups that did not mix.
 
@@ -128,8 +130,8 @@ def draw(
     factors, draws, unmixed, start = torch.linalg.cholesky(near.covariance), [], [], 0
     shift = (common - common.mean(0)) / spread**2
 
-    def density(k: int, at: slice, centre: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
-        theta = centre + white @ factors[k].T
+    def density(k: int, at: slice, centre: Tensor, whitened: Tensor) -> tuple[Tensor, Tensor]:
+        theta = centre + whitened @ factors[k].T
         value = -((theta - common) / spread).square().sum(1) / 2
         slope, step = (common - theta) / spread**2, 1 + _ENTRIES // len(theta)
         for first in range(at.start, at.stop, step):
@@ -141,11 +143,13 @@ def draw(
         return value, slope @ factors[k]
 
     for k, size in enumerate(rows.sizes):
-        centre, white = near.theta[k] + shift @ near.covariance[k], torch.randn_like(common)
+        centre, whitened = near.theta[k] + shift @ near.covariance[k], torch.randn_like(common)
         if rows.family != "gaussian":
-            chains = InnerChains(white, sloped=True)
-            white = chains.settle(functools.partial(density, k, slice(start, start + size), centre))
+            chains = ShortChains(whitened, has_gradient=True)
+            whitened = chains.settle(
+                functools.partial(density, k, slice(start, start + size), centre)
+            )
             unmixed += [k] * (not chains.mixed)
-        draws.append(centre + white @ factors[k].T)
+        draws.append(centre + whitened @ factors[k].T)
         start += size
     return torch.stack(draws, 1), unmixed

@@ -11,13 +11,13 @@ from torch import Tensor
 from torchgb.core.columns import Columns, check_order, read_beside, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import plain
-from torchgb.methods.glm.groups import Rows
+from torchgb.core.names import encode
+from torchgb.methods.glm.groups import GroupedRows
 
 
 @dataclass(frozen=True)
 class Design:
-    rows: Rows
+    rows: GroupedRows
     to_user: Tensor  # (p, p): maps standardised coefficients to the user's.
     unit: float  # The sd of a Gaussian response, which is standardised too.
     level: float  # Its mean, which the intercept gets back.
@@ -75,7 +75,9 @@ def design(
     codes, names = _groups(groups, table)
     group, order = torch.from_numpy(codes).to(values.device).sort(stable=True)
     parts = [part[order] for part in (values, response / weights, weights, shift)]
-    rows = Rows(family, parts[0], parts[1], parts[2], parts[3], group, np.bincount(codes).tolist())
+    rows = GroupedRows(
+        family, parts[0], parts[1], parts[2], parts[3], group, np.bincount(codes).tolist()
+    )
     return Design(rows, unit * to_user, unit, level, terms, names, table.dtype)
 
 
@@ -101,8 +103,8 @@ def _groups(groups: Any, table: Columns) -> tuple[np.ndarray, list[Name]]:
         raise InputError(
             f"groups has shape {labels.shape}, but x has {len(table.rows)} rows. Give one per row."
         )
+    codes, names = encode(labels, lambda name: (isinstance(name, str), name), blank=True)
     _require(torch.from_numpy(pd.notna(labels)), table, "groups must be known")
-    codes, names = pd.factorize(np.array(list(map(plain, labels)), object), sort=True)
     if len(names) < 2:
         raise InputError(f"All rows are in the group {names[0]!r}. Leave groups out.")
     return codes, list(names)

@@ -54,7 +54,7 @@ def pca(
 ) -> PCAFit:
     """Find principal components, and how far each can be trusted.
 
-    Winter, Melikechi and Dunson, "Sequential Gibbs Posteriors with Applications to Principal
+    Winter, Melikechi and Dunson 2023, "Sequential Gibbs Posteriors with Applications to Principal
     Component Analysis". The draws are exact and independent.
 
     Args:

@@ -21,11 +21,11 @@ def regress(spectrum: Spectrum, frames: Tensor, response: Tensor) -> dict[str, T
     precision.diagonal(0, 1, 2).add_(1)
     lower = torch.linalg.cholesky(precision)
     moment = (y @ spectrum.rows @ inside).unsqueeze(2)
-    white = torch.linalg.solve_triangular(lower, moment, upper=False)
-    rate = 1 + (y @ y - white.square().sum((1, 2))) / 2
+    whitened = torch.linalg.solve_triangular(lower, moment, upper=False)
+    rate = 1 + (y @ y - whitened.square().sum((1, 2))) / 2
     sd = torch.distributions.Gamma(rate.new_tensor((count + 1) / 2), rate).sample().rsqrt()
-    white = white + sd.view(-1, 1, 1) * torch.randn_like(white)
-    coefficient = torch.linalg.solve_triangular(lower.mT, white, upper=True)[..., 0]
+    whitened = whitened + sd.view(-1, 1, 1) * torch.randn_like(whitened)
+    coefficient = torch.linalg.solve_triangular(lower.mT, whitened, upper=True)[..., 0]
     sd = sd * response.std()
     return {
         "coefficient": coefficient * response.std() / unit,

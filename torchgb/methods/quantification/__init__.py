@@ -1,1 +1,5 @@
-"""Prevalence under dataset shift (Fiksel, Datta, Amouzou and Zeger)."""
+"""Prevalence under dataset shift.
+
+Fiksel, Datta, Amouzou and Zeger 2022, "Generalized Bayes Quantification Learning under Dataset
+Shift".
+"""

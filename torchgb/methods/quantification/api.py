@@ -67,7 +67,7 @@ def quantify(
 
     The loss is `sum KL(a || M'p)` over unlabelled rows plus `sum KL(a || M'b)` over labelled
     ones, for predictions `a`, prevalence `p`, misclassification matrix `M` and true-label beliefs
-    `b` (Fiksel et al., "Generalized Bayes Quantification Learning under Dataset Shift"). It
+    `b` (Fiksel et al. 2022, "Generalized Bayes Quantification Learning under Dataset Shift"). It
     assumes that each class gets the same mean prediction in both sets of rows.
 
     Args:
@@ -135,7 +135,7 @@ def quantify(
     monitor = Monitor("quantify", log_dir, writer, progress, checkpoint, ranks)
 
     inputs, tally, home = read_and_sum(unlabeled, labeled, labels, reading, device, ranks)
-    shape = len(inputs.members), len(inputs.classes), len(inputs.beliefs)
+    shape = len(inputs.classifiers), len(inputs.classes), len(inputs.beliefs)
     options.draws_for(shape)  # Refuses what is too large, before the costly part.
     data = Data.of(inputs, tally, home)
     with monitor:

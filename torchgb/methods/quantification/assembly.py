@@ -5,7 +5,7 @@ import torch
 
 from torchgb.methods.quantification.checks.waic import thinned, waic
 from torchgb.methods.quantification.data.moments import ratio
-from torchgb.methods.quantification.data.statistics import Data, Evidence
+from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.model.eta import rough_matrix
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.model.pyro_model import pooled_rows
@@ -17,18 +17,18 @@ from torchgb.methods.quantification.two_stage.populations import Groups
 def assemble(
     data: Data,
     given_prior: Prior,
-    evidence: Evidence,
+    statistics: SufficientStatistics,
     prior: Prior,
     overall: Overall,
     populations: Groups | None,
 ) -> QuantificationFit:
-    """Build the result. Only `evidence` and `prior` have the uncalibrated classes set apart."""
+    """Build the result. Only `statistics` and `prior` have the uncalibrated classes set apart."""
     draws, axes = {"prevalence": overall.prevalence}, {"prevalence": ["class"]}
     labels = dict.fromkeys(["class", "true", "predicted"], data.classes)
     arrays = overall.arrays | {f"prior_{name}": value for name, value in vars(prior).items()}
     arrays |= _for_classical(data, given_prior, overall)
     arrays["mean_matrix"] = prior.matrix if overall.fixed else overall.matrices.mean((0, 1))
-    labeled_part, unlabeled_part = overall.waic or _waic(evidence, overall)
+    labeled_part, unlabeled_part = overall.waic or _waic(statistics, overall)
 
     if populations is not None:
         leading = overall.prevalence.shape[:2]
@@ -49,7 +49,7 @@ def assemble(
     for name, (values, own_axes) in (matrices | overall.variables).items():
         draws[name] = values if data.ensemble else values[:, :, 0]
         axes[name] = ["classifier"] * data.ensemble + own_axes
-    labels |= {"classifier": data.members} if data.ensemble else {}
+    labels |= {"classifier": data.classifiers} if data.ensemble else {}
     labels |= {"term": [term.name for term in data.terms]} if data.terms else {}
 
     kept = {name: torch.from_numpy(np.array(value)) for name, value in arrays.items()}
@@ -58,30 +58,30 @@ def assemble(
         overall.eta,
         _axes=axes,
         _labels=labels,
-        _tensors=pooled_rows(evidence) | kept,
+        _tensors=pooled_rows(statistics) | kept,
         _extras={"confounded": [], "terms": [list(term) for term in data.terms]},
     )
 
 
 def _for_classical(data: Data, prior: Prior, overall: Overall) -> dict[str, np.ndarray]:
-    moments, evidence = data.by_population(), Evidence.of(data)
+    moments, statistics = data.by_population(), SufficientStatistics.of(data)
     shares = np.stack([ratio(moments.top, moments.top.sum(-1, keepdims=True)), moments.mean])
     if overall.reference is None:  # There is nothing to adjust by.
         return {"classical_shares": shares}
     # The prior only fills the rows of classes that no labelled row has.
-    sums, faint = (evidence.labeled.top.swapaxes(0, 1), evidence.sums), 1e-12 * prior.matrix
-    matrices = np.stack([rough_matrix(evidence.beliefs, each, faint) for each in sums])
+    sums, faint = (statistics.labeled.top.swapaxes(0, 1), statistics.sums), 1e-12 * prior.matrix
+    matrices = np.stack([rough_matrix(statistics.beliefs, each, faint) for each in sums])
     return {"classical_shares": shares, "classical_matrices": matrices}
 
 
-def _waic(evidence: Evidence, overall: Overall) -> tuple[float, float]:
+def _waic(statistics: SufficientStatistics, overall: Overall) -> tuple[float, float]:
     p, matrices = thinned(overall.prevalence), thinned(overall.matrices)
 
     def labeled(at: slice) -> np.ndarray:
-        return (evidence.beliefs[at] @ matrices).swapaxes(1, 2)
+        return (statistics.beliefs[at] @ matrices).swapaxes(1, 2)
 
     def unlabeled(_: slice) -> np.ndarray:
         return (p[:, None, None] @ matrices).swapaxes(1, 2)
 
     eta = overall.eta
-    return waic(evidence.labeled, labeled, eta), waic(evidence.unlabeled, unlabeled, eta)
+    return waic(statistics.labeled, labeled, eta), waic(statistics.unlabeled, unlabeled, eta)

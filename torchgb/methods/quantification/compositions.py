@@ -1,4 +1,4 @@
-"""Regress one composition on another (Fiksel et al., equation 13 and section 7)."""
+"""Regress one composition on another (Fiksel et al. 2022, equation 13 and section 7)."""
 
 import os
 from collections.abc import Sequence
@@ -19,8 +19,8 @@ from torchgb.methods.quantification.data.alignment import aligned
 from torchgb.methods.quantification.data.moments import Sums, distinct, normalised
 from torchgb.methods.quantification.data.probabilities import result_dtype, to_shares
 from torchgb.methods.quantification.data.statistics import Labeled
-from torchgb.methods.quantification.data.tables import Rows, read_rows
-from torchgb.methods.quantification.model import regression as logits
+from torchgb.methods.quantification.data.tables import Table, read_rows
+from torchgb.methods.quantification.model import regression
 from torchgb.methods.quantification.options import Options, Settings
 
 _LEAST_PER_PART = 10
@@ -100,7 +100,7 @@ def regress_compositions(
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
-    from torchgb.methods.quantification.two_stage import regression_fit as logit_fitting
+    from torchgb.methods.quantification.two_stage import regression_fit
 
     options = Options(eta, chains=chains, draws=draws, warmup=warmup, max_thin=max_thin)
     concentration = checks.positive("prior", prior)
@@ -119,19 +119,19 @@ def regress_compositions(
     facts = {"data": labeled, "eta": eta, "prior": concentration, "chains": chains}
     facts |= {"draws": draws, "warmup": warmup, "max_thin": max_thin}
     seed = monitor.begin(seed, None, lambda: facts)
-    model, moments = logits.make_logits(labeled, np.full((1, *shape), concentration))
+    model, moments = regression.make_logits(labeled, np.full((1, *shape), concentration))
 
     def coefficients(theta: np.ndarray) -> np.ndarray:
-        return logits.matrices_at(model, theta, np.zeros((1, 0))).reshape(len(theta), -1)
+        return regression.matrices_at(model, theta, np.zeros((1, 0))).reshape(len(theta), -1)
 
-    model = logit_fitting.at_mode(model, options.rate or 1.0)
+    model = regression_fit.at_mode(model, options.rate or 1.0)
     if options.rate is None:
-        model = logit_fitting.calibrate(model, moments, coefficients, spare=0)
+        model = regression_fit.calibrate(model, moments, coefficients, spare=0)
     names = [f"{first}, {second}" for first in parts[0] for second in parts[1]]
     settings = Settings("exact", "numba", given.device, chains, draws, warmup, max_thin, 1)
     with monitor:
         rng = np.random.default_rng(seed)
-        run = logit_fitting.sample(
+        run = regression_fit.sample(
             model, coefficients, "coefficient", names, settings, rng, monitor
         )
 
@@ -148,12 +148,12 @@ def regress_compositions(
     )
     for message in _caveats(parts[0], beliefs, len(given), options.rate is None):
         fit._warn(message)
-    if run.complaint:
-        fit._warn(run.complaint, unconverged=True)
+    if run.convergence_warning:
+        fit._warn(run.convergence_warning, unconverged=True)
     return fit
 
 
-def _parts(rows: Rows) -> list[Name]:
+def _parts(rows: Table) -> list[Name]:
     if rows.probabilities is None:
         names = sorted(rows.levels, key=lambda name: natural_order(key(name)))
     else:

@@ -10,14 +10,14 @@ from torchgb.core.names import positions
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.methods.quantification.assembly import assemble
 from torchgb.methods.quantification.checks import caveats, misfit
-from torchgb.methods.quantification.data.statistics import Data, Evidence
+from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.joint.fit import fit_free
 from torchgb.methods.quantification.model import priors
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.overall import Overall
 from torchgb.methods.quantification.result import QuantificationFit
-from torchgb.methods.quantification.two_stage import known_matrix as given
+from torchgb.methods.quantification.two_stage import known_matrix
 from torchgb.methods.quantification.two_stage.populations import Groups, fit_populations
 from torchgb.methods.quantification.two_stage.prevalence import UNMIXED
 from torchgb.methods.quantification.two_stage.structured import fit_structured
@@ -28,29 +28,29 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     settings = options.settings(data)
     seed = monitor.begin(options.seed, settings.device, lambda: vars(options) | data.facts())
     rng, calibrated = np.random.default_rng(seed), _calibrated(options.uncalibrated, data)
-    whole, notes = Evidence.of(data), list(data.notes)
+    whole, notes = SufficientStatistics.of(data), list(data.notes)
     prior = priors.resolve_prior(
         options.prior,
         options.matrix_prior,
         options.zeros,
         whole.mean.mean(0),
         data.classes,
-        data.members,
+        data.classifiers,
     )
     labeled, matrices = len(whole.beliefs) > 0, None
     if options.matrix is not None:
-        matrices = given.read_matrices(options.matrix, data.classes, data.members, notes)
+        matrices = known_matrix.read_matrices(options.matrix, data.classes, data.classifiers, notes)
         prior = replace(prior, matrix=matrices.mean(0))
     elif not labeled and options.matrix_prior is None:
         prior = priors.identity_prior(prior, vague=isinstance(options.prior, str))
         settings = replace(settings, method="average")
     source = options.matrix_prior if matrices is None else options.matrix
-    published = not labeled and (matrices is not None or given.is_table(source))
-    if published and not given.matrix_classes(source) and isinstance(data.classes[0], str):
+    published = not labeled and (matrices is not None or known_matrix.is_table(source))
+    if published and not known_matrix.matrix_classes(source) and isinstance(data.classes[0], str):
         notes.append(f"The matrix's rows and columns were taken as {listing(data.classes, 40)}.")
     caveats.check_zeros(data, whole, prior.matrix > 0)
 
-    as_given, evidence = (data, prior), whole
+    as_given, statistics = (data, prior), whole
     if not calibrated.all():
         data = replace(data, labeled=data.labeled.among(calibrated))
         exact = priors.without_uncalibrated(prior.matrix, calibrated, data.classes)
@@ -58,25 +58,25 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
             matrices = priors.without_uncalibrated(matrices, calibrated, data.classes)
             matrices /= matrices.sum(-1, keepdims=True)
         prior = replace(prior, matrix=exact if matrices is None else matrices.mean(0))
-        evidence = Evidence.of(data)
-        caveats.check_zeros(data, evidence, prior.matrix > 0)
+        statistics = SufficientStatistics.of(data)
+        caveats.check_zeros(data, statistics, prior.matrix > 0)
 
     if matrices is not None:
-        overall = given.fit_given(
-            evidence, matrices, prior.prevalence, options.rate, settings, rng, monitor
+        overall = known_matrix.fit_given(
+            statistics, matrices, prior.prevalence, options.rate, settings, rng, monitor
         )
     elif options.structure != "free" or data.terms:
         overall = fit_structured(
-            data, evidence, _for_logits(prior, options), options, settings, rng, monitor
+            data, statistics, _for_logits(prior, options), options, settings, rng, monitor
         )
     else:
-        overall = fit_free(evidence, prior, options.rate, data.classes, settings, rng, monitor)
+        overall = fit_free(statistics, prior, options.rate, data.classes, settings, rng, monitor)
     populations = None
     if data.populations:
         uncorrected = prior.prevalence if settings.method == "average" else None
         populations = fit_populations(data, overall, options, uncorrected, rng, monitor)
 
-    fit = assemble(*as_given, evidence, prior, overall, populations)
+    fit = assemble(*as_given, statistics, prior, overall, populations)
     fit.notes = notes
     fit.info = {"method": settings.method, "approximate": settings.method in caveats.APPROXIMATE}
     fit.info |= {"backend": settings.backend if settings.method == "exact" else None, "seed": seed}
@@ -86,11 +86,11 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     fit.info["uncalibrated"] = [data.classes[i] for i in np.flatnonzero(~calibrated)]
     fit.info |= {"warmup": settings.warmup} | data.sizes | overall.info
 
-    messages = _caveats(fit, data, evidence, overall, calibrated, published)
-    for message in [*messages, *_check_fit(fit, data, evidence, overall, populations)]:
+    messages = _caveats(fit, data, statistics, overall, calibrated, published)
+    for message in [*messages, *_check_fit(fit, data, statistics, overall, populations)]:
         fit._warn(message)
-    if overall.complaint:
-        fit._warn(overall.complaint, unconverged=True)
+    if overall.convergence_warning:
+        fit._warn(overall.convergence_warning, unconverged=True)
     if populations is not None and not populations.mixed.all():
         stuck = listing((data.populations or [])[g] for g in np.flatnonzero(~populations.mixed))
         fit._warn(UNMIXED.format(f" for {stuck}"), unconverged=True)
@@ -122,14 +122,16 @@ def _for_logits(prior: Prior, options: Options) -> Prior:
             "Use 'auto', or give Shrinkage a number for its strength."
         )
     # All rows inform the one accuracy, so a prior that is meant to be vague counts once in all.
-    shared = options.structure == "equicorrelated" and not given.is_table(options.matrix_prior)
+    shared = options.structure == "equicorrelated" and not known_matrix.is_table(
+        options.matrix_prior
+    )
     return replace(prior, matrix=prior.matrix / prior.matrix.shape[-1]) if shared else prior
 
 
 def _caveats(
     fit: QuantificationFit,
     data: Data,
-    evidence: Evidence,
+    statistics: SufficientStatistics,
     overall: Overall,
     calibrated: np.ndarray,
     published: bool,
@@ -139,8 +141,8 @@ def _caveats(
     if method == "average":
         messages.append(caveats.UNCORRECTED)
     elif not published:
-        messages += caveats.data_warnings(data.classes, evidence, calibrated)
-    seen = calibrated & (published | ~caveats.unlabeled_classes(evidence))
+        messages += caveats.data_warnings(data.classes, statistics, calibrated)
+    seen = calibrated & (published | ~caveats.unlabeled_classes(statistics))
     if pairs := caveats.confounded_pairs(data.classes, seen, overall.prevalence, overall.matrices):
         fit._extras["confounded"] = pairs
         messages.append(caveats.confounding_warning(pairs))
@@ -153,7 +155,7 @@ def _caveats(
 def _check_fit(
     fit: QuantificationFit,
     data: Data,
-    evidence: Evidence,
+    statistics: SufficientStatistics,
     overall: Overall,
     populations: Groups | None,
 ) -> Iterator[str]:
@@ -165,7 +167,7 @@ def _check_fit(
     if overall.reference is None:
         return
     eta, start = np.array([overall.calibrated_eta]), overall.prevalence.mean((0, 1))[None]
-    (value,), (gaps,) = misfit.misfit(evidence.unlabeled, eta, overall.reference, start)
+    (value,), (gaps,) = misfit.misfit(statistics.unlabeled, eta, overall.reference, start)
     fit.info["misfit_p_value"], level = float(value), misfit.LEVEL / (1 + bool(names))
     if value < level:
         yield caveats.misfit_warning(data, "", value, gaps)

@@ -101,7 +101,7 @@ class Options:
             )
         populations = len(data.populations or [])
         few = backend == "torch" or populations or regression
-        shape = len(data.members), classes, len(data.labeled.beliefs)
+        shape = len(data.classifiers), classes, len(data.labeled.beliefs)
         draws = self.draws_for(shape, len(data.terms), populations, bool(few))
         run = (self.chains, draws, self.warmup, self.max_thin, self.coarsening)
         return Settings(self.method, backend, device, *run)
@@ -113,8 +113,8 @@ class Options:
 
         `shape` counts the classifiers, the classes, and the distinct labels or beliefs.
         """
-        members, classes, groups = shape
-        entries = members * classes**2 * (1 + terms) + classes * populations
+        classifiers, classes, groups = shape
+        entries = classifiers * classes**2 * (1 + terms) + classes * populations
         usual = min(5000, max(1000, 500_000 // entries))
         if few or self.method in ("nuts", "svi"):
             usual = 500 if populations > 200 else 1000
@@ -122,7 +122,7 @@ class Options:
         fits_in_memory(
             # Five copies of the draws coexist, and calibration makes fourteen of the moments.
             40 * self.chains * max(draws, self.warmup) * entries
-            + 112 * min(groups, classes) * (members * classes) ** 2,
+            + 112 * min(groups, classes) * (classifiers * classes) ** 2,
             f"{classes:,} classes{among} and {self.chains} x {draws:,} draws",
             "Merge classes or keep fewer draws. If a column of ids was read as classes, leave it "
             "out.",

@@ -16,7 +16,7 @@ class Overall:
     eta: float
     calibrated_eta: float  # For the unlabelled rows, whether or not it was used.
     info: dict[str, Any]
-    complaint: str | None = None
+    convergence_warning: str | None = None
     fixed: bool = False  # Whether the matrices are known.
     # Draws (S, K, C, C) that owe nothing to the unlabelled rows, against which those are checked.
     reference: np.ndarray | None = None

@@ -86,11 +86,11 @@ class QuantificationFit(Fit):
 
         With a structure or covariates, it is the posterior of the matrices alone.
         """
-        from torchgb.methods.quantification.model import pyro_model as model
+        from torchgb.methods.quantification.model import pyro_model
 
         device, source = self.draws["prevalence"].device, self.info.get("matrix")
         if "logits_slots" in self._tensors:
-            return model.logit_model(self._logits(), device)
+            return pyro_model.logit_model(self._logits(), device)
         if source == "draws":
             raise InputError(
                 "Draws of a matrix give one posterior each, so there is no single Pyro model. "
@@ -98,7 +98,9 @@ class QuantificationFit(Fit):
             )
         parts = ("prevalence", "matrix", "strength")
         prior = Prior(*(to_numpy(self._tensors[f"prior_{part}"]) for part in parts))
-        return model.pyro_model(self._tensors, prior, self.eta, device, fixed=source == "fixed")
+        return pyro_model.pyro_model(
+            self._tensors, prior, self.eta, device, fixed=source == "fixed"
+        )
 
     def summary(
         self, variable: str | None = None, *, level: float = 0.95, intervals: str | None = None

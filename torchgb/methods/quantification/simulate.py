@@ -1,4 +1,4 @@
-"""Data from the simulation designs of Fiksel et al., sections 5 and S4.1."""
+"""Data from the simulation designs of Fiksel et al. 2022, sections 5 and S4.1."""
 
 from typing import NamedTuple
 

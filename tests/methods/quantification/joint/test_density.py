@@ -9,7 +9,7 @@ from torchgb.infer.mcmc.hmc_torch import with_gradient
 from torchgb.infer.mcmc.native.hmc import compile_density
 from torchgb.methods.quantification.data.chunks import Tally
 from torchgb.methods.quantification.data.matching import Reading, match_inputs
-from torchgb.methods.quantification.data.statistics import Data, Evidence
+from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.joint.coordinates import make_target, starting_points
 from torchgb.methods.quantification.joint.density import JointDensity
 from torchgb.methods.quantification.model.eta import rough_estimate
@@ -36,11 +36,13 @@ def test_the_gradient_is_right(classes, members, uncertain, sparse, tilted, samp
     data = simulate(rng.dirichlet(np.ones(classes)), matrix, labeled=40, uncertain=uncertain)
     beliefs = data.labels if uncertain else np.eye(classes)[data.labels]
     inputs = match_inputs(*data[:2], beliefs, Reading())
-    evidence = Evidence.of(Data.of(inputs, Tally.of(inputs, CPU), CPU))
+    statistics = SufficientStatistics.of(Data.of(inputs, Tally.of(inputs, CPU), CPU))
     choices = {k: "identity" if sampled[k] else "auto" for k in range(members)}
-    prior = resolve_prior("auto", choices, zeros, evidence.mean[0], range(classes), range(members))
-    estimate = rough_estimate(evidence, prior)
-    target = make_target(evidence, prior, estimate, 0.8, tilted)
+    prior = resolve_prior(
+        "auto", choices, zeros, statistics.mean[0], range(classes), range(members)
+    )
+    estimate = rough_estimate(statistics, prior)
+    target = make_target(statistics, prior, estimate, 0.8, tilted)
     start, scale = starting_points(target, prior, estimate, 3, rng)
     start += 0.3 * scale * rng.normal(size=start.shape)
 

@@ -18,7 +18,7 @@ from torchgb.core.fit import to_numpy
 from torchgb.infer.mcmc.native.hmc import compile_density
 from torchgb.methods.quantification.data.moments import Sums
 from torchgb.methods.quantification.data.statistics import Labeled
-from torchgb.methods.quantification.model import regression as logits
+from torchgb.methods.quantification.model import regression
 from torchgb.methods.quantification.model.pyro_model import logit_model
 from torchgb.methods.quantification.model.regression_density import RegressionDensity
 from torchgb.methods.quantification.simulate import simulate
@@ -43,7 +43,7 @@ def two_sites(rows=(500, 1500), labeled=(900, 300)):
 
 
 @given(
-    structure=st.sampled_from(logits.STRUCTURES),
+    structure=st.sampled_from(regression.STRUCTURES),
     members=st.integers(1, 2),
     terms=st.integers(0, 2),
     uncertain=st.booleans(),
@@ -60,21 +60,23 @@ def test_the_compiled_density_is_the_pyro_models(
     sums.add(torch.from_numpy(data.labeled), group=torch.arange(12))
     beliefs = data.labels if uncertain else np.eye(3)[data.labels]
     labeled = Labeled.summed(rng.integers(-1, 2, (12, terms)) / 1, beliefs, sums)
-    model = logits.make_logits(labeled, prior, structure, 0.7)[0]._replace(eta=1.7)
+    model = regression.make_logits(labeled, prior, structure, 0.7)[0]._replace(eta=1.7)
 
     program = compile_density(RegressionDensity(model, CPU), model.centre, model.centre[:0])
     offsets, weights = [], model.weights.transpose(2, 0, 1)
     for theta in rng.normal(size=(2, 1, len(model.centre))):
-        white = torch.tensor(theta[0], requires_grad=True)
-        run = pyro.condition(logit_model(model, CPU), {"white": white})
+        whitened = torch.tensor(theta[0], requires_grad=True)
+        run = pyro.condition(logit_model(model, CPU), {"white": whitened})
         height = pyro.poutine.trace(run).get_trace().log_prob_sum()
         value, gradient, _, _ = program(theta, theta[:, :0])
         assert value.item() == pytest.approx(height.item())
-        np.testing.assert_allclose(gradient[0, 0], torch.autograd.grad(height, white)[0], atol=1e-8)
-        central = logits.matrices_at(model, theta, model.design[:1, 1:])[0, ..., 0]
+        np.testing.assert_allclose(
+            gradient[0, 0], torch.autograd.grad(height, whitened)[0], atol=1e-8
+        )
+        central = regression.matrices_at(model, theta, model.design[:1, 1:])[0, ..., 0]
         expected = xlogy(prior, central).sum() - model.precision @ theta[0] ** 2 / 2
         offsets.append(
-            value.item() - expected - 1.7 * xlogy(weights, logits.fitted(model, theta)).sum()
+            value.item() - expected - 1.7 * xlogy(weights, regression.fitted(model, theta)).sum()
         )
     assert np.ptp(offsets) < 1e-8
 
@@ -165,7 +167,7 @@ def test_the_overall_prevalence_is_the_strata_s_by_quadrature():
     unlabeled, labeled, _ = two_sites(rows=(100, 300), labeled=(150, 150))
     fit = torchgb.quantify(unlabeled, labeled, "truth", covariates="site", prior=2, eta=1, **QUICK)
     model, theta = fit._logits(), to_numpy(fit._tensors["parameters"].flatten(0, 1))
-    matrices = logits.matrices_at(model, theta, np.array([[0.5, -0.5], [-0.5, 0.5]]))
+    matrices = regression.matrices_at(model, theta, np.array([[0.5, -0.5], [-0.5, 0.5]]))
     parts = []
     for at, share in enumerate([0.25, 0.75]):
         sums = unlabeled[unlabeled.site == f"s{at}"][NAMES].sum().to_numpy()[None]
@@ -181,7 +183,7 @@ def test_clustering_many_patterns_changes_the_mean_matrices_by_little():
     new, old = rng.normal(0.5, 1, (400, 3)), rng.normal(size=(60, 3))
     fit = torchgb.quantify(*DATA, covariates=new, labeled_covariates=old, draws=100, seed=0)
     arguments = fit._logits(), to_numpy(fit._tensors["parameters"][0]), new, rng.random(400)
-    exact = logits.mean_matrices(*arguments)
+    exact = regression.mean_matrices(*arguments)
     assert (
         np.abs(structured._mean_matrices(*arguments) - exact).mean(0) < 0.05 * exact.std(0)
     ).all()

@@ -76,7 +76,7 @@ class NativeChains:
         self, tuning: Tuning, draws: int, thin: int, adapting: bool, retries: int
     ) -> tuple[np.ndarray, np.ndarray]:
         program, size = self._program, self._positions.shape[1]
-        settings = (tuning.step, tuning.leaps, tuning.scale, thin, adapting, retries)
+        settings = (tuning.step_size, tuning.leapfrog_steps, tuning.scale, thin, adapting, retries)
 
         def run(c: int) -> tuple[np.ndarray, tuple[float, int, float]]:
             kept = np.empty((draws, size if adapting else program.shapes[2][-1]))

@@ -29,8 +29,8 @@ def run(
     position: np.ndarray,
     memo: np.ndarray,
     rng: np.random.Generator,
-    step: float,
-    leaps: int,
+    step_size: float,
+    leapfrog_steps: int,
     scale: np.ndarray,
     thin: int,
     adapting: bool,
@@ -59,8 +59,8 @@ def run(
     for iteration in range(iterations):
         for d in range(size):
             points[here, 1, d] = rng.standard_normal()
-        jittered = step * (1 + JITTER * (2 * rng.random() - 1))
-        count = math.ceil(leaps * (1 + JITTER * (2 * rng.random() - 1)))
+        jittered = step_size * (1 + JITTER * (2 * rng.random() - 1))
+        count = math.ceil(leapfrog_steps * (1 + JITTER * (2 * rng.random() - 1)))
         for level in range(retries + 1):
             finer, most = 1 << level, _ROUGH if level < retries else DIVERGENCE
             h, n = jittered / finer, count * finer
@@ -83,9 +83,9 @@ def run(
         accepted += acceptance
         divergences += divergent
         if adapting:
-            step *= math.exp(ADAPTATION_GAIN * (acceptance - TARGET_ACCEPTANCE))
+            step_size *= math.exp(ADAPTATION_GAIN * (acceptance - TARGET_ACCEPTANCE))
         if iteration >= iterations // 2:
-            log_steps += math.log(step)
+            log_steps += math.log(step_size)
         for d in range(kept.shape[1]):
             kept[iteration // thin, d] = points[here, 0 if adapting else 3, d]
     for d in range(size):
@@ -105,8 +105,8 @@ def _trajectory(
     end: int,
     value: float,
     scale: np.ndarray,
-    step: float,
-    leaps: int,
+    step_size: float,
+    leapfrog_steps: int,
     most: float,
 ) -> tuple[float, float]:
     """Go from one of the points to another. Return its log density and the error in the energy.
@@ -120,10 +120,10 @@ def _trajectory(
         first += points[end, 1, d] ** 2 / 2
     momentum, position, gradient = points[end, 1], slots[_POSITION], slots[_GRADIENT]
     low = high = energy = first
-    for _ in range(leaps):
+    for _ in range(leapfrog_steps):
         for d in range(size):
-            momentum[d] += step / 2 * scale[d] * gradient[d]
-            position[d] += step * scale[d] * momentum[d]
+            momentum[d] += step_size / 2 * scale[d] * gradient[d]
+            position[d] += step_size * scale[d] * momentum[d]
         for repeat in range(_MOST_REPEATS):
             call(table[0], table.ctypes.data + 24, table[1], table[2])
             value, moved = slots[_LOG_DENSITY, 0], 0.0
@@ -136,7 +136,7 @@ def _trajectory(
                 break
         energy = -value
         for d in range(size):
-            momentum[d] += step / 2 * scale[d] * gradient[d]
+            momentum[d] += step_size / 2 * scale[d] * gradient[d]
             energy += momentum[d] ** 2 / 2
         low, high = min(low, energy), max(high, energy)
         if not (math.isfinite(energy) and high - low <= most):

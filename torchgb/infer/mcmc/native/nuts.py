@@ -1,4 +1,4 @@
-"""NUTS on a compiled density. It is tuned as `infer.nuts` is, with the chains' windows pooled."""
+"""NUTS on a compiled density. It is tuned as `mcmc.nuts` is, with the chains' windows pooled."""
 
 import math
 from typing import ClassVar, NamedTuple
@@ -8,18 +8,18 @@ from torch import Tensor
 
 from torchgb.infer.mcmc.adaptation import matched_factor, window_ends
 from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
-from torchgb.infer.mcmc.native import nuts_transition as trajectories
+from torchgb.infer.mcmc.native import nuts_transition
 from torchgb.infer.mcmc.native.nuts_transition import (
     ACCEPTANCE,
     DIVERGENT,
-    LEAPS,
+    LEAPFROG_STEPS,
     LOG_DENSITY,
     LOG_STEP,
 )
 from torchgb.infer.mcmc.nuts import DEPTH, EARLY, EARLY_DEPTH, shared_log_step
 from torchgb.infer.tracing.compiled import WORK_PER_CALL, Compiled, seeds
 
-_LEAPS = 30  # What a trajectory is taken to have, in sizing the calls.
+_LEAPFROG_STEPS = 30  # What a trajectory is taken to have, in sizing the calls.
 
 
 class Options(NamedTuple):
@@ -34,7 +34,7 @@ class Moves(NamedTuple):
     positions: Tensor  # (chains, draws, size)
     acceptance: Tensor  # (chains, iterations)
     divergent: Tensor
-    leaps: Tensor
+    leapfrog_steps: Tensor
 
 
 class NativeNuts:
@@ -69,7 +69,7 @@ class NativeNuts:
         self._log_steps: list[Tensor] = []
         #: The most iterations in one call.
         self.stride = max(
-            1, int(WORK_PER_CALL / (_LEAPS * len(start) * density.cost(start, *others)))
+            1, int(WORK_PER_CALL / (_LEAPFROG_STEPS * len(start) * density.cost(start, *others)))
         )
         self._ends = window_ends(warmup) if self._options.tunes_mass else []
         #: Where the calls of the warm-up end.
@@ -103,13 +103,13 @@ class NativeNuts:
         self.log_step = self.log_step.where(~self.log_step.isnan(), found)  # With no warm-up.
         return _moves(kept, records)
 
-    def _fetch_stragglers(self, heights: Tensor) -> Tensor:
+    def _fetch_stragglers(self, log_densities: Tensor) -> Tensor:
         """Move the chains that are stuck far below most to the middle one. Say which were not.
 
         No volume makes up for so wide a gap, so a mode that holds any mass keeps its chains.
         """
-        middle, chain = heights.median(0)
-        usual = ~(heights < middle - 50 - 10 * self.position.shape[1])
+        middle, chain = log_densities.median(0)
+        usual = ~(log_densities < middle - 50 - 10 * self.position.shape[1])
         self.position = self.position.where(usual[:, None], self.position[chain])
         return usual
 
@@ -120,15 +120,17 @@ class NativeNuts:
         factors = torch.stack([factor, factor.T] if factor.ndim == 2 else [factor[None]] * 2)
         tuned = sum(part.shape[1] for part in self._log_steps)
         _, self.position, log_step, kept, records = self._density.drive(
-            trajectories.run,
+            nuts_transition.run,
             self._others,
             [seeds(chains), self.position, log_step],
             [(draws, parts, size), (draws * thin, 5)],
             (factors.numpy(), depth, float(target), tuned),
-            _LEAPS * draws * thin,
+            _LEAPFROG_STEPS * draws * thin,
         )
         return log_step, kept, records
 
 
 def _moves(kept: Tensor, records: Tensor) -> Moves:
-    return Moves(kept[:, :, 0], *(records[..., at] for at in (ACCEPTANCE, DIVERGENT, LEAPS)))
+    return Moves(
+        kept[:, :, 0], *(records[..., at] for at in (ACCEPTANCE, DIVERGENT, LEAPFROG_STEPS))
+    )

@@ -1,7 +1,8 @@
-"""The No-U-Turn transition of `infer.nuts`, one chain at a time and without recursion.
+"""The No-U-Turn transition of `mcmc.nuts`, one chain at a time and without recursion.
 
-Momenta and forces are in the mass matrix's white coordinates. A new half of a trajectory is built
-leaf by leaf, and its subtrees are joined as the digits of a binary counter carry.
+Momenta and the edges' gradients are in the mass matrix's whitened coordinates. A new half of a
+trajectory is built leaf by leaf, and its subtrees are joined as the digits of a binary counter
+carry.
 """
 
 import math
@@ -21,10 +22,10 @@ from torchgb.infer.mcmc.base import DIVERGENCE
 from torchgb.kernels.simd import compiled, inner
 
 #: The columns of a chain's record of each iteration.
-ACCEPTANCE, DIVERGENT, LEAPS, LOG_STEP, LOG_DENSITY = range(5)
+ACCEPTANCE, DIVERGENT, LEAPFROG_STEPS, LOG_STEP, LOG_DENSITY = range(5)
 
 # Rows of scratch space. A point is a position and its gradient. An edge is a position, a momentum
-# and a force. A subtree is its first momentum, its last, and the sum of all.
+# and a gradient. A subtree is its first momentum, its last, and the sum of all.
 _POINT, _PROPOSAL, _EDGES, _VELOCITY, _TREES = 0, 2, 4, 10, 11
 
 
@@ -66,8 +67,8 @@ def run(
             log_steps[chain] = math.log(_first_step(pointer, factors, work, value))
         for at in range(records.shape[1]):
             record = records[chain, at]
-            step = math.exp(log_steps[chain]) * (0.8 + 0.4 * uniform(pointer.stream))
-            value = _transition(pointer, factors, work, value, step, depth, record)
+            step_size = math.exp(log_steps[chain]) * (0.8 + 0.4 * uniform(pointer.stream))
+            value = _transition(pointer, factors, work, value, step_size, depth, record)
             if target:
                 log_steps[chain] += 2 * (tuned + at + 2) ** -0.6 * (record[ACCEPTANCE] - target)
             record[LOG_STEP], record[LOG_DENSITY] = log_steps[chain], value
@@ -115,39 +116,39 @@ def _kick(pointer: Pointer, factors: np.ndarray, work: np.ndarray, value: float)
 
 
 @inner
-def _leap(
-    pointer: Pointer, factors: np.ndarray, work: np.ndarray, edge: int, step: float
+def _leapfrog(
+    pointer: Pointer, factors: np.ndarray, work: np.ndarray, edge: int, step_size: float
 ) -> tuple[float, float]:
     """Move an edge by one leapfrog step. Return its log density and its energy."""
-    position, momentum, force, velocity = (
+    position, momentum, gradient, velocity = (
         work[edge],
         work[edge + 1],
         work[edge + 2],
         work[_VELOCITY],
     )
     for at in range(len(position)):
-        momentum[at] += step / 2 * force[at]
+        momentum[at] += step_size / 2 * gradient[at]
     _times(factors[1], momentum, velocity)
     for at in range(len(position)):
-        position[at] = pointer.position[at] = position[at] + step * velocity[at]
+        position[at] = pointer.position[at] = position[at] + step_size * velocity[at]
     value, square = evaluate(pointer), 0.0
-    _times(factors[0], pointer.gradient, force)
+    _times(factors[0], pointer.gradient, gradient)
     for at in range(len(position)):
-        momentum[at] += step / 2 * force[at]
+        momentum[at] += step_size / 2 * gradient[at]
         square += momentum[at] * momentum[at]
     return value, square / 2 - value
 
 
 @inner
 def _first_step(pointer: Pointer, factors: np.ndarray, work: np.ndarray, value: float) -> float:
-    """Halve the step until one leap keeps the energy."""
-    step = 1.0
+    """Halve the step until one leapfrog step keeps the energy."""
+    step_size = 1.0
     for _ in range(50):
         energy = _kick(pointer, factors, work, value)
-        if -1 <= energy - _leap(pointer, factors, work, _EDGES, step)[1] < math.inf:
+        if -1 <= energy - _leapfrog(pointer, factors, work, _EDGES, step_size)[1] < math.inf:
             break
-        step /= 2
-    return step
+        step_size /= 2
+    return step_size
 
 
 @inner
@@ -175,29 +176,38 @@ def _transition(
     factors: np.ndarray,
     work: np.ndarray,
     value: float,
-    step: float,
+    step_size: float,
     most: int,
     record: np.ndarray,
 ) -> float:
     """Replace the present point, and return its log density."""
     energy = _kick(pointer, factors, work, value)
     assign(work[_TREES + 2], work[_EDGES + 1])
-    weight, proposed, accepted, leaps, divergent, stopped = 1.0, value, 0.0, 0, False, False
+    weight, proposed, accepted, leapfrog_steps, divergent, stopped = (
+        1.0,
+        value,
+        0.0,
+        0,
+        False,
+        False,
+    )
     for depth in range(most):
         side = int(uniform(pointer.stream) < 0.5)
         edge, top, added = _EDGES + 3 * side, _TREES, 0.0
         assign(work[_TREES], work[_EDGES + 3 * (1 - side) + 1])
         assign(work[_TREES + 1], work[edge + 1])
         for leaf in range(1 << depth):
-            height, reached = _leap(pointer, factors, work, edge, step if side else -step)
-            leaps += 1
+            log_density, reached = _leapfrog(
+                pointer, factors, work, edge, step_size if side else -step_size
+            )
+            leapfrog_steps += 1
             if not -DIVERGENCE <= energy - reached < math.inf:
                 divergent = stopped = True
                 break
             own = math.exp(min(energy - reached, 600.0))
             accepted, added = accepted + min(own, 1.0), added + own
             if uniform(pointer.stream) * added < own:
-                proposed = height
+                proposed = log_density
                 _keep(pointer, work, _PROPOSAL)
             top += 3
             for row in range(top, top + 3):
@@ -217,5 +227,9 @@ def _transition(
         weight += added
         if _join(work, _TREES):
             break
-    record[ACCEPTANCE], record[DIVERGENT], record[LEAPS] = accepted / leaps, divergent, leaps
+    record[ACCEPTANCE], record[DIVERGENT], record[LEAPFROG_STEPS] = (
+        accepted / leapfrog_steps,
+        divergent,
+        leapfrog_steps,
+    )
     return value

@@ -9,15 +9,16 @@ import pandas as pd
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import key, plain
+from torchgb.core.names import encode, key, plain
 
 UNMAPPED = -1
 
 
 def factorized(names: Any) -> tuple[np.ndarray, list[Name | None]]:
     """Return a code for each name, and the distinct names. A missing one is None."""
-    codes, distinct = pd.factorize(np.asarray(names, object), use_na_sentinel=False)
-    return codes, [None if pd.isna(name) else plain(name) for name in distinct]
+    codes, distinct = encode(np.asarray(names, object), blank=True)
+    missing = codes < 0
+    return np.where(missing, len(distinct), codes), [*distinct, *[None] * bool(missing.any())]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgb.core.runtime.threads import thread_map
 from torchgb.methods.binned.data.matrices import Matrix
 from torchgb.methods.binned.solver.design import reciprocal
-from torchgb.methods.binned.solver.problem import Point, Problem, Rows
+from torchgb.methods.binned.solver.problem import Point, Problem, TrainingRows
 from torchgb.methods.binned.solver.tiles import TILE, WIDTH, Coefficients, Tiles, evaluate
 
 _PARTS = 4  # Summed in a fixed order, so that the number of threads changes nothing.
@@ -24,7 +24,7 @@ class FusedProblem(Problem):
     read as they are, and their means and sds are folded into the weights.
     """
 
-    def _store(self, rows: Rows) -> None:
+    def _store(self, rows: TrainingRows) -> None:
         (count, terms), thin = rows.terms.shape, sparse.issparse(rows.x)
         kind, tiles, inverse = (
             self.like.numpy().dtype,

@@ -16,7 +16,7 @@ from torchgb.methods.binned.data.matrices import Matrix
 from torchgb.methods.binned.solver.design import Design
 
 
-class Rows(NamedTuple):
+class TrainingRows(NamedTuple):
     """The data of one fit, on the host."""
 
     x: Matrix
@@ -40,13 +40,13 @@ class Point(NamedTuple):
 class Problem:
     """The loss in torch, for any device."""
 
-    def __init__(self, rows: Rows, like: Tensor) -> None:
+    def __init__(self, rows: TrainingRows, like: Tensor) -> None:
         self.like, self.symmetry = like, like.new_tensor(rows.symmetry)
         self.gram = torch.from_numpy((rows.terms.T * rows.shares) @ rows.terms).to(like.device)
         self.shape = rows.terms.shape[1] + rows.x.shape[1], rows.allowed.shape[1]
         self._store(rows)
 
-    def _store(self, rows: Rows) -> None:
+    def _store(self, rows: TrainingRows) -> None:
         self._design = Design(rows.x, rows.moments[0], rows.moments[1], self.like)
         self._terms, self._shares = map(self.like.new_tensor, (rows.terms, rows.shares))
         self._allowed = torch.from_numpy(rows.allowed).to(self.like.device)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchgb.methods.binned.data.matrices import Shard
 from torchgb.methods.binned.solver.fused import FusedProblem
-from torchgb.methods.binned.solver.problem import Point, Problem, Rows
+from torchgb.methods.binned.solver.problem import Point, Problem, TrainingRows
 
 
-def problem_for(rows: Rows, like: Tensor) -> Problem:
+def problem_for(rows: TrainingRows, like: Tensor) -> Problem:
     """Return the quickest form of the problem on the device of `like`."""
     if isinstance(rows.x, Shard):
         return ShardedProblem(rows, like)
@@ -20,7 +20,7 @@ def problem_for(rows: Rows, like: Tensor) -> Problem:
 class ShardedProblem(Problem):
     """Its logits are those of this rank's rows, in the local problem's own layout."""
 
-    def _store(self, rows: Rows) -> None:
+    def _store(self, rows: TrainingRows) -> None:
         own, self._ranks = rows.x.own, rows.x.ranks
         parts = {name: getattr(rows, name)[own] for name in ("terms", "allowed", "shares")}
         local = rows._replace(x=rows.x.local, **parts)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
 from torchgb.methods.binned.result import COLUMNS
-from torchgb.methods.binned.solver.problem import Problem, Rows
+from torchgb.methods.binned.solver.problem import Problem, TrainingRows
 from torchgb.methods.binned.solver.proximal import Solution, solve
 from torchgb.methods.binned.solver.sharded import problem_for
 
@@ -43,7 +43,7 @@ class Tuned:
 
 
 def tune(
-    rows: Rows,
+    rows: TrainingRows,
     problem: Problem,
     grids: Grids,
     validate: Callable[[Tensor], float] | None,
@@ -119,7 +119,7 @@ def _guess(own: list[Tensor], beside: list[Tensor], terms: int) -> Tensor:
     return own[-1].lerp(own[-2], -0.8) if at > 2 else own[-1]
 
 
-def _pooled(rows: Rows) -> Problem:
+def _pooled(rows: TrainingRows) -> Problem:
     """Return the problem without features, in float64. Rows that are then alike become one."""
     key = np.ascontiguousarray(np.hstack([rows.terms, rows.allowed]))
     _, first, counts = np.unique(
@@ -127,7 +127,7 @@ def _pooled(rows: Rows) -> Problem:
     )
     few = rows.terms[first], rows.allowed[first], counts / len(key), rows.symmetry
     return problem_for(
-        Rows(np.empty((len(first), 0)), np.empty((2, 0)), *few), torch.from_numpy(key[:0])
+        TrainingRows(np.empty((len(first), 0)), np.empty((2, 0)), *few), torch.from_numpy(key[:0])
     )
 
 

@@ -18,7 +18,7 @@ from torchgb.methods.deconvolution.batched.mixtures import (
 )
 from torchgb.methods.deconvolution.batched.subjects import (
     Gaussians,
-    Rows,
+    ReplicateRows,
     draw_missing,
     move_spline,
     move_subjects,
@@ -67,7 +67,7 @@ class BatchedChains:
         seen = ~np.isnan(problem.measured)
         count = subject_moments(problem.measured, problem.subject)[0]
         parts = np.nan_to_num(problem.measured), seen, problem.subject, count, problem.weight
-        self._data = Rows(*map(self._tensor, parts))
+        self._data = ReplicateRows(*map(self._tensor, parts))
         self._incomplete = np.flatnonzero(~seen.all(0)).tolist()
         self._fixed = problem.specification.map(self._tensor)
         self._known = None if problem.known is None else self._tensor(problem.known)

@@ -66,14 +66,14 @@ def _pseudo_points(mixture: Mixture, count: Tensor, scatter: Tensor) -> tuple[Te
     size, width = mixture.loadings.shape[-2:]
     points = torch.nn.functional.pad(cholesky(scatter), (0, width))
     left = count.unsqueeze(-1) - torch.arange(size + width, device=count.device)
-    white = torch.randn_like(left.unsqueeze(-2).repeat(1, 1, width, 1)).tril(size - 1)
-    white *= left.clamp(0, 1).sqrt().unsqueeze(-2)
+    whitened = torch.randn_like(left.unsqueeze(-2).repeat(1, 1, width, 1)).tril(size - 1)
+    whitened *= left.clamp(0, 1).sqrt().unsqueeze(-2)
     squares = gamma(left[..., size:].clamp(min=1e-9) / 2, 0.5) * (left[..., size:] > 0)
-    white[..., size:] += squares.sqrt().diag_embed()
+    whitened[..., size:] += squares.sqrt().diag_embed()
     weighted = (mixture.loadings / mixture.noise.unsqueeze(-1)).mT
     identity = torch.eye(width, dtype=count.dtype, device=count.device)
     whitening = inverse(cholesky(weighted @ mixture.loadings + identity))
-    return points, whitening.mT @ (white + whitening @ weighted @ points)
+    return points, whitening.mT @ (whitened + whitening @ weighted @ points)
 
 
 def _draw_shrinkage(loadings: Tensor, shrinkage: Tensor) -> tuple[Tensor, Tensor]:

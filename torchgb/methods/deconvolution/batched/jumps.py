@@ -6,13 +6,18 @@ from torch import Tensor
 from torchgb.kernels import mixture_log_prob
 from torchgb.methods.deconvolution.batched.matrices import accepts
 from torchgb.methods.deconvolution.batched.mixtures import pick
-from torchgb.methods.deconvolution.batched.subjects import Rows
+from torchgb.methods.deconvolution.batched.subjects import ReplicateRows
 from torchgb.methods.deconvolution.problem import SAME_COMPONENT, Parameters, Specification
 from torchgb.methods.deconvolution.scales import scale
 
 
 def jump_subjects(
-    data: Rows, x: Tensor, errors: Tensor, theta: Parameters, fixed: Specification, path: str
+    data: ReplicateRows,
+    x: Tensor,
+    errors: Tensor,
+    theta: Parameters,
+    fixed: Specification,
+    path: str,
 ) -> tuple[Tensor, Tensor]:
     """Return the next true values and scaled errors."""
     spline, weights, loc = theta.spline.unsqueeze(1), theta.error.weights, theta.error.loc

@@ -68,8 +68,8 @@ def draw_weights_and_means(
     variance = gram(inverse(cholesky(precision)))
     tried = torch.cat([mixture.weights[None], _dirichlet(count.expand(WEIGHT_TRIES, -1, -1))])
     whitening = _whiten_average(tried, variance)
-    white = times(whitening, _average(tried, times(variance, linear)))
-    density = log_diagonal(whitening) - white.square().sum(-1) / 2
+    whitened = times(whitening, _average(tried, times(variance, linear)))
+    density = log_diagonal(whitening) - whitened.square().sum(-1) / 2
     density += loc.shape[-1] / 2 * tried.square().sum(-1).log()
     weights, current = tried[0], density[0]
     for proposal, proposed in zip(tried[1:], density[1:], strict=True):

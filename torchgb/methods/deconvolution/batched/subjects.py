@@ -18,7 +18,7 @@ from torchgb.methods.deconvolution.scales import basis, scale
 Gaussians = tuple[Tensor, Tensor]  # Means (chains, n, p) and precisions (chains, n, p, p)
 
 
-class Rows(NamedTuple):
+class ReplicateRows(NamedTuple):
     """The data, on the device."""
 
     measured: Tensor  # (rows, p)
@@ -53,8 +53,10 @@ class _Point(NamedTuple):
     def propose(self, step: Tensor) -> tuple[Tensor, Tensor]:
         """Return a change of the state, and the noise in it."""
         noise = (step * (2 - step)).sqrt() * torch.randn_like(self.drift)
-        white = (step * self.drift + noise).unsqueeze(-1)
-        return torch.linalg.solve_triangular(self.factor.mT, white, upper=True).squeeze(-1), noise
+        whitened = (step * self.drift + noise).unsqueeze(-1)
+        return torch.linalg.solve_triangular(self.factor.mT, whitened, upper=True).squeeze(
+            -1
+        ), noise
 
     def gain(self, there: "_Point", change: Tensor, noise: Tensor, step: Tensor) -> Tensor:
         """Return the log Metropolis ratio of a proposal."""
@@ -68,7 +70,7 @@ def _random_step(longest: Tensor) -> Tensor:
 
 
 def move_subjects(
-    data: Rows,
+    data: ReplicateRows,
     x: Tensor,
     errors: Tensor,
     tuned: Tensor,
@@ -107,7 +109,7 @@ def _pull(i: int, errors: Tensor, error: Gaussians) -> Tensor:
     return (error[1][..., i, :] * (errors - error[0])).sum(-1)
 
 
-def draw_missing(i: int, data: Rows, errors: Tensor, error: Gaussians) -> None:
+def draw_missing(i: int, data: ReplicateRows, errors: Tensor, error: Gaussians) -> None:
     """Draw variable i's missing scaled errors in place, given the rest of their rows."""
     own = error[1][..., i, i]
     change = torch.randn_like(own) * own.rsqrt() - _pull(i, errors, error) / own
@@ -116,7 +118,7 @@ def draw_missing(i: int, data: Rows, errors: Tensor, error: Gaussians) -> None:
 
 def move_spline(
     i: int,
-    data: Rows,
+    data: ReplicateRows,
     x: Tensor,
     errors: Tensor,
     spline: Tensor,

@@ -98,13 +98,13 @@ def _pseudo_points(rng: Any, loadings: Any, noise: Any, count: float, scatter: A
     whose scatter is Wishart. So no factor is drawn per point.
     """
     size, width = loadings.shape
-    points, white = empty(size, size + width), empty(width, size + width)
+    points, whitened = empty(size, size + width), empty(width, size + width)
     assign(points, cholesky(scatter))
     for h in range(width):
         for j in range(size + h):
-            white[h, j] = rng.standard_normal() * math.sqrt(min(max(count - j, 0.0), 1.0))
+            whitened[h, j] = rng.standard_normal() * math.sqrt(min(max(count - j, 0.0), 1.0))
         if count > size + h:
-            white[h, size + h] = math.sqrt(gamma(rng, (count - size - h) / 2, 0.5))
+            whitened[h, size + h] = math.sqrt(gamma(rng, (count - size - h) / 2, 0.5))
     weighted = transposed(loadings)
     for h in range(width):
         for i in range(size):
@@ -113,8 +113,8 @@ def _pseudo_points(rng: Any, loadings: Any, noise: Any, count: float, scatter: A
     for h in range(width):
         precision[h, h] += 1
     whitening = inverse(cholesky(precision))
-    add(white, 1.0, product(whitening, product(weighted, points)))
-    return points, product(transposed(whitening), white)
+    add(whitened, 1.0, product(whitening, product(weighted, points)))
+    return points, product(transposed(whitening), whitened)
 
 
 @helper

@@ -126,8 +126,8 @@ def gamma(rng: Any, shape: float, rate: float) -> float:
 def gaussian(rng: Any, precision: Any, linear: Any) -> Any:
     """Draw a row vector with density proportional to exp(linear x' - x precision x' / 2)."""
     whitening = inverse(cholesky(precision))
-    white = product(linear, transposed(whitening))
-    return product(add(white, 1.0, normal(rng, len(linear), len(precision))), whitening)
+    whitened = product(linear, transposed(whitening))
+    return product(add(whitened, 1.0, normal(rng, len(linear), len(precision))), whitening)
 
 
 @helper

@@ -31,7 +31,7 @@ from torchgb.methods.deconvolution.problem import MEAN_VARIANCE, WEIGHT_TRIES
 def _running_odds(points: Any, table: Any, odds: Any) -> None:
     """Fill `odds` (K + 2, lanes) with the cumulative odds, their total and their log unit."""
     components, (size, lanes) = len(table), points.shape
-    white, top = odds[components], odds[components + 1]
+    whitened, top = odds[components], odds[components + 1]
     for t in range(lanes):
         top[t] = -np.inf
     for k in range(components):
@@ -41,24 +41,24 @@ def _running_odds(points: Any, table: Any, odds: Any) -> None:
         for i in range(size):
             shift, factor = table[k, i, size], table[k, i, 0]
             for t in range(lanes):
-                white[t] = shift + factor * points[0, t]
+                whitened[t] = shift + factor * points[0, t]
             for j in range(1, i):
                 factor = table[k, i, j]
                 for t in range(lanes):
-                    white[t] += factor * points[j, t]
+                    whitened[t] += factor * points[j, t]
             factor = table[k, i, i] if i else np.float32(0)
             for t in range(lanes):
-                whole = white[t] + factor * points[i, t]
+                whole = whitened[t] + factor * points[i, t]
                 term[t] -= np.float32(0.5) * whole * whole
         for t in range(lanes):
             top[t] = term[t] if term[t] > top[t] else top[t]
     for t in range(lanes):
-        white[t] = 0.0
+        whitened[t] = 0.0
     for k in range(components):
         term = odds[k]
         for t in range(lanes):
-            white[t] += simd.exp(max(term[t] - top[t], np.float32(-80)))  # No slow subnormals.
-            term[t] = white[t]
+            whitened[t] += simd.exp(max(term[t] - top[t], np.float32(-80)))  # No slow subnormals.
+            term[t] = whitened[t]
 
 
 @compiled
@@ -161,9 +161,11 @@ def _whiten_average(weights: Any, variance: Any) -> Any:
 def _log_constraint(weights: Any, mean: Any, variance: Any) -> float:
     """The density at zero of the mixture's mean, in the posterior over that in the prior."""
     whitening = _whiten_average(weights, variance)
-    white = product(whitening, transposed(product(weights, mean)))
+    whitened = product(whitening, transposed(product(weights, mean)))
     squares = gram(transposed(weights))[0, 0]
-    return log_diagonal(whitening) - gram(white)[0, 0] / 2 + len(white) / 2 * math.log(squares)
+    return (
+        log_diagonal(whitening) - gram(whitened)[0, 0] / 2 + len(whitened) / 2 * math.log(squares)
+    )
 
 
 @helper

@@ -7,7 +7,7 @@ from scipy.special import chdtri, ndtri
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.methods.quantification.data.statistics import Data, Evidence
+from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 
 _LEVEL = 0.01  # Of the tests that two rows of a matrix differ.
 _TRADE_OFF = -0.15  # The correlation of two shares below which one's gain is the other's loss.
@@ -23,22 +23,22 @@ APPROXIMATE = {
 }
 
 
-def check_zeros(data: Data, evidence: Evidence, allowed: np.ndarray) -> None:
+def check_zeros(data: Data, statistics: SufficientStatistics, allowed: np.ndarray) -> None:
     """Refuse data that fall outside the `allowed` cells (K, C, C), where the loss is infinite."""
-    for k, group, j in np.argwhere((evidence.sums > 0) & (evidence.beliefs @ allowed == 0))[:1]:
-        place, belief = f"A labelled row, class {data.classes[j]!r}", evidence.beliefs[group]
+    for k, group, j in np.argwhere((statistics.sums > 0) & (statistics.beliefs @ allowed == 0))[:1]:
+        place, belief = f"A labelled row, class {data.classes[j]!r}", statistics.beliefs[group]
         if data.inputs is not None and data.inputs.labeled_rows is not None:
             ruled_out = to_numpy(data.inputs.beliefs) @ allowed[k, :, j] == 0
             for row in np.flatnonzero(ruled_out & (to_numpy(data.inputs.labeled[k][:, j]) > 0))[:1]:
                 place = data.inputs.labeled_rows.where(int(row), data.classes[j])
                 belief = to_numpy(data.inputs.beliefs[row])
-        owner = f" for classifier {data.members[k]!r}" if data.ensemble else ""
+        owner = f" for classifier {data.classifiers[k]!r}" if data.ensemble else ""
         raise InputError(
             f"{place}: the prediction{owner} is above 0, but zeros rules it out for the true class "
             f"{data.classes[belief.argmax()]!r}. Take that cell out of zeros, or set such "
             "predictions to exactly 0."
         )
-    orphans = (evidence.mean * ~allowed.any(1)).sum(0) > 0
+    orphans = (statistics.mean * ~allowed.any(1)).sum(0) > 0
     if orphans.any():
         raise InputError(
             f"Unlabelled rows predict {listing(_pick(data.classes, orphans))}, but the matrix's "
@@ -47,17 +47,17 @@ def check_zeros(data: Data, evidence: Evidence, allowed: np.ndarray) -> None:
 
 
 def data_warnings(
-    classes: Sequence[Name], evidence: Evidence, calibrated: np.ndarray
+    classes: Sequence[Name], statistics: SufficientStatistics, calibrated: np.ndarray
 ) -> Iterator[str]:
     """Name the `calibrated` classes that have no labelled row, or that are never predicted."""
-    unseen = unlabeled_classes(evidence)
+    unseen = unlabeled_classes(statistics)
     if (unseen & calibrated).any():
         yield (
             f"No labelled row has the class {listing(_pick(classes, unseen & calibrated))}. How "
             "the classifier treats it, and so its share, rests on the prior. Label some rows of "
             "that class."
         )
-    silent = evidence.mean.sum(0) + evidence.sums.sum((0, 1)) == 0
+    silent = statistics.mean.sum(0) + statistics.sums.sum((0, 1)) == 0
     if (silent & ~unseen).any():
         yield (
             f"The class {listing(_pick(classes, silent & ~unseen))} is never predicted. "
@@ -68,7 +68,7 @@ def data_warnings(
 def misfit_warning(data: Data, where: str, p_value: float, gaps: np.ndarray) -> str:
     """Word a failed `misfit` test. `gaps` is (K, C)."""
     k, j = np.unravel_index(np.abs(gaps).argmax(), gaps.shape)
-    who = f"classifier {data.members[k]!r}" if data.ensemble else "the classifier"
+    who = f"classifier {data.classifiers[k]!r}" if data.ensemble else "the classifier"
     return (
         f"No prevalence explains the predictions{where} (p = {max(p_value, 1e-16):.1g}): {who} "
         f"predicts {data.classes[j]!r} {100 * abs(gaps[k, j]):.1f} points "
@@ -89,11 +89,11 @@ def confounded_pairs(
     `prevalence` (chains, draws, C), or if no rows differ at all.
     """
     mean, variance = matrices.mean((0, 1)), matrices.var((0, 1))
-    members, size = mean.shape[:2]
+    classifiers, size = mean.shape[:2]
     gaps = (mean[:, :, None] - mean[:, None]) ** 2 / (
         variance[:, :, None] + variance[:, None] + 1e-30
     )
-    level = _LEVEL / members
+    level = _LEVEL / classifiers
     evidence_of_gap = np.maximum(
         gaps.max(-1) / ndtri(level / size / 2) ** 2, gaps.sum(-1) / chdtri(size, level)
     ).max(0)
@@ -117,9 +117,9 @@ def confounding_warning(pairs: list[list[Name]], most: int = 5) -> str:
     )
 
 
-def unlabeled_classes(evidence: Evidence) -> np.ndarray:
+def unlabeled_classes(statistics: SufficientStatistics) -> np.ndarray:
     """Mark the classes whose beliefs add up to less than half a row."""
-    return evidence.class_rows.max(0) < 0.5
+    return statistics.class_rows.max(0) < 0.5
 
 
 def _pick(classes: Sequence[Name], chosen: np.ndarray) -> list[Name]:

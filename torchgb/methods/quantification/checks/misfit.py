@@ -46,9 +46,9 @@ def misfit(
             # A class that is expected in under one row may yet turn up in one.
             q = np.maximum(p @ centre, means) + ratio(np.ones(1), worth[:, None])
             variance += ratio(q, worth[:, None])[..., None] * np.eye(classes)
-            white = np.linalg.inv(np.linalg.cholesky(variance[used]))
-            design = np.concatenate(list(white @ centre[used].swapaxes(1, 2)))
-            target = (white @ means[used, :, None]).ravel()
+            whitened = np.linalg.inv(np.linalg.cholesky(variance[used]))
+            design = np.concatenate(list(whitened @ centre[used].swapaxes(1, 2)))
+            target = (whitened @ means[used, :, None]).ravel()
             p = closest_shares(design, target)
             distance = np.square(design @ p - target).sum()
             if distance < least:

@@ -1,4 +1,4 @@
-"""WAIC from the moments of the predictions (Watanabe, "Asymptotic Equivalence of Bayes Cross
+"""WAIC from the moments of the predictions (Watanabe 2010, "Asymptotic Equivalence of Bayes Cross
 Validation and Widely Applicable Information Criterion in Singular Learning Theory").
 
     WAIC = -2 sum_rows [a . log mean(q) - eta * variance(a . log q)],
@@ -24,8 +24,12 @@ def thinned(draws: np.ndarray) -> np.ndarray:
 
 def waic(moments: Moments, fitted: Callable[[slice], np.ndarray], eta: float | np.ndarray) -> float:
     """Sum over groups. `fitted` maps a slice of them to mean predictions (S, groups, K, C)."""
-    groups, members, classes = moments.first.shape
-    size, width, total = max(1, _CHUNK // (_DRAWS * members * classes**2)), members * classes, 0.0
+    groups, classifiers, classes = moments.first.shape
+    size, width, total = (
+        max(1, _CHUNK // (_DRAWS * classifiers * classes**2)),
+        classifiers * classes,
+        0.0,
+    )
     for start in range(0, groups, size):
         at = slice(start, start + size)
         q = np.maximum(fitted(at), 1e-300)

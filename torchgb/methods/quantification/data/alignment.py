@@ -10,20 +10,20 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import key
 from torchgb.methods.quantification.data.row_attributes import Sides
-from torchgb.methods.quantification.data.tables import Rows
+from torchgb.methods.quantification.data.tables import Table
 
 
 class Unpaired(InputError):
     """Two tables do not hold the same rows."""
 
 
-def aligned(shares: Tensor, rows: Rows, reference: Rows) -> Tensor:
+def aligned(shares: Tensor, rows: Table, reference: Table) -> Tensor:
     """Put the shares of `rows` in the row order of `reference`."""
     order = None if rows is reference else _row_order(rows, reference)
     return shares if order is None else shares[torch.from_numpy(order)]
 
 
-def aligned_sides(sides: Sequence[Sides], tables: Sequence[Rows]) -> Sides:
+def aligned_sides(sides: Sequence[Sides], tables: Sequence[Table]) -> Sides:
     """Merge the classifiers' side columns, in the first table's row order. They must agree."""
     merged: Sides = {}
     for own, rows in zip(sides, tables, strict=True):
@@ -53,10 +53,10 @@ def stacked(counts: Sequence[Tensor], sides: Sequence[Sides]) -> tuple[list[Tens
     }
 
 
-def _row_order(rows: Rows, reference: Rows) -> np.ndarray | None:
+def _row_order(rows: Table, reference: Table) -> np.ndarray | None:
     """Match rows by id, or else by pandas index. None means that they match as they stand."""
 
-    def index(table: Rows) -> pd.Index | None:
+    def index(table: Table) -> pd.Index | None:
         return None if table.lines else table.index
 
     candidates = [(index(rows), index(reference))]

@@ -1,4 +1,4 @@
-"""Real-valued predictions and labels, as shares of bins (Fiksel et al., section 7)."""
+"""Real-valued predictions and labels, as shares of bins (Fiksel et al. 2022, section 7)."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -14,7 +14,7 @@ from torchgb.core.columns import read_columns
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Name, to_numpy
 from torchgb.methods.quantification.data.tables import (
-    Rows,
+    Table,
     is_text,
     numbers,
     read_rows,
@@ -23,7 +23,7 @@ from torchgb.methods.quantification.data.tables import (
 )
 
 
-def read_values(data: Any, source: str, known: Collection[str], id_column: Name | None) -> Rows:
+def read_values(data: Any, source: str, known: Collection[str], id_column: Name | None) -> Table:
     """Read one value per row, or several samples per row. Text is read as the bins' names."""
     if isinstance(data, list | tuple) and all(isinstance(item, str) for item in data):
         data = pd.Series(data, dtype=object)
@@ -31,7 +31,7 @@ def read_values(data: Any, source: str, known: Collection[str], id_column: Name 
         if getattr(getattr(data, "dtype", None), "kind", "") in ("U", "O"):
             return read_values(pd.DataFrame(data), source, known, id_column)
         values = read_columns(data, source).values
-        return Rows(source, len(values), probabilities=values)
+        return Table(source, len(values), probabilities=values)
     rows = start_rows(data, source)
     frame = without_ids(rows, pd.DataFrame(data), known, id_column, guess=False)
     if frame.shape[1] == 1 and is_text(frame.iloc[:, 0]):
@@ -40,7 +40,7 @@ def read_values(data: Any, source: str, known: Collection[str], id_column: Name 
     return rows
 
 
-def find_edges(bins: Any, reference: Rows) -> np.ndarray:
+def find_edges(bins: Any, reference: Table) -> np.ndarray:
     """Return the given edges, or those of so many equally filled bins of `reference`."""
     if np.ndim(bins) == 0:
         count = checks.whole("bins, if not a list of edges,", bins, least=2)
@@ -73,7 +73,7 @@ def bin_names(edges: np.ndarray, given: list[Name] | None) -> list[Name]:
     return [*names[:-1], names[-1] if np.isinf(edges[-1]) else names[-1][:-1] + "]"]
 
 
-def to_bins(rows: Rows, edges: np.ndarray, names: Sequence[Name]) -> Rows:
+def to_bins(rows: Table, edges: np.ndarray, names: Sequence[Name]) -> Table:
     """Replace each row's values by the share of them in each bin."""
     if rows.probabilities is None:
         return rows
@@ -86,14 +86,14 @@ def to_bins(rows: Rows, edges: np.ndarray, names: Sequence[Name]) -> Rows:
     return replace(rows, probabilities=binned, columns=list(names))
 
 
-def _finite(rows: Rows) -> np.ndarray:
+def _finite(rows: Table) -> np.ndarray:
     assert rows.probabilities is not None
     values = to_numpy(rows.probabilities)
     _refuse(rows, ~np.isfinite(values), "is not a finite number. Correct it, or leave the row out")
     return values
 
 
-def _refuse(rows: Rows, bad: np.ndarray, fault: str) -> None:
+def _refuse(rows: Table, bad: np.ndarray, fault: str) -> None:
     if bad.any() and rows.probabilities is not None:
         row, at = np.argwhere(bad)[0].tolist()
         place = rows.where(row, rows.columns[at] if rows.columns else None)

@@ -21,7 +21,7 @@ from torchgb.methods.quantification.data.matching import Inputs, Reading, has_ro
 from torchgb.methods.quantification.data.moments import Sums, worker
 from torchgb.methods.quantification.data.row_attributes import Sides, survey_weights
 from torchgb.methods.quantification.data.table_outlines import outlines
-from torchgb.methods.quantification.data.tables import Rows
+from torchgb.methods.quantification.data.tables import Table
 
 _CPU = torch.device("cpu")
 
@@ -31,7 +31,7 @@ class Tally:
     """Unlabelled rows, summed in cells of equal population and covariates."""
 
     classes: list[Name]
-    members: list[Name]
+    classifiers: list[Name]
     sides: Sides  # A row per cell.
     sums: Sums  # On the CPU.
     sizes: np.ndarray  # (cells,): their numbers of rows
@@ -43,7 +43,7 @@ class Tally:
     def of(cls, inputs: Inputs, home: torch.device) -> Self:
         """Sum the rows, on `home` if that is a CUDA device."""
         sides = {role: frame for role, frame in inputs.sides.items() if role != "weights"}
-        rows, shape = len(inputs.unlabeled[0]), (len(inputs.members), len(inputs.classes))
+        rows, shape = len(inputs.unlabeled[0]), (len(inputs.classifiers), len(inputs.classes))
         sides, cell = _distinct(sides) if sides else (sides, None)
         sizes = np.array([rows]) if cell is None else np.bincount(cell)
         sums = Sums.zeros(len(sizes), *shape, worker(home))
@@ -54,25 +54,25 @@ class Tally:
         entropy = [0.0 if inputs.counted else _entropy(a[:, : shape[1]]) for a in inputs.unlabeled]
         sums = Sums(*(total.cpu() for total in sums))
         counts = map(np.array, (totals, entropy))
-        return cls(inputs.classes, inputs.members, sides, sums, sizes, *counts, inputs.dtype)  # type: ignore[call-arg, arg-type]
+        return cls(inputs.classes, inputs.classifiers, sides, sums, sizes, *counts, inputs.dtype)  # type: ignore[call-arg, arg-type]
 
     @classmethod
     def joined(cls, parts: Sequence[Self], classes: list[Name]) -> Self:
         """Add tallies up by name. Each may lack some of the classes and of the cells."""
-        members, sides = parts[0].members, parts[0].sides
+        classifiers, sides = parts[0].classifiers, parts[0].sides
         cell = np.zeros(len(parts), int)
         if sides:
             sides, cell = _distinct({r: _stacked([p.sides[r] for p in parts]) for r in sides})
-        sums = Sums.zeros(int(cell.max()) + 1, len(members), len(classes), _CPU)
+        sums = Sums.zeros(int(cell.max()) + 1, len(classifiers), len(classes), _CPU)
         ends = np.cumsum([len(part.sizes) for part in parts])
         for part, own in zip(parts, np.split(cell, ends[:-1]), strict=True):
             at = positions("A part of the unlabelled rows", part.classes, classes)
             for total, added in zip(sums, part.sums, strict=True):
-                axes = [own, *[range(len(members)), at] * (total.ndim // 2)]
+                axes = [own, *[range(len(classifiers)), at] * (total.ndim // 2)]
                 np.add.at(total.numpy(), np.ix_(*axes), added.numpy())
         return cls(
             classes,
-            members,
+            classifiers,
             sides,
             sums,
             np.bincount(cell, np.concatenate([part.sizes for part in parts])).astype(int),
@@ -93,7 +93,7 @@ def read_and_sum(
         home = checks.device(inputs.unlabeled[0].device if device is None else device)
         return inputs, Tally.of(inputs, home), home
 
-    seen: list[Rows] = []
+    seen: list[Table] = []
     tally, last, home = None, None, checks.device(device or _device_of(unlabeled))
     with ranks.together():
         for chunk in [unlabeled] if chunks is None else chunks:
@@ -161,7 +161,9 @@ def _device_of(unlabeled: Any) -> torch.device:
 
 
 def _check_alike(tallies: Sequence[Tally]) -> None:
-    forms = [(t.members, {role: list(f.columns) for role, f in t.sides.items()}) for t in tallies]
+    forms = [
+        (t.classifiers, {role: list(f.columns) for role, f in t.sides.items()}) for t in tallies
+    ]
     for form in forms[1:]:
         if form != forms[0]:
             raise InputError(

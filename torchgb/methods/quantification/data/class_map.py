@@ -13,7 +13,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.names import key, plain
 from torchgb.methods.quantification.data.probabilities import to_shares
-from torchgb.methods.quantification.data.tables import Rows
+from torchgb.methods.quantification.data.tables import Table
 
 #: From a name's key to its class, or to None if predictions of that name are left out.
 ClassMap = dict[str, Name | None]
@@ -45,7 +45,7 @@ def read_class_map(value: Any) -> ClassMap:
 
 
 def folded_classes(
-    everything: Sequence[Rows], class_map: ClassMap, notes: list[str], partial: bool
+    everything: Sequence[Table], class_map: ClassMap, notes: list[str], partial: bool
 ) -> list[Name]:
     """Return the classes in use, in the map's order. A name that it lacks stays a class."""
     names = {key(name): name for rows in everything for name in _names(rows)}
@@ -62,7 +62,7 @@ def folded_classes(
     return [broad for name, broad in targets.items() if name in used] + others
 
 
-def fold(rows: Rows, classes: Sequence[Name], class_map: ClassMap) -> Tensor:
+def fold(rows: Table, classes: Sequence[Name], class_map: ClassMap) -> Tensor:
     """Return shares (rows, classes + 1). The last column holds what is left out."""
     names, index = _names(rows), {key(name): at for at, name in enumerate(classes)}
     targets = [class_map.get(key(name), name) for name in names]
@@ -87,7 +87,7 @@ def fold(rows: Rows, classes: Sequence[Name], class_map: ClassMap) -> Tensor:
     return shares
 
 
-def _names(rows: Rows) -> list[Name]:
+def _names(rows: Table) -> list[Name]:
     if rows.probabilities is None:
         return rows.levels
     return rows.columns or list(range(rows.probabilities.shape[1]))

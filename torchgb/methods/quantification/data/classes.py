@@ -5,8 +5,8 @@ from typing import Any
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.names import key, loose_key, natural_order, plain, twins_warning
-from torchgb.methods.quantification.data import class_map as folding
-from torchgb.methods.quantification.data.tables import Rows
+from torchgb.methods.quantification.data.class_map import ClassMap, folded_classes
+from torchgb.methods.quantification.data.tables import Table
 
 
 def given_classes(classes: Any) -> list[Name]:
@@ -18,15 +18,15 @@ def given_classes(classes: Any) -> list[Name]:
 
 
 def find_classes(
-    everything: list[Rows],
+    everything: list[Table],
     matrix: list[Name] | None,
-    class_map: folding.ClassMap | None,
+    class_map: ClassMap | None,
     notes: list[str],
     partial: bool,
 ) -> list[Name]:
     """Take the first table's columns, an array's positions, a matrix's names, or all in use."""
     if class_map is not None:
-        return matrix or folding.folded_classes(everything, class_map, notes, partial)
+        return matrix or folded_classes(everything, class_map, notes, partial)
     tallies = [rows for rows in everything if rows.counted and rows.columns is not None]
     orders = [rows.columns for rows in everything if rows.columns is not None and not rows.counted]
     arrays = [

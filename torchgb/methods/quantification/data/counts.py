@@ -12,7 +12,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.names import key
 from torchgb.methods.quantification.data.tables import (
-    Rows,
+    Table,
     numbers,
     read_rows,
     start_rows,
@@ -27,7 +27,7 @@ def is_tally(data: Any) -> bool:
 
 def read_counts(
     data: Any, source: str, known: Collection[str], id_column: Name | None, column: bool | str
-) -> Rows:
+) -> Table:
     """Read counts by class, a table with a column per class, or classes beside a count `column`."""
     if isinstance(column, str):
         rows = _read_long(data, source, known, id_column, column)
@@ -40,7 +40,7 @@ def read_counts(
             rows.columns, rows.probabilities = list(frame.columns), numbers(rows, frame)
         else:
             values = np.atleast_2d(data.detach().cpu() if isinstance(data, Tensor) else data)
-            rows = Rows(source, len(values))
+            rows = Table(source, len(values))
             rows.probabilities = numbers(rows, pd.DataFrame(values))
         _check(rows, rows.probabilities, rows.columns)
     rows.counted = True
@@ -49,7 +49,7 @@ def read_counts(
 
 def _read_long(
     data: Any, source: str, known: Collection[str], id_column: Name | None, column: str
-) -> Rows:
+) -> Table:
     chosen = np.array([key(name) == key(column) for name in getattr(data, "columns", [])], bool)
     if chosen.sum() != 1:
         raise InputError(
@@ -69,7 +69,7 @@ def _read_long(
     return rows
 
 
-def _check(rows: Rows, counts: Tensor, columns: list[Any] | None) -> None:
+def _check(rows: Table, counts: Tensor, columns: list[Any] | None) -> None:
     bad = (~(counts >= 0) | counts.isinf()).nonzero()
     if len(bad):
         row, at = bad[0].tolist()

@@ -14,9 +14,8 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import key, plain, twins_warning
-from torchgb.methods.quantification.data import alignment
-from torchgb.methods.quantification.data import bins as binning
-from torchgb.methods.quantification.data import class_map as folding
+from torchgb.methods.quantification.data import alignment, bins
+from torchgb.methods.quantification.data.class_map import fold, read_class_map
 from torchgb.methods.quantification.data.classes import find_classes, given_classes
 from torchgb.methods.quantification.data.counts import is_tally, read_counts
 from torchgb.methods.quantification.data.probabilities import result_dtype, to_shares
@@ -28,7 +27,7 @@ from torchgb.methods.quantification.data.row_attributes import (
     take_sides,
 )
 from torchgb.methods.quantification.data.table_outlines import outlines
-from torchgb.methods.quantification.data.tables import Rows, read_rows
+from torchgb.methods.quantification.data.tables import Table, read_rows
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Inputs:
     """Checked data, with the same rows and classes in the same order throughout."""
 
     classes: list[Name]
-    members: list[Name]
+    classifiers: list[Name]
     ensemble: bool  # Whether the user passed a collection of classifiers, even one of one.
     unlabeled: list[Tensor]  # K of (N, C). A class map adds a column for what it leaves out.
     labeled: list[Tensor]  # K of (n, C), likewise
@@ -61,17 +60,19 @@ class Inputs:
     counted: bool  # Whether `unlabeled` holds counts.
     sides: Sides
     labeled_sides: Sides
-    labeled_rows: Rows | None  # For naming a labelled row in a message.
+    labeled_rows: Table | None  # For naming a labelled row in a message.
     dtype: torch.dtype
     notes: list[str]
     warnings: list[str]
-    outlines: list[Rows]  # Of each classifier's unlabelled rows, with those of earlier chunks.
+    outlines: list[Table]  # Of each classifier's unlabelled rows, with those of earlier chunks.
 
 
 def has_rows(unlabeled: Any, reading: Reading) -> bool:
     """Tell an empty chunk or shard. What has no length is left for `match_inputs` to refuse."""
-    members = _members(unlabeled, "unlabeled", reading.counts or reading.bins is not None)[0]
-    return any(not getattr(t, "ndim", hasattr(t, "__len__")) or len(t) for t in members.values())
+    classifiers = _members(unlabeled, "unlabeled", reading.counts or reading.bins is not None)[0]
+    return any(
+        not getattr(t, "ndim", hasattr(t, "__len__")) or len(t) for t in classifiers.values()
+    )
 
 
 def match_inputs(
@@ -79,7 +80,7 @@ def match_inputs(
     labeled: Any,
     labels: Any,
     reading: Reading,
-    earlier: Sequence[Rows] = (),
+    earlier: Sequence[Table] = (),
     partial: bool = False,
 ) -> Inputs:
     """Read, check and align everything.
@@ -93,31 +94,31 @@ def match_inputs(
             "go together. Pass both, or neither."
         )
     flat = reading.counts or reading.bins is not None
-    members, ensemble = _members(unlabeled, "unlabeled", flat)
-    counts = reading.counts or all(map(is_tally, members.values()))
+    classifiers, ensemble = _members(unlabeled, "unlabeled", flat)
+    counts = reading.counts or all(map(is_tally, classifiers.values()))
     if reading.bins is not None and (counts or reading.class_map is not None):
         raise InputError("bins is for real values. Leave out counts and class_map, or bins.")
     partners = {}
     if labeled is not None:
-        partners = _partners(_members(labeled, "labeled", reading.bins is not None)[0], members)
+        partners = _partners(_members(labeled, "labeled", reading.bins is not None)[0], classifiers)
     notes: list[str] = []
     warnings: list[str] = []
-    new_sides, old_sides = _take_sides(members, partners, reading, notes)
+    new_sides, old_sides = _take_sides(classifiers, partners, reading, notes)
     given = None if reading.classes is None else given_classes(reading.classes)
-    class_map = None if reading.class_map is None else folding.read_class_map(reading.class_map)
+    class_map = None if reading.class_map is None else read_class_map(reading.class_map)
     known = set(map(key, [*(given or []), *(reading.matrix_classes or []), *(class_map or [])]))
-    if earlier and len(earlier) != len(members):
+    if earlier and len(earlier) != len(classifiers):
         raise InputError("The chunks differ in their classifiers. Give each the same ones.")
-    reader = read_rows if reading.bins is None else binning.read_values
+    reader = read_rows if reading.bins is None else bins.read_values
 
-    def read(tables: Mapping[Name, Any], what: str, how: Callable[..., Rows]) -> list[Rows]:
+    def read(tables: Mapping[Name, Any], what: str, how: Callable[..., Table]) -> list[Table]:
         return [
             how(table, f"{what}[{name!r}]" if ensemble else what, known, reading.id_column)
             for name, table in tables.items()
         ]
 
     if isinstance(labels, str):
-        owners = _take_label_column(labels, partners, members, notes)
+        owners = _take_label_column(labels, partners, classifiers, notes)
         truths = [reader(column, "labels", known, None) for column in owners.values()]
     else:
         owners = {}
@@ -125,7 +126,7 @@ def match_inputs(
     known |= {key(name) for rows in truths for name in [*rows.levels, *(rows.columns or [])]}
     known |= {key(name) for rows in earlier for name in rows.levels}
     counter = functools.partial(read_counts, column=counts)
-    unknown = read(members, "unlabeled", counter if counts else reader)
+    unknown = read(classifiers, "unlabeled", counter if counts else reader)
     seen = read(partners, "labeled", reader)
     for name, truth in zip(owners, truths, strict=False):
         truth.ids, truth.name_column = seen[list(partners).index(name)].ids, labels
@@ -136,14 +137,14 @@ def match_inputs(
     if reading.bins is not None:
         if partial and not truths and np.ndim(reading.bins) == 0:
             raise InputError("Chunks and shards cannot find equally filled bins. List the edges.")
-        edges = binning.find_edges(reading.bins, (truths + unknown)[0])
-        given = binning.bin_names(edges, given)
+        edges = bins.find_edges(reading.bins, (truths + unknown)[0])
+        given = bins.bin_names(edges, given)
         unknown, seen, truths = (
-            [binning.to_bins(rows, edges, given) for rows in tables]
+            [bins.to_bins(rows, edges, given) for rows in tables]
             for tables in (unknown, seen, truths)
         )
 
-    def outlined() -> list[Rows]:
+    def outlined() -> list[Table]:
         return outlines(earlier, unknown if partial or not earlier else [])
 
     everything = outlined() + seen + truths
@@ -152,16 +153,16 @@ def match_inputs(
         raise InputError(f"Only the class {listing(names)} was found. Give at least two classes.")
     fits_in_memory(
         # The shortest warm-up of one chain, and the rows as one-hot vectors.
-        (1200 * len(names) + 2 * unknown[0].length) * len(members) * len(names),
+        (1200 * len(names) + 2 * unknown[0].length) * len(classifiers) * len(names),
         f"{len(names):,} classes",
         "Merge classes. If a column of ids was read as classes, leave it out.",
     )
     warnings += [] if given else twins_warning(names, "classes")
 
-    def shares(rows: Rows) -> Tensor:
+    def shares(rows: Table) -> Tensor:
         if class_map is None:
             return to_shares(rows, names)
-        return folding.fold(rows, names, class_map)
+        return fold(rows, names, class_map)
 
     if counts:
         new, sides = alignment.stacked([shares(rows) for rows in unknown], new_sides)
@@ -175,7 +176,7 @@ def match_inputs(
 
     return Inputs(
         names,
-        list(members),
+        list(classifiers),
         ensemble,
         new,
         old,
@@ -187,26 +188,26 @@ def match_inputs(
         result_dtype(new),
         list(dict.fromkeys(notes + [note for rows in everything for note in rows.all_notes()])),
         warnings + [warning for rows in everything for warning in rows.warnings()],
-        everything[: len(members)],
+        everything[: len(classifiers)],
     )
 
 
 def _take_sides(
-    members: dict[Name, Any], partners: dict[Name, Any], reading: Reading, notes: list[str]
+    classifiers: dict[Name, Any], partners: dict[Name, Any], reading: Reading, notes: list[str]
 ) -> tuple[list[Sides], list[Sides]]:
     """Take the side columns out of the tables. Those named for one set serve the other too."""
     new = {"by": reading.by, "weights": reading.weights, "covariates": reading.covariates}
     old = {"weights": reading.labeled_weights, "covariates": reading.labeled_covariates}
     new, old = ({role: v for role, v in given.items() if v is not None} for given in (new, old))
     for role, value in new.items():
-        names = column_names(value, members)
+        names = column_names(value, classifiers)
         if role not in old and names and has_columns(names, partners):
             old[role] = names
             if role == "weights":
                 notes.append(f"The labelled rows are weighted by their column {names[0]!r} too.")
     if old and not partners:
         raise InputError("labeled_weights and labeled_covariates need labelled rows. Give those.")
-    taken = take_sides(members, new, "unlabeled"), take_sides(partners, old, "labeled")
+    taken = take_sides(classifiers, new, "unlabeled"), take_sides(partners, old, "labeled")
     if ("covariates" in new) != ("covariates" in old):
         raise InputError(
             "Covariates are needed for both the unlabelled and the labelled rows. Name columns "
@@ -223,7 +224,7 @@ def _take_sides(
 
 
 def _check_labels(
-    beliefs: list[Tensor], truths: list[Rows], seen: list[Rows], classes: int, labels: Any
+    beliefs: list[Tensor], truths: list[Table], seen: list[Table], classes: int, labels: Any
 ) -> None:
     for rows, other in zip(truths[1:], beliefs[1:], strict=True):
         if not torch.equal(other, beliefs[0]):
@@ -264,13 +265,13 @@ def _is_table(item: Any) -> bool:
     return all(isinstance(entry, int) for entry in entries) and sum(entries) != 1
 
 
-def _partners(labeled: dict[Name, Any], members: dict[Name, Any]) -> dict[Name, Any]:
-    if set(labeled) != set(members):
+def _partners(labeled: dict[Name, Any], classifiers: dict[Name, Any]) -> dict[Name, Any]:
+    if set(labeled) != set(classifiers):
         raise InputError(
-            f"unlabeled has the classifiers {listing(members)}, but labeled has "
+            f"unlabeled has the classifiers {listing(classifiers)}, but labeled has "
             f"{listing(labeled)}. Give both the same ones, as two dicts or two lists."
         )
-    return {name: labeled[name] for name in members}
+    return {name: labeled[name] for name in classifiers}
 
 
 def _take_label_column(
@@ -297,7 +298,7 @@ def _take_label_column(
     return taken
 
 
-def _check_presence(unknown: list[Rows], everything: list[Rows], id_column: Name | None) -> None:
+def _check_presence(unknown: list[Table], everything: list[Table], id_column: Name | None) -> None:
     if not unknown[0].length:
         raise InputError(f"{unknown[0].source} has no rows. Give at least one prediction.")
     ids = [key(rows.ids.name) for rows in everything if rows.ids is not None]

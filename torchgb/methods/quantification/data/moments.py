@@ -25,14 +25,14 @@ class Sums(NamedTuple):
     top: Tensor  # (G, K, C): of w for each row's likeliest class. Ties share it.
 
     @classmethod
-    def zeros(cls, groups: int, members: int, classes: int, device: torch.device) -> Self:
+    def zeros(cls, groups: int, classifiers: int, classes: int, device: torch.device) -> Self:
         fits_in_memory(
-            8 * 4 * groups * (members * classes) ** 2,
+            8 * 4 * groups * (classifiers * classes) ** 2,
             f"{groups:,} distinct groups of rows with {classes} classes",
             "Merge classes, or round the beliefs or covariates so that rows share them. If a "
             "column of ids was read as classes, leave it out.",
         )
-        vector = (members, classes)
+        vector = (classifiers, classes)
         shapes = [(groups, *vector), (groups, *vector, *vector), (groups, *vector)]
         return cls(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
 
@@ -52,8 +52,8 @@ class Sums(NamedTuple):
             group: Each row's group (N,). By default the first.
             counted: Whether the entries count hard predictions, in place of being one prediction.
         """
-        groups, members, classes = self.first.shape
-        width, device = members * classes, self.first.device
+        groups, classifiers, classes = self.first.shape
+        width, device = classifiers * classes, self.first.device
         second = self.second.view(groups, width, width)
         size = max(1, _CHUNK // (width if group is None and not counted else width**2))
         for start in range(0, len(predictions[0]), size):
@@ -68,8 +68,8 @@ class Sums(NamedTuple):
                 weighted, top = weight * rows, weight * top
             if group is None and not counted:
                 second[0].addmm_(weighted.T, weighted)
-                self.first[0] += weighted.sum(0).view(members, classes)
-                self.top[0] += top.sum(0).view(members, classes)
+                self.first[0] += weighted.sum(0).view(classifiers, classes)
+                self.top[0] += top.sum(0).view(classifiers, classes)
                 continue
             if counted:
                 products = (weighted if weights is None else weight * weighted).diag_embed()
@@ -157,8 +157,10 @@ class Moments:
         There each prediction stands for a hard one drawn from it, a weight for so many rows, and
         the classifiers are independent.
         """
-        groups, members, classes = self.first.shape
-        second = self.first.reshape(groups, members * classes, 1) * np.eye(members * classes)
+        groups, classifiers, classes = self.first.shape
+        second = self.first.reshape(groups, classifiers * classes, 1) * np.eye(
+            classifiers * classes
+        )
         return type(self)(self.first, second.reshape(self.second.shape), self.top).spread(centre)
 
 

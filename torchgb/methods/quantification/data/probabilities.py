@@ -10,13 +10,13 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.names import finder
-from torchgb.methods.quantification.data.tables import Rows
+from torchgb.methods.quantification.data.tables import Table
 
 # How far from 1 a row may sum when its numbers passed through float16 or bfloat16.
 FLOAT_ROUNDING = 0.01
 
 
-def to_shares(rows: Rows, classes: Sequence[Name]) -> Tensor:
+def to_shares(rows: Table, classes: Sequence[Name]) -> Tensor:
     """Return (rows, classes), each row summing to 1 up to rounding. Names become one-hot rows."""
     if rows.probabilities is None:
         shares = torch.from_numpy(np.zeros((rows.length, len(classes)), dtype=bool))
@@ -50,7 +50,7 @@ def result_dtype(shares: Sequence[Tensor]) -> torch.dtype:
     return torch.float32 if floats and torch.float64 not in floats else torch.float64
 
 
-def _in_class_order(rows: Rows, values: Tensor, classes: Sequence[Name]) -> Tensor:
+def _in_class_order(rows: Table, values: Tensor, classes: Sequence[Name]) -> Tensor:
     if rows.columns is None:
         if values.shape[1] != len(classes):
             raise InputError(
@@ -75,7 +75,7 @@ def _in_class_order(rows: Rows, values: Tensor, classes: Sequence[Name]) -> Tens
     return values if order == list(range(values.shape[1])) else values[:, order]
 
 
-def _check(rows: Rows, shares: Tensor, classes: Sequence[Name]) -> None:
+def _check(rows: Table, shares: Tensor, classes: Sequence[Name]) -> None:
     """Refuse what is not a probability vector up to rounding, and note the rounding."""
     low, high = shares.aminmax()
     if not (low >= 0 and high <= 1 + FLOAT_ROUNDING):

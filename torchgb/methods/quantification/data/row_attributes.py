@@ -11,8 +11,8 @@ from torch import Tensor
 from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import key, natural_order, plain
-from torchgb.methods.quantification.data.tables import Rows, blank
+from torchgb.core.names import encode, key, natural_order, plain
+from torchgb.methods.quantification.data.tables import Table, blank
 
 #: For each of "by", "weights" and "covariates" that was given, a table with one row per row.
 Sides = dict[str, pd.DataFrame]
@@ -64,7 +64,7 @@ def take_sides(tables: dict[Name, Any], wanted: Mapping[str, Any], what: str) ->
     return taken
 
 
-def check_sides(sides: Sides, rows: Rows) -> None:
+def check_sides(sides: Sides, rows: Table) -> None:
     """Refuse values that do not number as the rows do, missing ones, and bad weights."""
     for role, frame in sides.items():
         if len(frame) != rows.length:
@@ -109,15 +109,13 @@ def population_codes(by: pd.DataFrame) -> tuple[list[Name], np.ndarray]:
 
 def _levels(column: pd.Series) -> tuple[list[Name], np.ndarray]:
     text = column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
-    codes, found = pd.factorize(column, sort=not text)
-    names = list(map(plain, found.astype(str) if found.dtype.kind == "M" else found))
     if not text:
-        return names, codes
-    by_key = {key(name): name for name in names}
-    numbers = pd.to_numeric(pd.Series(list(by_key), list(by_key)), errors="coerce")
-    order = sorted(by_key, key=numbers.get if numbers.notna().all() else natural_order)
-    position = pd.Index(order).get_indexer(pd.Index(map(key, names)))
-    return [by_key[name] for name in order], position[codes]
+        codes, found = pd.factorize(column, sort=True)
+        return list(map(plain, found.astype(str) if found.dtype.kind == "M" else found)), codes
+    numeric = pd.to_numeric(pd.Series(map(key, column.unique())), errors="coerce").notna().all()
+    order: Any = float if numeric else lambda name: natural_order(str(name))
+    codes, names = encode(column, order, blank=True)
+    return names, codes
 
 
 def _columns(table: Any) -> dict[str, pd.Series | pd.Index]:

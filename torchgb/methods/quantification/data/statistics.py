@@ -49,7 +49,7 @@ class Data:
     """Unlabelled rows in cells of equal population and covariates, and the labelled rows."""
 
     classes: list[Name]
-    members: list[Name]
+    classifiers: list[Name]
     ensemble: bool
     dtype: torch.dtype
     device: torch.device  # Where the draws go.
@@ -66,7 +66,9 @@ class Data:
 
     def __post_init__(self) -> None:
         totals = self.cells.rows.sum(0)
-        if silent := [name for name, total in zip(self.members, totals, strict=True) if not total]:
+        if silent := [
+            name for name, total in zip(self.classifiers, totals, strict=True) if not total
+        ]:
             owner = f" of classifier {listing(silent)}" if self.ensemble else ""
             raise InputError(
                 f"No unlabelled prediction{owner} counts: all have a weight or count of 0, or "
@@ -76,7 +78,7 @@ class Data:
     @classmethod
     def of(cls, inputs: Inputs, tally: Tally, home: torch.device) -> Self:
         """Join the summed unlabelled rows with the labelled ones."""
-        shape, cpu = (len(inputs.members), len(inputs.classes)), torch.device("cpu")
+        shape, cpu = (len(inputs.classifiers), len(inputs.classes)), torch.device("cpu")
         notes, warnings = list(inputs.notes), list(inputs.warnings)
         new, old = tally.sides, inputs.labeled_sides
 
@@ -97,7 +99,7 @@ class Data:
         sums.add(inputs.labeled, survey_weights(old), torch.from_numpy(kind))
         return cls(
             inputs.classes,
-            inputs.members,
+            inputs.classifiers,
             inputs.ensemble,
             tally.dtype,
             home,
@@ -127,7 +129,7 @@ class Data:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class SufficientStatistics:
     """The data without populations or covariates, for K classifiers, C classes and u beliefs."""
 
     unlabeled: Moments  # One group

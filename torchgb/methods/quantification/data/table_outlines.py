@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import key, loose_key
-from torchgb.methods.quantification.data.tables import Rows
+from torchgb.methods.quantification.data.tables import Table
 
 
-def outline(parts: Sequence[Rows]) -> Rows:
+def outline(parts: Sequence[Table]) -> Table:
     """Describe chunks or shards as the one table that they make, without its rows."""
     tables = [rows for rows in parts if rows.probabilities is not None]
     for rows in tables[1:]:
@@ -20,7 +20,7 @@ def outline(parts: Sequence[Rows]) -> Rows:
     columns = {key(name): name for rows in tables for name in rows.columns or []}
     levels = {key(name): name for rows in parts for name in rows.levels}
     first = (tables or parts)[0]
-    return Rows(
+    return Table(
         first.source,
         sum(rows.length for rows in parts),
         None if first.probabilities is None else first.probabilities[:0].cpu().clone(),
@@ -32,11 +32,11 @@ def outline(parts: Sequence[Rows]) -> Rows:
     )
 
 
-def outlines(*tables: Sequence[Rows]) -> list[Rows]:
+def outlines(*tables: Sequence[Table]) -> list[Table]:
     """Join lists that each hold a part of every classifier's table. An empty list adds nothing."""
     return [outline(parts) for parts in zip(*filter(None, tables), strict=True)]
 
 
-def _columns(rows: Rows) -> list[str]:
+def _columns(rows: Table) -> list[str]:
     assert rows.probabilities is not None
     return sorted(map(loose_key, rows.columns or range(rows.probabilities.shape[1])))

@@ -40,7 +40,7 @@ class Remarks:
 
 
 @dataclass
-class Rows:
+class Table:
     """Rows that each hold either probabilities or a class name, and where they came from."""
 
     source: str
@@ -86,7 +86,7 @@ class Rows:
         return place if column is None else f"{place}, column {column!r}"
 
 
-def read_rows(data: Any, source: str, known: Collection[str], id_column: Name | None) -> Rows:
+def read_rows(data: Any, source: str, known: Collection[str], id_column: Name | None) -> Table:
     """Read probabilities, class names or a mix.
 
     Args:
@@ -109,7 +109,7 @@ def read_rows(data: Any, source: str, known: Collection[str], id_column: Name | 
             f"{source} must be a DataFrame, array, tensor or list with one row per item, but is "
             f"{type(data).__name__}. Read a file first, with pandas.read_csv."
         )
-    rows = Rows(source, len(data))
+    rows = Table(source, len(data))
     if isinstance(data, list | tuple):
         return _read_items(rows, pd.Series(list(data), dtype=object))
     values = data.detach() if isinstance(data, Tensor) else np.asarray(data)
@@ -128,9 +128,9 @@ def read_rows(data: Any, source: str, known: Collection[str], id_column: Name | 
     return rows
 
 
-def start_rows(data: pd.Series | pd.DataFrame, source: str) -> Rows:
+def start_rows(data: pd.Series | pd.DataFrame, source: str) -> Table:
     """Return where a table's rows came from, without their content."""
-    rows = Rows(data.attrs.get("source", source), len(data), index=data.index)
+    rows = Table(data.attrs.get("source", source), len(data), index=data.index)
     rows.lines = "source" in data.attrs
     if data.index.name is not None and not rows.lines:
         rows.ids = rows.index
@@ -138,7 +138,7 @@ def start_rows(data: pd.Series | pd.DataFrame, source: str) -> Rows:
 
 
 def without_ids(
-    rows: Rows, frame: pd.DataFrame, known: Collection[str], id_column: Name | None, guess: bool
+    rows: Table, frame: pd.DataFrame, known: Collection[str], id_column: Name | None, guess: bool
 ) -> pd.DataFrame:
     """Move a table's id column into `rows`. If `guess`, one of distinct values is an id too."""
     names = [plain(name) for name in frame.columns]
@@ -159,8 +159,8 @@ def without_ids(
 
 
 def _read_frame(
-    rows: Rows, frame: pd.DataFrame, known: Collection[str], id_column: Name | None
-) -> Rows:
+    rows: Table, frame: pd.DataFrame, known: Collection[str], id_column: Name | None
+) -> Table:
     frame = without_ids(rows, frame, known, id_column, guess=True)
     _check_header(rows, frame)
     if frame.shape[1] == 1:
@@ -184,7 +184,7 @@ def _read_frame(
     return rows
 
 
-def _check_header(rows: Rows, frame: pd.DataFrame) -> None:
+def _check_header(rows: Table, frame: pd.DataFrame) -> None:
     """Refuse a file whose first row of data was taken for the header, and so would be lost."""
     if not rows.lines:
         return
@@ -201,7 +201,7 @@ def _check_header(rows: Rows, frame: pd.DataFrame) -> None:
     rows.remarks.empty_lines = frame.attrs.get("empty_lines", 0)
 
 
-def _read_items(rows: Rows, items: pd.Series) -> Rows:
+def _read_items(rows: Table, items: pd.Series) -> Table:
     """Read one item per row: a class name, a vector, or a dict of probabilities by class."""
     named = np.ones(len(items), dtype=bool)
     if items.dtype == object:
@@ -226,7 +226,7 @@ def _read_items(rows: Rows, items: pd.Series) -> Rows:
     return rows
 
 
-def _set_names(rows: Rows, items: pd.Series, named: np.ndarray) -> None:
+def _set_names(rows: Table, items: pd.Series, named: np.ndarray) -> None:
     """Record the class names of the rows marked in `named`."""
     missing = named & blank(items)
     if missing.any():
@@ -250,7 +250,7 @@ def _set_names(rows: Rows, items: pd.Series, named: np.ndarray) -> None:
         )
 
 
-def numbers(rows: Rows, frame: pd.DataFrame) -> Tensor:
+def numbers(rows: Table, frame: pd.DataFrame) -> Tensor:
     """Convert to a tensor of floats. Blank cells become NaN, and other text is an error."""
     frame = frame.copy(deep=False)
     for name in frame.columns:

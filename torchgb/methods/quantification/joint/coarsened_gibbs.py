@@ -15,7 +15,7 @@ from torchgb.core.runtime.ranks import Ranks
 from torchgb.core.runtime.states import InPlace
 from torchgb.infer.mcmc.base import Block
 from torchgb.kernels.simd import compiled
-from torchgb.methods.quantification.joint.coordinates import Target
+from torchgb.methods.quantification.joint.coordinates import JointTarget
 from torchgb.methods.quantification.model.eta import Estimate
 from torchgb.methods.quantification.model.priors import Prior
 
@@ -29,7 +29,7 @@ class CoarsenedChains:
 
     def __init__(
         self,
-        target: Target,
+        target: JointTarget,
         prior: Prior,
         estimate: Estimate,
         coarsening: int,
@@ -49,8 +49,8 @@ class CoarsenedChains:
 
     def sample(self, draws: int, thin: int) -> Block:
         """Return the next draws, laid out as the exact sampler's are."""
-        members, classes = self._target.sums.shape
-        width = classes + members * classes * (classes + int(self._target.strength_prior.any()))
+        classifiers, classes = self._target.sums.shape
+        width = classes + classifiers * classes * (classes + int(self._target.strength_prior.any()))
 
         def run(c: int) -> np.ndarray:
             kept, sweeps, stream = np.empty((draws, width)), thin * _SWEEPS, self._streams[c]
@@ -62,7 +62,7 @@ class CoarsenedChains:
 
 @compiled
 def _run_chain(
-    target: Target,
+    target: JointTarget,
     p: np.ndarray,
     matrix: np.ndarray,
     strength: np.ndarray,
@@ -71,13 +71,13 @@ def _run_chain(
     sweeps: int,
     kept: np.ndarray,
 ) -> None:
-    members, classes = target.sums.shape
+    classifiers, classes = target.sums.shape
     latent, shares = np.empty((classes, classes)), np.empty(classes)
     from_rows, shape = np.empty(classes), np.empty(classes)
     for draw in range(len(kept)):
         for _ in range(sweeps):
             from_rows[:] = 0.0
-            for k in range(members):
+            for k in range(classifiers):
                 latent[:] = 0.0
                 for j in range(classes):
                     _split(target.sums[k, j], p, matrix[k], j, coarsening, rng, shares, latent)
@@ -168,7 +168,7 @@ def _move_strength(
 
 
 @compiled
-def _component(target: Target, counts: np.ndarray, rng: np.random.Generator) -> int:
+def _component(target: JointTarget, counts: np.ndarray, rng: np.random.Generator) -> int:
     """Draw the prevalence prior's component, by the Gumbel-max trick."""
     best, top = 0, -math.inf
     for m in range(len(target.prevalence_prior)):

@@ -31,16 +31,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, polygamma
 
+from torchgb.core.linalg import FLOOR
 from torchgb.core.random import log_gamma_draws
-from torchgb.methods.quantification.data.statistics import Evidence
+from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.model.eta import Estimate
 from torchgb.methods.quantification.model.priors import Prior, log_norms
 
-#: Added to a probability before its log is taken, so that `0 * log(0)` is 0.
-FLOOR = 1e-300
 
-
-class Target(NamedTuple):
+class JointTarget(NamedTuple):
     """Constants of the log density, for K classifiers, C classes and u uncertain beliefs.
 
     All that comes from the data is already multiplied by eta.
@@ -63,29 +61,33 @@ class Target(NamedTuple):
 
 
 def make_target(
-    evidence: Evidence, prior: Prior, estimate: Estimate, eta: float, tilted: bool | None = None
-) -> Target:
+    statistics: SufficientStatistics,
+    prior: Prior,
+    estimate: Estimate,
+    eta: float,
+    tilted: bool | None = None,
+) -> JointTarget:
     """Fix the constants. `estimate` and `tilted` shape the coordinates, never the posterior."""
-    classes = evidence.mean.shape[1]
-    beliefs, sums = evidence.beliefs, evidence.sums
+    classes = statistics.mean.shape[1]
+    beliefs, sums = statistics.beliefs, statistics.sums
     certain = beliefs.max(-1, initial=0) == 1
-    mass = eta * evidence.rows[:, None]
+    mass = eta * statistics.rows[:, None]
 
     # An uncertain row says less about M_i than its belief b_i; b_i^2 is about right.
-    row_mass = 1 + prior.concentration.sum(-1) + eta * evidence.labeled.rows.T @ beliefs**2
+    row_mass = 1 + prior.concentration.sum(-1) + eta * statistics.labeled.rows.T @ beliefs**2
     p, matrix = estimate
     fitted = p @ matrix + FLOOR
     least_share = 0.5 / classes
     reach = (p * (p + least_share) / row_mass)[..., None] * matrix
     give = (reach * (1 - matrix)).sum(1) / fitted  # H_jj per unit of q_j
-    share = evidence.mean + 1 / mass
+    share = statistics.mean + 1 / mass
     # The second term keeps tilts near 1 in a column that is almost never predicted.
     labeled_variance = give * share + (reach.sum(1) / fitted) ** 2
     stiffness = math.sqrt((labeled_variance * mass / share).max())
     total_mass = float(classes + (1 / (1 / mass[:, 0] + give.mean(-1))).sum())
 
-    return Target(
-        sums=mass * evidence.mean,
+    return JointTarget(
+        sums=mass * statistics.mean,
         counts=eta * beliefs[certain].T @ sums[:, certain],
         beliefs=np.ascontiguousarray(beliefs[~certain].T),
         weights=np.ascontiguousarray(eta * sums[:, ~certain].swapaxes(1, 2)),
@@ -104,7 +106,7 @@ def make_target(
 
 
 def starting_points(
-    target: Target, prior: Prior, estimate: Estimate, chains: int, rng: np.random.Generator
+    target: JointTarget, prior: Prior, estimate: Estimate, chains: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return scattered positions (chains, dimensions), and a guess at each coordinate's sd."""
     p, matrix = estimate

@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchgb.core.linalg import FLOOR
 from torchgb.losses import CompositionalKL
-from torchgb.methods.quantification.joint.coordinates import FLOOR, Target
+from torchgb.methods.quantification.joint.coordinates import JointTarget
 
 # The solver cannot ask whether it has converged, so it takes a fixed number of steps. A position
 # where that is too few gets density NaN. A compiled chain then asks again, and can do with fewer.
@@ -21,7 +22,7 @@ _TOLERANCE = 1e-4  # On the last step, whose error is about its square.
 class JointDensity:
     """A `MethodDensity` in float64, whose memo is the pull. `coordinates` explains those."""
 
-    def __init__(self, target: Target, device: torch.device, repeated: bool = False) -> None:
+    def __init__(self, target: JointTarget, device: torch.device, repeated: bool = False) -> None:
         def place(array: np.ndarray) -> Tensor:
             with torch.inference_mode(False):
                 return torch.tensor(array, device=device)
@@ -44,12 +45,12 @@ class JointDensity:
 
     def __call__(self, y: Tensor, pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         target = self._target
-        members, classes = target.sums.shape
-        free, log_strength = y.tensor_split([classes + members * classes**2], -1)
+        classifiers, classes = target.sums.shape
+        free, log_strength = y.tensor_split([classes + classifiers * classes**2], -1)
         x = free - (-free).exp()
         value = F.softplus(-free, threshold=40).sum(-1)
 
-        x_p, log_g = x[:, :classes], x[:, classes:].unflatten(-1, (members, classes, classes))
+        x_p, log_g = x[:, :classes], x[:, classes:].unflatten(-1, (classifiers, classes, classes))
         log_weight = torch.where(x_p < -30, x_p, F.softplus(x_p.clamp(min=-30), threshold=40).log())
         log_total = log_weight.logsumexp(-1)
         log_p = log_weight - log_total.unsqueeze(-1)
@@ -69,7 +70,7 @@ class JointDensity:
 
         alpha, values = self._prior, [p[:, 0], matrix.flatten(1)]
         if log_strength.numel():
-            log_strength = log_strength.unflatten(-1, (members, classes))
+            log_strength = log_strength.unflatten(-1, (classifiers, classes))
             strength = torch.where(self._strength[0] > 0, log_strength.exp(), 1)
             alpha = strength.unsqueeze(-1) * alpha
             norms = alpha.sum(-1).lgamma() - alpha.masked_fill(self._ruled_out, 1).lgamma().sum(-1)

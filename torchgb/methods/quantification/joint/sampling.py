@@ -13,7 +13,7 @@ from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.hmc import Chains, Tuned, Tuning, tune
 from torchgb.infer.mcmc.hmc_torch import BatchedChains
 from torchgb.infer.mcmc.run import Run, run_chains, warm_up
-from torchgb.methods.quantification.data.statistics import Evidence
+from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.joint.coordinates import make_target, starting_points
 from torchgb.methods.quantification.joint.density import JointDensity
 from torchgb.methods.quantification.model.eta import Estimate
@@ -22,7 +22,7 @@ from torchgb.methods.quantification.options import Settings
 
 
 def draw(
-    evidence: Evidence,
+    statistics: SufficientStatistics,
     prior: Prior,
     estimate: Estimate,
     eta: float,
@@ -35,22 +35,22 @@ def draw(
     if settings.method in ("nuts", "svi"):
         from torchgb.methods.quantification.joint.via_pyro import draw_generically
 
-        return draw_generically(evidence, prior, estimate, eta, classes, settings, rng, monitor)
+        return draw_generically(statistics, prior, estimate, eta, classes, settings, rng, monitor)
     chains: Any = rng
     halve = None
     if settings.method == "average":
-        sample = _average(evidence, prior, eta, settings.chains, rng)
+        sample = _average(statistics, prior, eta, settings.chains, rng)
     elif settings.method == "coarsened":
         from torchgb.methods.quantification.joint.coarsened_gibbs import CoarsenedChains
 
-        target = make_target(evidence, prior, estimate, eta)
+        target = make_target(statistics, prior, estimate, eta)
         chains = CoarsenedChains(
             target, prior, estimate, settings.coarsening, settings.chains, rng, monitor.ranks
         )
         sample, stops = chains.sample, [*range(50, settings.warmup, 50), settings.warmup]
         warm_up(lambda _, n: {"acceptance": sample(1, n).acceptance}, stops, monitor, chains=chains)
     else:
-        chains, tuning = _exact(evidence, prior, estimate, eta, settings, rng, monitor)
+        chains, tuning = _exact(statistics, prior, estimate, eta, settings, rng, monitor)
         tuned = Tuned(chains, tuning)
         sample, halve = tuned.sample, tuned.halve
     return run_chains(
@@ -67,10 +67,14 @@ def draw(
 
 
 def _average(
-    evidence: Evidence, prior: Prior, eta: float, chains: int, rng: np.random.Generator
+    statistics: SufficientStatistics,
+    prior: Prior,
+    eta: float,
+    chains: int,
+    rng: np.random.Generator,
 ) -> Callable[[int, int], Block]:
     """With identity matrices the posterior is a Dirichlet, and its draws are independent."""
-    shape = prior.prevalence[0] + eta * evidence.rows @ evidence.mean
+    shape = prior.prevalence[0] + eta * statistics.rows @ statistics.mean
 
     def sample(draws: int, thin: int) -> Block:
         shapes = np.broadcast_to(shape, (chains, draws, len(shape)))
@@ -80,7 +84,7 @@ def _average(
 
 
 def _exact(
-    evidence: Evidence,
+    statistics: SufficientStatistics,
     prior: Prior,
     estimate: Estimate,
     eta: float,
@@ -88,7 +92,7 @@ def _exact(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> tuple[Chains, Tuning]:
-    target = make_target(evidence, prior, estimate, eta)
+    target = make_target(statistics, prior, estimate, eta)
     start, scale = starting_points(target, prior, estimate, settings.chains, rng)
     chains: Chains
     if settings.backend == "numba":

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.latents.sites import survey
+from torchgb.core.latents.sites import trace_structure
 from torchgb.core.placement import on_device
 from torchgb.core.random import seeded
 from torchgb.core.runtime.monitor import Monitor
@@ -15,7 +15,7 @@ from torchgb.infer.mcmc.model_chains import nuts_chains, sample
 from torchgb.infer.mcmc.run import Run
 from torchgb.infer.tracing.replay import deterministic
 from torchgb.infer.vi.svi import fit_guide
-from torchgb.methods.quantification.data.statistics import Evidence
+from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.model.eta import Estimate
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.model.pyro_model import pooled_rows, pyro_model
@@ -25,7 +25,7 @@ _MOST_STEPS = 20_000
 
 
 def draw_generically(
-    evidence: Evidence,
+    statistics: SufficientStatistics,
     prior: Prior,
     estimate: Estimate,
     eta: float,
@@ -39,7 +39,7 @@ def draw_generically(
     stream = seeded(int(rng.integers(2**63)), device)
     with torch.inference_mode(False), torch.enable_grad(), stream, on_device(device):
         start = {"prevalence": 0.9 * estimate.prevalence + 0.1 / len(classes)}
-        model = survey(pyro_model(pooled_rows(evidence), prior, eta, device), init=start)
+        model = trace_structure(pyro_model(pooled_rows(statistics), prior, eta, device), init=start)
         model.ranks = replace(monitor.ranks, sharded=False)  # The shards have been summed.
         if settings.method == "svi":
             drawn = fit_guide(
@@ -61,4 +61,4 @@ def draw_generically(
     if prior.strength[:, 0].any():
         fixed = torch.ones_like(parts[0])
         parts += [values.get(f"strength_{k}", fixed) for k in range(len(prior.matrix))]
-    return Run(to_numpy(torch.cat(parts, -1)), drawn.info, drawn.complaint)
+    return Run(to_numpy(torch.cat(parts, -1)), drawn.info, drawn.convergence_warning)

@@ -1,6 +1,6 @@
 """Populations' rough prevalences given the matrices, their precision, and each one's eta.
 
-An amount g is a prevalence times about the number of rows, as in `lanes`.
+An amount g is a prevalence times about the number of rows, as in `prevalence_hmc`.
 """
 
 import numpy as np
@@ -51,21 +51,21 @@ def conditional_eta(populations: Moments, matrices: np.ndarray) -> np.ndarray:
     It makes the variance of the prevalence given the matrices match the sandwich variance. A small
     population borrows the others' ratio of the two.
     """
-    groups, members, classes = populations.first.shape
+    groups, classifiers, classes = populations.first.shape
     gain = gains(populations, matrices)[1]
 
     def project(spread: np.ndarray) -> np.ndarray:
-        return ((gain @ spread.reshape(groups, members * classes, -1)) * gain).sum(-1)
+        return ((gain @ spread.reshape(groups, classifiers * classes, -1)) * gain).sum(-1)
 
     spread, hard = populations.spread(populations.mean), populations.hard_spread(populations.mean)
     # The mean takes one degree of freedom from the spread between rows, and none from within them.
     freedom = np.maximum(populations.rows.max(1, keepdims=True) - 1, 0)
     lost = ratio(np.ones(1), freedom)
-    apart = project(spread * np.eye(members)[:, None, :, None])
+    apart = project(spread * np.eye(classifiers)[:, None, :, None])
     assumed = project(hard) + lost * apart
     freedom = freedom * (assumed > 1e-12 * assumed.max(1, keepdims=True))
     total = freedom * ratio((1 + lost) * np.maximum(project(spread), 0), assumed)
     # One more hard row, shared by all classifiers, stops a few lucky rows from giving a huge eta.
-    typical = (total.sum(0) + members) / (freedom.sum(0) + 1)
+    typical = (total.sum(0) + classifiers) / (freedom.sum(0) + 1)
     dispersion = (total + _BORROWED_ROWS * typical) / (freedom + _BORROWED_ROWS)
-    return compromise(np.ones_like(dispersion), dispersion, members)
+    return compromise(np.ones_like(dispersion), dispersion, classifiers)

@@ -14,7 +14,7 @@ from scipy.linalg import null_space
 from scipy.special import ndtr, ndtri
 
 from torchgb.methods.quantification.data.moments import Moments
-from torchgb.methods.quantification.data.statistics import Evidence
+from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.model.priors import Prior
 
 _SMALLEST = 1e-9  # Probabilities are floored here where they divide.
@@ -50,13 +50,13 @@ def rough_matrix(beliefs: np.ndarray, sums: np.ndarray, concentration: np.ndarra
     return matrix
 
 
-def rough_estimate(evidence: Evidence, prior: Prior) -> Estimate:
+def rough_estimate(statistics: SufficientStatistics, prior: Prior) -> Estimate:
     """Estimate the matrices from the labelled rows and then the prevalence, both by EM."""
-    matrix = rough_matrix(evidence.beliefs, evidence.sums, prior.concentration)
+    matrix = rough_matrix(statistics.beliefs, statistics.sums, prior.concentration)
     # The unlabelled mean is worth no more rows than the matrices are known to.
-    known = evidence.class_rows[0].sum() + prior.concentration[0].sum()
-    worth = 1 / (1 / evidence.rows.mean() + 1 / known)
-    columns, mean = np.concatenate(list(matrix), 1), evidence.mean.ravel() / len(matrix)
+    known = statistics.class_rows[0].sum() + prior.concentration[0].sum()
+    worth = 1 / (1 / statistics.rows.mean() + 1 / known)
+    columns, mean = np.concatenate(list(matrix), 1), statistics.mean.ravel() / len(matrix)
     pseudo = np.maximum(prior.prevalence.mean(0), 0.5)
     p = np.full(len(pseudo), 1 / len(pseudo))
     for _ in range(200):
@@ -65,43 +65,45 @@ def rough_estimate(evidence: Evidence, prior: Prior) -> Estimate:
     return Estimate(p, matrix)
 
 
-def calibrated_eta(evidence: Evidence, prior: Prior, estimate: Estimate) -> float:
+def calibrated_eta(statistics: SufficientStatistics, prior: Prior, estimate: Estimate) -> float:
     """Return the eta at which the posterior variance of the prevalence matches the sandwich.
 
     At eta = 1 the posterior takes each prediction for a hard label, and the classifiers for
     independent. So one classifier's hard labels give exactly 1.
     """
-    errors = _linearise(evidence, prior, estimate, eta=1.0, ridge=1.0)
-    members = len(evidence.mean)
+    errors = _linearise(statistics, prior, estimate, eta=1.0, ridge=1.0)
+    classifiers = len(statistics.mean)
     # The extra row, shared by all classifiers, stops a few lucky rows from giving a huge eta.
     assumed = _project(errors.gain, errors.hard + errors.one_row)
-    actual = _project(errors.gain, errors.observed + members * errors.one_row)
-    return float(compromise(assumed, actual, members))
+    actual = _project(errors.gain, errors.observed + classifiers * errors.one_row)
+    return float(compromise(assumed, actual, classifiers))
 
 
-def average_eta(evidence: Evidence) -> float:
+def average_eta(statistics: SufficientStatistics) -> float:
     """Return the calibrated eta for the plain average, which has no labelled rows."""
-    members = len(evidence.mean)
-    average = evidence.mean.mean(0)
+    classifiers = len(statistics.mean)
+    average = statistics.mean.mean(0)
     hard = average * (1 - average)
-    rows = evidence.rows.mean()
-    actual = ((rows * average_sd(evidence)) ** 2 + hard) / (rows + 1)
-    return float(compromise(hard / members, actual, members))
+    rows = statistics.rows.mean()
+    actual = ((rows * average_sd(statistics)) ** 2 + hard) / (rows + 1)
+    return float(compromise(hard / classifiers, actual, classifiers))
 
 
-def average_sd(evidence: Evidence) -> np.ndarray:
+def average_sd(statistics: SufficientStatistics) -> np.ndarray:
     """Return the standard errors (C,) of the plain average."""
-    spread = evidence.unlabeled.spread(evidence.unlabeled.mean)[0]
-    return np.sqrt(np.maximum(np.einsum("kjlj->j", spread), 0)) / evidence.rows.sum()
+    spread = statistics.unlabeled.spread(statistics.unlabeled.mean)[0]
+    return np.sqrt(np.maximum(np.einsum("kjlj->j", spread), 0)) / statistics.rows.sum()
 
 
-def sandwich_sd(evidence: Evidence, prior: Prior, estimate: Estimate, eta: float) -> np.ndarray:
+def sandwich_sd(
+    statistics: SufficientStatistics, prior: Prior, estimate: Estimate, eta: float
+) -> np.ndarray:
     """Return the standard errors (C,) of the paper's Theorem 4 and Corollary 2."""
-    errors = _linearise(evidence, prior, estimate, eta, ridge=1e-6)
+    errors = _linearise(statistics, prior, estimate, eta, ridge=1e-6)
     return np.sqrt(np.maximum(_project(errors.gain, errors.observed + errors.prior), 0))
 
 
-def compromise(assumed: np.ndarray, actual: np.ndarray, members: int) -> np.ndarray:
+def compromise(assumed: np.ndarray, actual: np.ndarray, classifiers: int) -> np.ndarray:
     """Pick one eta for the quantities on the last axis, from their variances at eta = 1.
 
     It gives nominal coverage on average, and none far below it.
@@ -116,7 +118,7 @@ def compromise(assumed: np.ndarray, actual: np.ndarray, members: int) -> np.ndar
         covered = 2 * ndtr(z * np.sqrt(ratios / middle[..., None])) - 1
         enough = (covered - _NOMINAL).sum(-1, where=informative) > 0
         low, high = np.where(enough, middle, low), np.where(enough, high, middle)
-    return np.where(informative.any(-1), low, 1 / members)
+    return np.where(informative.any(-1), low, 1 / classifiers)
 
 
 def _project(gain: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -125,15 +127,15 @@ def _project(gain: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def _linearise(
-    evidence: Evidence, prior: Prior, estimate: Estimate, eta: float, ridge: float
+    statistics: SufficientStatistics, prior: Prior, estimate: Estimate, eta: float, ridge: float
 ) -> _Errors:
     """Expand around `estimate`. `ridge` scales the precision that the prior gives `p`."""
     p, matrices = estimate
-    members, classes = evidence.mean.shape
-    beliefs, labeled, eye = evidence.beliefs, evidence.labeled, np.eye(classes)
+    classifiers, classes = statistics.mean.shape
+    beliefs, labeled, eye = statistics.beliefs, statistics.labeled, np.eye(classes)
     fitted = (beliefs @ np.maximum(matrices, _SMALLEST)).swapaxes(0, 1)
     tangent = null_space(np.ones((1, classes)))  # (C, C - 1)
-    one_row, unknown = np.zeros((2, members, classes, members, classes))
+    one_row, unknown = np.zeros((2, classifiers, classes, classifiers, classes))
     effects, weighted = [], []
 
     for k, matrix in enumerate(np.maximum(matrices, _SMALLEST)):
@@ -143,11 +145,11 @@ def _linearise(
         effects.append((beliefs @ response).swapaxes(0, 1) / fitted[:, k, :, None])
         hard_row = (response / np.sqrt(matrix.T[..., None])).swapaxes(0, 1)
         per_class = hard_row.swapaxes(1, 2) @ hard_row  # The variance from one row of each class.
-        one_row[k, :, k] = np.tensordot(np.minimum(evidence.class_rows[k], 1), per_class, 1)
+        one_row[k, :, k] = np.tensordot(np.minimum(statistics.class_rows[k], 1), per_class, 1)
         unknown[k, :, k] = np.tensordot(pseudo_rows / eta, per_class, 1)
 
         q = p @ matrix
-        covariance += (eye * q - np.outer(q, q)) / evidence.rows[k]
+        covariance += (eye * q - np.outer(q, q)) / statistics.rows[k]
         weighted.append(
             tangent.T
             @ matrix
@@ -162,16 +164,16 @@ def _linearise(
 
     def total(spread: Callable[[Moments, np.ndarray], np.ndarray]) -> np.ndarray:
         """Carry a spread of the predictions through to the errors."""
-        errors = spread(evidence.unlabeled, evidence.unlabeled.mean)[0]
-        errors /= np.outer(evidence.rows, evidence.rows)[:, None, :, None]
+        errors = spread(statistics.unlabeled, statistics.unlabeled.mean)[0]
+        errors /= np.outer(statistics.rows, statistics.rows)[:, None, :, None]
         within = spread(labeled, fitted)
-        for k, m in np.ndindex(members, members):
+        for k, m in np.ndindex(classifiers, classifiers):
             half = (within[:, k, :, m] @ effects[m]).reshape(-1, classes)
             errors[k, :, m] += effects[k].reshape(-1, classes).T @ half
         return errors
 
     observed, hard = total(Moments.spread), total(Moments.hard_spread)
-    return _Errors(gain.reshape(classes, members, classes), observed, hard, one_row, unknown)
+    return _Errors(gain.reshape(classes, classifiers, classes), observed, hard, one_row, unknown)
 
 
 def _response(

@@ -64,15 +64,15 @@ def resolve_prior(
     zeros: Any,
     average: np.ndarray,
     classes: Sequence[Name],
-    members: Sequence[Name],
+    classifiers: Sequence[Name],
 ) -> Prior:
     """Turn the arguments of `quantify` into numbers. `average` is the raw average (C,)."""
     if matrix_prior is None:
         matrix_prior = "flat" if isinstance(prior, str) and prior == "flat" else "auto"
     matrices, strengths = [], []
     for choice, cells in zip(
-        per_member("matrix_prior", matrix_prior, members),
-        per_member("zeros", zeros, members),
+        per_member("matrix_prior", matrix_prior, classifiers),
+        per_member("zeros", zeros, classifiers),
         strict=True,
     ):
         ruled_out = _zero_cells(cells, classes)
@@ -93,9 +93,11 @@ def resolve_prior(
 
 def identity_prior(prior: Prior, vague: bool) -> Prior:
     """Fix every matrix at the identity. If `vague`, the posterior mean is the plain average."""
-    members, classes = prior.matrix.shape[:2]
+    classifiers, classes = prior.matrix.shape[:2]
     prevalence = np.full((1, classes), _SMOOTHING) if vague else prior.prevalence
-    return Prior(prevalence, np.tile(np.eye(classes), (members, 1, 1)), np.zeros((members, 2)))
+    return Prior(
+        prevalence, np.tile(np.eye(classes), (classifiers, 1, 1)), np.zeros((classifiers, 2))
+    )
 
 
 def prevalence_prior(prior: Any, average: np.ndarray, classes: Sequence[Name]) -> np.ndarray:
@@ -191,16 +193,16 @@ def row_tolerance(classes: int) -> float:
     return 0.01 + 0.005 * classes
 
 
-def per_member(name: str, value: Any, members: Sequence[Name]) -> list[Any]:
+def per_member(name: str, value: Any, classifiers: Sequence[Name]) -> list[Any]:
     """Give every classifier the same value, or its own from a dict by classifier name."""
     if not isinstance(value, Mapping):
-        return [value] * len(members)
-    if set(value) != set(members):
+        return [value] * len(classifiers)
+    if set(value) != set(classifiers):
         raise InputError(
-            f"As a dict, {name} needs one entry for each classifier ({listing(members)}), but has "
-            f"{listing(value)}. To give a matrix by class names, pass a DataFrame."
+            f"As a dict, {name} needs one entry for each classifier ({listing(classifiers)}), but "
+            f"has {listing(value)}. To give a matrix by class names, pass a DataFrame."
         )
-    return [value[member] for member in members]
+    return [value[member] for member in classifiers]
 
 
 def by_class(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.ndarray:

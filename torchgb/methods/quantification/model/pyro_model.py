@@ -16,7 +16,7 @@ from torchgb.distributions import LogDirichlet
 from torchgb.infer.factor import loss_factor
 from torchgb.infer.posterior import GibbsPosterior, Params
 from torchgb.losses import CompositionalKL
-from torchgb.methods.quantification.data.statistics import Evidence
+from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.model.regression import Logits
 from torchgb.methods.quantification.model.regression_density import RegressionDensity
@@ -46,14 +46,14 @@ class _SimplexMixture(dist.MixtureSameFamily):
         return super().expand(batch_shape, self.__new__(_SimplexMixture))
 
 
-def pooled_rows(evidence: Evidence) -> dict[str, Tensor]:
+def pooled_rows(statistics: SufficientStatistics) -> dict[str, Tensor]:
     """Replace rows of equal belief by their mean, weighted by their number.
 
     That changes the summed loss by a constant only. The unlabelled rows come first.
     """
-    sums = np.concatenate([evidence.unlabeled.first, evidence.labeled.first]).swapaxes(0, 1)
+    sums = np.concatenate([statistics.unlabeled.first, statistics.labeled.first]).swapaxes(0, 1)
     counts = sums.sum(-1).mean(0)
-    rows = {"predictions": sums / counts[:, None], "beliefs": evidence.beliefs, "weights": counts}
+    rows = {"predictions": sums / counts[:, None], "beliefs": statistics.beliefs, "weights": counts}
     return {name: torch.from_numpy(value) for name, value in rows.items()}
 
 

@@ -1,4 +1,4 @@
-"""Matrices whose logits are linear in covariates (Fiksel et al., section 2.6).
+"""Matrices whose logits are linear in covariates (Fiksel et al. 2022, section 2.6).
 
 Each row of each of the K matrices (I, J) is a softmax. A table of slots says which parameter is
 each logit's coefficient, so sharing parameters or leaving them out gives the structured matrices

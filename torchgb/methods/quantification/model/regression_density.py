@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchgb.core.linalg import FLOOR
 from torchgb.losses import CompositionalKL
 from torchgb.methods.quantification.model.regression import Logits
 
@@ -34,13 +35,13 @@ class RegressionDensity:
         #: Puts the losses in the order of the model's groups.
         self.order = place(np.argsort(np.argsort(~certain, kind="stable")))
 
-    def __call__(self, white: Tensor, memo: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        theta, _, log_prior, losses = self.terms(white)
+    def __call__(self, whitened: Tensor, memo: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        theta, _, log_prior, losses = self.terms(whitened)
         return log_prior - self._eta * sum(part.sum(-1) for part in losses), theta, memo
 
-    def terms(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+    def terms(self, whitened: Tensor) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
         """Return the parameters, the log matrices at zero terms, the log prior and the losses."""
-        theta = self._centre + white @ self._factor.T
+        theta = self._centre + whitened @ self._factor.T
         effects = F.pad(theta, (0, 1))[..., self._slots]  # (..., D, K, I, J)
         effects = effects + F.pad(self._offset[None], (0, 0) * 3 + (0, len(self._slots) - 1))
         central = effects.select(-4, 0).log_softmax(-1)
@@ -60,5 +61,5 @@ class RegressionDensity:
             theta,
             central,
             log_prior,
-            [self._divergence(a, q + 1e-300).sum(-1) for a, q in pairs],
+            [self._divergence(a, q + FLOOR).sum(-1) for a, q in pairs],
         )

@@ -12,7 +12,7 @@ from torchgb.core.fit import Name, to_numpy
 from torchgb.core.names import plain, positions
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.methods.quantification.checks.waic import thinned
-from torchgb.methods.quantification.data.statistics import Evidence
+from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.data.tables import is_text
 from torchgb.methods.quantification.model.priors import (
     Shrinkage,
@@ -48,15 +48,17 @@ def matrix_classes(matrix: Any) -> list[Name] | None:
 
 
 def read_matrices(
-    matrix: Any, classes: Sequence[Name], members: Sequence[Name], notes: list[str]
+    matrix: Any, classes: Sequence[Name], classifiers: Sequence[Name], notes: list[str]
 ) -> np.ndarray:
     """Return draws (S, K, C, C). S is 1 if all the matrices are fixed."""
     if isinstance(matrix, QuantificationFit):
         matrix = _from_fit(matrix)
-    elif _axes(matrix) == 3 and len(matrix) == len(members) > 1:
-        matrix = dict(zip(members, matrix, strict=True))
-        notes.append(f"matrix was taken as one for each of {listing(members)}, and not as draws.")
-    each = [_read(part, classes, notes) for part in per_member("matrix", matrix, members)]
+    elif _axes(matrix) == 3 and len(matrix) == len(classifiers) > 1:
+        matrix = dict(zip(classifiers, matrix, strict=True))
+        notes.append(
+            f"matrix was taken as one for each of {listing(classifiers)}, and not as draws."
+        )
+    each = [_read(part, classes, notes) for part in per_member("matrix", matrix, classifiers)]
     counts = {len(draws) for draws in each} - {1}
     if len(counts) > 1:
         raise InputError(
@@ -66,7 +68,7 @@ def read_matrices(
 
 
 def fit_given(
-    evidence: Evidence,
+    statistics: SufficientStatistics,
     matrices: np.ndarray,
     prior: np.ndarray,
     eta: float | None,
@@ -81,7 +83,7 @@ def fit_given(
         used = np.broadcast_to(matrices[0], (count, *matrices.shape[1:]))
     else:
         used = matrices[rng.permutation(max(count, len(matrices)))[:count] % len(matrices)]
-    found = draw_groups(evidence.unlabeled, Matrices(used), [prior], eta, rng, monitor)
+    found = draw_groups(statistics.unlabeled, Matrices(used), [prior], eta, rng, monitor)
     return Overall(
         found.prevalence.reshape(*shape, -1),
         used.reshape(*shape, *used.shape[1:]),
@@ -113,10 +115,12 @@ def _from_fit(fit: QuantificationFit) -> Any:
     """Return an earlier fit's draws as tables, by classifier if it is an ensemble."""
     size = len(fit.classes)
     draws = fit.draws.get("misclassification", fit._tensors["mean_matrix"])
-    members = fit._labels.get("classifier", [0])
+    classifiers = fit._labels.get("classifier", [0])
     tables = {}
     for name, own in zip(
-        members, to_numpy(draws).reshape(-1, len(members), size, size).swapaxes(0, 1), strict=True
+        classifiers,
+        to_numpy(draws).reshape(-1, len(classifiers), size, size).swapaxes(0, 1),
+        strict=True,
     ):
         index = pd.MultiIndex.from_product([range(len(own)), fit.classes])
         tables[name] = pd.DataFrame(own.reshape(-1, size), index, fit.classes)

@@ -40,7 +40,10 @@ def deviations(
     """
     filled = populations.rows.any(1)
     populations, matrices = populations[filled], matrices[filled]
-    (groups, members, classes), rows = populations.first.shape, populations.rows.mean(1)[:, None]
+    (groups, classifiers, classes), rows = (
+        populations.first.shape,
+        populations.rows.mean(1)[:, None],
+    )
     share = rows / rows.sum()
     predicts = np.repeat(populations.rows > 0, classes, 1)
     residual = predicts * (populations.mean.reshape(groups, -1) - overall @ matrices)
@@ -55,8 +58,8 @@ def deviations(
     gain = (axes[:, seen] / information[seen]).T @ score
 
     # The variance of one row, within populations. One hard row is added, in case all are tiny.
-    within = populations.spread(populations.mean).sum(0).reshape(members * classes, -1)
-    noise = ((gain @ within) * gain).sum(1) + members / information[seen]
+    within = populations.spread(populations.mean).sum(0).reshape(classifiers * classes, -1)
+    noise = ((gain @ within) * gain).sum(1) + classifiers / information[seen]
     noise /= np.maximum(rows - 1, 0).sum() + 1
     return residual @ gain.T, noise / rows, share
 

@@ -30,7 +30,7 @@ _LEAST_CHAINS = 512  # Fewer cannot tell whether they have mixed.
 _THIRD = 2  # Iterations in a third of the shortest run.
 _MOST_MEMORY = 0.3  # The correlation over that lag. Over the whole run it is the cube of this.
 _LEAST_ACCEPTANCE = 0.7
-_MOST_LEAPS = 1024
+_MOST_LEAPFROG_STEPS = 1024
 _MOST_STRETCH = 4.0
 _ROUNDS = 10
 _BATCH = 32  # Populations between two reports of progress.
@@ -94,8 +94,8 @@ def draw_populations(
 
     run = SimpleNamespace(prevalence=np.zeros((draws, *start.shape)), mixed=np.zeros(count, bool))
     monitor.phase("sampling", count)
-    for step in monitor.checkpoint.loop("populations", math.ceil(count / _BATCH), run=run):
-        batch = range(step * _BATCH, count)[:_BATCH]
+    for step_size in monitor.checkpoint.loop("populations", math.ceil(count / _BATCH), run=run):
+        batch = range(step_size * _BATCH, count)[:_BATCH]
         found = monitor.ranks.map(functools.partial(draw, batch.start), len(batch))
         for g, (shares, mixed) in zip(batch, found, strict=True):
             run.prevalence[:, g], run.mixed[g] = shares, mixed
@@ -132,17 +132,17 @@ def _run(
     states = np.tile(to_positions(start)[:, None], (3, blocks, 1, LANES))
     settle(lanes, states[-1], work, 1 / widest)
     states[-1] += 0.9 * lanes.scale @ rng.standard_normal(states.shape[1:])
-    step, duration, third = 1.05 / classes**0.25, 1.3 * slowest, _THIRD
+    step_size, duration, third = 1.05 / classes**0.25, 1.3 * slowest, _THIRD
     for _ in range(_ROUNDS):
-        leaps = min(duration / step, _MOST_LEAPS)
-        acceptance = advance(lanes, states, work, rng, step, leaps, third)
+        leapfrog_steps = min(duration / step_size, _MOST_LEAPFROG_STEPS)
+        acceptance = advance(lanes, states, work, rng, step_size, leapfrog_steps, third)
         mixed = acceptance > _LEAST_ACCEPTANCE and _memory(*states) < _MOST_MEMORY
         if mixed:
             break
         if acceptance > _LEAST_ACCEPTANCE:
             duration, third = 1.4 * duration, round(1.4 * third)
         else:
-            step *= 0.7
+            step_size *= 0.7
     log_g = to_log_amounts(states[-1])
     g = np.exp(log_g - log_g.max(1, keepdims=True))
     return (g / g.sum(1, keepdims=True)).swapaxes(1, 2).reshape(-1, classes), mixed

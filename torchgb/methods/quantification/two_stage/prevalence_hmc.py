@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgb.core.linalg import FLOOR
 from torchgb.infer.mcmc.hmc import JITTER
 from torchgb.kernels.simd import compiled, exp, inner, log
 from torchgb.kernels.vectors import load, store
-from torchgb.methods.quantification.joint.coordinates import FLOOR
 
 LANES = 64
 _RUN = 32  # Lanes whose sums fit in the registers.
@@ -45,7 +45,7 @@ class Work(NamedTuple):
     g: np.ndarray
     slope: np.ndarray  # d log g / dy
     bend: np.ndarray  # -d log slope / dy
-    force: np.ndarray
+    gradient: np.ndarray
     momentum: np.ndarray
     alpha: np.ndarray  # Of the chosen component.
     fitted: np.ndarray  # (J, LANES), as is the next
@@ -78,7 +78,7 @@ def to_log_amounts(y: np.ndarray) -> np.ndarray:
 @compiled
 def settle(lanes: Lanes, positions: np.ndarray, work: Work, tolerance: float) -> None:
     """Move each chain near its mode under the first component, by momentum with restarts."""
-    y, force, momentum, power = work.y, work.force, work.momentum, work.gain
+    y, gradient, momentum, power = work.y, work.gradient, work.momentum, work.gain
     for b in range(len(positions)):
         for i in range(len(y)):
             for c in range(LANES):
@@ -86,19 +86,19 @@ def settle(lanes: Lanes, positions: np.ndarray, work: Work, tolerance: float) ->
                 work.alpha[i, c], work.excess[c] = lanes.prior[b, 0, i, c], lanes.excess[0]
         for _ in range(_MOST_SETTLING):
             _place(lanes.matrices[b], work)
-            _pull(lanes.matrices[b], lanes.sums, work)
+            _fill_gradient(lanes.matrices[b], lanes.sums, work)
             unsettled = 0
             for c in range(LANES):
                 power[c] = 0.0
             for i in range(len(y)):
                 for c in range(LANES):
-                    power[c] += force[i, c] * momentum[i, c]
-                    unsettled += abs(force[i, c]) > tolerance
+                    power[c] += gradient[i, c] * momentum[i, c]
+                    unsettled += abs(gradient[i, c]) > tolerance
             if not unsettled:
                 break
             for i in range(len(y)):
                 for c in range(LANES):
-                    speed = (momentum[i, c] if power[c] > 0 else 0.0) + 0.6 * force[i, c]
+                    speed = (momentum[i, c] if power[c] > 0 else 0.0) + 0.6 * gradient[i, c]
                     limit = 1 + abs(y[i, c]) / 2
                     momentum[i, c] = min(max(speed, -limit), limit)
                     y[i, c] += momentum[i, c]
@@ -113,8 +113,8 @@ def advance(
     states: np.ndarray,
     work: Work,
     rng: np.random.Generator,
-    step: float,
-    leaps: float,
+    step_size: float,
+    leapfrog_steps: float,
     thin: int,
 ) -> float:
     """Go on from the last of `states` (kept, B, C, LANES), and refill them all.
@@ -122,7 +122,7 @@ def advance(
     Returns:
         The share of trajectories that were accepted.
     """
-    y, force, momentum, gain = work.y, work.force, work.momentum, work.gain
+    y, gradient, momentum, gain = work.y, work.gradient, work.momentum, work.gain
     logs, tried, accepted, iterations = work.logs, work.tried, 0, len(states) * thin
     for b in range(states.shape[1]):
         matrices = lanes.matrices[b]
@@ -137,17 +137,17 @@ def advance(
             if not iteration:
                 _take_logs(lanes.sums, work, logs)
             _choose_component(lanes, b, rng, work)
-            _add_height(work, logs, -1.0)
-            _pull(matrices, lanes.sums, work)
-            stride = step * (1 + JITTER * (2 * rng.random() - 1))
-            for leap in range(1 + int(leaps * (1 + JITTER * (2 * rng.random() - 1)))):
-                _push(lanes.scale, force, stride if leap else stride / 2, momentum)
-                _push(lanes.scale, momentum, stride, y)
+            _add_log_density(work, logs, -1.0)
+            _fill_gradient(matrices, lanes.sums, work)
+            jittered = step_size * (1 + JITTER * (2 * rng.random() - 1))
+            for count in range(1 + int(leapfrog_steps * (1 + JITTER * (2 * rng.random() - 1)))):
+                _add_scaled(lanes.scale, gradient, jittered if count else jittered / 2, momentum)
+                _add_scaled(lanes.scale, momentum, jittered, y)
                 _place(matrices, work)
-                _pull(matrices, lanes.sums, work)
-            _push(lanes.scale, force, stride / 2, momentum)
+                _fill_gradient(matrices, lanes.sums, work)
+            _add_scaled(lanes.scale, gradient, jittered / 2, momentum)
             _take_logs(lanes.sums, work, tried)
-            _add_height(work, tried, 1.0)
+            _add_log_density(work, tried, 1.0)
             _accept(gain, y, before, after)
             _accept(gain, tried, logs, logs)
             for c in range(LANES):
@@ -167,13 +167,13 @@ def _accept(gain: np.ndarray, new: np.ndarray, old: np.ndarray, out: np.ndarray)
 
 
 @inner
-def _push(scale: np.ndarray, rate: np.ndarray, stride: float, state: np.ndarray) -> None:
+def _add_scaled(scale: np.ndarray, rate: np.ndarray, jittered: float, state: np.ndarray) -> None:
     """Add `stride * scale @ rate` to `state`."""
     for c in range(0, LANES, _RUN):
         for i in range(len(state)):
             found = load(state, (i, c), _RUN)
             for m in range(len(state)):
-                found += load(rate, (m, c), _RUN) * (stride * scale[i, m])
+                found += load(rate, (m, c), _RUN) * (jittered * scale[i, m])
             store(state, (i, c), found)
 
 
@@ -204,9 +204,9 @@ def _place(matrices: np.ndarray, work: Work) -> None:
 
 
 @inner
-def _pull(matrices: np.ndarray, sums: np.ndarray, work: Work) -> None:
+def _fill_gradient(matrices: np.ndarray, sums: np.ndarray, work: Work) -> None:
     """Compute the gradient in y, with that of the Jacobian."""
-    y, g, force, ratio, shared = work.y, work.g, work.force, work.ratio, work.score
+    y, g, gradient, ratio, shared = work.y, work.g, work.gradient, work.ratio, work.score
     for j in range(len(sums)):
         for c in range(LANES):
             ratio[j, c] = sums[j] / work.fitted[j, c]
@@ -219,7 +219,7 @@ def _pull(matrices: np.ndarray, sums: np.ndarray, work: Work) -> None:
                 found += load(matrices, (i, j, c), _RUN) * load(ratio, (j, c), _RUN)
             in_log = found * load(g, (i, c), _RUN) + load(work.alpha, (i, c), _RUN)
             found = in_log * load(work.slope, (i, c), _RUN) - load(work.bend, (i, c), _RUN)
-            store(force, (i, c), found)
+            store(gradient, (i, c), found)
 
 
 @inner
@@ -246,26 +246,26 @@ def _choose_component(lanes: Lanes, b: int, rng: np.random.Generator, work: Work
 @inner
 def _take_logs(sums: np.ndarray, work: Work, logs: np.ndarray) -> None:
     """Compute log g, the log of its total, and the log density without the prior."""
-    y, log_total, height = work.y, logs[-2], logs[-1]
+    y, log_total, log_density = work.y, logs[-2], logs[-1]
     for c in range(LANES):
-        log_total[c], height[c] = log(work.total[c]), -work.total[c]
+        log_total[c], log_density[c] = log(work.total[c]), -work.total[c]
     for i in range(len(y)):
         for c in range(LANES):
             log_bend = log(work.bend[i, c])
             tail = (y[i, c] - 1) * (3 - y[i, c])
             logs[i, c] = (-2 * log_bend if y[i, c] >= 1 else tail) - math.log(4)
-            height[c] += log_bend if y[i, c] >= 1 else -log_bend  # That of the slope.
+            log_density[c] += log_bend if y[i, c] >= 1 else -log_bend  # That of the slope.
     for j in range(len(sums)):
         for c in range(LANES):
-            height[c] += sums[j] * log(work.fitted[j, c])
+            log_density[c] += sums[j] * log(work.fitted[j, c])
 
 
 @inner
-def _add_height(work: Work, logs: np.ndarray, sign: float) -> None:
+def _add_log_density(work: Work, logs: np.ndarray, sign: float) -> None:
     """Add `sign` times the log density, with momentum and the chosen prior, to `work.gain`."""
-    gain, log_total, height = work.gain, logs[-2], logs[-1]
+    gain, log_total, log_density = work.gain, logs[-2], logs[-1]
     for c in range(LANES):
-        gain[c] += sign * (height[c] + work.excess[c] * log_total[c])
+        gain[c] += sign * (log_density[c] + work.excess[c] * log_total[c])
     for i in range(len(work.y)):
         for c in range(LANES):
             gain[c] += sign * (work.alpha[i, c] * logs[i, c] - work.momentum[i, c] ** 2 / 2)

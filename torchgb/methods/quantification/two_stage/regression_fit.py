@@ -15,7 +15,7 @@ from torchgb.infer.mcmc.hmc import Tuned, tune
 from torchgb.infer.mcmc.native.hmc import NativeChains, compile_density
 from torchgb.infer.mcmc.run import Run, run_chains
 from torchgb.methods.quantification.data.moments import Moments
-from torchgb.methods.quantification.model import regression as logits
+from torchgb.methods.quantification.model import regression
 from torchgb.methods.quantification.model.eta import compromise
 from torchgb.methods.quantification.model.regression import Logits
 from torchgb.methods.quantification.model.regression_density import RegressionDensity
@@ -77,26 +77,26 @@ def _matching_eta(model: Logits, moments: Moments, quantity: Quantity, spare: in
         return (ends[0] - ends[1]) / _NUDGE / 2
 
     # A row moves a quantity by its score along that quantity's column of the posterior covariance.
-    white = slopes(quantity, model.factor.T).T
-    lengths = np.linalg.norm(white, axis=1)
+    whitened = slopes(quantity, model.factor.T).T
+    lengths = np.linalg.norm(whitened, axis=1)
     moving = lengths > 1e-6 * lengths.max()
-    directions = white[moving] / lengths[moving, None] @ model.factor.T
+    directions = whitened[moving] / lengths[moving, None] @ model.factor.T
 
     # Fitting hides a share of the spread between rows, and none of that within them.
-    terms, members, classes, _ = model.slots.shape
+    terms, classifiers, classes, _ = model.slots.shape
     rows, fitted_rows = float(moments.rows.sum(0).mean()), classes * terms - spare
     lost, extra = fitted_rows / max(rows - fitted_rows, rows / 4), spare / rows
-    mean = functools.partial(logits.fitted, model)
+    mean = functools.partial(regression.fitted, model)
     centre = mean(model.centre[None])[0]
     spread, hard = moments.spread(centre), moments.hard_spread(centre)
-    assumed = (1 + extra) * hard + lost * spread * np.eye(members)[:, None, :, None]
-    actual = (1 + lost) * spread + members * extra * hard
+    assumed = (1 + extra) * hard + lost * spread * np.eye(classifiers)[:, None, :, None]
+    actual = (1 + lost) * spread + classifiers * extra * hard
 
     variances = np.zeros((2, max(len(directions), 1)))
     for at, direction in enumerate(directions):
         score = slopes(mean, direction[None])[0] / (centre + 1e-100)
         variances[:, at] = [np.einsum("gkj,gkjlm,glm", score, v, score) for v in (assumed, actual)]
-    return float(compromise(variances[0], variances[1], members))
+    return float(compromise(variances[0], variances[1], classifiers))
 
 
 def sample(

@@ -9,14 +9,14 @@ import numpy as np
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.methods.quantification.checks.waic import thinned, waic
 from torchgb.methods.quantification.data.moments import ratio
-from torchgb.methods.quantification.data.statistics import Data, Evidence
-from torchgb.methods.quantification.model import regression as logits
+from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
+from torchgb.methods.quantification.model import regression
 from torchgb.methods.quantification.model.dispersion import conditional_eta, gains, side_by_side
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.model.regression import Logits
 from torchgb.methods.quantification.options import Options, Settings
 from torchgb.methods.quantification.overall import Overall
-from torchgb.methods.quantification.two_stage import regression_fit as logit_fitting
+from torchgb.methods.quantification.two_stage import regression_fit
 from torchgb.methods.quantification.two_stage.populations import draw_groups
 from torchgb.methods.quantification.two_stage.prevalence import UNMIXED, Matrices
 from torchgb.methods.quantification.two_stage.strata import most_strata, stratify
@@ -27,7 +27,7 @@ _MOST_PATTERNS = 128
 
 def fit_structured(
     data: Data,
-    evidence: Evidence,
+    statistics: SufficientStatistics,
     prior: Prior,
     options: Options,
     settings: Settings,
@@ -35,14 +35,14 @@ def fit_structured(
     monitor: Monitor,
 ) -> Overall:
     """Sample the matrices, and then the prevalence among all unlabelled rows."""
-    model, moments = logits.make_logits(
+    model, moments = regression.make_logits(
         data.labeled, prior.matrix, options.structure, options.covariate_scale
     )
-    model, rows = logit_fitting.at_mode(model, 1.0), data.cells.rows.mean(1)
-    features = logits.matrices_at(model, model.centre[None], data.covariates)
+    model, rows = regression_fit.at_mode(model, 1.0), data.cells.rows.mean(1)
+    features = regression.matrices_at(model, model.centre[None], data.covariates)
     central = side_by_side(features @ rows / rows.sum())
-    (rough,), (gain,) = gains(evidence.unlabeled, central)
-    spread = evidence.unlabeled.spread(evidence.unlabeled.mean).reshape(gain.shape[1], -1)
+    (rough,), (gain,) = gains(statistics.unlabeled, central)
+    spread = statistics.unlabeled.spread(statistics.unlabeled.mean).reshape(gain.shape[1], -1)
     most = most_strata(np.abs(np.einsum("ij,jl,il->i", gain, spread, gain)).max() ** 0.5)
     stratum = stratify(features.reshape(-1, len(rows)).T, rows, most)
     strata = [stratum == s for s in range(stratum.max() + 1)]
@@ -51,14 +51,16 @@ def fit_structured(
 
     def effect(theta: np.ndarray) -> np.ndarray:
         """Map parameters (S, size) to about how far they move the prevalence (S, C)."""
-        moved = central - side_by_side(logits.mean_matrices(model, theta, typical, sizes))
-        return rough @ moved @ (gain * np.repeat(evidence.rows, len(rough))).T
+        moved = central - side_by_side(regression.mean_matrices(model, theta, typical, sizes))
+        return rough @ moved @ (gain * np.repeat(statistics.rows, len(rough))).T
 
     if options.rate is None:
-        model = logit_fitting.calibrate(model, moments, effect, spare=len(data.classes))
+        model = regression_fit.calibrate(model, moments, effect, spare=len(data.classes))
     else:
-        model = logit_fitting.at_mode(model, options.rate)
-    run = logit_fitting.sample(model, effect, "matrix_effect", data.classes, settings, rng, monitor)
+        model = regression_fit.at_mode(model, options.rate)
+    run = regression_fit.sample(
+        model, effect, "matrix_effect", data.classes, settings, rng, monitor
+    )
     theta = run.values[..., len(data.classes) :]
     flat = theta.reshape(-1, theta.shape[-1])
 
@@ -93,10 +95,10 @@ def fit_structured(
         (shares @ groups.prevalence).reshape(*theta.shape[:2], -1),
         among(stratum >= 0).reshape(*theta.shape[:2], *prior.matrix.shape),
         model.eta,
-        float(conditional_eta(evidence.unlabeled, central)[0]),
+        float(conditional_eta(statistics.unlabeled, central)[0]),
         run.info | {"prevalence_eta": groups.eta.tolist()},
-        run.complaint or (None if groups.mixed.all() else UNMIXED.format("")),
-        waic=(waic(moments, lambda at: logits.fitted(model, few, at), model.eta), groups.waic),
+        run.convergence_warning or (None if groups.mixed.all() else UNMIXED.format("")),
+        waic=(waic(moments, lambda at: regression.fitted(model, few, at), model.eta), groups.waic),
     )
     result.reference = thinned(result.matrices)
     result.arrays = {f"logits_{name}": np.asarray(a) for name, a in model._asdict().items()}
@@ -116,11 +118,11 @@ def _mean_matrices(
     that it is exact at the posterior's mode.
     """
     if len(terms) <= _MOST_PATTERNS:
-        return logits.mean_matrices(model, theta, terms, rows)
+        return regression.mean_matrices(model, theta, terms, rows)
     cluster = stratify(terms, rows, _MOST_PATTERNS)
     sizes, centres = np.bincount(cluster, rows), _centres(cluster, terms, rows)
-    rough = logits.mean_matrices(model, np.vstack([model.centre, theta]), centres, sizes)
-    exact = logits.mean_matrices(model, model.centre[None], terms, rows)
+    rough = regression.mean_matrices(model, np.vstack([model.centre, theta]), centres, sizes)
+    exact = regression.mean_matrices(model, model.centre[None], terms, rows)
     matrices = rough[1:] * ratio(exact, rough[:1])
     return matrices / matrices.sum(-1, keepdims=True)
 
@@ -134,7 +136,7 @@ def _centres(group: np.ndarray, terms: np.ndarray, rows: np.ndarray) -> np.ndarr
 
 def _slopes(model: Logits, theta: np.ndarray, data: Data) -> np.ndarray:
     """Return log odds against the correct prediction, per unit: (chains, draws, K, terms, C, C)."""
-    slopes = logits.coefficients(model, theta.reshape(-1, theta.shape[-1]))[:, 1:]
+    slopes = regression.coefficients(model, theta.reshape(-1, theta.shape[-1]))[:, 1:]
     slopes = slopes / np.reshape([term.scale for term in data.terms], (-1, 1, 1, 1))
     slopes = np.where(model.prior > 0, slopes - np.einsum("...ii->...i", slopes)[..., None], 0)
     return slopes.reshape(*theta.shape[:2], *slopes.shape[1:]).swapaxes(2, 3)
