@@ -110,7 +110,8 @@ def test_memory_does_not_grow_with_the_chunks():
         runs.quantify(pd.concat([runs.PREDICTIONS] * 50).copy() for _ in range(count))
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    runs.quantify()
+    for count in (3, 20):  # The first fit of each size may compile its density.
+        peak(count)
     assert peak(20)[0] < 1.5 * peak(3)[0]
 
 

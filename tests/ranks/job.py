@@ -167,7 +167,9 @@ def other_chains():
         split(name)
     for name in ("nuts", "gibbs", "svi", "msng", "stages", "torch"):
         split(name, 1e-4)
-    own, expected = shards(90)[0], runs.regression(seed=0, eta="coverage", replicates=40)
+    # Shards run torch's samplers, on the compiled density.
+    own = shards(90)[0]
+    expected = runs.regression(seed=0, eta="coverage", replicates=40, backend="torch")
     found = runs.regression((runs.X[own], runs.Y[own]), eta="coverage", replicates=40, **SHARDED)
     assert_same(found, expected, 1e-4)
 

@@ -64,7 +64,10 @@ def laplace(
             moved = torch.linalg.solve(near.factor, (near.mode - start[best]).double()).norm()
             if top.reached[best] and (near.smooth or moved < 0.3):
                 return near
+        stalled = near.smooth and near.mode.equal(start[best]) and gradient.norm() < 1
         start, factor = near.mode.unsqueeze(0), near.factor
+        if stalled:  # The gain is below the log density's rounding, which Newton's step ignores.
+            start = start + (gradient @ factor.T).to(start)
     raise _no_mode(target)
 
 

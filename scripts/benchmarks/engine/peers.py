@@ -1,4 +1,4 @@
-"""The models of `posteriors` in NumPyro, and in PyMC for nutpie. `engine` runs this file.
+"""The models of `posteriors` in NumPyro, and in PyMC for nutpie. `against_peers` runs it.
 
 Each peer gets one chain per core, which spends the least on warm-up, and float64. Recursions are
 written as scans, since neither peer could compile the unrolled loop in good time.

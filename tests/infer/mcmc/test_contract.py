@@ -80,7 +80,7 @@ def test_native_nuts_and_metropolis_sample_it():
     assert_moments(walked[2], MEAN, SD)
 
 
-@pytest.mark.parametrize("sloped", [False, True])
+@pytest.mark.parametrize("has_gradient", [False, True])
 def test_short_chains_end_in_it(has_gradient):
     def whitened(x):
         value, gradient = density(START[0] + x * SCALE)

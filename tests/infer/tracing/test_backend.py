@@ -219,6 +219,14 @@ def test_float32_rounding_is_no_mismatch():
     assert torchgb.infer.fit(model, seed=0).info["backend"] == "compiled"
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_cancelling_gradient_at_a_mode_with_kinks_is_no_mismatch(seed):
+    x = torch.randn(2000, 7, generator=torch.Generator().manual_seed(seed)).tanh() + 1
+    prior = {"b": dist.Normal(0.0, 1.0).expand([6])}
+    median = torchgb.GibbsPosterior(lambda p, x: (x[:, 0] - x[:, 1:] @ p["b"]).abs(), prior)
+    assert median.fit(x, method="laplace", eta="calibrate", seed=0).info["backend"] == "compiled"
+
+
 @QUIET
 def test_a_checkpoint_from_before_the_compiler_resumes_in_torch(tmp_path):
     shutil.copy(Path(__file__).parents[2] / "stored" / "checkpoints" / "nuts", tmp_path / "run")

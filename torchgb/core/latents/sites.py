@@ -40,7 +40,6 @@ class Site:
     # Discrete sites: every value (K,) that an element can take, or (K, K) if one-hot.
     choices: Tensor | None = None
     enumerated: bool = False  # Whether the model marks it for Pyro to sum out.
-    prior: Any = None  # Its distribution in the traced run.
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -237,7 +236,7 @@ class Start(Messenger):
             site = Site(name, transform(centre), prior.event_dim, plates, transform, spread)
         if name in self.init:
             site.value = _given(name, self.init[name], site.value, prior.support)
-        self.sites[name], site.prior, msg["value"] = site, prior, site.value
+        self.sites[name], msg["value"] = site, site.value
 
 
 def _transform(name: str, prior: Any) -> Transform:

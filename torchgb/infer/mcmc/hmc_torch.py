@@ -34,16 +34,17 @@ class Hamiltonian:
     step_size: Tensor  # (chains,)
     leapfrog_steps: int
     factor: Tensor  # As in `leapfrog`.
-    jitter: tuple[float, float] = (
-        1 - JITTER,
-        1 + JITTER,
-    )  # The range of a factor on the step size.
+    jitter: float = JITTER  # Each step size is multiplied by 1 +- up to this.
     generator: torch.Generator | None = None
 
     def step(self, density: Density, state: State) -> tuple[State, Info]:
         first = torch.empty_like(state.position).normal_(generator=self.generator)
-        jitter = torch.empty_like(self.step_size).uniform_(*self.jitter, generator=self.generator)
-        new, momentum, step_size = state, first, (self.step_size * jitter).unsqueeze(-1)
+        new, momentum, step_size = state, first, self.step_size.unsqueeze(-1)
+        if self.jitter:
+            bounds = 1 - self.jitter, 1 + self.jitter
+            step_size = step_size * torch.empty_like(step_size).uniform_(
+                *bounds, generator=self.generator
+            )
         for _ in range(self.leapfrog_steps):
             new, momentum = leapfrog(density, new, momentum, step_size, self.factor)
         after = momentum.square().sum(-1) / 2 - new.log_density

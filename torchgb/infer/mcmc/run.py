@@ -154,19 +154,20 @@ def _convergence_warning(
     names: Sequence[Name], ess: np.ndarray, r_hat: np.ndarray, divergent: float
 ) -> str | None:
     failing = [name for name, ok in zip(names, meets_standard(ess, r_hat), strict=True) if not ok]
+    said = []
     if failing:
-        return (
+        said.append(
             f"The chains have not converged for {listing(failing)}: R-hat reaches "
             f"{r_hat.max():.3f} (at most {MAX_R_HAT} is needed) and the effective sample size "
             f"falls to {ess.min():.0f} (at least {MIN_ESS}). Raise draws and warmup."
         )
     if divergent:
-        return (
+        said.append(
             f"{divergent:.1%} of the sampler's steps diverged or met a NaN density, so it may have "
             "missed part of the posterior. Write a hierarchy in non-centred form, use a less "
             "extreme prior, or constrain the parameters to where the loss is finite."
         )
-    return None
+    return " ".join(said) or None
 
 
 def _log_draws(

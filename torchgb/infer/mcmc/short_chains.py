@@ -58,9 +58,8 @@ class ShortChains:
                 leapfrog_steps = (
                     min(math.ceil(1.3 / slow), _MOST_LEAPFROG_STEPS) if self._has_gradient else 1
                 )
-            transition = Hamiltonian(
-                self._log_step[:, 0].exp(), leapfrog_steps, unit, jitter=(0.6, 1.2)
-            )
+            jitter = 0.6 + 0.6 * torch.rand_like(self._log_step[:, 0])
+            transition = Hamiltonian(jitter * self._log_step[:, 0].exp(), leapfrog_steps, unit, 0.0)
             state, (chance, _) = transition.step(current, state)
             self.position = state.position
             if count <= half:

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchgb.infer.recording import Tensors
 
-_NUDGES = 5
+_NUDGES = 3
 
 
 def agrees(
-    both: Callable[[Tensor], tuple[Tensors, Tensors]], position: Tensor, closely: bool
+    both: Callable[[Tensor], tuple[Tensors, Tensors]], position: Tensor, closely: bool, steep: float
 ) -> bool:
     """Compare log densities and gradients.
 
@@ -23,6 +23,7 @@ def agrees(
         both: Maps a position to the compiled value and gradient, and to the model's own.
         position: Where to compare, in the model's type.
         closely: Whether the position is in the posterior's bulk. Far from there, float32 saturates.
+        steep: The gradient's size away from the mode. At the mode, terms of that size cancel.
     """
     single = position.dtype != torch.float64
     found, expected = map(_flat, both(position))
@@ -32,6 +33,7 @@ def agrees(
     share = (1e-5 if closely else 2e-2) if single else 1e-8
     slope = expected.where(usable, 0)[1:].abs().max()
     allowed = torch.full_like(expected, float(1e-6 + share**0.75 * slope))
+    allowed += 100 * torch.finfo(position.dtype).eps * steep
     allowed[0] = (1e-3 if single else 1e-6) + share * expected[0].abs()
     gap = (found - expected).abs()
     if (gap <= allowed)[usable].all():
@@ -40,7 +42,8 @@ def agrees(
         return False
     reach = 50 * torch.finfo(position.dtype).eps * (position.abs() + 0.1)
     turns = torch.arange(_NUDGES * len(position), device=position.device).view(_NUDGES, -1)
-    nearby = [_flat(both(position + nudge)[1]) for nudge in reach * turns.to(position).cos()]
+    nudges = reach * turns.to(position).cos()  # Both ways, so as to cross any kink.
+    nearby = [_flat(both(position + nudge)[1]) for nudge in torch.cat([nudges, -nudges])]
     low, high = torch.stack([expected, *nearby]).aminmax(dim=0)
     return bool((gap <= allowed + 10 * (high - low).nan_to_num(math.inf))[usable].all())
 

@@ -70,6 +70,7 @@ class Compiled:
         self._recordings: dict[Any, Any] = {}
         self._programs: dict[Any, Program] = {}
         self._calls, self._due, self._seeds = 0, 4, itertools.count()
+        self._steep = 0.0  # The largest entry of the gradient where it was recorded.
         self._latest: list[Tensors] = []  # Inputs from the last call.
         self._strays: list[Tensors] = []  # Inputs at which the function takes another branch.
 
@@ -85,7 +86,7 @@ class Compiled:
             return tuple(found)
 
         value, *slope = self._sharers.split(evaluate, *inputs)
-        self._used(inputs, [self._ranks.first(int(value.nan_to_num(-math.inf).argmax()))])
+        self._used(inputs, [int(value.nan_to_num(-math.inf).argmax())])
         return value, *(part.to(inputs[0].dtype) for part in slope)
 
     def cost(self, *inputs: Tensor) -> int:
@@ -181,6 +182,7 @@ class Compiled:
         try:
             with torch.random.fork_rng([]):
                 recording = self._record(points)
+            self._steep = float(recording.results[1].nan_to_num(0, 0, 0).abs().max())
             self._recordings[key] = [*recording.outputs, recording.strayed]
             graph = Graph(len(inputs), self._recordings[key])
             products, others = graph.cost
@@ -232,7 +234,7 @@ class Compiled:
                 raise Unsupported(_BRANCHES)
             return expected if strayed[0] else tuple(map(torch.from_numpy, found)), expected
 
-        if not agrees(both, inputs[0].to(self._probes.dtype), closely):
+        if not agrees(both, inputs[0].to(self._probes.dtype), closely, self._steep):
             raise Mismatch(
                 "its compiled density differs from the model's own, as it does if the model has "
                 "hidden state or computes outside torch"

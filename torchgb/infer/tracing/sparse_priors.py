@@ -16,6 +16,8 @@ from torch.distributions import Transform, constraints
 from torch.nn.functional import logsigmoid, pad
 
 from torchgb.core.latents.sites import ModelStructure
+from torchgb.core.random import seeded
+from torchgb.infer.tracing.replay import replay
 
 _SPARSE = 0.5  # Concentrations below this.
 _KNEE = 3.0  # Within this of zero, the coordinates are nearly the usual logs or logits.
@@ -23,9 +25,10 @@ _KNEE = 3.0  # Within this of zero, the coordinates are nearly the usual logs or
 
 def in_logs(model: ModelStructure) -> ModelStructure:
     """Return the model with its sparse sites in these coordinates."""
-    sites = dict(model.sites)
+    with seeded(0, model.device), torch.no_grad():
+        sites, nodes = dict(model.sites), replay(model, model.values)
     for name, site in model.sites.items():
-        prior = _bare(site.prior)
+        prior = _bare(nodes[name]["fn"])
         if (found := _concentrations(prior)) is not None and (found < _SPARSE).any():
             kind = next(kind for family, kind in _KINDS.items() if isinstance(prior, family))
             sites[name] = replace(site, transform=kind())
