@@ -48,12 +48,15 @@ def run(
     size, width, iterations = len(position), slots.shape[1], len(kept) * thin
     # The chain, its proposal and the way back each have a position, momentum, gradient and values.
     points = np.empty((3, 4, width))
-    here, there = 0, 1
+    # Given plain numbers, Numba would compile `_trajectory` once for each.
+    here, there, back = np.int64(0), np.int64(1), np.int64(2)
     for d in range(size):
         points[here, 0, d], points[here, 1, d], points[here, 2, d] = position[d], 0.0, 0.0
     for d in range(len(memo)):
         slots[_MEMO, d] = memo[d]
-    current = _trajectory(table, slots, len(memo), points, here, here, 0.0, scale, 0.0, 1, 0.0)[0]
+    current = _trajectory(
+        table, slots, len(memo), points, here, here, 0.0, scale, 0.0, np.int64(1), 0.0
+    )[0]
     accepted, divergences, log_steps = 0.0, 0, 0.0
 
     for iteration in range(iterations):
@@ -73,7 +76,7 @@ def run(
         for coarser in range(0 if divergent else level):
             h, n = -jittered / (1 << coarser), count << coarser
             _, error = _trajectory(
-                table, slots, len(memo), points, there, 2, proposed, scale, h, n, _ROUGH
+                table, slots, len(memo), points, there, back, proposed, scale, h, n, _ROUGH
             )
             if error < math.inf:
                 acceptance = 0.0
