@@ -198,3 +198,11 @@ assert random.getstate() == state
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_rounds_limits_a_variational_fit_and_no_other():
+    w = np.random.default_rng(0).normal(size=(30, 2, 1))
+    with pytest.raises(torchgb.InputError, match="rounds is for method='svi'"):
+        torchgb.deconvolve(w, rounds=3)
+    with pytest.raises(torchgb.InputError, match="rounds must be"):
+        torchgb.deconvolve(w, method="svi", rounds=0)

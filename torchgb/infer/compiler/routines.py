@@ -123,24 +123,26 @@ def _substitute(matrix: np.ndarray, given: np.ndarray, solved: np.ndarray, upper
             row[at] *= scale
 
 
+@inner
+def _solve(
+    a: Pointer, b: Pointer, out: Pointer, batch: int, size: int, width: int, upper: bool
+) -> None:
+    given, found = numba.carray(b, (batch, size, width)), numba.carray(out, (batch, size, width))
+    matrices = numba.carray(a, (batch, size, size))
+    for member in range(batch):
+        _substitute(matrices[member], given[member], found[member], upper)
+
+
 @_routine
 def solve_lower(a: Pointer, b: Pointer, out: Pointer, batch: int, size: int, width: int) -> None:
     """Solve `a out = b` for a lower triangular `a`, and `b` of `width` columns."""
-    given, found = numba.carray(b, (batch, size, width)), numba.carray(out, (batch, size, width))
-    for member in range(batch):
-        _substitute(
-            numba.carray(a, (batch, size, size))[member], given[member], found[member], False
-        )
+    _solve(a, b, out, batch, size, width, np.bool_(False))
 
 
 @_routine
 def solve_upper(a: Pointer, b: Pointer, out: Pointer, batch: int, size: int, width: int) -> None:
     """The same for an upper triangular `a`."""
-    given, found = numba.carray(b, (batch, size, width)), numba.carray(out, (batch, size, width))
-    for member in range(batch):
-        _substitute(
-            numba.carray(a, (batch, size, size))[member], given[member], found[member], True
-        )
+    _solve(a, b, out, batch, size, width, np.bool_(True))
 
 
 @_routine

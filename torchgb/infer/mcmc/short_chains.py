@@ -19,7 +19,7 @@ _MOST_LEAPFROG_STEPS = 32
 class ShortChains:
     """Hamiltonian moves, or a random walk where there is no gradient.
 
-    In the first half of a run each chain tunes its own step. In the second the steps are fixed.
+    In the first half of a run each chain tunes its own step size. In the second it is fixed.
     A chain that forgets quickly ends as near to its state at half time as to a recent one. Runs
     double in length until about half the chains do, in every coordinate.
     """
@@ -63,11 +63,8 @@ class ShortChains:
             state, (chance, _) = transition.step(current, state)
             self.position = state.position
             if count <= half:
-                change = (
-                    chance
-                    - (TARGET_ACCEPTANCE if self._has_gradient else 0.35)
-                    + 0.2 * (chance > 0.995)
-                )
+                target = TARGET_ACCEPTANCE if self._has_gradient else 0.35
+                change = chance - target + 0.2 * (chance > 0.995)
                 change = change.where(state.log_density.isfinite(), 0.2)  # Outside, look farther.
                 self._log_step += (change / (1 + count / 4) ** 0.5).unsqueeze(1).to(self._log_step)
             else:
@@ -83,8 +80,7 @@ class ShortChains:
 
         def completed(position: Tensor) -> tuple[Tensor, Tensor]:
             value, *gradient = density(position)
-            return value, gradient[0].nan_to_num(0) if self._has_gradient else torch.zeros_like(
-                position
-            )
+            slope = gradient[0].nan_to_num(0) if self._has_gradient else torch.zeros_like(position)
+            return value, slope
 
         return completed

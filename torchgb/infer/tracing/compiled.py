@@ -74,9 +74,9 @@ class Compiled:
         self._latest: list[Tensors] = []  # Inputs from the last call.
         self._strays: list[Tensors] = []  # Inputs at which the function takes another branch.
 
-    def __call__(self, *inputs: Tensor, gradient: bool = True) -> Tensors:
+    def __call__(self, *inputs: Tensor) -> Tensors:
         """Return log densities (batch,) in float64, and their gradients."""
-        program = self._program(inputs, gradient)
+        program = self._program(inputs, True)
 
         def evaluate(*own: Tensor) -> Tensors:
             *found, strayed = map(torch.from_numpy, program(*_arrays(own)))
@@ -85,9 +85,9 @@ class Compiled:
                 found[0][strayed > 0] = math.nan
             return tuple(found)
 
-        value, *slope = self._sharers.split(evaluate, *inputs)
+        value, gradient = self._sharers.split(evaluate, *inputs)
         self._used(inputs, [int(value.nan_to_num(-math.inf).argmax())])
-        return value, *(part.to(inputs[0].dtype) for part in slope)
+        return value, gradient.to(inputs[0].dtype)
 
     def cost(self, *inputs: Tensor) -> int:
         """Return about how many operations a gradient takes."""
@@ -130,9 +130,8 @@ class Compiled:
             parts = threads * min(1 + int(work / WORK_PER_CALL), count // threads)
 
             def share(first: int, thread: int) -> None:
-                rows = slice(
-                    count * (first + thread) // parts, count * (first + thread + 1) // parts
-                )
+                part = first + thread
+                rows = slice(count * part // parts, count * (part + 1) // parts)
                 pointer = _pointer(program, [x[rows] for x in inputs], strays[rows])
                 kernel(pointer, *(array[rows] for array in arrays), *settings)
 
@@ -161,6 +160,8 @@ class Compiled:
         if self._calls == self._due:
             self._due *= 4
             self.verify(closely=False, most=1)
+        elif self._strays and self._ranks.size == 1:  # Ranks must check at the same calls.
+            self.verify(most=0)
 
     def _program(self, inputs: Tensors, gradient: bool) -> Program:
         key = _key(tuple(part[0] for part in inputs[1:]))
@@ -261,9 +262,8 @@ def seeds(count: int) -> Tensor:
 def probes(centre: Tensor, spread: Tensor) -> Tensor:
     """Return four positions around `centre`, from near to far, without using a random stream."""
     turns = torch.arange(1, 1 + 4 * len(centre), device=centre.device).view(4, -1)
-    return (
-        centre + centre.new_tensor([[0.1], [0.02], [-0.4], [1.0]]) * spread * turns.to(centre).cos()
-    )
+    radii = centre.new_tensor([[0.1], [0.02], [-0.4], [1.0]])
+    return centre + radii * spread * turns.to(centre).cos()
 
 
 def _key(others: Tensors) -> tuple:

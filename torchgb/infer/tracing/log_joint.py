@@ -94,9 +94,8 @@ class LogJoint:
         for axes in torch.arange(len(mode), device=mode.device).split(1 + mapped.chunk // 4):
             unconstrained = mode.repeat(len(axes), 1).requires_grad_()
             rates = mode.new_full((len(axes), own + self.shards.empty), rate).requires_grad_()
-            log_density = mapped.differentiable(unconstrained, rates * self._eta)[
-                0
-            ] + 0 * unconstrained.square().sum(-1)
+            (log_density,) = mapped.differentiable(unconstrained, rates * self._eta)
+            log_density = log_density + 0 * unconstrained.square().sum(-1)
             (gradient,) = torch.autograd.grad(log_density.sum(), unconstrained, create_graph=True)
             along = gradient.gather(1, axes.unsqueeze(1)).sum()
             rows = torch.autograd.grad(along, [unconstrained, rates], materialize_grads=True)

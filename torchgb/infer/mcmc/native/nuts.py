@@ -67,13 +67,12 @@ class NativeNuts:
         self.done, self._warmup = 0, warmup
         self._window: list[Tensor] = []  # Positions and gradients, since the last new mass matrix.
         self._log_steps: list[Tensor] = []
-        #: The most iterations in one call.
-        self.stride = max(
-            1, int(WORK_PER_CALL / (_LEAPFROG_STEPS * len(start) * density.cost(start, *others)))
-        )
+        work = _LEAPFROG_STEPS * len(start) * density.cost(start, *others)
+        #: The most iterations to ask of one call of `sample`.
+        self.stride = max(1, int(WORK_PER_CALL / work))
         self._ends = window_ends(warmup) if self._options.tunes_mass else []
-        #: Where the calls of the warm-up end.
-        self.stops = sorted({*self._ends, *range(self.stride, warmup, self.stride), warmup} - {0})
+        #: Where the calls of the warm-up end. A checkpoint counts them, so no cost may move them.
+        self.stops = sorted({*self._ends, *range(0, warmup, 100), warmup} - {0})
 
     def tune(self) -> Moves:
         """Go on to the warm-up's next stop."""
