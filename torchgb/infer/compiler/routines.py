@@ -14,7 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from torchgb.kernels.simd import callback, inner
+from torchgb.kernels.simd import callback, helper, inner
 
 Pointer = Any
 
@@ -123,7 +123,7 @@ def _substitute(matrix: np.ndarray, given: np.ndarray, solved: np.ndarray, upper
             row[at] *= scale
 
 
-@inner
+@helper
 def _solve(
     a: Pointer, b: Pointer, out: Pointer, batch: int, size: int, width: int, upper: bool
 ) -> None:
