@@ -23,7 +23,7 @@ _OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "num
 def _compiler(**options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         # Nothing calls these from C, and that wrapper would have each one optimised twice.
-        jitted = numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS, **options)
+        jitted = numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS | options)
         jitted._cache = cache_for(function)
         return jitted
 
@@ -32,6 +32,11 @@ def _compiler(**options: Any) -> Callable[[Any], Any]:
 
 #: For a function that Python calls. It releases the GIL.
 compiled = _compiler(nogil=True)
+
+#: As `compiled` and `inner`, without reordering. A function that is not inlined is optimised once
+#: more in its caller, so fresh and cached code may otherwise round differently.
+strict = _compiler(nogil=True, fastmath=False)
+strict_inner = _compiler(_nrt=False, no_cpython_wrapper=True, fastmath=False)
 
 #: For a function that only compiled code calls. It is quicker to compile.
 helper = _compiler(no_cpython_wrapper=True)

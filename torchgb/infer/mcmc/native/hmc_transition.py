@@ -13,7 +13,7 @@ import numpy as np
 from torchgb.infer.compiler.pointer import call
 from torchgb.infer.mcmc.base import DIVERGENCE, TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.hmc import ADAPTATION_GAIN, JITTER
-from torchgb.kernels.simd import compiled, inner
+from torchgb.kernels.simd import strict, strict_inner
 
 _ROUGH = 12.0  # A trajectory whose energy ranges over more is tried again, at half the step size.
 _MOST_REPEATS = 100  # Of an evaluation whose solver has not converged.
@@ -22,7 +22,7 @@ _MOST_REPEATS = 100  # Of an evaluation whose solver has not converged.
 _POSITION, _MEMO, _LOG_DENSITY, _GRADIENT, _VALUES, _NEW_MEMO = range(6)
 
 
-@compiled
+@strict
 def run(
     table: np.ndarray,
     slots: np.ndarray,
@@ -98,7 +98,7 @@ def run(
     return accepted / iterations, divergences, math.exp(log_steps / (iterations - iterations // 2))
 
 
-@inner
+@strict_inner
 def _trajectory(
     table: np.ndarray,
     slots: np.ndarray,
