@@ -65,12 +65,8 @@ def _same_row(node: Node, at: int) -> bool:
 
 
 def _same_entry(node: Node, at: int) -> bool:
-    return identical(node.args[at])
-
-
-def identical(arg: Array) -> bool:
-    """Whether the array is its node, in the node's own shape."""
-    return arg.view == row_major(arg.node.shape)
+    """Whether the argument is its node, in the node's own shape."""
+    return node.args[at].view == row_major(node.args[at].node.shape)
 
 
 def _groups(

@@ -65,7 +65,7 @@ def _model(stage: Stage, earlier: Values, *data: Any) -> Values:
 def stage_facts(
     stages: Sequence[Stage], data: Sequence[Any], init: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Describe each stage as `likeness.facts` does a model."""
+    """Describe each stage as `fingerprint.facts` does a model."""
     found, earlier = {"stages": len(stages), "data": data}, Values()
     for number, stage in enumerate(stages, start=1):
         model = _structure(stage, dict(earlier), data, init)

@@ -105,7 +105,7 @@ class ContinuousConditional:
         return self.space.unconstrain(states)[:, self.table]
 
     def values(self, unconstrained: Tensor) -> Values:
-        """Invert `unconstrained`."""
+        """Invert `unconstrain`."""
         return self.space.constrain(unconstrained.flatten(-2)[..., self._order])[0]
 
     def log_density(self, states: Mapping[str, Tensor], unconstrained: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.latents.space import Space
 from torchgb.core.runtime.ranks import ALONE
+from torchgb.core.runtime.threads import thread_count
 from torchgb.infer.bfgs import Optimum, check_memory, maximise
 from torchgb.infer.recording import Tensors
 from torchgb.infer.tracing.vectorise import Vectorised
@@ -66,7 +67,7 @@ class Density:
             return maximise(log_density, start, scale, tolerance, rounds)
         from torchgb.infer import bfgs_native
 
-        check_memory(min(len(start), torch.get_num_threads()), start.shape[1])
+        check_memory(min(len(start), thread_count()), start.shape[1])
         factor = scale.double() if scale.ndim == 2 else scale.double().diag()
         settings = (factor @ factor.T / flatter).numpy(), float(tolerance * flatter), rounds
         position, value, reached = self.native.drive(

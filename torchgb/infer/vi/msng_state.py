@@ -48,7 +48,7 @@ class Field:
     """Evaluates a model of fixed shapes at batches of states. `bind` gives it each step's data.
 
     Args:
-        model: The model's survey.
+        model: The model's structure.
         offered: The object whose methods `conditionals` and `auxiliary_step` are used, if any.
     """
 

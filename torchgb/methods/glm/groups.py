@@ -130,17 +130,16 @@ def draw(
     factors, draws, unmixed, start = torch.linalg.cholesky(near.covariance), [], [], 0
     shift = (common - common.mean(0)) / spread**2
 
+    @torch.enable_grad()
     def density(k: int, at: slice, centre: Tensor, whitened: Tensor) -> tuple[Tensor, Tensor]:
-        theta = centre + whitened @ factors[k].T
-        value = -((theta - common) / spread).square().sum(1) / 2
-        slope, step = (common - theta) / spread**2, 1 + _ENTRIES // len(theta)
-        for first in range(at.start, at.stop, step):
+        theta = (centre + whitened @ factors[k].T).requires_grad_()
+        value, step = -((theta - common) / spread).square().sum(1) / 2, 1 + _ENTRIES // len(theta)
+        (gradient,) = torch.autograd.grad(value.sum(), theta)
+        for first in range(at.start, at.stop, step):  # One graph at a time bounds the memory.
             part = slice(first, min(first + step, at.stop))
-            linear = theta @ rows.x[part].T
-            value = value - rows.losses(linear, part).sum(1) / dispersion[k]
-            residual = rows.weights[part] * (rows.y[part] - rows.moments(linear, part)[0])
-            slope = slope + residual @ rows.x[part] / dispersion[k]
-        return value, slope @ factors[k]
+            term = -rows.losses(theta @ rows.x[part].T, part).sum(1) / dispersion[k]
+            value, gradient = value + term, gradient + torch.autograd.grad(term.sum(), theta)[0]
+        return value.detach(), gradient @ factors[k]
 
     for k, size in enumerate(rows.sizes):
         centre, whitened = near.theta[k] + shift @ near.covariance[k], torch.randn_like(common)

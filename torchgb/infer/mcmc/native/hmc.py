@@ -19,20 +19,26 @@ from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.hmc import MethodDensity, Trial, Tuning
 from torchgb.infer.mcmc.hmc_torch import with_gradient
 from torchgb.infer.mcmc.native import hmc_transition
+from torchgb.infer.recording import Tensors
+from torchgb.infer.tracing.agreement import agrees
 
 _RETRIES = 6  # The most halvings of one trajectory's step size.
 
 
 def compile_density(density: MethodDensity, position: np.ndarray, memo: np.ndarray) -> Program:
     """Return a program from a position and a memo to the outputs of `with_gradient`."""
-    inputs = position[None], memo[None]
+    function = functools.partial(with_gradient, density)
+    nearby = position + 0.05 * np.cos(np.arange(len(position)))
     with torch.inference_mode(False), torch_on_one_thread():
-        given: list[Tensor] = [*map(torch.from_numpy, inputs)]
-        recording = record(functools.partial(with_gradient, density), given)
-    program = Program(Graph(2, recording.outputs))
-    found, expected = program(*inputs)[0].item(), recording.results[0].item()
-    if abs(found - expected) > 1e-6 * (1 + abs(expected)):
-        raise RuntimeError(f"The compiled log density is {found}, and torch's is {expected}.")
+        first, second, held = (torch.from_numpy(x[None]) for x in (position, nearby, memo))
+        program = Program(Graph(2, record(function, [first, held]).outputs))
+
+        def both(at: Tensor) -> tuple[Tensors, Tensors]:
+            found = program(at[None].numpy(), memo[None])[:2]
+            return tuple(map(torch.from_numpy, found)), function(at[None], held)[:2]
+
+        if not agrees(both, second[0], closely=True, steep=0.0):
+            raise RuntimeError("The compiled log density differs from torch's. Please report this.")
     return program
 
 

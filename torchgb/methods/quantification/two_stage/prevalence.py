@@ -94,8 +94,8 @@ def draw_populations(
 
     run = SimpleNamespace(prevalence=np.zeros((draws, *start.shape)), mixed=np.zeros(count, bool))
     monitor.phase("sampling", count)
-    for step_size in monitor.checkpoint.loop("populations", math.ceil(count / _BATCH), run=run):
-        batch = range(step_size * _BATCH, count)[:_BATCH]
+    for number in monitor.checkpoint.loop("populations", math.ceil(count / _BATCH), run=run):
+        batch = range(number * _BATCH, count)[:_BATCH]
         found = monitor.ranks.map(functools.partial(draw, batch.start), len(batch))
         for g, (shares, mixed) in zip(batch, found, strict=True):
             run.prevalence[:, g], run.mixed[g] = shares, mixed

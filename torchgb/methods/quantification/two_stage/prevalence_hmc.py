@@ -169,13 +169,13 @@ def _accept(gain: np.ndarray, new: np.ndarray, old: np.ndarray, out: np.ndarray)
 
 
 @inner
-def _add_scaled(scale: np.ndarray, rate: np.ndarray, jittered: float, state: np.ndarray) -> None:
-    """Add `stride * scale @ rate` to `state`."""
+def _add_scaled(scale: np.ndarray, rate: np.ndarray, step: float, state: np.ndarray) -> None:
+    """Add `step * scale @ rate` to `state`."""
     for c in range(0, LANES, _RUN):
         for i in range(len(state)):
             found = load(state, (i, c), _RUN)
             for m in range(len(state)):
-                found += load(rate, (m, c), _RUN) * (jittered * scale[i, m])
+                found += load(rate, (m, c), _RUN) * (step * scale[i, m])
             store(state, (i, c), found)
 
 
