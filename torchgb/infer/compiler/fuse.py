@@ -10,7 +10,7 @@ import collections
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torchgb.infer.compiler.graph import Array, Node
+from torchgb.infer.compiler.graph import Node
 from torchgb.infer.compiler.strides import compose, row_axis, row_major, rows_innermost
 
 Stage = list[Node]
