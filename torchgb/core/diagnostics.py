@@ -21,18 +21,16 @@ _CHUNK = 2**16  # Draws at a time, which stay in the cache.
 def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Map draws (chains, draws, ...) to the bulk ESS and the rank-normalised split R-hat (...).
 
-    A single chain is judged by its halves. A constant has full ESS and an R-hat of 1.
+    A single chain is judged by its halves. What never moved has neither, and gets NaN.
     """
     chains, length = draws.shape[:2]
     shape = draws.shape[2:]
     columns = draws.reshape(chains, length, -1).astype(np.float64)
     if chains == 1:
         columns = columns[0, : length // 2 * 2].reshape(2, length // 2, -1)
-    ess = np.full(columns.shape[-1], float(chains * length))
-    r_hat = np.ones_like(ess)
+    ess, r_hat = np.full((2, columns.shape[-1]), np.nan)
     moving = (columns != columns[:1, :1]).any((0, 1))
     usable = moving & ~np.isnan(columns).any((0, 1)) & (columns.shape[1] >= 4)
-    ess[moving] = r_hat[moving] = np.nan
     if usable.any():
         ess[usable], r_hat[usable] = _statistics(columns[..., usable])
     return ess.reshape(shape), r_hat.reshape(shape)

@@ -50,7 +50,12 @@ def placed(value: Any, device: torch.device | None, dtype: torch.dtype | None) -
 
 def detached(distribution: Distribution) -> Distribution:
     """Return a copy whose parameters take no gradient."""
-    return _rebuilt(distribution, Tensor.detach, {})
+    return converted(distribution, Tensor.detach)
+
+
+def converted(distribution: Distribution, convert: Callable[[Tensor], Tensor]) -> Distribution:
+    """Return a copy with `convert` applied to each parameter."""
+    return _rebuilt(distribution, convert, {})
 
 
 def unvalidated(distribution: Distribution) -> Distribution:

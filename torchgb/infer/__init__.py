@@ -6,7 +6,7 @@ from torchgb.core.lazy import exporter
 
 if TYPE_CHECKING:
     from torchgb.infer.fitting import fit
-    from torchgb.infer.mcmc.gibbs import Gibbs
+    from torchgb.infer.mcmc.gibbs.kernel import Gibbs
     from torchgb.infer.mcmc.nuts_kernel import NUTS
     from torchgb.infer.vi.msng import MSNG
 
@@ -15,5 +15,5 @@ __all__ = ["MSNG", "NUTS", "Gibbs", "fit"]
 # The compiled samplers use this package's runner, and should not wait for Pyro to load.
 __getattr__ = exporter(
     __name__,
-    {"MSNG": "vi.msng", "NUTS": "mcmc.nuts_kernel", "Gibbs": "mcmc.gibbs", "fit": "fitting"},
+    {"MSNG": "vi.msng", "NUTS": "mcmc.nuts_kernel", "Gibbs": "mcmc.gibbs.kernel", "fit": "fitting"},
 )

@@ -1,100 +1,180 @@
 """Take a traced model through calibration, an engine and the adjustment."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
+
+from torchgb.core.diagnostics import MIN_ESS, ess_and_r_hat
 from torchgb.core.errors import InputError, listing
-from torchgb.core.fit import Name
+from torchgb.core.fit import Name, to_numpy
 from torchgb.core.latents.sites import ModelStructure, trace_structure
 from torchgb.core.latents.space import Space
 from torchgb.core.placement import on_device
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.infer.backend import Mismatch
 from torchgb.infer.calibration.choose import Calibration, calibrate
-from torchgb.infer.factor import with_eta
+from torchgb.infer.compiler.graph import Unsupported
+from torchgb.infer.enumeration import labels, modes
+from torchgb.infer.factor import unscaled, with_eta
 from torchgb.infer.laplace import laplace
 from torchgb.infer.mcmc import model_chains
-from torchgb.infer.mcmc.gibbs_sweep import Updates
+from torchgb.infer.mcmc.gibbs import chains as gibbs
 from torchgb.infer.mcmc.model_chains import Draws
+from torchgb.infer.mcmc.run import convergence_warning
+from torchgb.infer.mcmc.verdict import Judge
+from torchgb.infer.plan import EXACT, Plan, summed_out
 from torchgb.infer.tracing.log_joint import LogJoint
 from torchgb.infer.tracing.replay import deterministic, refuse_subsampling
 from torchgb.infer.tracing.sparse_priors import in_logs
 from torchgb.infer.vi.svi import fit_guide
 
-EXACT = ("nuts", "gibbs")
-
-
-class Plan(NamedTuple):
-    """The checked options of `fit`."""
-
-    method: str | None
-    eta: float | str | None
-    adjust: bool | None
-    replicates: int
-    shape: tuple[int, int]  # Chains and draws.
-    warmup: int
-    max_thin: int
-    updates: Updates | None
-    guide: Any
-    steps: int
+_SMALL = 5000  # The size of a model for which other samplers are tried, if the first fails.
+_TEMPERATURES = 8
+_MOST_JUDGED = 100  # Elements of the sites that are summed out.
 
 
 def infer(
-    model: ModelStructure,
-    plan: Plan,
-    minibatch: Mapping[str, Any] | None,
-    names: Sequence[Name],
-    seed: int,
-    monitor: Monitor,
+    model: ModelStructure, plan: Plan, names: Sequence[Name], seed: int, monitor: Monitor
 ) -> tuple[str, Calibration, Draws]:
     """Return the method that ran, its eta and its draws. `names` are the sites' entries'."""
-    method = plan.method or ("gibbs" if model.discrete else None)
-    if method in (None, "nuts", "laplace") and monitor.checkpoint.edition > 1:
+    rows = iter(names)
+    named = {name: [next(rows) for _ in range(v.numel())] for name, v in model.values.items()}
+    whole, current = model, monitor.checkpoint.edition > 1
+    if plan.method in (None, "nuts", "laplace") and current:
         model = in_logs(model)
     with seeded(seed, model.device), on_device(model.device):
+        symmetry = labels.symmetry(model) if current and not model.subsampled else None
+        model = (current and summed_out(model, plan)) or (whole if model.discrete else model)
+        if model.summed and model.sites and not any(site.given for site in model.sites.values()):
+            model.summed.modes = modes.search(LogJoint(model, "Summing out"), symmetry)
+        if not model.sites and (isinstance(plan.eta, str) or plan.adjust):
+            raise InputError("Calibration needs a continuous site. Give a number for eta.")
         choose = functools.partial(
             calibrate, model, plan.eta, plan.adjust, plan.replicates, monitor
         )
         chosen = monitor.checkpoint.once("calibration", choose, streams=GlobalStreams(model.device))
-        model = model if plan.eta is None else with_eta(model, chosen.eta)
-        method = method or ("gibbs" if LogJoint(model, "NUTS").lacks_gradient() else "nuts")
-        if method == "svi":
-            stepped = model
-            if minibatch:
-                stepped = trace_structure(model.function, model.args, {**model.kwargs, **minibatch})
-            options: Any = {"steps": plan.steps, "shape": plan.shape, "eta": chosen.eta}
-            drawn = fit_guide(model, stepped, plan.guide, monitor=monitor, **options)
-        elif method == "laplace":
-            drawn = _laplace(model, plan.shape, chosen.eta, monitor)
-        else:
-            options = {"draws": plan.shape[1], "max_thin": plan.max_thin, "eta": chosen.eta}
-            sampler = _sampler(model, method, plan, chosen)
-            drawn = model_chains.sample(sampler, model, names, monitor=monitor, **options)
-        if chosen.adjustment:
-            space = Space(model.sites.values())
-            unconstrained = chosen.adjustment.adjusted(
-                space.unconstrain(drawn.values), method in EXACT
-            )
-            drawn.values = space.constrain(unconstrained)[0]
-        drawn.values |= deterministic(model, drawn.values)
+        if plan.eta is not None:
+            model, whole = with_eta(model, chosen.eta), with_eta(whole, chosen.eta)
+        run = _Run(plan, chosen, named, symmetry, monitor)
+        method, drawn = run.first(model)
+        if drawn.convergence_warning and whole.discrete and method in EXACT:
+            method, drawn = run.again(whole, method, drawn)
+        drawn.values |= deterministic(whole, drawn.values)
     return method, chosen, drawn
 
 
-def _sampler(
-    model: ModelStructure, method: str, plan: Plan, chosen: Calibration
-) -> model_chains.Sampler:
-    refuse_subsampling(model, f"method={method!r}")
-    if method == "nuts":
-        near = chosen.adjustment.posterior if chosen.adjustment else None
-        return model_chains.nuts_chains(model, plan.shape[0], plan.warmup, near)
-    if model.ranks.sharded:
-        raise InputError(
-            "Gibbs sampling, which a loss without a gradient needs, takes no shards. "
-            "Give every rank all rows, with distributed=True."
+class _Run(NamedTuple):
+    plan: Plan
+    chosen: Calibration
+    names: dict[str, list[Name]]  # Of each site's entries.
+    symmetry: labels.Labelling | None
+    monitor: Monitor
+
+    def first(self, model: ModelStructure) -> tuple[str, Draws]:
+        """Run the method that was asked for, or else the one that suits."""
+        plan, chosen, method = self.plan, self.chosen, self.plan.method
+        if not model.sites:
+            model.backend.compiles, model.backend.reason = False, "exact draws need no compiling"
+            method, drawn = "enumeration", Draws({}, {"independent": True})
+        elif method == "svi":
+            stepped = model
+            if plan.minibatch:
+                kwargs = {**model.kwargs, **plan.minibatch}
+                stepped = trace_structure(model.function, model.args, kwargs)
+            options: Any = {"steps": plan.steps, "shape": plan.shape, "eta": chosen.eta}
+            drawn = fit_guide(model, stepped, plan.guide, monitor=self.monitor, **options)
+        elif method == "laplace":
+            drawn = _laplace(model, plan.shape, chosen.eta, self.monitor)
+        else:
+            if not method:
+                stepwise = model.discrete or LogJoint(model, "NUTS").lacks_gradient()
+                method = "gibbs" if stepwise else "nuts"
+            drawn = self._sample(model, method, plan.temperatures or 1)
+        if chosen.adjustment:
+            space = Space(model.sites.values())
+            adjusted = chosen.adjustment.adjusted(space.unconstrain(drawn.values), method in EXACT)
+            drawn.values = space.constrain(adjusted)[0]
+        if model.summed:
+            self._add_discrete(model, method, drawn)
+        return method, drawn
+
+    def again(self, model: ModelStructure, method: str, drawn: Draws) -> tuple[str, Draws]:
+        """Try joint moves and tempering on a small model, or else say that they may help."""
+        plan, chains, draws = self.plan, *self.plan.shape
+        free = not (plan.temperatures or plan.updates or plan.insists_on_sum)
+        if (
+            free
+            and model.size <= _SMALL
+            and model.backend.compiles
+            and chains * draws > 2 * MIN_ESS
+        ):
+            try:
+                other = self._sample(model, "gibbs", _TEMPERATURES)
+                if not other.convergence_warning:
+                    return "gibbs", other
+            except Unsupported as error:
+                if isinstance(error, Mismatch):
+                    raise
+        if (plan.temperatures or 1) == 1:
+            drawn.convergence_warning = (
+                f"{drawn.convergence_warning} If chains are stuck in separate modes, try "
+                f"method='gibbs' with temperatures={_TEMPERATURES} or more."
+            )
+        return method, drawn
+
+    def _sample(self, model: ModelStructure, method: str, temperatures: int) -> Draws:
+        plan, adjustment = self.plan, self.chosen.adjustment
+        refuse_subsampling(model, f"method={method!r}")
+        names = [row for name in model.sites for row in self.names[name]]
+        symmetry = self.symmetry
+        if symmetry and not any(part.sites[0] in model.sites for part in symmetry.parts):
+            symmetry = None
+        judge = Judge(model, len(names), symmetry)
+        sampler: Any
+        if method == "nuts":
+            near = adjustment.posterior if adjustment else None
+            sampler = model_chains.nuts_chains(model, plan.shape[0], plan.warmup, near)
+        else:
+            settings = plan.warmup, plan.updates, temperatures, self.monitor.checkpoint.edition > 1
+            sampler = gibbs.gibbs_chains(model, plan.shape[0], *settings)
+            judge = judge._replace(certain=functools.partial(gibbs.certain, model, sampler))
+        options: Any = {"draws": plan.shape[1], "max_thin": plan.max_thin, "eta": self.chosen.eta}
+        drawn = model_chains.sample(
+            sampler, model, names, monitor=self.monitor, judge=judge, **options
         )
-    model.backend.decline("Gibbs sweeps are not compiled")
-    return model_chains.GibbsChains(model, plan.shape[0], plan.warmup, plan.updates)
+        if temperatures > 1:
+            drawn.info["temperatures"] = temperatures
+            drawn.info["least_swap_acceptance"] = sampler.sweep.ladder.least_acceptance
+        return drawn
+
+    def _add_discrete(self, model: ModelStructure, method: str, drawn: Draws) -> None:
+        """Draw the sites that were summed out.
+
+        Their conditionals are exact, so one that never moved is all but certain, unless it sets the
+        prior of a continuous site. NUTS may then have missed a spike or a whole mode.
+        """
+        summed = model.summed
+        discrete = summed.draw(drawn.values, self.plan.shape, unscaled(model)[1])
+        both = drawn.values | discrete
+        drawn.values = {name: both[name] for name in summed.model.sites}
+        drawn.info["summed_out"] = list(discrete)
+        if method != "nuts" or drawn.convergence_warning:
+            return
+        few = [name for name in discrete if discrete[name][0, 0].numel() == 1][:_MOST_JUDGED]
+        if judged := list(dict.fromkeys(summed.parents + few)):
+            values = torch.cat(
+                [discrete[name].reshape(*self.plan.shape, -1).double() for name in judged], 2
+            )
+            names = [row for name in judged for row in self.names[name]]
+            ess, r_hat = ess_and_r_hat(to_numpy(values))
+            parents = np.arange(len(names)) < sum(len(self.names[name]) for name in summed.parents)
+            certain = np.isnan(ess) & ~parents
+            ess[certain], r_hat[certain] = np.inf, 1.0
+            drawn.convergence_warning = convergence_warning(names, ess, r_hat)
 
 
 def _laplace(model: ModelStructure, shape: tuple[int, int], eta: float, monitor: Monitor) -> Draws:

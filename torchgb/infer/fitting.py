@@ -21,8 +21,9 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
 from torchgb.infer.backend import Backend
 from torchgb.infer.calibration import choose
-from torchgb.infer.engines import EXACT, Plan, infer
-from torchgb.infer.mcmc.gibbs_sweep import Updates
+from torchgb.infer.engines import infer
+from torchgb.infer.mcmc.gibbs.sweep import Updates
+from torchgb.infer.plan import EXACT, Plan
 from torchgb.infer.tracing import fingerprint, shards
 
 METHODS = ("nuts", "gibbs", "svi", "laplace")
@@ -41,6 +42,8 @@ def fit(
     warmup: int = 200,
     max_thin: int = 8,
     updates: Updates | None = None,
+    sum_out: bool | None = None,
+    temperatures: int | None = None,
     guide: Any = None,
     steps: int = 20_000,
     minibatch: Mapping[str, Any] | None = None,
@@ -60,8 +63,9 @@ def fit(
         model: The model. Its `pyro.param` values are held fixed.
         *args: Its arguments. Arrays, Series and DataFrames become tensors.
         kwargs: Its keyword arguments.
-        method: "nuts", "gibbs", "svi" or "laplace". By default "nuts", or "gibbs" if there is a
-            discrete site or the loss has no gradient.
+        method: "nuts", "gibbs", "svi" or "laplace". By default "nuts", or "gibbs" if discrete
+            sites are not summed out or the loss has no gradient. If all sites are summed out, the
+            draws are exact and independent.
         eta: Replaces the loss site's learning rate. "calibrate" picks it and adjusts the draws, so
             that each parameter's interval holds. "sandwich", "bootstrap" and "coverage" pick it.
         adjust: Whether to stretch the draws to the sandwich covariance. By default, only for
@@ -73,6 +77,10 @@ def fit(
         max_thin: A sampler that has not converged doubles its run, and thins it to `draws`, until
             it is this many times as long.
         updates: For "gibbs": as in `Gibbs`.
+        sum_out: Whether to sum the discrete sites out, and draw them afterwards. By default that is
+            done where it is cheap, and no continuous site's prior depends on them.
+        temperatures: For "gibbs": with more than one, parallel tempering lets chains cross between
+            modes. By default a small model gets them if it does not converge without.
         guide: For "svi": "full", "low-rank", "mean-field", or any guide. That is trained in place.
         steps: For "svi": the most steps to take.
         minibatch: For "svi": keyword arguments that make the model subsample. Only the steps get
@@ -90,7 +98,13 @@ def fit(
         backend: "compiled" runs the density as native code, and "torch" as it is. By default it is
             compiled where that is possible and quicker. `info["backend"]` says which ran.
     """
-    _check_options(method, updates=updates, guide=guide, minibatch=minibatch)
+    if temperatures is not None:
+        method, temperatures = method or "gibbs", checks.whole("temperatures", temperatures)
+    _check_options(
+        method, updates=updates, temperatures=temperatures, guide=guide, minibatch=minibatch
+    )
+    if sum_out and method == "gibbs":
+        raise InputError("Gibbs sampling sums nothing out. Leave sum_out or method out.")
     eta = None if eta is None else check_eta(eta)
     shape = checks.whole("chains", chains), checks.whole("draws", draws, least=10)
     warmup, max_thin = checks.whole("warmup", warmup, least=30), checks.whole("max_thin", max_thin)
@@ -104,6 +118,7 @@ def fit(
     settings |= {"chains": chains, "draws": draws, "warmup": warmup, "max_thin": max_thin}
     settings |= {"steps": steps, "minibatch": minibatch, "init": init, "updates": updates}
     settings |= {"guide": guide, "replicates": replicates, "backend": backend}
+    settings |= {"sum_out": sum_out, "temperatures": temperatures}
     engine = Backend(backend)
 
     data = [*map(widened, [*args, *(kwargs or {}).values()])]
@@ -122,8 +137,9 @@ def fit(
         )
         seed = monitor.begin(seed, whole.device, lambda: settings | fingerprint.facts(whole))
         rows = [row for name in whole.sites for row in result._row_names(name)]
-        plan = Plan(method, eta, adjust, replicates, shape, warmup, max_thin, updates, guide, steps)
-        run = functools.partial(infer, replace(whole, backend=engine), plan, minibatch, rows, seed)
+        chosen_for = {name: settings[name] for name in Plan._fields if name != "shape"}
+        plan = Plan(shape=shape, **chosen_for)
+        run = functools.partial(infer, replace(whole, backend=engine), plan, rows, seed)
         with monitor:
             method, chosen, drawn = engine.run(
                 lambda: run(monitor), whole.device, monitor.checkpoint
@@ -135,7 +151,7 @@ def fit(
     result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}
     result.info["calibrated"] = chosen.method is not None
     engine.report(result)
-    for message in chosen.warnings:
+    for message in chosen.warnings + drawn.warnings:
         result._warn(message)
     if drawn.convergence_warning:
         result._warn(drawn.convergence_warning, unconverged=True)
@@ -158,7 +174,7 @@ def _check_options(method: str | None, **options: Any) -> None:
     if method is not None:
         checks.one_of("method", method, METHODS)
     for name, value in options.items():
-        owner = "gibbs" if name == "updates" else "svi"
+        owner = "gibbs" if name in ("updates", "temperatures") else "svi"
         if value is not None and method != owner:
             raise InputError(f"{name} is for method={owner!r}. Pass that too, or leave {name} out.")
 

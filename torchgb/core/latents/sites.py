@@ -40,6 +40,7 @@ class Site:
     # Discrete sites: every value (K,) that an element can take, or (K, K) if one-hot.
     choices: Tensor | None = None
     enumerated: bool = False  # Whether the model marks it for Pyro to sum out.
+    given: bool = False  # Whether its value is one that the user wants to start at.
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -73,6 +74,9 @@ class ModelStructure:
     device: torch.device
     ranks: Ranks = ALONE  # The processes that fit it.
     backend: Any = None  # An `infer.backend.Backend`. Without one, densities run in torch.
+    summed: Any = None  # An `infer.enumeration.summed.Summed`, if discrete sites are summed out.
+    # Whether a gradient of NaN in a distribution's parameter counts as 0, as at a rate of zero.
+    guarded: bool = False
 
     def run(self) -> Any:
         return self.function(*self.args, **self.kwargs)
@@ -231,11 +235,11 @@ class Start(Messenger):
             site = Site(name, value, prior.event_dim, plates, Stereographic(value), spread)
         else:
             transform = _transform(name, prior)
-            centre, spread = _centre_and_spread(prior, transform, self.dtype)
+            centre, spread = centre_and_spread(prior, transform, self.dtype)
             centre = centre + self.jitter * spread.clamp(max=1) * torch.randn_like(centre)
             site = Site(name, transform(centre), prior.event_dim, plates, transform, spread)
         if name in self.init:
-            site.value = _given(name, self.init[name], site.value, prior.support)
+            site.value, site.given = _given(name, self.init[name], site.value, prior.support), True
         self.sites[name], msg["value"] = site, site.value
 
 
@@ -252,7 +256,7 @@ def _transform(name: str, prior: Any) -> Transform:
         ) from error
 
 
-def _centre_and_spread(
+def centre_and_spread(
     prior: Any, transform: Transform, dtype: torch.dtype | None
 ) -> tuple[Tensor, Tensor]:
     """Return zero where the prior finds it plausible, or else the median; and a robust sd."""

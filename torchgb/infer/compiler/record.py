@@ -5,7 +5,7 @@ pass is recorded like any other, so gradients are autograd's, custom functions i
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -35,9 +35,14 @@ class Recording(NamedTuple):
     results: Tensors  # What the function returned.
 
 
-def record(function: Callable[..., Tensors], inputs: Sequence[Tensor]) -> Recording:
-    """Record `function(*inputs)`. Its first input is read as float64, whatever its type."""
-    recorder = _Recorder()
+def record(
+    function: Callable[..., Tensors], inputs: Sequence[Tensor], rules: Mapping[str, Rule] = {}
+) -> Recording:
+    """Record `function(*inputs)`. Its first input is read as float64, whatever its type.
+
+    `rules` take the place of the usual ones of those names.
+    """
+    recorder = _Recorder({**RULES, **rules})
     memory = recorder.memory
     inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
     for number, tensor in enumerate(inputs):
@@ -80,8 +85,9 @@ def _tensors(values: Any) -> Iterator[Tensor]:
 
 
 class _Recorder(TorchDispatchMode):
-    def __init__(self) -> None:
+    def __init__(self, rules: Mapping[str, Rule]) -> None:
         super().__init__()
+        self._rules = rules
         self.memory, self.strayed = Memory(), lift(0)
         self.refusal: str | None = None
         self._rewriting: list[Any] = []
@@ -154,7 +160,7 @@ class _Recorder(TorchDispatchMode):
         name = operation.name
         if results[0].dtype == torch.bool:
             name = _ON_BOOLEANS.get(name, name)
-        rule = RULES.get(f"{name}.{func._overloadname}") or RULES.get(name)
+        rule = self._rules.get(f"{name}.{func._overloadname}") or self._rules.get(name)
         rule = rule if rule and func.namespace == "aten" else _decomposition(operation.functional)
         found: Any = NotImplemented
         if rule and not rule.rewrites:

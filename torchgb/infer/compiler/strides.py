@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 Shape = tuple[int, ...]
 
 
@@ -59,6 +61,14 @@ def compose(outer: View, inner: View) -> View | None:
         if reach >= size:
             return None
     return View(outer.shape, tuple(strides), offset)
+
+
+def places_of(view: View) -> np.ndarray:
+    """Return the place of each entry."""
+    found = np.array(view.offset)
+    for length, stride in zip(view.shape, view.strides, strict=True):
+        found = found[..., None] + stride * np.arange(length)
+    return found
 
 
 def broadcast(*shapes: Shape) -> Shape:

@@ -1,4 +1,4 @@
-"""Run NUTS or Gibbs chains to convergence, and name their draws."""
+"""Run chains on a Pyro model to convergence, and name their draws."""
 
 import abc
 import functools
@@ -16,9 +16,9 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.threads import torch_on_one_thread
 from torchgb.infer.laplace import Quadratic
 from torchgb.infer.mcmc.base import Block, evaluate
-from torchgb.infer.mcmc.gibbs_sweep import Sweep, Updates
 from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.mcmc.run import run_chains, warm_up
+from torchgb.infer.mcmc.verdict import Judge, split
 from torchgb.infer.tracing.log_joint import LogJoint
 
 
@@ -29,6 +29,7 @@ class Draws:
     values: Values  # By latent site: (chains, draws, ...)
     info: dict[str, Any] = field(default_factory=dict)
     convergence_warning: str | None = None  # Why it has not converged.
+    warnings: list[str] = field(default_factory=list)
 
 
 class Sampler(Protocol):
@@ -45,7 +46,7 @@ class Sampler(Protocol):
         """Go on, and return the sites' values side by side."""
 
 
-class _InTorch(abc.ABC):
+class InTorch(abc.ABC):
     """Chains that take one iteration per call, and tune themselves during the first."""
 
     stride = 25  # Iterations between two looks at the device.
@@ -66,13 +67,13 @@ class _InTorch(abc.ABC):
             for _ in range(thin):
                 values, *report = self._advance()
                 reports.append(report)
-            kept.append(_side_by_side(values, self._model, 1))
+            kept.append(side_by_side(values, self._model, 1))
         acceptance, divergences = map(torch.stack, zip(*reports, strict=True))
         drawn = to_numpy(torch.stack(kept, 1))
         return Block(drawn, float(acceptance.mean()), int(divergences.sum()))
 
 
-class _TorchNuts(_InTorch):
+class _TorchNuts(InTorch):
     _saved: ClassVar = {"point": "_point", "transition": "_transition"}
 
     def __init__(self, target: LogJoint, start: Tensor, scale: Tensor, warmup: int) -> None:
@@ -107,7 +108,7 @@ class _CompiledNuts:
     def block(self, draws: int, thin: int) -> Block:
         moves = self._nuts.sample(draws, thin, self._halvings)
         values = self._target.space.constrain(moves.positions)[0]
-        kept = to_numpy(_side_by_side(values, self._target.model, 2))
+        kept = to_numpy(side_by_side(values, self._target.model, 2))
         return Block(kept, float(moves.acceptance.mean()), int(moves.divergent.sum()))
 
 
@@ -117,33 +118,6 @@ def nuts_chains(model: ModelStructure, chains: int, warmup: int, near: Quadratic
     start = target.starts(chains)
     scale = target.space.spread if near is None else near.factor.to(start)
     return (_CompiledNuts if target.density.native else _TorchNuts)(target, start, scale, warmup)
-
-
-class GibbsChains(_InTorch):
-    """Gibbs sweeps."""
-
-    _saved: ClassVar = {"states": "_states", "sweep": "_sweep", "done": "_done"}
-
-    def __init__(
-        self, model: ModelStructure, chains: int, warmup: int, updates: Updates | None
-    ) -> None:
-        super().__init__(model, warmup)
-        self._sweep, self._warmup, self._done = Sweep(model, updates, warmup), warmup, 0
-        self.halve: Any = self._sweep.halve if "nuts" in (updates or {}).values() else None
-        if model.discrete:
-            self._states = self._sweep.starts(chains)
-        else:
-            target = LogJoint(model, "Gibbs sampling")
-            gradient = target.value_and_gradient(target.starts(1, optimise=False))[1]
-            unconstrained = target.starts(chains, bool(gradient.isfinite().all()))
-            self._states = target.space.constrain(unconstrained)[0]
-
-    def _advance(self) -> tuple[Values, Tensor, Tensor]:
-        self._states, acceptance, divergences = self._sweep(self._states)
-        self._done += 1
-        if self._done == self._warmup:
-            self._sweep.check(self._states)
-        return self._states, acceptance, divergences
 
 
 def sample(
@@ -156,8 +130,10 @@ def sample(
     eta: float,
     monitor: Monitor,
     variable: str = "trace",
+    judge: Judge | None = None,
 ) -> Draws:
     """Warm up and draw. `names` are those of the sites' first numbers, which are judged."""
+    judge = judge or Judge(model, len(names))
     state = [sampler, GlobalStreams(model.device)]
     warm_up(lambda _, n: {"acceptance": sampler.tune(n)}, sampler.stops, monitor, chains=state)
     run = run_chains(
@@ -171,15 +147,22 @@ def sample(
         monitor=monitor,
         eta=eta,
         halve=sampler.halve,
+        judge=judge,
     )
-    parts = torch.from_numpy(run.values).split([v.numel() for v in model.values.values()], -1)
-    values = {
-        name: part.reshape(part.shape[:2] + like.shape).to(like)
-        for (name, like), part in zip(model.values.items(), parts, strict=True)
-    }
-    return Draws(values, run.info, run.convergence_warning)
+    drawn = Draws({}, dict(run.info), run.convergence_warning)
+    kept = run.values
+    if judge.symmetry:
+        passed = not run.convergence_warning
+        kept, drawn.info["labels"], said = judge.labelled(kept, passed)
+        if passed:
+            drawn.warnings.append(said)
+        elif not run.mixed:
+            drawn.convergence_warning = f"{run.convergence_warning} {said}"
+    drawn.values = split(kept, model)
+    return drawn
 
 
-def _side_by_side(values: Values, model: ModelStructure, leading: int) -> Tensor:
+def side_by_side(values: Values, model: ModelStructure, leading: int) -> Tensor:
+    """Join the sites' values along a last axis, after so many leading ones."""
     parts = [values[name].double() for name in model.sites]
     return torch.cat([part.reshape(*part.shape[:leading], -1) for part in parts], -1)

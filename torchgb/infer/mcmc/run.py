@@ -29,6 +29,7 @@ class Run:
     values: np.ndarray
     info: dict[str, float | int]
     convergence_warning: str | None
+    mixed: bool = True  # Whether R-hat and the ESS passed.
 
 
 def warm_up(
@@ -61,6 +62,7 @@ def run_chains(
     first_thin: int = 1,
     stride: int | None = None,
     halve: Callable[[int], None] | None = None,
+    judge: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Run:
     """Draw, and double the run's length until it has converged or `max_thin` is reached.
 
@@ -79,6 +81,7 @@ def run_chains(
         stride: About the most iterations between two chances to save. By default a tenth of all.
         halve: For a Hamiltonian sampler: sets how often its tuned step size is halved. When too
             many trajectories diverge, the draws are discarded and it starts again with one more.
+        judge: Maps all values to the ESS and R-hat of the named ones, in place of the plain two.
     """
     run = SimpleNamespace(thin=first_thin, done=0, accepted=0.0, divergences=0, verdict=None)
     # The finished blocks, the pieces of the next, and the sizes of those that are still to come.
@@ -119,7 +122,7 @@ def run_chains(
         if run.sizes:
             continue
         run.kept = [np.concatenate(run.kept, 1)]
-        run.verdict = ess_and_r_hat(run.kept[0][..., : len(names)])
+        run.verdict = judge(*run.kept) if judge else ess_and_r_hat(run.kept[0][..., : len(names)])
         # More iterations cannot lift the ESS much above the number of kept draws.
         reachable = len(block.values) * draws >= MIN_ESS
         if reachable and 2 * run.thin <= max_thin and not meets_standard(*run.verdict).all():
@@ -131,7 +134,8 @@ def run_chains(
     divergent = run.divergences / (run.done * len(values))
     info |= {"step_halvings": run.halvings} if careful else {}
     too_many = divergent > (MOST_DIVERGENT if halve else _MOST_INVALID)
-    return Run(values, info, _convergence_warning(names, ess, r_hat, divergent * too_many))
+    warning = convergence_warning(names, ess, r_hat, divergent * too_many)
+    return Run(values, info, warning, bool(meets_standard(ess, r_hat).all()))
 
 
 def _should_halve(run: SimpleNamespace, chains: int, draws: int) -> bool:
@@ -150,16 +154,23 @@ def _length(blocks: list[np.ndarray]) -> int:
     return sum(block.shape[1] for block in blocks)
 
 
-def _convergence_warning(
-    names: Sequence[Name], ess: np.ndarray, r_hat: np.ndarray, divergent: float
+def convergence_warning(
+    names: Sequence[Name], ess: np.ndarray, r_hat: np.ndarray, divergent: float = 0.0
 ) -> str | None:
-    failing = [name for name, ok in zip(names, meets_standard(ess, r_hat), strict=True) if not ok]
-    said = []
-    if failing:
+    """Say why these diagnostics fail, if they do. `divergent` is a share that is too large."""
+    said, moved = [], ~np.isnan(ess)
+    if still := [name for name, own in zip(names, moved, strict=True) if not own]:
         said.append(
-            f"The chains have not converged for {listing(failing)}: R-hat reaches "
-            f"{r_hat.max():.3f} (at most {MAX_R_HAT} is needed) and the effective sample size "
-            f"falls to {ess.min():.0f} (at least {MIN_ESS}). Raise draws and warmup."
+            f"The chains have not converged: they never moved in {listing(still)}, or gave NaN "
+            "there, and nothing shows that the posterior is certain of those values."
+        )
+    if (failing := moved & ~meets_standard(ess, r_hat)).any():
+        shown = listing(names[at] for at in failing.nonzero()[0])
+        said.append(
+            f"The chains have not converged for {shown}: "
+            f"R-hat reaches {r_hat[moved].max():.3f} (at most {MAX_R_HAT} is needed) and the "
+            f"effective sample size falls to {ess[moved].min():.0f} (at least {MIN_ESS}). Raise "
+            "draws and warmup."
         )
     if divergent:
         said.append(
@@ -191,4 +202,5 @@ def _log_draws(
     so_far = np.concatenate([block[..., : len(names)] for block in kept], 1)
     if so_far.shape[1] >= 8:
         ess, r_hat = ess_and_r_hat(so_far)
-        monitor.scalars("convergence", {"min_ess": ess.min(), "max_r_hat": r_hat.max()}, done)
+        worst = {"min_ess": np.fmin.reduce(ess), "max_r_hat": np.fmax.reduce(r_hat)}
+        monitor.scalars("convergence", worst, done)

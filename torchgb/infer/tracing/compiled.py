@@ -37,7 +37,7 @@ _FEW_PRODUCTS, _PRODUCTS_PER_OTHER = 8_000_000, 8
 
 
 @contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
+def uncollected() -> Iterator[None]:
     """A graph is many objects without a cycle. Searching them for one would double the time."""
     enabled = gc.isenabled()
     gc.disable()
@@ -173,7 +173,7 @@ class Compiled:
             self._programs[key, gradient] = Program(Graph(len(inputs), [value, strayed]))
         return self._programs[key, gradient]
 
-    @_uncollected()
+    @uncollected()
     def _compile(self, key: Any, inputs: Tensors) -> None:
         count = len(inputs[0])
         points = [

@@ -8,7 +8,7 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure
+from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.latents.space import Space
 from torchgb.core.memory import fits_in_memory
 from torchgb.infer.bfgs import Optimum
@@ -18,11 +18,11 @@ from torchgb.infer.tracing.replay import log_factors, no_start, refuse_subsampli
 from torchgb.infer.tracing.sparse_priors import Sparse
 from torchgb.infer.tracing.vectorise import Vectorised
 
-_MOST_OPTIMISED = 500  # Coordinates. BFGS keeps a square matrix per chain.
+MOST_OPTIMISED = 500  # Coordinates. BFGS keeps a square matrix per chain.
 
 
 class LogJoint:
-    """The density of a model without discrete sites.
+    """The density of a model that has no discrete sites, or has them summed out.
 
     `rates`, where it is taken, multiplies the loss: a number, or (positions, observations).
     Densities are those of the whole data, also where each rank has a shard of it.
@@ -32,7 +32,7 @@ class LogJoint:
         if model.discrete:
             raise InputError(
                 f"{purpose} needs continuous sites, but {listing(model.discrete)} are discrete. "
-                "Sum them out, or use method='gibbs' with a number for eta."
+                "Leave sum_out and method out, or use method='gibbs' with a number for eta."
             )
         refuse_subsampling(model, purpose)
         self.model, self.space = model, Space(model.sites.values())
@@ -68,6 +68,12 @@ class LogJoint:
 
     def losses(self, unconstrained: Tensor) -> Tensor:
         """Map positions to each of this rank's observations' loss, times its weight and eta."""
+        if self.model.summed:  # Each is minus the density's slope in its rate.
+            rates = unconstrained.new_ones(len(unconstrained), self.model.summed.rows)
+            with torch.enable_grad():
+                rates.requires_grad_()
+                (value,) = self.density.mapped.differentiable(unconstrained, rates * self._eta)
+                return -torch.autograd.grad(value.sum(), rates)[0]
         losses = self._losses(unconstrained)[0]
         return losses[:, : 0 if self.shards.empty else None] / self.shards.size
 
@@ -126,6 +132,8 @@ class LogJoint:
 
     def starts(self, chains: int, optimise: bool = True) -> Tensor:
         """Return scattered positions of finite density, moved up to the posterior's bulk."""
+        if optimise and self.model.summed and (modes := self.model.summed.modes) is not None:
+            return modes[torch.arange(chains, device=modes.device) % len(modes)]
         centre, spread = self.space.centre, self.space.spread
         unconstrained = centre.expand(chains, -1)
         bad = torch.ones_like(unconstrained[:, :1], dtype=torch.bool)
@@ -151,7 +159,7 @@ class LogJoint:
         if bad.all():
             raise no_start(self.model, self.model.values)
         unconstrained = torch.where(bad, unconstrained[~bad[:, 0]][0], unconstrained)
-        if not optimise or self.space.size > _MOST_OPTIMISED:
+        if not optimise or self.space.size > MOST_OPTIMISED:
             return unconstrained
         # The bulk lies about size / 2 below the mode, and a funnel's mode is no place to start.
         return self.maximise(unconstrained, 1.0, spread, self.space.size / 2, 150).position
@@ -161,12 +169,20 @@ def log_density(
     model: ModelStructure, space: Space, unconstrained: Tensor, rates: Tensor
 ) -> tuple[Tensor]:
     """Return the log density at one position, with each loss multiplied by its rate."""
+    if model.summed:
+        values, log_jacobians = space.constrain(unconstrained)
+        summed = model.summed.log_density(
+            lambda discrete: site_factors(model, space, unconstrained, values | discrete), rates
+        )
+        return (summed + total(log_jacobians),)
     rest, losses = _parts(model, space, unconstrained)
     return (rest - (rates * losses).sum(dtype=torch.float64),)
 
 
-def _parts(model: ModelStructure, space: Space, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
-    values, log_jacobians = space.constrain(unconstrained)
+def site_factors(
+    model: ModelStructure, space: Space, unconstrained: Tensor, values: Values
+) -> Values:
+    """Return each site's log density. `values` are those at `unconstrained`, and any others."""
     nodes = replay(model, values)
     factors = log_factors(nodes)
     for at, site in enumerate(space.sites):
@@ -174,6 +190,12 @@ def _parts(model: ModelStructure, space: Space, unconstrained: Tensor) -> tuple[
             node = nodes[site.name]
             exact = site.transform.log_prior(node["fn"], space.split(unconstrained)[at])
             factors[site.name] = scale_and_mask(exact, node["scale"], node["mask"])
+    return factors
+
+
+def _parts(model: ModelStructure, space: Space, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
+    values, log_jacobians = space.constrain(unconstrained)
+    factors = site_factors(model, space, unconstrained, values)
     losses = [-factors.pop(name).flatten() for name in model.etas]
     rest = total(factors) + total(log_jacobians)
     return rest, losses[0] if len(losses) == 1 else torch.cat([unconstrained[:0], *losses])

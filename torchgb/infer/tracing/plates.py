@@ -79,8 +79,8 @@ def _separates(
     mapped = Vectorised(trial, 3 * model.size, fixed=False)
     left, count = min(max(_BUDGET // (3 * model.size), _LEAST_TRIALS), _MOST_TRIALS), 4
     while left > 0:
-        states = [_scrambled(other, count) for other in model.sites.values()]
-        new = _scrambled(site, count)
+        states = [scrambled(other, count) for other in model.sites.values()]
+        new = scrambled(site, count)
         if site.choices is not None:  # Some couplings show only when all agree.
             new[0], new[-1] = site.choices[0], site.choices[-1]
         changed = torch.rand(count, plate.size, device=model.device) < 0.5
@@ -97,7 +97,7 @@ def _differ(found: Tensor, expected: Tensor) -> Tensor:
     return (~(same | ((found - expected).abs() <= limit))).sum()
 
 
-def _scrambled(site: Site, count: int) -> Tensor:
+def scrambled(site: Site, count: int) -> Tensor:
     """Return random values. Discrete ones are uniform, so that rare states are tried too."""
     if site.choices is not None:
         shape = (count, *site.element_shape)

@@ -12,15 +12,19 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Values, tensor_bounds
-from torchgb.core.placement import on_device, unvalidated
+from torchgb.core.latents.sites import ModelStructure, Site, Values, tensor_bounds
+from torchgb.core.placement import converted, on_device, unvalidated
 from torchgb.infer.tracing.vectorise import Vectorised
 
 
-def replay(model: ModelStructure, values: Mapping[str, Tensor]) -> dict[str, Any]:
+def replay(
+    model: ModelStructure, values: Mapping[str, Tensor], handler: Any = None
+) -> dict[str, Any]:
     """Return the sample sites of a run in which the latent sites take `values`."""
+    given = {**model.summed.defaults, **values} if model.summed else dict(values)
+    run = poutine.condition(handler(model.run) if handler else model.run, given)
     with poutine.block(), pyro.validation_enabled(False), on_device(model.device):
-        trace = poutine.trace(poutine.condition(model.run, dict(values))).get_trace()
+        trace = poutine.trace(run).get_trace()
     nodes = {name: node for name, node in trace.nodes.items() if node["type"] == "sample"}
     nodes = {name: node for name, node in nodes.items() if not site_is_subsample(node)}
     changed = [name for name, node in nodes.items() if not node["is_observed"]]
@@ -30,7 +34,29 @@ def replay(model: ModelStructure, values: Mapping[str, Tensor]) -> dict[str, Any
             f"The sites {listing(changed)} are in some runs of the model and not in others. "
             "Sample them always, and switch their effect off with poutine.mask."
         )
+    for node in nodes.values() if model.guarded else ():
+        node["fn"] = converted(
+            node["fn"], lambda t: _Guard.apply(t) if t.is_floating_point() else t
+        )
     return nodes
+
+
+class _Guard(torch.autograd.Function):
+    """The identity, which passes back 0 for a gradient that is not finite."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient.nan_to_num(0, 0, 0)
 
 
 def log_factors(nodes: Mapping[str, Any]) -> Values:
@@ -46,6 +72,16 @@ def log_factors(nodes: Mapping[str, Any]) -> Values:
                 log_prob = torch.where(distribution.support.check(value), log_prob, -math.inf)
             factors[name] = scale_and_mask(log_prob, node["scale"], node["mask"])
     return factors
+
+
+def log_probabilities(distribution: Any, site: Site) -> Tensor:
+    """Return the log probability (elements, K) of each value of each element."""
+    assert site.choices is not None
+    distribution = unvalidated(distribution)
+    while hasattr(distribution, "base_dist"):
+        distribution = distribution.base_dist
+    each = [distribution.log_prob(choice.expand_as(site.value)) for choice in site.choices]
+    return torch.stack(each, -1).flatten(0, -2) if site.element_shape else torch.stack(each)[None]
 
 
 def total(factors: Mapping[str, Tensor]) -> Tensor:

@@ -7,6 +7,7 @@ flat graph of torch operations, which spares Pyro's, vmap's and autograd's overh
 """
 
 import collections
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -129,11 +130,34 @@ class Vectorised:
             )
 
 
-def quiet_vmap(function: Callable[..., Any], *inputs: Tensor) -> Any:
+def quiet_vmap(function: Callable[..., Any], *inputs: Tensor, out_dims: Any = 0) -> Any:
     """Map over a leading axis. Torch warns if it loops over an operation, which is harmless."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
-        return torch.vmap(function)(*inputs)
+        return torch.vmap(function, out_dims=out_dims)(*inputs)
+
+
+def mapped_once(
+    function: Callable[[dict[str, Tensor]], Tensors], batch: dict[str, Tensor], size: int
+) -> Tensors:
+    """Map over the leading axis of named tensors, for a function that is not called again.
+
+    Nothing is checked, except that a single state is run without vmap.
+    """
+
+    def call(*state: Tensor) -> Tensors:
+        return function(dict(zip(batch, state, strict=True)))
+
+    def some(*parts: Tensor) -> Tensors:
+        if len(parts[0]) > 1:
+            with contextlib.suppress(Exception):  # If the model is at fault, the loop will say so.
+                return quiet_vmap(call, *parts)
+        runs = [call(*(part.clone() for part in state)) for state in zip(*parts, strict=True)]
+        return tuple(map(torch.stack, zip(*runs, strict=True)))
+
+    chunks = zip(*(value.split(max(1, _ENTRIES // size)) for value in batch.values()), strict=True)
+    found = [some(*chunk) for chunk in chunks]
+    return tuple(map(torch.cat, zip(*found, strict=True))) if found[1:] else found[0]
 
 
 def _close(found: Tensors, expected: Tensors, tolerance: float = 1e-4) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgb import guides
 from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import ModelStructure, Site
-from torchgb.core.placement import unvalidated
+from torchgb.infer.tracing.replay import log_probabilities
 
 
 @dataclass
@@ -69,7 +69,7 @@ def find_logits(guide: Callable[..., Any], model: ModelStructure, site: Site) ->
 
     assert site.choices is not None
     shape, choices = full_shape(site), len(site.choices)
-    leaves = _leaves(_log_probabilities(run()[site.name]["fn"], site).grad_fn)
+    leaves = _leaves(log_probabilities(run()[site.name]["fn"], site).grad_fn)
     widths = (choices, 1) if choices == 2 else (choices,)
     if (
         len(leaves) == 1
@@ -83,7 +83,7 @@ def find_logits(guide: Callable[..., Any], model: ModelStructure, site: Site) ->
         index, scale = in_minibatch(
             site, {n: nodes[n]["value"] for n in model.subsampled if n in nodes}
         )
-        seen = _log_probabilities(nodes[site.name]["fn"], site).double().exp()
+        seen = log_probabilities(nodes[site.name]["fn"], site).double().exp()
         found.leaf.detach().copy_(kept)
         if seen.shape == trial[index].shape and torch.allclose(
             seen, trial[index].softmax(-1), atol=1e-4
@@ -104,23 +104,13 @@ def start_at_prior(logits: Mapping[str, Logits], model: ModelStructure, rounds: 
         with poutine.block(), pyro.validation_enabled(False):
             nodes = poutine.trace(poutine.condition(model.run, fixed)).get_trace().nodes
         for name in logits:
-            sums[name] = sums[name] + _log_probabilities(nodes[name]["fn"], model.sites[name]).exp()
+            sums[name] = sums[name] + log_probabilities(nodes[name]["fn"], model.sites[name]).exp()
     for name, target in logits.items():
         site = model.sites[name]
         prior = sums[name].nan_to_num(1).view(*site.element_shape, -1)
         for axis, size in enumerate(target.shape):  # A minibatch's mean stands in for all rows.
             prior = prior if prior.shape[axis] == size else prior.mean(axis, keepdim=True)
         target.leaf.copy_(prior.clamp(min=1e-30).log().expand_as(target.leaf))
-
-
-def _log_probabilities(distribution: Any, site: Site) -> Tensor:
-    """Return the log probability (elements, K) of each value of each element."""
-    assert site.choices is not None
-    distribution = unvalidated(distribution)
-    while hasattr(distribution, "base_dist"):
-        distribution = distribution.base_dist
-    each = [distribution.log_prob(choice.expand_as(site.value)) for choice in site.choices]
-    return torch.stack(each, -1).flatten(0, -2) if site.element_shape else torch.stack(each)[None]
 
 
 def _leaves(node: Any) -> list[Tensor]:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchgb.infer.compiler import graph
 from torchgb.infer.compiler.graph import Array, full, place, positions, where
 from torchgb.infer.compiler.rules.table import rewrite, rule
-from torchgb.infer.compiler.strides import View, row_major
+from torchgb.infer.compiler.strides import View, places_of, row_major
 
 _SHORT = 6  # Along an axis this short, choosing by position fuses and so beats copying.
 aten = torch.ops.aten
@@ -23,6 +23,8 @@ aten = torch.ops.aten
 
 @rule("take")
 def _take(x: Array, places: Array) -> Array:
+    if view := _evenly_spaced(places, x.size):
+        return x.strided(view)
     if not _never_negative(places):
         places = where(places < 0, places + x.size, places)
     return graph.gather(x, places)
@@ -30,6 +32,13 @@ def _take(x: Array, places: Array) -> Array:
 
 @rule("put")
 def _put(x: Array, places: Array, values: Array, accumulate: bool = False) -> Array:
+    if accumulate and (view := _evenly_spaced(places, x.size)):
+        repeats = [a for a, stride in enumerate(view.strides) if not stride]
+        once = view._replace(
+            shape=tuple(1 if a in repeats else n for a, n in enumerate(view.shape))
+        )
+        if _is_one_to_one(once):
+            return place(x, once, graph.reduce("add", repeats, values.reshape(*view.shape)), True)
     if not _never_negative(places):
         places = where(places < 0, places + x.size, places)
 
@@ -41,6 +50,29 @@ def _put(x: Array, places: Array, values: Array, accumulate: bool = False) -> Ar
     if accumulate or x.number == 0:
         return x + spread(values)
     return where(spread(full(places.shape, 1)), spread(values), x)
+
+
+def _evenly_spaced(places: Array, size: int) -> View | None:
+    """Return known places as a view, if they are one. Those of enumerated values are."""
+    if places.node.kind != "constant" or not places.size:
+        return None
+    held = np.ascontiguousarray(places.node.detail).reshape(-1)[places.view.offset :]
+    steps = [held.itemsize * stride for stride in places.view.strides]
+    found = np.lib.stride_tricks.as_strided(held, places.shape, steps)
+    first, axes = int(held[0]), zip(places.shape, places.view.strides, strict=True)
+    view = View(places.shape, tuple(int(held[s]) - first if n > 1 else 0 for n, s in axes), first)
+    if min(first, *view.strides, 0) < 0 or not found.flat[-1] == view.last < size:
+        return None
+    return view if np.array_equal(found, places_of(view)) else None
+
+
+def _is_one_to_one(view: View) -> bool:
+    reach = 0
+    for stride, length in sorted(zip(*view.squeezed()[1::-1], strict=True)):
+        if stride <= reach:
+            return False
+        reach += stride * (length - 1)
+    return True
 
 
 def _never_negative(places: Array) -> bool:

@@ -1,5 +1,6 @@
 """NUTS on a compiled density. It is tuned as `mcmc.nuts` is, with the chains' windows pooled."""
 
+import bisect
 import math
 from typing import ClassVar, NamedTuple
 
@@ -28,6 +29,8 @@ class Options(NamedTuple):
     dense: bool = True  # Whether the mass matrix may be.
     tunes_step: bool = True
     tunes_mass: bool = True
+    # Whether the caller sets `position` and `others` before each iteration. Chains then differ.
+    within_gibbs: bool = False
 
 
 class Moves(NamedTuple):
@@ -61,7 +64,7 @@ class NativeNuts:
         warmup: int,
         options: Options | None = None,
     ) -> None:
-        self._density, self._others, self._options = density, others, options or Options()
+        self._density, self.others, self._options = density, others, options or Options()
         self.position, self.factor = start.double(), scale.double()
         self.log_step = torch.full_like(self.position[:, 0], math.nan)
         self.done, self._warmup = 0, warmup
@@ -72,11 +75,12 @@ class NativeNuts:
         self.stride = max(1, int(WORK_PER_CALL / work))
         self._ends = window_ends(warmup) if self._options.tunes_mass else []
         #: Where the calls of the warm-up end. A checkpoint counts them, so no cost may move them.
-        self.stops = sorted({*self._ends, *range(0, warmup, 100), warmup} - {0})
+        every = 1 if self._options.within_gibbs else 100
+        self.stops = sorted({*self._ends, *range(0, warmup, every), warmup} - {0})
 
     def tune(self) -> Moves:
         """Go on to the warm-up's next stop."""
-        options, stop = self._options, next(stop for stop in self.stops if stop > self.done)
+        options, stop = self._options, self.stops[bisect.bisect(self.stops, self.done)]
         depth = min(options.depth, EARLY_DEPTH) if stop <= EARLY * self._warmup else options.depth
         count, target = stop - self.done, options.target_acceptance * options.tunes_step
         self.log_step, kept, records = self._run(self.log_step, count, 1, depth, target, 2)
@@ -84,8 +88,12 @@ class NativeNuts:
         self._log_steps.append(records[..., LOG_STEP])
         self.done = stop
         if stop in self._ends:
-            usual = self._fetch_stragglers(records[:, -1, LOG_DENSITY])
-            positions, gradients = torch.cat(self._window, 1)[usual].unbind(2)
+            window = torch.cat(self._window, 1)
+            if options.within_gibbs:
+                window = window - window.mean(1, keepdim=True)
+            else:
+                window = window[self._fetch_stragglers(records[:, -1, LOG_DENSITY])]
+            positions, gradients = window.unbind(2)
             self.factor = matched_factor(positions, gradients, self.factor, options.dense)
             self._window, self._log_steps = [], []
             if options.tunes_step:
@@ -120,7 +128,7 @@ class NativeNuts:
         tuned = sum(part.shape[1] for part in self._log_steps)
         _, self.position, log_step, kept, records = self._density.drive(
             nuts_transition.run,
-            self._others,
+            self.others,
             [seeds(chains), self.position, log_step],
             [(draws, parts, size), (draws * thin, 5)],
             (factors.numpy(), depth, float(target), tuned),

@@ -35,6 +35,7 @@ class Sweep:
         self._acceptances: list[Tensor] = []
         self._divergent: list[Tensor] = []
         self._tuned: list[Any] = []  # The transitions that have a state.
+        self._exact: list[DiscreteConditional] = []
         self._steps: list[Callable[[Values], Values]] = []
         for names, update in _blocks(model, updates or {}).items():
             discrete = [name for name in names if name in model.discrete]
@@ -46,9 +47,8 @@ class Sweep:
                     "discrete site out to draw it exactly, or supply its conditional."
                 )
             elif discrete:
-                self._steps.append(
-                    partial(_draw, DiscreteConditional(model, model.sites[names[0]]))
-                )
+                self._exact.append(DiscreteConditional(model, model.sites[names[0]]))
+                self._steps.append(partial(_draw, self._exact[-1]))
             else:
                 self._steps.append(self._continuous(names, update))
 
@@ -63,7 +63,7 @@ class Sweep:
         return states, acceptance, torch.stack(self._divergent).sum()
 
     def starts(self, chains: int) -> Values:
-        """Scatter the continuous sites around the traced values."""
+        """Scatter only the continuous sites, as checkpoints of the first edition did."""
         states = {}
         for name, site in self._model.sites.items():
             states[name] = site.value.expand(chains, *site.value.shape).clone()
@@ -79,11 +79,28 @@ class Sweep:
                     states[name][chain] = site.value
         return states
 
-    def check(self, states: Values) -> None:
-        """Refuse chains that have not found a possible state."""
-        for chain in range(len(next(iter(states.values())))):
-            if not self._possible(states, chain):
-                raise no_start(self._model, {name: value[chain] for name, value in states.items()})
+    def revived(self, states: Values) -> Values:
+        """Move the chains that have found no possible state to one that has."""
+        chains = range(len(next(iter(states.values()))))
+        possible = [chain for chain in chains if self._possible(states, chain)]
+        if not possible:
+            raise no_start(self._model, {name: value[0] for name, value in states.items()})
+        order = [chain if chain in possible else possible[0] for chain in chains]
+        return {name: value[order] for name, value in states.items()}
+
+    @torch.no_grad()
+    def leaving(self, states: Values) -> Values:
+        """Return each discrete element's conditional probability of another value, by chain."""
+        found = {}
+        for conditional in self._exact:
+            site, table = conditional.site, conditional.table
+            scores = conditional.log_scores(
+                states, torch.arange(table.shape[1], device=table.device)
+            )
+            chances = scores.softmax(-1).flatten(1, 2)[:, table.flatten().argsort()]
+            own = site.index(states[site.name]).reshape(len(chances), -1, 1)
+            found[site.name] = 1 - chances.gather(-1, own)[..., 0]
+        return found
 
     @torch.no_grad()
     def _possible(self, states: Values, chain: int) -> bool:

@@ -1,0 +1,218 @@
+"""A model's joint density as a function of one vector of numbers, its variables.
+
+Those are the unconstrained coordinates of the continuous sites, and then each discrete element's
+place among its values. The density is recorded once. It is then evaluated entry by entry, or by a
+vectorised program where most variables reach most entries anyway.
+"""
+
+import functools
+import itertools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.distributions.util import scale_and_mask
+from torch import Tensor
+from torch.distributions import Independent
+from torch.distributions.transforms import IndependentTransform
+
+from torchgb.core.errors import InputError
+from torchgb.core.latents.sites import ModelStructure, Site, Values
+from torchgb.core.latents.space import Space
+from torchgb.core.placement import on_device
+from torchgb.infer.backend import Mismatch
+from torchgb.infer.blanket import probing, propagation
+from torchgb.infer.blanket.circuit import Builder, new_state
+from torchgb.infer.compiler.graph import Unsupported, apply
+from torchgb.infer.compiler.program import Graph, Program
+from torchgb.infer.compiler.record import record
+from torchgb.infer.compiler.rules import Rule
+from torchgb.infer.tracing.compiled import uncollected
+from torchgb.infer.tracing.conditionals import IMPOSSIBLE
+from torchgb.infer.tracing.replay import log_factors, replay
+from torchgb.infer.tracing.sparse_priors import Sparse
+from torchgb.infer.tracing.vectorise import quiet_vmap
+
+# As a series it vectorises, but here each of its forty steps would be an entry.
+_RULES = {"lgamma": Rule(functools.partial(apply, "lgamma"))}
+_OPERATIONS_PER_ENTRY = 25  # That a program does while the circuit follows one entry.
+
+
+class Joint:
+    """The compiled density of a model at its present arguments. It may raise `Unsupported`.
+
+    Attributes:
+        choices: How many values each variable has, or 0 if it is continuous.
+        spans: Each site's variables.
+        ties: What trials have shown of how the variables meet.
+        cost: About how many operations it takes to change each variable once.
+    """
+
+    @uncollected()
+    def __init__(self, model: ModelStructure) -> None:
+        self.model, self._local = model, threading.local()
+        self.space = Space(site for site in model.sites.values() if site.transform is not None)
+        shapes = self.space.shapes | {n: model.sites[n].element_shape for n in model.discrete}
+        ends = [0, *itertools.accumulate(shape.numel() for shape in shapes.values())]
+        self.spans = dict(zip(shapes, map(slice, ends, ends[1:]), strict=True))
+        self._shapes, self.choices = shapes, np.zeros(ends[-1], np.int64)
+        for name in model.discrete:
+            if (listed := model.sites[name].choices) is None:
+                raise Unsupported(f"the values of {name!r} cannot be listed")
+            self.choices[self.spans[name]] = len(listed)
+        self._own = np.zeros(ends[-1], np.int64)
+        self.function: Callable[[Tensor], tuple[Tensor, ...]] = self._batched
+        start = self.flat({name: value[None] for name, value in model.values.items()})[0]
+        outputs = self._record(start)
+        builder = Builder(Graph(1, outputs[:2]), len(start))
+        self.circuit, self._constants = builder.circuit(self._own)
+        spread = self.space.spread.double().numpy() if self.space.size else np.zeros(0)
+        self.ties = probing.probe(self.circuit, self.state(), self.choices, start.numpy(), spread)
+        self.cost = _OPERATIONS_PER_ENTRY * int(self.ties.reach.sum())
+        graph = Graph(1, [outputs[2], outputs[0]])
+        changed = np.flatnonzero(self.choices)
+        slower = _OPERATIONS_PER_ENTRY * self.ties.reach[changed].sum() > len(changed) * sum(
+            graph.cost
+        )
+        if slower or not builder.exact:
+            self._use(Program(graph))
+        self.latest = start[None].numpy()
+
+    def flat(self, states: Values) -> Tensor:
+        """Map the sites' values (states, ...) to variables (states, variables), in float64."""
+        parts = [self.space.unconstrain(states)] if self.space.size else []
+        parts += [self.model.sites[name].index(states[name]) for name in self.model.discrete]
+        return torch.cat([part.reshape(len(part), -1).double() for part in parts], 1)
+
+    def values(self, variables: Tensor) -> Values:
+        """Invert `flat`, for any leading axes."""
+        found = (
+            self.space.constrain(variables[..., : self.space.size])[0] if self.space.size else {}
+        )
+        for name in self.model.discrete:
+            shape, choices = self._shapes[name], self.model.sites[name].choices
+            index = variables[..., self.spans[name]].reshape(variables.shape[:-1] + shape)
+            assert choices is not None
+            if choices.ndim > 1:
+                found[name] = (
+                    index.unsqueeze(-1) == torch.arange(len(choices), device=index.device)
+                ).to(choices)
+            else:
+                found[name] = (index + float(choices[0]) if choices[0] else index).to(choices)
+        return {name: found[name] for name in self.model.sites}
+
+    def state(self) -> propagation.State:
+        """Return this thread's."""
+        if not hasattr(self._local, "state"):
+            state = new_state(self.circuit, self._constants)
+            if self.circuit.function:
+                count = len(self.choices)
+                state.table[:3] = state.values.ctypes.data + 8 * np.array([0, count, count + 2])
+                state = state._replace(work=self._program.work().ctypes.data)
+            self._local.state = state
+        return self._local.state
+
+    def totals(self, variables: np.ndarray) -> np.ndarray:
+        """Return each row's log prior and log likelihood. A broken constraint adds IMPOSSIBLE."""
+        found = np.empty((len(variables), 2))
+        propagation.totals(self.circuit, self.state(), np.ascontiguousarray(variables), found)
+        return found
+
+    def verify(self) -> None:
+        """Raise `Mismatch` unless the model agrees at the first and the last row of `latest`."""
+        rows = self.latest[sorted({0, len(self.latest) - 1})]
+        for row, found in zip(rows, self.totals(rows), strict=True):
+            with torch.no_grad(), torch.random.fork_rng([]):
+                *entries, expected = self.factors(torch.from_numpy(row))
+            size = np.array([float(_clipped(part).abs().sum()) for part in entries])
+            if not (np.abs(found - expected.numpy()) <= 1e-2 + 1e-4 * size).all():
+                raise Mismatch(
+                    "its compiled density differs from the model's own, as it does if the model "
+                    "has hidden state or computes outside torch"
+                )
+
+    def factors(self, variables: Tensor) -> tuple[Tensor, ...]:
+        """Return the entries of the log prior, those of the log likelihood, and their totals."""
+        with on_device(variables.device):
+            values = self.values(variables)
+            nodes = replay(self.model, values)
+            for name in values:
+                nodes[name]["fn"] = _by_element(nodes[name])
+            factors = log_factors(nodes)
+            parts = self.space.split(variables[: self.space.size]) if self.space.size else []
+            for site, part in zip(self.space.sites, parts, strict=True):
+                factors[site.name] = _unconstrained(
+                    site, part, nodes[site.name], factors[site.name]
+                )
+            own, first = [factors.pop(name) for name in self.spans], 0
+            for span, factor in zip(self.spans.values(), own, strict=True):
+                repeats = (span.stop - span.start) // factor.numel()
+                self._own[span] = first + np.arange(factor.numel()).repeat(repeats)
+                first += factor.numel()
+            entries = [
+                torch.cat([part.double().flatten() for part in group] or [variables.new_zeros(1)])
+                for group in (own, factors.values())
+            ]
+            return *entries, torch.stack([_clipped(part).sum() for part in entries])
+
+    def _batched(self, variables: Tensor) -> tuple[Tensor, ...]:
+        """Under vmap, torch does not read an index of one element as a Python number."""
+        return tuple(part[0] for part in quiet_vmap(self.factors, variables[None]))
+
+    def _record(self, start: Tensor) -> list[Any]:
+        with torch.no_grad(), torch.random.fork_rng([]):
+            for self.function in (self._batched, self.factors):  # noqa: B020
+                try:
+                    recording = record(self.function, [start], _RULES)
+                    break
+                except (InputError, Unsupported):
+                    raise
+                except Exception as error:  # If the model is at fault, torch will say so.
+                    fault = error
+            else:
+                raise Unsupported(f"compiling it failed ({type(fault).__name__}: {fault})")
+        if recording.strayed.number != 0:
+            raise Unsupported("it branches on a latent value")
+        return recording.outputs
+
+    def _use(self, program: Program) -> None:
+        count, self._program, self._local = len(self.choices), program, threading.local()
+        self._constants = np.zeros(count + 2 + program.shapes[1][0])
+        self.cost = count * program.cost
+        self.circuit = self.circuit._replace(
+            lookup=self.circuit.lookup[:0],
+            prior=count,
+            likelihood=count + 1,
+            own=count + 2 + self._own,
+            function=program.machine.once,
+            data=program.data.ctypes.data,
+        )
+
+
+def _clipped(entries: Tensor) -> Tensor:
+    return entries.where(entries.abs() < -IMPOSSIBLE, IMPOSSIBLE)
+
+
+def _by_element(node: Any) -> Any:
+    """Undo `to_event`, so that each element has an entry of its own."""
+    prior, plain = node["fn"], node["mask"] is None and not isinstance(node["scale"], Tensor)
+    while plain and isinstance(prior, Independent):
+        prior = prior.base_dist
+    return prior
+
+
+def _unconstrained(site: Site, part: Tensor, node: Any, factor: Tensor) -> Tensor:
+    """Return the log prior of a site's unconstrained coordinates."""
+    transform: Any = site.transform
+    if isinstance(transform, Sparse):
+        factor = scale_and_mask(transform.log_prior(node["fn"], part), node["scale"], node["mask"])
+    while isinstance(transform, IndependentTransform):
+        transform = transform.base_transform
+    log_jacobian = transform.log_abs_det_jacobian(part, node["value"])
+    while log_jacobian.ndim > factor.ndim:
+        log_jacobian = log_jacobian.sum(-1)
+    while factor.ndim > log_jacobian.ndim:
+        factor = factor.sum(-1)
+    return factor + log_jacobian

@@ -1,0 +1,1 @@
+"""Sum a model's discrete sites out, and draw them afterwards from their exact conditional."""

@@ -1,0 +1,272 @@
+"""One sweep of the native Gibbs sampler: exact draws, joint moves, and slice steps.
+
+A variable that is held by a gate or by a narrow prior cannot move alone. So a joint move proposes
+new values for a whole block, one member after another, and accepts with probability
+
+    min(1, p(new) q(old | new) / (p(old) q(new | old))).
+
+A member is proposed from its own prior, or else from its conditional without the priors of the
+later members. A continuous one takes the Gaussian at that density's mode. For a spike and a slab on
+a linear effect, that is nearly the collapsed update of Geweke 1996, "Variable selection and model
+comparison in regression".
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchgb.infer.blanket.propagation import (
+    Circuit,
+    State,
+    assign,
+    conditional,
+    load,
+    log_density,
+    possible,
+    undo,
+)
+from torchgb.infer.compiler.pointer import fill_normal, uniform
+from torchgb.kernels.simd import strict, strict_inner
+
+_KEEP, _UNIFORM, _PRIOR, _CONDITIONAL = range(4)  # How a member is proposed.
+_WIDE_SHARE, _WIDER = 0.1, 4.0  # This share of Gaussian proposals is so many times as wide.
+_MOST_SEARCHES, _MOST_STEPS_OUT, _MOST_SHRINKS = 30, 12, 100
+
+
+class Schedule(NamedTuple):
+    choices: np.ndarray  # As in `Joint`.
+    sliced: np.ndarray  # The continuous variables that take slice steps.
+    members: np.ndarray  # Of all blocks, with each block's in the model's order.
+    starts: np.ndarray  # Where each block starts among those, and where the last one ends.
+    roots: np.ndarray  # The place in each block of its discrete variable, or -1 if it is the model.
+
+
+class _Member(NamedTuple):
+    """A variable of a block, and those that come after it."""
+
+    variable: int
+    way: int
+    later: np.ndarray
+    later_ways: np.ndarray
+    cold: float
+
+
+@strict
+def run(
+    circuit: Circuit,
+    state: State,
+    schedule: Schedule,
+    seeds: np.ndarray,
+    variables: np.ndarray,
+    coldness: np.ndarray,
+    widths: np.ndarray,
+    totals: np.ndarray,
+    sweeps: int,
+) -> None:
+    """Move each row of `variables` on, and fill `totals` (rows, 2) as `Joint.totals` does.
+
+    `widths` (rows, continuous variables) are guesses at the posterior's sds.
+    """
+    scores, work = np.empty(max(schedule.choices.max(), 1)), np.empty((3, variables.shape[1]))
+    for row in range(len(variables)):
+        state.stream[0], cold = np.uint64(seeds[row]), coldness[row]
+        for _ in range(sweeps):
+            load(circuit, state, variables[row])  # Rounding does not pile up in the sums.
+            for variable in range(widths.shape[1], variables.shape[1]):
+                own = scores[: schedule.choices[variable]]
+                conditional(circuit, state, variable, cold, own)
+                _settle(circuit, state, variable, float(_draw(state, own)), 0)
+                state.top[0] = 0
+            for block in range(len(schedule.roots)):
+                _move_block(circuit, state, schedule, block, cold, widths[row], scores, work)
+                state.top[0] = 0
+            for variable in schedule.sliced:
+                _slice(circuit, state, variable, cold, 3 * widths[row, variable])
+                state.top[0] = 0
+            for variable in range(variables.shape[1]):
+                variables[row, variable] = state.values[variable]
+        totals[row, 0] = state.values[circuit.prior]
+        totals[row, 1] = state.values[circuit.likelihood]
+
+
+@strict
+def leaving(
+    circuit: Circuit, state: State, choices: np.ndarray, variables: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` with each discrete variable's conditional probability of another value."""
+    scores = np.empty(max(choices.max(), 1))
+    for row in range(len(variables)):
+        load(circuit, state, variables[row])
+        for variable in range(len(choices)):
+            if choices[variable]:
+                own = scores[: choices[variable]]
+                conditional(circuit, state, variable, 1.0, own)
+                undo(circuit, state, 0)
+                out[row, variable] = 1 - math.exp(-_log_sum(own))
+
+
+@strict_inner
+def _log_sum(scores: np.ndarray) -> float:
+    top, total = -math.inf, 0.0
+    for score in scores:
+        top = max(top, score)
+    for score in scores:
+        total += math.exp(score - top)
+    return top + math.log(total)
+
+
+@strict_inner
+def _draw(state: State, scores: np.ndarray) -> int:
+    level, left = _log_sum(scores), uniform(state.stream)
+    for choice in range(len(scores) - 1):
+        left -= math.exp(scores[choice] - level)
+        if left < 0:
+            return choice
+    return len(scores) - 1
+
+
+@strict_inner
+def _settle(circuit: Circuit, state: State, variable: int, value: float, length: int) -> None:
+    """Put a value in place of the one that has been tried since the log had this length."""
+    if state.values[variable] != value:
+        undo(circuit, state, length)
+        assign(circuit, state, variable, value)
+
+
+@strict_inner
+def _density_at(circuit: Circuit, state: State, variable: int, value: float, cold: float) -> float:
+    _settle(circuit, state, variable, value, 0)
+    return log_density(circuit, state, cold)
+
+
+@strict_inner
+def _slice(circuit: Circuit, state: State, variable: int, cold: float, width: float) -> None:
+    """Step out and shrink, as in Neal 2003, "Slice sampling"."""
+    old = state.values[variable]
+    level = log_density(circuit, state, cold) + math.log(uniform(state.stream))
+
+    low = old - width * uniform(state.stream)
+    high, down = low + width, int(_MOST_STEPS_OUT * uniform(state.stream))
+    up = _MOST_STEPS_OUT - 1 - down
+    while down > 0 and _density_at(circuit, state, variable, low, cold) >= level:
+        low, down = low - width, down - 1
+    while up > 0 and _density_at(circuit, state, variable, high, cold) >= level:
+        high, up = high + width, up - 1
+    for _ in range(_MOST_SHRINKS):
+        new = low + (high - low) * uniform(state.stream)
+        if _density_at(circuit, state, variable, new, cold) >= level:
+            return
+        low, high = (new, high) if new < old else (low, new)
+    undo(circuit, state, 0)
+
+
+@strict_inner
+def _move_block(
+    circuit: Circuit,
+    state: State,
+    schedule: Schedule,
+    block: int,
+    cold: float,
+    widths: np.ndarray,
+    scores: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    members = schedule.members[schedule.starts[block] : schedule.starts[block + 1]]
+    old, noise, ways, root = work[0], work[1], work[2], schedule.roots[block]
+    informed = min(int(4 * uniform(state.stream)) / 2, 1.0)
+    kept = 0.5 * (root < 0 and uniform(state.stream) < 0.5)
+    for at in range(len(members)):
+        old[at] = state.values[members[at]]
+        ways[at] = _CONDITIONAL if uniform(state.stream) < informed else _PRIOR
+        if at == root or (
+            root < 0 and schedule.choices[members[at]] and uniform(state.stream) < 0.2
+        ):
+            ways[at] = _UNIFORM
+        if uniform(state.stream) < kept:
+            ways[at] = _KEEP
+
+    # There and back again, which gives the probabilities of both proposals.
+    ratio = -log_density(circuit, state, cold)
+    for back in (False, True):
+        for at in range(len(members)):
+            if state.top[0] + 4 * len(state.values) > len(state.logged):
+                return undo(circuit, state, 0)
+            if ways[at] == _KEEP:
+                continue
+            variable, given = members[at], old[at] if back else math.nan
+            member = _Member(variable, int(ways[at]), members[at + 1 :], ways[at + 1 :], cold)
+            count = schedule.choices[variable]
+            if count:
+                log_q = _propose_discrete(circuit, state, member, given, scores[:count])
+            else:
+                log_q = _propose_continuous(circuit, state, member, given, widths[variable], noise)
+            ratio += log_q if back else -log_q
+        if not back:
+            ratio, length = ratio + log_density(circuit, state, cold), state.top[0]
+    undo(circuit, state, length if math.log(uniform(state.stream)) < ratio else 0)
+
+
+@strict_inner
+def _aim_at(circuit: Circuit, state: State, member: _Member, value: float, length: int) -> float:
+    """Try a value, and return the log density that the member is proposed from."""
+    _settle(circuit, state, member.variable, value, length)
+    own = last = circuit.own[member.variable]
+    if member.way == _PRIOR:
+        return possible(state.values[own])
+    found = log_density(circuit, state, member.cold)
+    for at in range(len(member.later)):
+        entry = circuit.own[member.later[at]]
+        if member.later_ways[at] != _KEEP and entry not in (last, own):
+            found, last = found - possible(state.values[entry]), entry
+    return found
+
+
+@strict_inner
+def _propose_discrete(
+    circuit: Circuit, state: State, member: _Member, given: float, scores: np.ndarray
+) -> float:
+    """Assign `given`, or if that is NaN a draw. Return its log probability."""
+    length = state.top[0]
+    for choice in range(len(scores)):
+        informed = member.way != _UNIFORM
+        scores[choice] = _aim_at(circuit, state, member, float(choice), length) if informed else 0.0
+    chosen = _draw(state, scores) if math.isnan(given) else int(given)
+    _settle(circuit, state, member.variable, float(chosen), length)
+    return scores[chosen] - _log_sum(scores)
+
+
+@strict_inner
+def _propose_continuous(
+    circuit: Circuit, state: State, member: _Member, given: float, width: float, noise: np.ndarray
+) -> float:
+    """The same, from a Gaussian that parabolas through three points lead to."""
+    length, centre = state.top[0], state.values[member.variable]
+    middle = _aim_at(circuit, state, member, centre, length)
+    for _ in range(_MOST_SEARCHES):
+        left, right = (
+            _aim_at(circuit, state, member, centre - width, length),
+            _aim_at(circuit, state, member, centre + width, length),
+        )
+        bend = 2 * middle - left - right
+        if bend > 1e-9 * (1 + abs(middle)):
+            step, sd = width * (right - left) / (2 * bend), width / math.sqrt(bend)
+            if abs(step) < sd and width < 5 * sd < 25 * width:
+                centre, width = centre + step, sd
+                break
+            width = min(max(sd, width / 100), 10 * width)
+        else:
+            step, width = math.copysign(width, right - left) * (right != left), 3 * width
+        for _ in range(3):
+            found = _aim_at(circuit, state, member, centre + step, length)
+            if found >= middle:
+                centre, middle = centre + step, found
+                break
+            step /= 4
+    if math.isnan(given):
+        fill_normal(state.stream, noise[:1])
+        given = centre + width * noise[0] * (_WIDER if uniform(state.stream) < _WIDE_SHARE else 1.0)
+    _settle(circuit, state, member.variable, given, length)
+    square = ((given - centre) / width) ** 2 / 2
+    near = (1 - _WIDE_SHARE) * math.exp(square / _WIDER**2 - square)
+    return math.log((near + _WIDE_SHARE / _WIDER) / width) - square / _WIDER**2
