@@ -34,7 +34,9 @@ class Network:
             weights = rng.normal(size=earlier) * (rng.random(earlier) < (0.8 if observed else 0.4))
             sds = rng.uniform(0.3, 3, 2) if observed else [rng.choice([0.001, 0.03, 1]), 2.0]
             shift = rng.choice([0, 2, 12]) * rng.choice([-1, 1])
-            self.gaussians.append((rng.integers(count), float(shift), rng.permutation(sds), weights))
+            self.gaussians.append(
+                (rng.integers(count), float(shift), rng.permutation(sds), weights)
+            )
         self.data = None
         with pyro.poutine.seed(rng_seed=seed):
             self.data = self()[self.latent :]
@@ -48,7 +50,9 @@ class Network:
         for at in range(len(self.switches)):
             on.append(pyro.sample(f"on{at}", dist.Bernoulli(self.chance(at, on))))
         for at, (switch, shift, sds, weights) in enumerate(self.gaussians):
-            mean = shift * on[switch] + sum(float(w) * x for w, x in zip(weights, values, strict=False))
+            mean = shift * on[switch] + sum(
+                float(w) * x for w, x in zip(weights, values, strict=False)
+            )
             sd = float(sds[0]) * (1 - on[switch]) + float(sds[1]) * on[switch]
             seen = self.data[at - self.latent] if self.data and at >= self.latent else None
             values.append(pyro.sample(f"x{at}", dist.Normal(mean, sd), obs=seen))

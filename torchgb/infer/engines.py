@@ -86,6 +86,7 @@ class _Run(NamedTuple):
                 kwargs = {**model.kwargs, **plan.minibatch}
                 stepped = trace_structure(model.function, model.args, kwargs)
             options: Any = {"steps": plan.steps, "shape": plan.shape, "eta": chosen.eta}
+            options["starts"] = plan.starts
             drawn = fit_guide(model, stepped, plan.guide, monitor=self.monitor, **options)
         elif method == "laplace":
             drawn = _laplace(model, plan.shape, chosen.eta, self.monitor)
@@ -162,6 +163,11 @@ class _Run(NamedTuple):
         both = drawn.values | discrete
         drawn.values = {name: both[name] for name in summed.model.sites}
         drawn.info["summed_out"] = list(discrete)
+        if method not in EXACT and summed.modes and (rivals := summed.modes.rivals):
+            drawn.convergence_warning = drawn.convergence_warning or (
+                f"The starts disagree: {rivals} other modes hold a good part of the posterior, and "
+                "this approximation has only one. Use method='gibbs' with temperatures."
+            )
         if method != "nuts" or drawn.convergence_warning:
             return
         few = [name for name in discrete if discrete[name][0, 0].numel() == 1][:_MOST_JUDGED]

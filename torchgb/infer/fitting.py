@@ -46,6 +46,7 @@ def fit(
     temperatures: int | None = None,
     guide: Any = None,
     steps: int = 20_000,
+    starts: int | None = None,
     minibatch: Mapping[str, Any] | None = None,
     init: Mapping[str, Any] | None = None,
     names: Mapping[str, Sequence[Name]] | None = None,
@@ -83,6 +84,8 @@ def fit(
             modes. By default a small model gets them if it does not converge without.
         guide: For "svi": "full", "low-rank", "mean-field", or any guide. That is trained in place.
         steps: For "svi": the most steps to take.
+        starts: For "svi" on discrete sites that are not summed out: from how many starts the best
+            ELBO is kept. By default 4 if there are continuous sites too, and else 1.
         minibatch: For "svi": keyword arguments that make the model subsample. Only the steps get
             them, so that calibration sees all the data.
         init: Values to start near, by site.
@@ -101,8 +104,14 @@ def fit(
     if temperatures is not None:
         method, temperatures = method or "gibbs", checks.whole("temperatures", temperatures)
     _check_options(
-        method, updates=updates, temperatures=temperatures, guide=guide, minibatch=minibatch
+        method,
+        updates=updates,
+        temperatures=temperatures,
+        guide=guide,
+        minibatch=minibatch,
+        starts=starts,
     )
+    starts = None if starts is None else checks.whole("starts", starts)
     if sum_out and method == "gibbs":
         raise InputError("Gibbs sampling sums nothing out. Leave sum_out or method out.")
     eta = None if eta is None else check_eta(eta)
@@ -118,7 +127,7 @@ def fit(
     settings |= {"chains": chains, "draws": draws, "warmup": warmup, "max_thin": max_thin}
     settings |= {"steps": steps, "minibatch": minibatch, "init": init, "updates": updates}
     settings |= {"guide": guide, "replicates": replicates, "backend": backend}
-    settings |= {"sum_out": sum_out, "temperatures": temperatures}
+    settings |= {"sum_out": sum_out, "temperatures": temperatures, "starts": starts}
     engine = Backend(backend)
 
     data = [*map(widened, [*args, *(kwargs or {}).values()])]

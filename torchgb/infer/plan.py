@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     temperatures: int | None
     guide: Any
     steps: int
+    starts: int | None
     minibatch: Mapping[str, Any] | None
 
     @property
@@ -44,7 +45,7 @@ class Plan(NamedTuple):
 
 def summed_out(model: ModelStructure, plan: Plan) -> ModelStructure | None:
     """Return the model of the continuous sites alone, if the plan is to fit that."""
-    if not model.discrete or plan.sum_out is False or plan.method == "gibbs":
+    if not model.discrete or plan.sum_out is False or plan.method == "gibbs" or plan.starts:
         return None
     if isinstance(plan.eta, float) and len(model.etas) == 1:
         # A given eta belongs inside the sum. `LogJoint` would take it out, as it does a chosen one.

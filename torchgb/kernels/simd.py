@@ -37,6 +37,7 @@ compiled = _compiler(nogil=True)
 #: more in its caller, so fresh and cached code may otherwise round differently.
 strict = _compiler(nogil=True, fastmath=False)
 strict_inner = _compiler(_nrt=False, no_cpython_wrapper=True, fastmath=False)
+strict_inline = _compiler(_nrt=False, no_cpython_wrapper=True, fastmath=False, forceinline=True)
 
 #: For a function that only compiled code calls. It is quicker to compile.
 helper = _compiler(no_cpython_wrapper=True)

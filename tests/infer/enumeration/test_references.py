@@ -86,7 +86,7 @@ def hidden_markov(y):
 
 
 def smoothed(moves, emitted):
-    """Map (draws, K, K) and (draws, T, K) to the chances of successive pairs (draws, T - 1, K, K)."""
+    """Map (draws, K, K) and (draws, T, K) to the chances of pairs (draws, T - 1, K, K)."""
     forward, backward = [emitted[:, 0]], [torch.ones_like(emitted[:, 0])]
     for t in range(1, emitted.shape[1]):
         forward.append((forward[-1][:, None] @ moves)[:, 0] * emitted[:, t])
@@ -97,9 +97,13 @@ def smoothed(moves, emitted):
 
 
 def test_hmm_example_matches_its_reference(data_dir):
-    stored = json.loads(gzip.decompress((data_dir / "posteriordb/hmm_example.json.gz").read_bytes()))
+    stored = json.loads(
+        gzip.decompress((data_dir / "posteriordb/hmm_example.json.gz").read_bytes())
+    )
     fit = torchgb.infer.fit(hidden_markov, np.array(stored["data"]["y"]), seed=0)
-    assert fit.converged and fit.info["backend"] == "compiled" and len(fit.info["summed_out"]) == 100
+    assert (
+        fit.converged and fit.info["backend"] == "compiled" and len(fit.info["summed_out"]) == 100
+    )
     for name in ("theta1", "theta2", "mu"):
         for at in range(2):
             expected, draws = stored["reference"][f"{name}[{at + 1}]"], fit.draws[name][..., at]
@@ -169,10 +173,15 @@ def test_a_change_point(method):
             rates = pyro.sample("rates", dist.Gamma(2.0, 1.0))
         day = pyro.sample("day", dist.Categorical(torch.ones(60)))
         with pyro.plate("days", 60):
-            pyro.sample("counts", dist.Poisson(torch.where(days < day, rates[0], rates[1])), obs=counts)
+            pyro.sample(
+                "counts", dist.Poisson(torch.where(days < day, rates[0], rates[1])), obs=counts
+            )
 
     before = counts.double().cumsum(0) - counts
-    shape, rate = 2 + torch.stack([before, counts.sum() - before]), 1 + torch.stack([days, 60 - days])
+    shape, rate = (
+        2 + torch.stack([before, counts.sum() - before]),
+        1 + torch.stack([days, 60 - days]),
+    )
     chances = (shape.lgamma() - shape * rate.log()).sum(0).softmax(0)
     mean, square = shape / rate @ chances, shape * (shape + 1) / rate**2 @ chances
     fit = torchgb.infer.fit(model, method=method, seed=0)
@@ -233,7 +242,9 @@ def test_spike_and_slab_regression_on_30_columns(model):
     generator = torch.Generator().manual_seed(0)
     basis = torch.linalg.qr(torch.randn(100, 30, generator=generator)).Q * 10
     x = basis @ torch.block_diag(*[torch.tensor([[1, 0.6, 0.3], [0, 0.8, 0.4], [0, 0, 0.9]])] * 10)
-    y = x[:, ::5] @ torch.tensor([2, -1, 0.5, 0.35, -0.3, 0.2]) + torch.randn(100, generator=generator)
+    y = x[:, ::5] @ torch.tensor([2, -1, 0.5, 0.35, -0.3, 0.2]) + torch.randn(
+        100, generator=generator
+    )
     states = torch.tensor(list(itertools.product([0.0, 1.0], repeat=3))).double()
     prior = torch.where(states > 0, 1.0, 1e-6)
     chances, means, squares = [], [], []

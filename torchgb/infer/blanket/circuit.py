@@ -16,6 +16,7 @@ from torchgb.infer.compiler.program import Graph
 from torchgb.infer.compiler.strides import places_of
 
 _MOST = 2**24  # Entries and terms, which take about 100 bytes each.
+_TABLED = 6  # The most values of a variable whose functions are tabulated.
 _NUMBERS = {name: number for number, name in enumerate(p.INSTRUCTIONS)}
 
 
@@ -27,13 +28,17 @@ class Builder:
             circuit then shows what depends on what, and its values mean nothing.
     """
 
-    def __init__(self, graph: Graph, variables: int) -> None:
-        self._code, self._values = np.zeros((0, 6), np.int32), np.zeros(0)
+    def __init__(self, graph: Graph, choices: np.ndarray) -> None:
+        self._code, self._values = np.zeros((0, p.WIDTH), np.int32), np.zeros(0)
         self._terms, self._weights, self._lookup = list[Any](), list[Any](), list[Any]()
         self._count = self._term_count = self._looked_up = 0
         self.exact = True
         self._entries: dict[Node, np.ndarray] = {}
-        inputs = self._new(p.FIXED, variables, 0)
+        inputs = self._new(p.FIXED, len(choices), 0)
+        # What depends on one discrete variable alone is looked up, however it was computed.
+        few = (choices > 0) & (choices <= _TABLED)
+        self._tables = np.arange(max(choices[few], default=1), dtype=float)[None]
+        self._code[inputs, p.A], self._table_count = np.where(few, inputs, -1), 1
         self._zero, self._one = self._constants(np.array([0.0, 1.0]))
         for node in graph.nodes:
             found = inputs if node.kind == "input" else getattr(self, f"_{node.kind}")(node)
@@ -52,7 +57,7 @@ class Builder:
 
         # Each dependence, as an operand, its user and the weight between them.
         sums = entries[(kind == p.SUM) | (kind == p.TOTAL)]
-        readers = [(kind < p.FIXED) | (kind == p.GATHER) | (kind == p.ITEM)]
+        readers = [(kind < p.FIXED) | np.isin(kind, [p.GATHER, p.ITEM, p.TABLE])]
         readers += [((kind < p.FIXED) | (kind == p.ITEM)) & (code[:, p.B] != code[:, p.A])]
         readers += [(kind < p.FIXED) & (code[:, p.C] != code[:, p.A])]
         used = np.concatenate([terms, *(code[r, p.A + at] for at, r in enumerate(readers))])
@@ -64,21 +69,26 @@ class Builder:
         order = np.flatnonzero(needed[users] & (code[used, p.DEPTH] >= 0))
         order = order[used[order].argsort(kind="stable")]
         kind[~needed] = p.FIXED
+        tables = self._tables[code[kind == p.TABLE, p.B]]
+        code[kind == p.TABLE, p.B] = len(weights) + tables.shape[1] * np.arange(len(tables))
+        weights = np.append(weights, tables)
         code = np.concatenate([code, code[-1:]])
         code[:, p.USERS] = np.append(0, np.bincount(used[order], minlength=len(kind)).cumsum())
         levels = np.append(0, np.bincount(code[:-1, p.DEPTH].clip(0)).cumsum())
-        links = users[order].astype(np.int32), shares[order], lookup, levels
-        own = self._outputs[0][own].astype(np.int64)
-        return p.Circuit(code, terms, weights, *links, *map(int, ends), own, 0, 0), values.copy()
+        links = (
+            users[order].astype(np.int32),
+            shares[order],
+            np.append(lookup, np.int32(-1)),
+            levels,
+        )
+        head, own = (len(kind), *map(int, ends), 0, 0), self._outputs[0][own].astype(np.int64)
+        return p.Circuit(*head, code.ravel(), terms, weights, *links, own), values.copy()
 
     def _new(self, kind: int, count: int, depth: Any, *operands: Any) -> np.ndarray:
         """Append entries. Constants have a depth of -1."""
         first, self._count = self._count, self._count + count
         self._reserve(0)
-        if self._count > len(self._code):
-            more = self._count + len(self._code) // 2 - len(self._code)
-            self._code = np.concatenate([self._code, np.zeros((more, 6), np.int32)])
-            self._values = np.concatenate([self._values, np.zeros(more)])
+        self._code, self._values = (_grown(x, self._count) for x in (self._code, self._values))
         own = self._code[first : self._count]
         own[:, p.KIND], own[:, p.DEPTH] = kind, depth
         for column, operand in enumerate(operands, p.A):
@@ -133,11 +143,36 @@ class Builder:
                     _NUMBERS[name], np.ascontiguousarray(self._values[operands[:, known]]), values
                 )
                 found[known] = self._constants(values)
+        tabled, roots = self._roots(operands)
+        if (tabled := tabled & (found < 0)).any():
+            given = np.ascontiguousarray(self._table(operands[:, tabled]))
+            table = np.empty(given.shape[1:])
+            p.apply_to_all(_NUMBERS[name], given.reshape(3, -1), table.reshape(-1))
+            found[tabled] = self._tabulated(roots[tabled], table)
         new = found < 0
         found[new] = self._new(
             _NUMBERS[name], int(new.sum()), 1 + depths[:, new].max(0), *operands[:, new]
         )
         return found
+
+    def _roots(self, operands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Say which columns depend on one tabulated variable alone, and on which."""
+        kinds, depths = self._code[operands, p.KIND], self._depths(operands)
+        listed = (kinds == p.TABLE) | ((kinds == p.FIXED) & (depths == 0))
+        roots = np.where(listed, self._code[operands, p.A], -1)
+        root = roots.max(0)
+        return (root >= 0) & ((roots == root) | (depths < 0)).all(0), root
+
+    def _table(self, entries: np.ndarray) -> np.ndarray:
+        """Return the values (..., choices) of constants and tabulated entries."""
+        fixed = self._depths(entries)[..., None] < 0
+        return np.where(fixed, self._values[entries, None], self._tables[self._code[entries, p.B]])
+
+    def _tabulated(self, roots: np.ndarray, table: np.ndarray) -> np.ndarray:
+        first, self._table_count = self._table_count, self._table_count + len(table)
+        self._tables = _grown(self._tables, self._table_count)
+        self._tables[first : self._table_count] = table
+        return self._new(p.TABLE, len(table), 1, roots, first + np.arange(len(table)))
 
     def _sums(self, kind: int, terms: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Sum each row of `terms`."""
@@ -182,7 +217,13 @@ class Builder:
     def _gather(self, node: Node) -> np.ndarray:
         places, source = self._of(node.args[0]).reshape(-1), self._entries[node.args[1].node]
         found = source[np.nan_to_num(self._values[places]).clip(0, len(source) - 1).astype(int)]
-        if (new := self._depths(places) >= 0).any():
+        new = self._depths(places) >= 0
+        if (self._depths(source) < 0).all():
+            tabled, roots = self._roots(places[None])
+            at = np.nan_to_num(self._table(places[tabled])).clip(0, len(source) - 1).astype(int)
+            found[tabled] = self._tabulated(roots[tabled], self._values[source[at]])
+            new &= ~tabled
+        if new.any():
             depths = 1 + np.maximum(self._depths(places[new]), self._depths(source).max())
             found[new] = self._new(
                 p.GATHER, len(depths), depths, places[new], self._looked_up, len(source)
@@ -226,20 +267,29 @@ class Builder:
         return self._new(p.BIN, size + 1, depth + 1, 0, np.arange(size, -1, -1))[:size]
 
 
-def new_state(circuit: p.Circuit, constants: np.ndarray) -> p.State:
-    """Return space for one thread."""
-    size, room = len(constants), 8 * len(constants) + 2**16
-    return p.State(
-        constants.copy(),
-        np.zeros(size),
-        np.zeros(size, bool),
-        np.empty(size, np.int32),
-        np.zeros(len(circuit.levels) + 16, np.int64),
-        np.full((size, 4), -1, np.int32),
-        np.empty(room, np.int32),
-        np.empty(room),
-        np.zeros(16, np.int64),
-        np.zeros(4, np.int64),
-        0,
-        np.zeros(16, np.uint64),
+def _grown(array: np.ndarray, length: int) -> np.ndarray:
+    """Return an array with at least so many rows, of which the new ones are zero."""
+    if length <= len(array):
+        return array
+    larger = np.zeros((2 * length, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+def for_a_thread(circuit: p.Circuit, constants: np.ndarray) -> p.Circuit:
+    """Give a circuit values and scratch space of its own."""
+    size, room = circuit.size, 8 * circuit.size + 2**16
+    # The short arrays are padded, to keep threads off each other's cache lines.
+    return circuit._replace(
+        values=constants.copy(),
+        pending=np.zeros(size),
+        readers=np.full(4 * size, -1, np.int32),
+        queued=np.zeros(size, np.uint8),
+        queue=np.empty(size, np.int32),
+        filled=np.zeros(len(circuit.levels) + 16, np.int64),
+        logged=np.empty(room, np.int32),
+        earlier=np.empty(room),
+        top=np.array([0, room - 4 * size] + [0] * 14),
+        table=np.zeros(16, np.int64),
+        stream=np.zeros(16, np.uint64),
     )

@@ -24,7 +24,7 @@ from torchgb.core.latents.space import Space
 from torchgb.core.placement import on_device
 from torchgb.infer.backend import Mismatch
 from torchgb.infer.blanket import probing, propagation
-from torchgb.infer.blanket.circuit import Builder, new_state
+from torchgb.infer.blanket.circuit import Builder, for_a_thread
 from torchgb.infer.compiler.graph import Unsupported, apply
 from torchgb.infer.compiler.program import Graph, Program
 from torchgb.infer.compiler.record import record
@@ -37,21 +37,22 @@ from torchgb.infer.tracing.vectorise import quiet_vmap
 
 # As a series it vectorises, but here each of its forty steps would be an entry.
 _RULES = {"lgamma": Rule(functools.partial(apply, "lgamma"))}
-_OPERATIONS_PER_ENTRY = 25  # That a program does while the circuit follows one entry.
+_OPERATIONS_PER_ENTRY = 100  # That a program does while the circuit follows one entry.
 
 
 class Joint:
-    """The compiled density of a model at its present arguments. It may raise `Unsupported`.
+    """The compiled density of a model at its present arguments. Call `prepare` before use.
+
+    It raises `Unsupported` if the model cannot be compiled.
 
     Attributes:
         choices: How many values each variable has, or 0 if it is continuous.
         spans: Each site's variables.
-        ties: What trials have shown of how the variables meet.
-        cost: About how many operations it takes to change each variable once.
+        ties: What trials have shown of how the variables meet. Only their reach, unless asked for.
     """
 
     @uncollected()
-    def __init__(self, model: ModelStructure) -> None:
+    def __init__(self, model: ModelStructure, ties: bool = True) -> None:
         self.model, self._local = model, threading.local()
         self.space = Space(site for site in model.sites.values() if site.transform is not None)
         shapes = self.space.shapes | {n: model.sites[n].element_shape for n in model.discrete}
@@ -66,19 +67,22 @@ class Joint:
         self.function: Callable[[Tensor], tuple[Tensor, ...]] = self._batched
         start = self.flat({name: value[None] for name, value in model.values.items()})[0]
         outputs = self._record(start)
-        builder = Builder(Graph(1, outputs[:2]), len(start))
-        self.circuit, self._constants = builder.circuit(self._own)
+        builder = Builder(Graph(1, outputs[:2]), self.choices)
+        self._circuit, self._constants = builder.circuit(self._own)
         spread = self.space.spread.double().numpy() if self.space.size else np.zeros(0)
-        self.ties = probing.probe(self.circuit, self.state(), self.choices, start.numpy(), spread)
-        self.cost = _OPERATIONS_PER_ENTRY * int(self.ties.reach.sum())
-        graph = Graph(1, [outputs[2], outputs[0]])
-        changed = np.flatnonzero(self.choices)
-        slower = _OPERATIONS_PER_ENTRY * self.ties.reach[changed].sum() > len(changed) * sum(
-            graph.cost
-        )
-        if slower or not builder.exact:
-            self._use(Program(graph))
+        self.ties = probing.probe(self.circuit, self.choices, start.numpy(), spread, ties)
+        self._whole, self._exact = [outputs[2], outputs[0]], builder.exact
         self.latest = start[None].numpy()
+
+    def prepare(self, changes: np.ndarray) -> int:
+        """Choose how to evaluate. Return the operations for so many changes of each variable."""
+        graph = Graph(1, self._whole)
+        followed = _OPERATIONS_PER_ENTRY * int(changes @ self.ties.reach + len(self._constants) / 3)
+        whole = int(changes.sum() + 1) * (sum(graph.cost) + 8 * graph.shapes[1][0])
+        if self._exact and followed <= whole:
+            return followed
+        self._use(Program(graph))
+        return whole
 
     def flat(self, states: Values) -> Tensor:
         """Map the sites' values (states, ...) to variables (states, variables), in float64."""
@@ -103,21 +107,26 @@ class Joint:
                 found[name] = (index + float(choices[0]) if choices[0] else index).to(choices)
         return {name: found[name] for name in self.model.sites}
 
-    def state(self) -> propagation.State:
-        """Return this thread's."""
-        if not hasattr(self._local, "state"):
-            state = new_state(self.circuit, self._constants)
-            if self.circuit.function:
-                count = len(self.choices)
-                state.table[:3] = state.values.ctypes.data + 8 * np.array([0, count, count + 2])
-                state = state._replace(work=self._program.work().ctypes.data)
-            self._local.state = state
-        return self._local.state
+    @property
+    def circuit(self) -> propagation.Circuit:
+        """This thread's."""
+        if not hasattr(self._local, "circuit"):
+            self._local.circuit = self.new_circuit()
+        return self._local.circuit
+
+    def new_circuit(self) -> propagation.Circuit:
+        """Return one with values of its own."""
+        own = for_a_thread(self._circuit, self._constants)
+        if own.function:
+            own = own._replace(pending=self._program.new_work().view(np.float64))
+            own.table[:3] = own.values.ctypes.data + 8 * np.array([0, own.prior, own.prior + 2])
+            own.table[3] = own.pending.ctypes.data
+        return own
 
     def totals(self, variables: np.ndarray) -> np.ndarray:
         """Return each row's log prior and log likelihood. A broken constraint adds IMPOSSIBLE."""
         found = np.empty((len(variables), 2))
-        propagation.totals(self.circuit, self.state(), np.ascontiguousarray(variables), found)
+        propagation.totals(self.circuit, np.ascontiguousarray(variables), found)
         return found
 
     def verify(self) -> None:
@@ -180,9 +189,8 @@ class Joint:
     def _use(self, program: Program) -> None:
         count, self._program, self._local = len(self.choices), program, threading.local()
         self._constants = np.zeros(count + 2 + program.shapes[1][0])
-        self.cost = count * program.cost
-        self.circuit = self.circuit._replace(
-            lookup=self.circuit.lookup[:0],
+        self._circuit = self._circuit._replace(
+            size=len(self._constants),
             prior=count,
             likelihood=count + 1,
             own=count + 2 + self._own,

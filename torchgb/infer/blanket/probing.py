@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgb.infer.blanket.propagation import Circuit, State, assign, load, undo
+from torchgb.infer.blanket.propagation import Circuit, assign, load, opened, undo
 from torchgb.kernels.simd import strict, strict_inner
 
 _LEAST_TRIALS, _MOST_TRIALS = 3, 64
@@ -25,23 +25,25 @@ class Ties(NamedTuple):
 
 
 def probe(
-    circuit: Circuit, state: State, choices: np.ndarray, centre: np.ndarray, spread: np.ndarray
+    circuit: Circuit, choices: np.ndarray, centre: np.ndarray, spread: np.ndarray, ties: bool
 ) -> Ties:
-    """Run the trials. The continuous variables come first, and scatter by `spread`."""
-    count, size, rng = len(choices), len(state.values), np.random.default_rng(0)
+    """Run the trials, or just one if the ties are not wanted.
+
+    The continuous variables come first, and scatter by `spread`.
+    """
+    count, size, rng = len(choices), len(circuit.values), np.random.default_rng(0)
     children = np.full((count, min(count, _MOST_CHILDREN, 1 + 2**23 // count)), -1, np.int32)
     # By entry: the first variable whose own prior it is, and the first three that have changed it.
     owners, sources = np.full(size, -1, np.int32), np.full((size, 3), -1, np.int32)
     owners[circuit.own[::-1]] = np.arange(count)[::-1]
     reach, trials = np.zeros(count, np.int64), 0
-    while trials < _LEAST_TRIALS or (
-        trials < _MOST_TRIALS and reach.sum() + trials * size < _BUDGET
-    ):
+    least, most = (_LEAST_TRIALS, _MOST_TRIALS) if ties else (1, 1)
+    while trials < least or (trials < most and reach.sum() + trials * size < _BUDGET):
         old, new = np.floor(rng.random((2, count)) * choices)
         new = (old + 1 + new % np.maximum(choices - 1, 1)) % np.maximum(choices, 1)
         noise = rng.standard_normal((2, len(spread)))
         old[: len(spread)], new[: len(spread)] = centre[: len(spread)] + spread * noise
-        _trial(circuit, state, choices, old, new, owners, sources, children, reach)
+        _trial(circuit, choices, old, new, owners, sources, children, reach)
         trials += 1
     pairs = sources[(sources[:, 1] >= 0) & (sources[:, 2] < 0), :2]
     pairs = -np.sort(-pairs, 1)
@@ -52,8 +54,7 @@ def probe(
 
 @strict
 def _trial(
-    circuit: Circuit,
-    state: State,
+    arrays: Circuit,
     choices: np.ndarray,
     old: np.ndarray,
     new: np.ndarray,
@@ -62,14 +63,15 @@ def _trial(
     children: np.ndarray,
     reach: np.ndarray,
 ) -> None:
-    load(circuit, state, old)
+    circuit = opened(arrays)
+    load(circuit, old)
     for variable in range(len(old)):
-        assign(circuit, state, variable, new[variable])
-        reach[variable] += state.top[0]
-        for at in range(2, state.top[0]):
+        assign(circuit, variable, new[variable])
+        reach[variable] += circuit.top[0]
+        for at in range(2, circuit.top[0]):
             entry, change = (
-                state.logged[at],
-                abs(state.values[state.logged[at]] - state.earlier[at]),
+                circuit.logged[at],
+                abs(circuit.values[circuit.logged[at]] - circuit.earlier[at]),
             )
             _note(sources[entry], variable)
             child = owners[entry]
@@ -78,7 +80,7 @@ def _trial(
                 if circuit.own[variable] != entry and not change <= narrow:
                     _note(children[variable], child)
                 child += 1
-        undo(circuit, state, 0)
+        undo(circuit, 0)
 
 
 @strict_inner

@@ -5,13 +5,16 @@ is moved by the change in its term. Every old value is logged, so a trial can be
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from torchgb.infer.compiler.pointer import call
 from torchgb.infer.tracing.conditionals import IMPOSSIBLE
-from torchgb.kernels.simd import strict, strict_inner
+from torchgb.kernels.simd import strict, strict_inline, strict_inner
 
 #: The elementwise instructions, in the order of their numbers.
 INSTRUCTIONS = ["add", "sub", "mul", "div", "where", "lt", "le", "eq", "ne", "and", "or", "max"]
@@ -23,50 +26,74 @@ INSTRUCTIONS += ["sin", "cos", "tan", "erf", "erfc"]
 # - GATHER: a place; and where in `lookup` its source starts, and that source's length.
 # - ITEM: a place and an amount, which it adds to the BIN at c + place.
 # - BIN: b is the number of bins that follow it.
-FIXED, SUM, TOTAL, GATHER, ITEM, BIN = range(100, 106)
-KIND, A, B, C, DEPTH, USERS = range(6)  # The columns of `code`.
+# - TABLE: a discrete variable, and where in `weights` the values for its choices start.
+FIXED, SUM, TOTAL, GATHER, ITEM, BIN, TABLE = range(100, 107)
+KIND, A, B, C, DEPTH, USERS, WIDTH = range(7)  # The columns of `code`, and their number.
 
 _LOG_GAMMAS = np.array([math.inf] + [math.lgamma(k) for k in range(1, 512)])
 _CANCELS = 1e6  # A sum that shrinks by more than this factor has lost digits, and is taken anew.
 
 
 class Circuit(NamedTuple):
-    """What all threads share. Entries come after their operands, and the variables first."""
+    """Entries come after their operands, and the variables first. Threads share the first part.
 
-    code: np.ndarray  # (entries + 1, 6)
-    terms: np.ndarray
-    weights: np.ndarray  # Of the terms.
-    users: np.ndarray  # Those of an entry start at its USERS, and end at the next one's.
-    shares: np.ndarray  # The weight that each of those gives it.
-    lookup: np.ndarray
-    levels: np.ndarray  # Where each depth starts in `queue`.
+    The fields are flat arrays, until `opened` makes bare pointers of them.
+    """
+
+    size: int  # The number of entries.
     prior: int  # The entry with the log density of the latent sites,
     likelihood: int  # and that of the others.
-    own: np.ndarray  # For each variable, the entry with its own prior.
     # If this is not 0, it is a function that computes all anew. Its outputs follow the variables.
     function: int
     data: int
+    code: Any  # `WIDTH` numbers for each entry, and for one more.
+    terms: Any
+    weights: Any  # Of the terms, and after those the tables.
+    users: Any  # Those of an entry start at its USERS, and end at the next one's.
+    shares: Any  # The weight that each of those gives it.
+    lookup: Any  # It ends with -1.
+    levels: Any  # Where each depth starts in `queue`.
+    own: Any  # For each variable, the entry with its own prior.
+
+    values: Any = None
+    pending: Any = None  # What is yet to be added to a sum; or else the function's scratch.
+    # Four numbers for each entry: the first gather that reads it; and a gather's source, and its
+    # neighbours among the readers of that.
+    readers: Any = None
+    queued: Any = None
+    queue: Any = None
+    filled: Any = None  # By depth.
+    logged: Any = None
+    earlier: Any = None
+    top: Any = None  # The log's length, and the most that it may have.
+    table: Any = None  # The addresses of the function's input, outputs and scratch.
+    stream: Any = None
 
 
-class State(NamedTuple):
-    """One thread's values, and its scratch space."""
+@intrinsic
+def opened(context: Any, circuit: Any) -> Any:
+    """An array is seven words to pass and is checked for negative indices. A pointer is neither."""
+    kinds = [types.CPointer(t.dtype) if isinstance(t, types.Array) else t for t in circuit]
+    result = types.NamedTuple(kinds, Circuit)
 
-    values: np.ndarray
-    pending: np.ndarray  # What is yet to be added to a sum.
-    queued: np.ndarray
-    queue: np.ndarray
-    filled: np.ndarray  # By depth.
-    # (entries, 4): the first gather that reads each; and a gather's source and neighbours there.
-    readers: np.ndarray
-    logged: np.ndarray
-    earlier: np.ndarray
-    top: np.ndarray  # Its first entry is the log's length.
-    table: np.ndarray  # The addresses of the function's inputs and outputs.
-    work: int
-    stream: np.ndarray
+    def write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [
+            context.make_array(t)(context, builder, x).data if isinstance(t, types.Array) else x
+            for t, x in zip(circuit, cgutils.unpack_tuple(builder, args[0]), strict=True)
+        ]
+        return context.make_tuple(builder, result, parts)
+
+    return result(circuit), write
 
 
-@strict_inner
+@intrinsic
+def _address(context: Any, pointer: Any) -> Any:
+    return types.intp(pointer), lambda _, builder, __, args: builder.ptrtoint(
+        args[0], cgutils.intp_t
+    )
+
+
+@strict_inline
 def apply(kind: int, x: float, y: float, z: float) -> float:
     """Compute one of `INSTRUCTIONS`."""
     if kind < 5:
@@ -116,7 +143,7 @@ def needed(code: np.ndarray, terms: np.ndarray, lookup: np.ndarray) -> np.ndarra
     for entry in range(len(code) - 1, -1, -1):
         kind, a, b, c = code[entry, KIND], code[entry, A], code[entry, B], code[entry, C]
         found[entry] |= kind in (TOTAL, ITEM, BIN)
-        if not found[entry] or kind in (FIXED, BIN):
+        if not found[entry] or kind in (FIXED, BIN, TABLE):
             continue
         if kind in (SUM, TOTAL):
             for at in range(a, b):
@@ -130,131 +157,149 @@ def needed(code: np.ndarray, terms: np.ndarray, lookup: np.ndarray) -> np.ndarra
     return found
 
 
-@strict_inner
+@strict_inline
 def possible(term: float) -> float:
     """Return a log density, or IMPOSSIBLE if it is not finite."""
     return term if abs(term) < -IMPOSSIBLE else IMPOSSIBLE
 
 
 @strict_inner
-def _sum(circuit: Circuit, values: np.ndarray, entry: int) -> float:
-    total, clipped = 0.0, circuit.code[entry, KIND] == TOTAL
-    for at in range(circuit.code[entry, A], circuit.code[entry, B]):
+def _sum(circuit: Circuit, values: Any, entry: int) -> float:
+    total, clipped = 0.0, circuit.code[WIDTH * entry + KIND] == TOTAL
+    for at in range(circuit.code[WIDTH * entry + A], circuit.code[WIDTH * entry + B]):
         term = values[circuit.terms[at]]
         total += possible(term) if clipped else circuit.weights[at] * term
     return total
 
 
-@strict_inner
-def _read(circuit: Circuit, state: State, gather: int) -> float:
+@strict_inline
+def _read(circuit: Circuit, gather: int) -> float:
     """Return what a gather reads, and put it on the list of that entry's readers."""
-    code, readers = circuit.code, state.readers
-    place = state.values[code[gather, A]]
+    code, readers = circuit.code, circuit.readers
+    place = circuit.values[code[WIDTH * gather + A]]
     source = circuit.lookup[
-        code[gather, B] + (int(min(place, code[gather, C] - 1)) if place > 0 else 0)
+        code[WIDTH * gather + B]
+        + (int(min(place, code[WIDTH * gather + C] - 1)) if place > 0 else 0)
     ]
-    old, before, after = readers[gather, 1], readers[gather, 2], readers[gather, 3]
+    old, before, after = readers[4 * gather + 1], readers[4 * gather + 2], readers[4 * gather + 3]
     if source != old:
         if before >= 0:
-            readers[before, 3] = after
+            readers[4 * before + 3] = after
         elif old >= 0:
-            readers[old, 0] = after
+            readers[4 * old] = after
         if after >= 0:
-            readers[after, 2] = before
-        after, readers[source, 0] = readers[source, 0], gather
-        readers[gather, 1], readers[gather, 2], readers[gather, 3] = source, -1, after
+            readers[4 * after + 2] = before
+        after, readers[4 * source] = readers[4 * source], gather
+        readers[4 * gather + 1], readers[4 * gather + 2], readers[4 * gather + 3] = (
+            source,
+            -1,
+            after,
+        )
         if after >= 0:
-            readers[after, 2] = gather
-    return state.values[source]
+            readers[4 * after + 2] = gather
+    return circuit.values[source]
 
 
-@strict_inner
-def _target(code: np.ndarray, values: np.ndarray, item: int) -> int:
+@strict_inline
+def _tabled(circuit: Circuit, entry: int) -> float:
+    choice = int(circuit.values[circuit.code[WIDTH * entry + A]])
+    return circuit.weights[circuit.code[WIDTH * entry + B] + choice]
+
+
+@strict_inline
+def _target(code: Any, values: Any, item: int) -> int:
     """Return an item's bin. The last one takes what falls outside."""
-    first, place = code[item, C], values[code[item, A]]
-    return first + (int(place) if 0 <= place < code[first, B] else code[first, B])
+    first, place = code[WIDTH * item + C], values[code[WIDTH * item + A]]
+    return first + (int(place) if 0 <= place < code[WIDTH * first + B] else code[WIDTH * first + B])
 
 
 @strict_inner
-def load(circuit: Circuit, state: State, variables: np.ndarray) -> None:
+def load(circuit: Circuit, variables: np.ndarray) -> None:
     """Compute everything for these values of the variables, and empty the log."""
-    code, values = circuit.code, state.values
-    state.top[0] = 0
+    code, values = circuit.code, circuit.values
+    circuit.top[0] = 0
     for entry in range(len(variables)):
         values[entry] = variables[entry]
     if circuit.function:
-        call(circuit.function, state.table.ctypes.data, circuit.data, state.work)
+        call(circuit.function, _address(circuit.table), circuit.data, circuit.table[3])
         return
-    for entry in range(len(values)):
-        for column in range(4):
-            state.readers[entry, column] = -1
-    for entry in range(len(variables), len(values)):
-        kind = code[entry, KIND]
+    for entry in range(len(variables), circuit.size):
+        kind = code[WIDTH * entry + KIND]
         if kind < FIXED:
-            x, y, z = values[code[entry, A]], values[code[entry, B]], values[code[entry, C]]
+            x, y, z = (
+                values[code[WIDTH * entry + A]],
+                values[code[WIDTH * entry + B]],
+                values[code[WIDTH * entry + C]],
+            )
             values[entry] = apply(kind, x, y, z)
+        elif kind == TABLE:
+            values[entry] = _tabled(circuit, entry)
         elif kind == GATHER:
-            values[entry] = _read(circuit, state, entry)
+            values[entry] = _read(circuit, entry)
         elif kind == ITEM:
             target = _target(code, values, entry)
-            values[entry], values[entry + 1] = target, values[code[entry, B]]
-            state.pending[target] += values[entry + 1]
+            values[entry], values[entry + 1] = target, values[code[WIDTH * entry + B]]
+            circuit.pending[target] += values[entry + 1]
         elif kind == BIN:
-            values[entry], state.pending[entry] = state.pending[entry], 0.0
+            values[entry], circuit.pending[entry] = circuit.pending[entry], 0.0
         elif kind != FIXED:
             values[entry] = _sum(circuit, values, entry)
 
 
 # This is no closure, since Numba drops writes through a tuple's arrays when it inlines one.
-@strict_inner
-def _wake(circuit: Circuit, state: State, entry: int) -> int:
+@strict_inline
+def _wake(circuit: Circuit, entry: int) -> int:
     """Queue an entry, and return its depth."""
-    depth = circuit.code[entry, DEPTH]
-    if not state.queued[entry]:
-        state.queued[entry] = True
-        state.queue[circuit.levels[depth] + state.filled[depth]] = entry
-        state.filled[depth] += 1
+    depth = circuit.code[WIDTH * entry + DEPTH]
+    if not circuit.queued[entry]:
+        circuit.queued[entry] = True
+        circuit.queue[circuit.levels[depth] + circuit.filled[depth]] = entry
+        circuit.filled[depth] += 1
     return depth
 
 
 @strict_inner
-def assign(circuit: Circuit, state: State, variable: int, value: float) -> None:
+def assign(circuit: Circuit, variable: int, value: float) -> None:
     """Set one variable. The log must have room for twice the entries."""
-    code, values, pending, queued = circuit.code, state.values, state.pending, state.queued
-    logged, earlier, queue, filled = state.logged, state.earlier, state.queue, state.filled
-    levels, users, shares, top = circuit.levels, circuit.users, circuit.shares, state.top[0]
+    code, values, pending, queued = circuit.code, circuit.values, circuit.pending, circuit.queued
+    logged, earlier, queue, filled = circuit.logged, circuit.earlier, circuit.queue, circuit.filled
+    levels, users, shares, top = circuit.levels, circuit.users, circuit.shares, circuit.top[0]
     if value == values[variable]:
         return
     if circuit.function:
-        for entry in range(circuit.prior - 1, len(values)):
+        for entry in range(circuit.prior - 1, circuit.size):
             entry = variable if entry < circuit.prior else entry
             logged[top], earlier[top], top = entry, values[entry], top + 1
-        values[variable], state.top[0] = value, top
-        call(circuit.function, state.table.ctypes.data, circuit.data, state.work)
+        values[variable], circuit.top[0] = value, top
+        call(circuit.function, _address(circuit.table), circuit.data, circuit.table[3])
         return
 
     totals = values[circuit.prior], values[circuit.likelihood]
     logged[top], logged[top + 1] = circuit.prior, circuit.likelihood
     earlier[top], earlier[top + 1], top = totals[0], totals[1], top + 2
-    depth = deepest = _wake(circuit, state, variable)
+    depth = deepest = _wake(circuit, variable)
     while depth <= deepest:
         for slot in range(levels[depth], levels[depth] + filled[depth]):
             entry = queue[slot]
-            kind, old, queued[entry] = code[entry, KIND], values[entry], False
+            kind, old, queued[entry] = code[WIDTH * entry + KIND], values[entry], False
             if kind < FIXED:
-                x, y, z = values[code[entry, A]], values[code[entry, B]], values[code[entry, C]]
+                x, y, z = (
+                    values[code[WIDTH * entry + A]],
+                    values[code[WIDTH * entry + B]],
+                    values[code[WIDTH * entry + C]],
+                )
                 new = apply(kind, x, y, z)
+            elif kind == TABLE:
+                new = _tabled(circuit, entry)
             elif kind == FIXED:
                 new = value
             elif kind == GATHER:
-                new = _read(circuit, state, entry)
+                new = _read(circuit, entry)
             elif kind == ITEM:
-                target, amount = _target(code, values, entry), values[code[entry, B]]
+                target, amount = _target(code, values, entry), values[code[WIDTH * entry + B]]
                 pending[int(old)] -= values[entry + 1]
                 pending[target] += amount
-                deepest = max(
-                    deepest, _wake(circuit, state, int(old)), _wake(circuit, state, target)
-                )
+                deepest = max(deepest, _wake(circuit, int(old)), _wake(circuit, target))
                 logged[top], earlier[top], top = entry + 1, values[entry + 1], top + 1
                 new, values[entry + 1] = float(target), amount
             else:
@@ -266,61 +311,60 @@ def assign(circuit: Circuit, state: State, variable: int, value: float) -> None:
             logged[top], earlier[top], top, values[entry] = entry, old, top + 1, new
             if new == old:
                 continue
-            for at in range(code[entry, USERS], code[entry + 1, USERS]):
+            for at in range(code[WIDTH * entry + USERS], code[WIDTH * entry + WIDTH + USERS]):
                 user = users[at]
-                if code[user, KIND] == TOTAL:
+                if code[WIDTH * user + KIND] == TOTAL:
                     values[user] += possible(new) - possible(old)
                     continue
-                if code[user, KIND] == SUM:
+                if code[WIDTH * user + KIND] == SUM:
                     pending[user] += shares[at] * (new - old)
-                deepest = max(deepest, _wake(circuit, state, user))
-            reader = state.readers[entry, 0]
+                deepest = max(deepest, _wake(circuit, user))
+            reader = circuit.readers[4 * entry]
             while reader >= 0:
                 deepest, reader = (
-                    max(deepest, _wake(circuit, state, reader)),
-                    state.readers[reader, 3],
+                    max(deepest, _wake(circuit, reader)),
+                    circuit.readers[4 * reader + 3],
                 )
         filled[depth], depth = 0, depth + 1
-    state.top[0] = top
+    circuit.top[0] = top
 
 
-@strict_inner
-def undo(circuit: Circuit, state: State, length: int) -> None:
+@strict_inline
+def undo(circuit: Circuit, length: int) -> None:
     """Go back to where the log had this length."""
-    for at in range(state.top[0] - 1, length - 1, -1):
-        state.values[state.logged[at]] = state.earlier[at]
-    for at in range(length, state.top[0] if len(circuit.lookup) else 0):
-        if circuit.code[state.logged[at], KIND] == GATHER:
-            _read(circuit, state, state.logged[at])
-    state.top[0] = length
+    for at in range(circuit.top[0] - 1, length - 1, -1):
+        circuit.values[circuit.logged[at]] = circuit.earlier[at]
+    for at in range(length, 0 if circuit.function or circuit.lookup[0] < 0 else circuit.top[0]):
+        if circuit.code[WIDTH * circuit.logged[at] + KIND] == GATHER:
+            _read(circuit, circuit.logged[at])
+    circuit.top[0] = length
 
 
-@strict_inner
-def log_density(circuit: Circuit, state: State, coldness: float) -> float:
+@strict_inline
+def log_density(circuit: Circuit, coldness: float) -> float:
     """Return the log prior, plus `coldness` times the log likelihood."""
-    return state.values[circuit.prior] + coldness * state.values[circuit.likelihood]
+    return circuit.values[circuit.prior] + coldness * circuit.values[circuit.likelihood]
 
 
 @strict
-def totals(circuit: Circuit, state: State, variables: np.ndarray, out: np.ndarray) -> None:
+def totals(arrays: Circuit, variables: np.ndarray, out: np.ndarray) -> None:
     """Fill `out` (states, 2) with the log prior and the log likelihood of each row of variables."""
+    circuit = opened(arrays)
     for row in range(len(variables)):
-        load(circuit, state, variables[row])
-        out[row, 0], out[row, 1] = state.values[circuit.prior], state.values[circuit.likelihood]
+        load(circuit, variables[row])
+        out[row, 0], out[row, 1] = circuit.values[circuit.prior], circuit.values[circuit.likelihood]
 
 
 @strict_inner
-def conditional(
-    circuit: Circuit, state: State, variable: int, coldness: float, out: np.ndarray
-) -> None:
+def conditional(circuit: Circuit, variable: int, coldness: float, out: np.ndarray) -> None:
     """Fill `out` with the log density at each value of a discrete variable, less the present one.
 
     The variable is left at the last value that was tried. Undo that, or assign another.
     """
-    length, own = state.top[0], int(state.values[variable])
-    level, out[own] = log_density(circuit, state, coldness), 0.0
+    length, own = circuit.top[0], int(circuit.values[variable])
+    level, out[own] = log_density(circuit, coldness), 0.0
     for choice in range(len(out)):
         if choice != own:
-            undo(circuit, state, length)
-            assign(circuit, state, variable, float(choice))
-            out[choice] = log_density(circuit, state, coldness) - level
+            undo(circuit, length)
+            assign(circuit, variable, float(choice))
+            out[choice] = log_density(circuit, coldness) - level

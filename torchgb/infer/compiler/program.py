@@ -66,8 +66,11 @@ class Program:
     def work(self) -> np.ndarray:
         """Return this thread's scratch space."""
         if not hasattr(self._local, "work"):
-            self._local.work = _aligned(self._room)
+            self._local.work = self.new_work()
         return self._local.work
+
+    def new_work(self) -> np.ndarray:
+        return _aligned(self._room + -self._room % 8)
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
         """Evaluate along a leading axis, on inputs of the types that were recorded."""

@@ -7,28 +7,44 @@ swapped, or with some coordinates drawn anew.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchgb.core.latents.space import Space
 from torchgb.infer.enumeration.labels import Labelling, candidates
 from torchgb.infer.tracing.log_joint import MOST_OPTIMISED, LogJoint
 
-_STARTS, _ROUNDS = 24, 12
+_STARTS, _ROUNDS, _MOST_MODES = 24, 12, 8
+_NEGLIGIBLE = 6.0  # A mode whose log mass is this far below the largest gets no chain.
 _WIDEST = 30.0  # The most that a prior's spread is believed.
 
 
-def search(target: LogJoint, symmetry: Labelling | None) -> Tensor | None:
-    """Return positions at the modes that may hold mass, the highest first, if any is found.
+class Modes(NamedTuple):
+    """Distinct modes that hold some mass, the largest first. A symmetry's copies count as one."""
 
-    Under a symmetry they all have one labelling.
-    """
-    space = target.space
+    positions: Tensor
+    log_masses: Tensor  # By Laplace's approximation, less the first's.
+
+    @property
+    def rivals(self) -> int:
+        """How many others hold more than a twentieth as much as the first."""
+        return int((self.log_masses[1:] > -3).sum())
+
+
+def wide_spread(space: Space) -> Tensor:
+    """Return the prior's sd in each coordinate."""
+    spreads = [site.spread.flatten() for site in space.sites if site.spread is not None]
+    return torch.cat(spreads).clamp(max=_WIDEST)
+
+
+def search(target: LogJoint, symmetry: Labelling | None) -> Modes | None:
+    """Return the modes, if any is found."""
+    space, wide = target.space, wide_spread(target.space)
     if space.size > MOST_OPTIMISED:
         return None
-    spreads = [site.spread.flatten() for site in space.sites if site.spread is not None]
-    wide = torch.cat(spreads).clamp(max=_WIDEST)
     labellings = [symmetry] if symmetry else list(candidates(target.model.summed.model))
     labellings = [own for own in labellings if own.parts[1:]]
 
@@ -47,13 +63,36 @@ def search(target: LogJoint, symmetry: Labelling | None) -> Tensor | None:
         if idle > max([own.count > 2 for own in labellings], default=0):
             break
         starts = _mutations(target, positions[0], wide, labellings)
-    # No volume is likely to make up for a wider gap.
-    positions = positions[heights > heights[0] - 8 - space.size / 2]
+    positions = positions[heights > heights[0] - 20 - space.size]
     if symmetry and len(positions) > 1:
         values = space.constrain(positions)[0]
-        positions = space.unconstrain(symmetry.relabelled(values, symmetry.order(values)))
-        positions = positions[positions.isfinite().all(1)]
-    return positions if len(positions) else None
+        aligned = space.unconstrain(symmetry.relabelled(values, symmetry.order(values)))
+        positions = aligned.where(aligned.isfinite().all(1, keepdim=True), positions)
+    return _distinct(target, positions, heights[: len(positions)])
+
+
+def _distinct(target: LogJoint, positions: Tensor, heights: Tensor) -> Modes:
+    """Two positions are at one mode if there is no valley halfway between them."""
+    modes, masses = [], []
+    while len(positions) and len(modes) < _MOST_MODES:
+        apart = ~(target.value((positions + positions[0]) / 2) > heights - 1)
+        apart[0] = False
+        modes.append(positions[0])
+        masses.append(
+            heights[0] + (_log_volume(target, modes[-1]) if modes[1:] or apart.any() else 0)
+        )
+        positions, heights = positions[apart], heights[apart]
+    log_masses, order = torch.stack(masses).sort(descending=True, stable=True)
+    kept = log_masses > log_masses[0] - _NEGLIGIBLE
+    return Modes(torch.stack(modes)[order][kept], (log_masses - log_masses[0])[kept])
+
+
+def _log_volume(target: LogJoint, mode: Tensor) -> Tensor:
+    nudges = 0.01 * target.space.spread
+    left, right = (target.value_and_gradient(mode + s * nudges.diag())[1] for s in (-1, 1))
+    precision = ((left - right) / (2 * nudges[:, None])).double().nan_to_num(0, 0, 0)
+    curvatures = torch.linalg.eigvalsh((precision + precision.T) / 2)
+    return -curvatures.clamp(min=_WIDEST**-2).log().sum() / 2
 
 
 def _mutations(target: LogJoint, best: Tensor, wide: Tensor, labellings: list[Labelling]) -> Tensor:

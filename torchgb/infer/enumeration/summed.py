@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,8 +41,8 @@ class Summed:
         self.continuous = {n: site for n, site in model.sites.items() if site.transform is not None}
         #: Values that stand in for the discrete sites, where a single run is wanted.
         self.defaults = {name: model.sites[name].value for name in model.discrete}
-        #: Positions near the highest modes (count, size), if those have been searched for.
-        self.modes: Tensor | None = None
+        #: The `modes.Modes`, if those have been searched for.
+        self.modes: Any = None
         self._scopes, self._nodes = scopes(model)
         #: The discrete sites on which the prior of a continuous one depends.
         self.parents = sorted(frozenset().union(*map(self._scopes.__getitem__, self.continuous)))

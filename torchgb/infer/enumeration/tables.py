@@ -156,12 +156,20 @@ class Tables:
             axis = len(taken)
             if axis == len(lists):
                 return self.stacked(factors({n: taken[a][at] for n, (a, at) in places.items()}))
-            kept = tuple(0 if axis in axes else None for axes in self._axes)
+            found: list[Tensor] = []
+
+            def along(*own: Tensor) -> tuple[Tensor, ...]:
+                """Keep the other stacks aside. vmap would repeat them along the axis."""
+                found[:] = nested(*taken, own)
+                return tuple(x for x, axes in zip(found, self._axes, strict=True) if axis in axes)
+
             if self.vectorised:
-                return quiet_vmap(lambda *own: nested(*taken, own), *lists[axis], out_dims=kept)
-            runs = [nested(*taken, own) for own in zip(*lists[axis], strict=True)]
-            parts = zip(kept, zip(*runs, strict=True), strict=True)
-            return tuple(part[0] if at is None else torch.stack(part) for at, part in parts)
+                mapped = iter(quiet_vmap(along, *lists[axis]))
+            else:
+                runs = [along(*own) for own in zip(*lists[axis], strict=True)]
+                mapped = map(torch.stack, zip(*runs, strict=True))
+            pairs = zip(found, self._axes, strict=True)
+            return tuple(next(mapped) if axis in axes else x for x, axes in pairs)
 
         return tuple(x.movedim(len(a), 0) for x, a in zip(nested(), self._axes, strict=True))
 

@@ -132,7 +132,8 @@ class LogJoint:
 
     def starts(self, chains: int, optimise: bool = True) -> Tensor:
         """Return scattered positions of finite density, moved up to the posterior's bulk."""
-        if optimise and self.model.summed and (modes := self.model.summed.modes) is not None:
+        if optimise and self.model.summed and self.model.summed.modes:
+            modes = self.model.summed.modes.positions
             return modes[torch.arange(chains, device=modes.device) % len(modes)]
         centre, spread = self.space.centre, self.space.spread
         unconstrained = centre.expand(chains, -1)

@@ -130,11 +130,11 @@ class Vectorised:
             )
 
 
-def quiet_vmap(function: Callable[..., Any], *inputs: Tensor, out_dims: Any = 0) -> Any:
+def quiet_vmap(function: Callable[..., Any], *inputs: Tensor) -> Any:
     """Map over a leading axis. Torch warns if it loops over an operation, which is harmless."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
-        return torch.vmap(function, out_dims=out_dims)(*inputs)
+        return torch.vmap(function)(*inputs)
 
 
 def mapped_once(

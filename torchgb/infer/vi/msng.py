@@ -19,6 +19,8 @@ from torchgb.core.latents.sites import ModelStructure, Values, trace_structure
 from torchgb.core.placement import as_tensor, on_device
 from torchgb.core.random import seeded
 from torchgb.core.runtime.states import InPlace, restore, state_of
+from torchgb.infer.backend import Backend
+from torchgb.infer.compiler.graph import Unsupported
 from torchgb.infer.tracing.replay import log_factors, total
 from torchgb.infer.vi import msng_estimators
 from torchgb.infer.vi.msng_logits import (
@@ -59,6 +61,8 @@ class MSNG:
         temperature: Of the Concrete relaxation.
         train_model: Whether to train the model's own parameters, or hold them fixed.
         seed: Fixes the steps. Without it, they use torch's global stream, as SVI does.
+        backend: "compiled" takes the conditionals from native code, and "torch" from replays. By
+            default they are compiled where that is possible and quicker.
     """
 
     def __init__(
@@ -74,7 +78,9 @@ class MSNG:
         temperature: float = 0.5,
         train_model: bool = True,
         seed: int | None = None,
+        backend: str | None = None,
     ) -> None:
+        self._backend = Backend(backend)
         self.model, self.guide, self.optim = model, guide, optim
         self._settings = msng_estimators.Settings(
             None if samples is None else checks.whole("samples", samples),
@@ -94,12 +100,23 @@ class MSNG:
         self._rows: Values = {}  # The present minibatch, by plate.
         self._frames: dict[str, Any] = {}
         self._pending: dict[str, Any] | None = None  # A loaded state, until there is a guide.
-        self._surveyed: list[str] = []  # The shapes that the loaded run had prepared for.
+        self._prepared: list[str] = []  # The shapes that the loaded run had prepared for.
+
+    @property
+    def backend(self) -> str:
+        """Which of "compiled" and "torch" gave the conditionals of the last step."""
+        return self._backend.name
+
+    @property
+    def backend_reason(self) -> str:
+        """Why."""
+        return self._backend.reason
 
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Update every site once, and return an estimate of the loss, minus the ELBO."""
         self._steps += 1
         with self._entered(args, kwargs) as (model, field):
+            self._compile(model, field)
             samples = self._settings.samples or self._update.usual_samples(field)
             drawn, log_q = self._bind(model, field, samples)
             with torch.no_grad():
@@ -124,7 +141,7 @@ class MSNG:
             while left:
                 count = min(left, 10 if model.subsampled else 1 + _EVALUATED_AT_ONCE // size)
                 log_q = self._bind(model, field, count)[1]
-                log_p = field.log_joint(field.states(field.draw(count)))
+                log_p = field.log_joint(field.states(field.draw(count)), many=True)
                 loss, left = loss + float((log_q - log_p - field.entropy()).sum()), left - count
         return loss / samples
 
@@ -147,7 +164,8 @@ class MSNG:
         state: dict[str, Any] = {"steps": self._steps, "non_finite_steps": self.non_finite_steps}
         state |= {"tensors": self._tensors().state_dict(), "memory": self._memory}
         state |= {"estimator": self._update.name, "update": state_of(self._update)}
-        state["shapes"] = [*map(str, self._fields), *self._surveyed]
+        state["compiles"] = self._backend.compiles
+        state["shapes"] = [*map(str, self._fields), *self._prepared]
         return copy.deepcopy(state | self._descent.state(self.optim))
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -157,10 +175,35 @@ class MSNG:
         if state["estimator"] != self._update.name:
             raise InputError(f"That state is of estimator={state['estimator']!r}. Pass the same.")
         self._pending, self._steps = copy.deepcopy(dict(state)), state["steps"]
+        if not state.get("compiles") and not self._backend.wanted:
+            self._backend.decline("its state was made in torch")
         self.non_finite_steps = state["non_finite_steps"]
-        self._surveyed = [key for key in state["shapes"] if key not in map(str, self._fields)]
+        self._prepared = [key for key in state["shapes"] if key not in map(str, self._fields)]
         if self._logits:
             self._take_up()
+
+    def _compile(self, model: ModelStructure, field: Field) -> None:
+        """Give the field compiled conditionals for the present data, or else give those up."""
+        trained = self._train_model and (model.parameters or _module_parameters(self.model))
+        reasons = {
+            "the model offers its own conditionals": field.direct,
+            f"{self._update.name!r} takes none": self._update.name not in ("msng", "scavi"),
+            "it is subsampled": model.subsampled,
+            "its parameters are trained": trained,
+            f"it is on {model.device}, and only the CPU has a compiler": model.device.type != "cpu",
+        }
+        try:
+            if reason := next((reason for reason, holds in reasons.items() if holds), None):
+                raise Unsupported(reason)
+            if field.native and self._backend.compiles:
+                field.native.bind(model)
+            elif self._backend.compiles:
+                from torchgb.infer.vi.msng_native import NativeConditionals  # It loads Numba.
+
+                field.native = NativeConditionals(model, self._backend.wanted == "compiled")
+        except Unsupported as error:
+            self._backend.decline(str(error))
+        field.native = field.native if self._backend.compiles else None
 
     def _tensors(self) -> InPlace:
         buffers = list(self.guide.buffers()) if isinstance(self.guide, nn.Module) else []
@@ -194,8 +237,8 @@ class MSNG:
             if not known:
                 self._fields = dict(list(self._fields.items())[-_KEPT_SHAPES:])
                 with contextlib.ExitStack() as aside:
-                    if str(key) in self._surveyed:  # The first run drew no numbers for it here.
-                        self._surveyed.remove(str(key))
+                    if str(key) in self._prepared:  # The first run drew no numbers for it here.
+                        self._prepared.remove(str(key))
                         aside.enter_context(seeded(0, model.device))
                     self._fields[key] = model, self._prepare(model)
                 if self._pending:

@@ -22,6 +22,7 @@ Choices = dict[str, Tensor]
 NAMES = ("msng", "scavi", "sng", "sng-cv", "reinforce", "reinforce-cv", "concrete", "auxiliary")
 
 _BUDGET = 2**25  # Entries that the replays of one step may make before samples are cut.
+_NATIVE_BUDGET = 2**25  # The same in operations of compiled code.
 
 
 @dataclass
@@ -71,6 +72,8 @@ class Marginalised(Estimator):
     def usual_samples(self, field: Field) -> int:
         if field.direct:
             return 4
+        if field.native:
+            return min(max(_NATIVE_BUDGET // field.native.cost, 2), 8)
         replays = sum(c.table.shape[1] * len(c.choices) for c in field.conditionals.values())
         return min(max(_BUDGET // (replays * field.model.size), 1), 8)
 

@@ -57,6 +57,8 @@ class Field:
         self.variables: dict[str, Variables] = {}
         self.continuous: Values = {}  # Draws (samples, ...) of the other sites.
         self.direct = callable(getattr(offered, "conditionals", None)) and not model.subsampled
+        #: Any compiled conditionals, which `MSNG` sets.
+        self.native: Any = None
         self._joint = Vectorised(self._log_joint, model.size, fixed=False)
         self._relaxed = Vectorised(lambda *state: self._log_joint(*state, soft=True), model.size)
 
@@ -80,8 +82,10 @@ class Field:
         """Return every latent site's values."""
         return self.continuous | {n: v.values(choices[n]) for n, v in self.variables.items()}
 
-    def log_joint(self, states: Values) -> Tensor:
+    def log_joint(self, states: Values, many: bool = False) -> Tensor:
         """Return log p (samples,). It is minus infinity for an impossible state, and never NaN."""
+        if self.native and not many:
+            return self.native.log_joint(states)
         return self._joint(*map(states.__getitem__, self.model.sites))[0]
 
     def differentiable_log_joint(self, states: Values, relaxed: bool = False) -> Tensor:
@@ -95,10 +99,11 @@ class Field:
     def blocks(self, name: str, count: int | None) -> Iterator[Tensor]:
         """Split a site's positions at random into `count` blocks, or into single positions."""
         logits = self.variables[name].logits
-        size = len(logits) if self.direct and count else self.conditionals[name].table.shape[1]
+        each = self.native or (self.direct and count)
+        size = len(logits) if each else self.conditionals[name].table.shape[1]
         positions = torch.randperm(size, device=logits.device)
         for block in positions.tensor_split(min(size, count or size)):
-            yield block if count or not self.direct else self.conditionals[name].table[:, block[0]]
+            yield block if each or not self.direct else self.conditionals[name].table[:, block[0]]
 
     def scores(self, name: str, states: Values, block: Tensor) -> tuple[Tensor, Tensor]:
         """Return a block's elements, and their log conditionals (samples, elements, K).
@@ -116,6 +121,8 @@ class Field:
                     f"{tuple(scores.shape)}. Return (samples, elements, values)."
                 )
             scores = scores.double().nan_to_num(IMPOSSIBLE, -IMPOSSIBLE, IMPOSSIBLE)
+        elif self.native:
+            index, scores = block, self.native.scores(name, states, block)
         else:
             index = self.conditionals[name].table[:, block].flatten()
             scores = self.conditionals[name].log_scores(states, block).flatten(1, 2)

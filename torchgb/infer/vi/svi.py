@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -22,8 +23,8 @@ from torchgb.guides.gaussian import Continuous, Gaussian
 from torchgb.infer.laplace import NoMode, laplace
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.tracing.log_joint import LogJoint
-from torchgb.infer.vi.msng import MSNG
-from torchgb.infer.vi.training import UNSETTLED, train_by_adam, train_by_msng
+from torchgb.infer.vi.msng_starts import fit_by_msng
+from torchgb.infer.vi.training import train_by_adam
 
 _NAMED: dict[str, Any] = {
     "mean-field": guides.MeanField,
@@ -44,6 +45,7 @@ def fit_guide(
     shape: tuple[int, int],
     eta: float,
     monitor: Monitor,
+    starts: int | None = None,
 ) -> Draws:
     """Return draws of `shape`. `stepped` is the model as each step sees it, maybe a minibatch."""
     if guide is None or isinstance(guide, str):
@@ -69,8 +71,10 @@ def fit_guide(
     tabled = {name for part in parts if isinstance(part, guides.Discrete) for name in part.sites}
     with poutine.block():
         if tabled and tabled == set(model.discrete):
-            _in_torch(model)
-            result = _by_msng(stepped, guide, steps, monitor)
+            stepped = replace(stepped, backend=model.backend)
+            result = fit_by_msng(stepped, guide, steps, starts, monitor)
+        elif starts:
+            raise InputError("starts is for discrete sites that MSNG fits. Leave it out.")
         else:
             objective, shards = _objective(model, stepped, guide, trace)
             result = train_by_adam(objective, groups, held, steps, eta, shards, monitor)
@@ -83,16 +87,6 @@ def fit_guide(
 def _in_torch(model: ModelStructure) -> None:
     if model.backend:
         model.backend.decline("SVI is compiled only for our continuous guides, on all the data")
-
-
-def _by_msng(model: ModelStructure, guide: Guide, steps: int, monitor: Monitor) -> Draws:
-    msng = MSNG(model.function, guide, train_model=False)
-    least = 100 if list(guide.sites) == model.discrete and not model.subsampled else 600
-    bounds = min(least, steps), steps
-    done, settled = train_by_msng(msng, model.args, model.kwargs, bounds, model.device, monitor)
-    elbo = -msng.evaluate_loss(*model.args, **model.kwargs)
-    info = {"elbo": elbo, "steps": done, "non_finite_steps": msng.non_finite_steps}
-    return Draws({}, info, None if settled else UNSETTLED.format(done))
 
 
 def _objective(

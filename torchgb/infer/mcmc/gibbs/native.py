@@ -12,14 +12,14 @@ from torchgb.core.runtime.threads import thread_count, thread_map, torch_on_one_
 from torchgb.infer.blanket.joint import Joint
 from torchgb.infer.mcmc.adaptation import window_ends
 from torchgb.infer.mcmc.gibbs import transition
-from torchgb.infer.mcmc.gibbs.schedule import make_schedule
+from torchgb.infer.mcmc.gibbs.schedule import changes, make_schedule
 from torchgb.infer.mcmc.gibbs.tempering import Ladder
 from torchgb.infer.mcmc.native.nuts import NativeNuts, Options
 from torchgb.infer.tracing.compiled import WORK_PER_CALL, Compiled, probes, seeds
 from torchgb.infer.tracing.conditionals import IMPOSSIBLE
 from torchgb.infer.tracing.replay import no_start
 
-_WORTH_A_THREAD = 500_000  # Operations.
+_WORTH_A_THREAD = 2_000_000  # Operations.
 
 
 class NativeSweep:
@@ -40,7 +40,6 @@ class NativeSweep:
         self.joint = joint = Joint(model)
         self._warmup, self._ends, self._done, self._halvings = warmup, window_ends(warmup), 0, 0
         joint.latest = first = joint.flat(starts).numpy()
-        joint.verify()
         self._variables = np.tile(first, (temperatures, 1, 1))  # (powers, chains, variables)
         self._widths = np.ones((temperatures, joint.space.size))
         self._window, self.ladder = list[np.ndarray](), Ladder(temperatures)
@@ -52,9 +51,8 @@ class NativeSweep:
         self._nuts = self._start_nuts() if len(self._free) else []
         if not self._nuts:
             self._schedule = make_schedule(joint, has_gradient=False)
-        self._cost = (
-            len(first) * temperatures * joint.cost * (10 if len(self._schedule.roots) else 1)
-        )
+        self._cost = len(first) * temperatures * joint.prepare(changes(self._schedule))
+        joint.verify()
         #: About the most sweeps between two returns to the caller.
         self.stride = max(1, min(int(WORK_PER_CALL / (1 + self._cost)), 200))
 
@@ -88,7 +86,7 @@ class NativeSweep:
     def leaving(self) -> Values:
         """Return each discrete element's conditional probability of another value, by chain."""
         joint, found = self.joint, np.zeros_like(self._variables[0])
-        transition.leaving(joint.circuit, joint.state(), joint.choices, self._variables[0], found)
+        transition.leaving(joint.circuit, joint.choices, self._variables[0], found)
         return {n: torch.from_numpy(found[:, joint.spans[n]]) for n in joint.model.discrete}
 
     def _iterate(self, sweeps: int) -> tuple[float, int]:
@@ -126,7 +124,7 @@ class NativeSweep:
             def share(part: int) -> None:
                 rows = slice(count * part // threads, count * (part + 1) // threads)
                 parts = (array[rows] for array in arrays)
-                transition.run(joint.circuit, joint.state(), self._schedule, *parts, sweeps)
+                transition.run(joint.circuit, self._schedule, *parts, sweeps)
 
             thread_map(share, threads)
             return torch.from_numpy(arrays[1]), torch.from_numpy(arrays[-1])

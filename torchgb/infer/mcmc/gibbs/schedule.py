@@ -44,3 +44,12 @@ def make_schedule(joint: Joint, has_gradient: bool) -> Schedule:
         roots += [-1] * 4
     parts = sliced, [*itertools.chain(*blocks)], np.cumsum([0, *map(len, blocks)]), roots
     return Schedule(choices, *(np.array(part, np.int64) for part in parts))
+
+
+def changes(schedule: Schedule) -> np.ndarray:
+    """Return about how often a sweep changes each variable."""
+    choices = schedule.choices
+    found = np.maximum(choices - 1, 0)
+    found[schedule.sliced] += 8
+    np.add.at(found, schedule.members, np.where(choices, 2 * choices, 14)[schedule.members])
+    return found
