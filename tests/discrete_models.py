@@ -1,4 +1,4 @@
-"""Tiny Pyro models with one discrete site, "z", and their answers by brute force."""
+"""Small Pyro models with one discrete site, "z", and their answers by brute force."""
 
 import itertools
 
@@ -6,6 +6,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
+from pyro.infer import config_enumerate
 
 import torchgb
 from torchgb.core.latents.sites import trace_structure
@@ -60,6 +61,23 @@ def chains_in_rows():
         pyro.sample(
             "sum", dist.Normal(z.sum(-1, keepdim=True), 0.7), obs=torch.tensor([[1.0], [3.0]])
         )
+
+
+def clusters(count=150, centres=(-20.0, 0.0, 6.0)):
+    generator = torch.Generator().manual_seed(1)
+    which = torch.arange(count) % 6 // 2 % len(centres)
+    return torch.tensor(centres)[which] + torch.randn(count, generator=generator) * (1 + which / 4)
+
+
+@config_enumerate
+def mixture(x, count=3):
+    weights = pyro.sample("weights", dist.Dirichlet(torch.ones(count)))
+    with pyro.plate("components", count):
+        means = pyro.sample("means", dist.Normal(0.0, 20.0))
+        scales = pyro.sample("scales", dist.LogNormal(0.0, 0.5))
+    with pyro.plate("points", len(x)):
+        z = pyro.sample("z", dist.Categorical(weights))
+        pyro.sample("x", dist.Normal(means[z], scales[z]), obs=x)
 
 
 def brute_force(model, values):

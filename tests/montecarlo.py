@@ -1,6 +1,7 @@
 """Compare draws with a reference, to a tolerance set by their Monte Carlo error."""
 
 import numpy as np
+import torch
 from arviz_stats.base import array_stats
 
 SIGMAS = 4.5
@@ -21,6 +22,16 @@ def assert_moments(draws, mean, sd):
 def assert_same_distribution(draws, other):
     (found, error), (expected, other_error) = moments(draws), moments(other)
     _assert_within(found, expected, np.hypot(error, other_error))
+
+
+def assert_chances(draws, chances):
+    """Allow for the error of independent draws, since a rare value may never have been drawn."""
+    draws, chances = draws.double().flatten(2), chances.double().flatten().clamp(0, 1)
+    count = draws[..., 0].numel()
+    with np.errstate(invalid="ignore"):
+        error = torch.from_numpy(moments(draws)[1][0])
+    error = error.fmax((chances * (1 - chances) / count).sqrt()) + 0.5 / count
+    assert ((draws.mean((0, 1)) - chances).abs() < SIGMAS * error).all()
 
 
 def _assert_within(found, expected, error):

@@ -21,10 +21,10 @@ def test_the_statistics_equal_arviz(chains, length, memory, digits, seed):
     np.testing.assert_allclose(ess_and_r_hat(draws), expected, rtol=1e-8)
 
 
-def test_a_constant_has_converged_and_a_nan_has_not():
+def test_neither_a_constant_nor_a_nan_has_converged():
     draws = np.random.default_rng(0).normal(size=(2, 50, 3)) * [0, 1, 1]
     draws[1, 7, 1:] = np.nan, np.inf
     ess, r_hat = ess_and_r_hat(draws)
-    assert (ess[0], r_hat[0]) == (100, 1)
+    assert np.isnan([ess[0], r_hat[0]]).all()
     assert np.isnan([ess[1], r_hat[1]]).all()
     assert np.isfinite([ess[2], r_hat[2]]).all()

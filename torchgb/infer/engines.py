@@ -47,8 +47,11 @@ def infer(
     if plan.method in (None, "nuts", "laplace") and current:
         model = in_logs(model)
     with seeded(seed, model.device), on_device(model.device):
-        symmetry = labels.symmetry(model) if current and not model.subsampled else None
-        model = (current and summed_out(model, plan)) or (whole if model.discrete else model)
+        model = (summed_out(model, plan) if current else None) or (
+            whole if model.discrete else model
+        )
+        sampled = model.discrete and plan.method != "svi" and not model.subsampled and current
+        symmetry = labels.symmetry(whole) if sampled or (model.summed and model.sites) else None
         if model.summed and model.sites and not any(site.given for site in model.sites.values()):
             model.summed.modes = modes.search(LogJoint(model, "Summing out"), symmetry)
         if not model.sites and (isinstance(plan.eta, str) or plan.adjust):

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 STORED = Path(__file__).parents[2] / "stored" / "checkpoints"
 PINNED = json.loads((STORED.parent / "checkpoints.json").read_text())
 SLOW = pytest.mark.slow(
-    "torch|coarsened|minibatch|deconvolve-svi|structure|compositions|msng|stages"
+    "torch|coarsened|minibatch|deconvolve-svi|structure|compositions|msng|starts|stages"
 )
 LONG = {"draws": 4000, "warmup": 2000, "max_thin": 1, "seed": 0}
 

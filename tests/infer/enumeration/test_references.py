@@ -10,11 +10,11 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import config_enumerate
 from pyro.ops.indexing import Vindex
 
 import torchgb
-from tests.montecarlo import SIGMAS, assert_moments, assert_same_distribution, moments
+from tests.discrete_models import clusters, mixture
+from tests.montecarlo import assert_chances, assert_moments, assert_same_distribution
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model is unchanged if")
 
@@ -24,31 +24,6 @@ def on_grid(grid, log_density):
     weights = log_density.softmax(0)
     mean = weights @ grid
     return weights, mean, (weights @ (grid - mean) ** 2).sqrt()
-
-
-def assert_chances(draws, chances):
-    """Allow for the error of independent draws, since a rare value may never have been drawn."""
-    draws, chances = draws.double().flatten(2), chances.double().flatten().clamp(0, 1)
-    count = draws[..., 0].numel()
-    error = np.fmax(moments(draws)[1][0], (chances * (1 - chances) / count).sqrt()) + 0.5 / count
-    assert ((draws.mean((0, 1)) - chances).abs() < SIGMAS * error).all()
-
-
-def clusters(count=150, centres=(-20.0, 0.0, 6.0)):
-    generator = torch.Generator().manual_seed(1)
-    which = torch.arange(count) % 6 // 2 % len(centres)
-    return torch.tensor(centres)[which] + torch.randn(count, generator=generator) * (1 + which / 4)
-
-
-@config_enumerate
-def mixture(x, count=3):
-    weights = pyro.sample("weights", dist.Dirichlet(torch.ones(count)))
-    with pyro.plate("components", count):
-        means = pyro.sample("means", dist.Normal(0.0, 20.0))
-        scales = pyro.sample("scales", dist.LogNormal(0.0, 0.5))
-    with pyro.plate("points", len(x)):
-        z = pyro.sample("z", dist.Categorical(weights))
-        pyro.sample("x", dist.Normal(means[z], scales[z]), obs=x)
 
 
 def test_a_gaussian_mixture():

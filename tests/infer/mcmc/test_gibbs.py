@@ -55,11 +55,13 @@ def assert_matches(draws, states, heights):
         (chains_in_rows, 2, ["rows"]),
     ],
 )
-@pytest.mark.slow("ising_as_one_event")
-def test_discrete_sites_match_brute_force(model, values, together):
+@pytest.mark.parametrize("backend", ["compiled", "torch"])
+@pytest.mark.slow("torch-ising_as_one_event")
+def test_discrete_sites_match_brute_force(model, values, together, backend):
     seen = trace_structure(model)
     assert [plate.name for plate in separable_plates(seen, seen.sites["z"])] == together
-    assert_matches(torchgb.infer.fit(model, **QUICK).draws["z"], *brute_force(model, values))
+    fit = torchgb.infer.fit(model, method="gibbs", backend=backend, **QUICK)
+    assert_matches(fit.draws["z"], *brute_force(model, values))
 
 
 @pytest.mark.parametrize(("model", "values"), [(ising, 2), (block_model, 3)])
@@ -138,7 +140,8 @@ def test_a_supplied_conditional_and_given_starting_values():
     assert_moments(draws["means"], *mixture_by_quadrature()[:2])
 
 
-def test_local_continuous_sites_and_one_hot_sites_are_updated_together():
+@pytest.mark.parametrize("backend", ["compiled", "torch"])
+def test_local_continuous_sites_and_one_hot_sites_are_updated_together(backend):
     x = torch.tensor([0.0, 1.0, 7.0])
 
     def model():
@@ -150,7 +153,7 @@ def test_local_continuous_sites_and_one_hot_sites_are_updated_together():
 
     seen = trace_structure(model)
     assert all(separable_plates(seen, site) for site in seen.sites.values())
-    fit = torchgb.infer.fit(model, **QUICK)
+    fit = torchgb.infer.fit(model, method="gibbs", backend=backend, **QUICK)
     assert_moments(fit.draws["rate"], (2 + x) / 2, (2 + x).sqrt() / 2)
     chance = (x / 7).sigmoid()
     assert_moments(fit.draws["hot"][..., 1], chance, (chance * (1 - chance)).sqrt())

@@ -200,6 +200,60 @@ def test_fit_uses_it_for_discrete_sites():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("model", [tiny.ising, tiny.block_model, tiny.at_most_two])
+def test_compiled_conditionals_are_those_of_replays(model):
+    found = []
+    for backend in ("compiled", "torch"):
+        msng = MSNG(model, seed=0, samples=3, backend=backend)
+        msng.step()
+        assert msng.backend == backend
+        ((_, field),) = msng._fields.values()
+        torch.manual_seed(0)
+        states = {
+            "z": torch.randint(2, (3, *field.model.values["z"].shape)).to(field.model.values["z"])
+        }
+        found.append(field.scores("z", states, torch.arange(4))[1].softmax(-1))
+    torch.testing.assert_close(*found, atol=1e-3, rtol=0)
+
+
+def test_compiled_conditionals_are_given_up_when_the_data_change():
+    field = torch.full((12,), 3.0)
+
+    def model():
+        with pyro.plate("spins", 12):
+            z = pyro.sample("z", dist.Bernoulli(logits=field))
+        pyro.factor("coupling", 0.01 * (z * z.roll(1)).sum())
+
+    msng = MSNG(model, seed=0, step_size=1.0)
+    run(msng, steps=3)
+    assert msng.backend == "compiled"
+    field[0] = -3.0
+    run(msng, steps=3)
+    assert msng.backend == "torch" and "change between steps" in msng.backend_reason
+    torch.testing.assert_close(msng.probabilities("z")[:, 1], field.sigmoid(), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.slow
+def test_a_mixed_fit_finds_every_cluster_or_says_that_its_starts_disagree(coupled):
+    centres = torch.tensor([-30.0, -22.0, 25.0])
+    x = centres.repeat_interleave(12) + torch.randn(36)
+
+    def model():
+        means = pyro.sample("means", dist.Normal(torch.zeros(3), 20.0).to_event(1))
+        with pyro.plate("points", 36):
+            z = pyro.sample("z", dist.Categorical(torch.ones(3)))
+            pyro.sample("x", dist.Normal(means[z], 1.0), obs=x)
+        if coupled:
+            pyro.factor("neighbours", 0.2 * (z[1:] == z[:-1]).sum())
+
+    with pytest.warns(torchgb.FitWarning, match="The 4 starts disagree"):
+        fit = torchgb.infer.fit(model, method="svi", sum_out=False, steps=1500, seed=0)
+    right = (fit.draws["means"].mean((0, 1)).sort().values - centres).abs().max() < 1.5
+    assert fit.info["elbo"] == pytest.approx(max(fit.info["elbos"]))
+    assert (right or not fit.converged) if coupled else (right and fit.converged)
+
+
 def test_the_default_copes_where_moving_all_at_once_swings():
     def model():  # Sixty units that want exactly half of them on.
         z = pyro.sample("z", dist.Bernoulli(torch.full((60,), 0.5)).to_event(1))

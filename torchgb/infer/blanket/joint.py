@@ -54,15 +54,15 @@ class Joint:
     @uncollected()
     def __init__(self, model: ModelStructure, ties: bool = True) -> None:
         self.model, self._local = model, threading.local()
+        if unlisted := [name for name in model.discrete if model.sites[name].choices is None]:
+            raise Unsupported(f"the values of {unlisted[0]!r} cannot be listed")
         self.space = Space(site for site in model.sites.values() if site.transform is not None)
         shapes = self.space.shapes | {n: model.sites[n].element_shape for n in model.discrete}
         ends = [0, *itertools.accumulate(shape.numel() for shape in shapes.values())]
         self.spans = dict(zip(shapes, map(slice, ends, ends[1:]), strict=True))
         self._shapes, self.choices = shapes, np.zeros(ends[-1], np.int64)
         for name in model.discrete:
-            if (listed := model.sites[name].choices) is None:
-                raise Unsupported(f"the values of {name!r} cannot be listed")
-            self.choices[self.spans[name]] = len(listed)
+            self.choices[self.spans[name]] = len(model.sites[name].choices)  # type: ignore[arg-type]
         self._own = np.zeros(ends[-1], np.int64)
         self.function: Callable[[Tensor], tuple[Tensor, ...]] = self._batched
         start = self.flat({name: value[None] for name, value in model.values.items()})[0]

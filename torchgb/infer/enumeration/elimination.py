@@ -71,9 +71,8 @@ class Elimination:
         """Draw each site's place (count, the plates' axes). The batch is 1, or else `count`."""
         index: dict[str, Tensor] = {}
         for step, joint in [*self._forward(list(stacks), rates)][::-1]:
-            *given, own = zip(*step.cliques, strict=True)
-            for sites in given:
-                joint = looked_up(joint, torch.stack([index[site] for site in sites], 1))
+            own = [clique[-1] for clique in step.cliques]
+            joint = looked_up(joint, [clique[:-1] for clique in step.cliques], index)
             weights = (joint - joint.amax(2, keepdim=True)).exp_().cumsum_(2)
             level = weights.new_empty(count, len(own), 1, *weights.shape[3:]).uniform_()
             chosen = (weights[:, :, :-1] <= level.mul_(weights[:, :, -1:])).sum(2)

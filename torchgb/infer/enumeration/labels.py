@@ -5,6 +5,7 @@ the labels. Draws are given one labelling by matching each to their common centr
 Stephens 2000, "Dealing with label switching in mixture models".
 """
 
+import contextlib
 import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -118,7 +119,7 @@ def candidates(model: ModelStructure) -> Iterator[Labelling]:
 
 def symmetry(model: ModelStructure) -> Labelling | None:
     """Return the fewest parts whose renumbering leaves each site's density as it is, if any do."""
-    with seeded(0, model.device), torch.no_grad():
+    with seeded(0, model.device), torch.no_grad(), contextlib.suppress(torch.linalg.LinAlgError):
         state = {name: scrambled(site, 1) for name, site in model.sites.items()}
         for whole in candidates(model):
             labels, *others = whole.parts

@@ -25,7 +25,8 @@ _WIDEST_ONCE, _ENTRIES_ONCE = 2**22, 2**28
 _MOST_RUNS, _MOST_RUNS_ONCE = 64, 4096  # Of a model that vmap cannot follow.
 _TRIALS = 64  # One coupled pair of binary members shows in about one trial in eight.
 _LEAST = FLOOR / 1e9  # A sum below this has an impossible entry in each term.
-_CHUNK = 2**22  # Entries of the tables of one batch of draws.
+# The entries of one batch of draws: enough to outweigh what each site costs in Python, or less.
+_CHUNK_PER_SITE, _CHUNK = 2**17, 2**25
 
 
 class Summed:
@@ -77,13 +78,13 @@ class Summed:
         rates = torch.full((1,), rate, dtype=torch.float64, device=self.model.device)
         drawn = {n: v.new_empty(count, *v.shape) for n, v in self.defaults.items()}
         stacks: Sequence[Tensor] = [] if flat else self._possible_tables(rates)
-        step = max(_CHUNK // self._entries, 1)
+        entries = sum(v.size * math.prod(self._tables.members(n)) for n, v in variables.items())
+        entries = max(self._entries, self._size // 8) if flat else entries
+        step = max(min(_CHUNK_PER_SITE * len(self._nodes), _CHUNK) // entries, 1)
         for first in range(0, count, step):
             own = {name: value[first : first + step] for name, value in flat.items()}
             if own:
-                stacks = mapped_once(
-                    lambda given: self._tables(self._factors(given)), own, self._size
-                )
+                stacks = mapped_once(lambda given: self._tables(self._factors(given)), own, 1)
             index = self._elimination.draw(stacks, rates, min(step, count - first))
             for name, places in index.items():
                 drawn[name][first : first + step] = variables[name].values(places)
@@ -133,6 +134,8 @@ class Summed:
             return tables(self._factors(values))
         except InputError:
             raise
+        except torch.linalg.LinAlgError as error:
+            raise Intractable(f"some of their values make a matrix singular ({error})") from error
         except Exception as error:  # If the model is at fault, a plain run will say so.
             runs = math.prod(tables.sizes)
             if runs > (_MOST_RUNS if self.continuous else _MOST_RUNS_ONCE):

@@ -206,19 +206,29 @@ class Tables:
         """
         wrong = set()
         for names, stack, expected in zip(self._stacks, stacks, runs, strict=True):
-            found, scopes = stack.unsqueeze(0), [self.tables[name].scope for name in names]
-            for sites in zip(*scopes, strict=True):
-                found = looked_up(found, torch.stack([index[site] for site in sites], 1))
+            scopes = [self.tables[name].scope for name in names]
+            found = looked_up(stack.unsqueeze(0), scopes, index)
             close = (found - expected).abs() <= 1e-3 + 1e-4 * expected.abs()
             if not (close | (found == expected)).all():
                 wrong |= {site for scope in scopes for site in scope} or set(self.variables)
         return wrong
 
 
-def looked_up(stack: Tensor, index: Tensor) -> Tensor:
-    """Take the first site's axis out of a stack, at places (batch, rows, the plates' axes)."""
-    index = index.reshape(*index.shape[:2], *[1] * (stack.ndim - index.ndim), *index.shape[2:])
-    return stack.take_along_dim(index, 2).squeeze(2)
+def looked_up(
+    stack: Tensor, scopes: Sequence[Sequence[str]], index: Mapping[str, Tensor]
+) -> Tensor:
+    """Take the first axes out of a stack. `scopes` has their sites for each row.
+
+    `index` has each site's places (batch, the plates' axes).
+    """
+    if not scopes[0]:
+        return stack
+    places: Any = 0
+    for axis, sites in enumerate(zip(*scopes, strict=True), 2):
+        places = places * stack.shape[axis] + torch.stack([index[site] for site in sites], 1)
+    stack = stack.flatten(2, 1 + len(scopes[0]))
+    places = places.reshape(*places.shape[:2], *[1] * (stack.ndim - places.ndim), *places.shape[2:])
+    return stack.take_along_dim(places, 2).squeeze(2)
 
 
 def _plates(frames: Iterable[Any]) -> Plates:

@@ -70,6 +70,8 @@ class LogJoint:
         """Map positions to each of this rank's observations' loss, times its weight and eta."""
         if self.model.summed:  # Each is minus the density's slope in its rate.
             rates = unconstrained.new_ones(len(unconstrained), self.model.summed.rows)
+            if not self.model.etas:
+                return rates
             with torch.enable_grad():
                 rates.requires_grad_()
                 (value,) = self.density.mapped.differentiable(unconstrained, rates * self._eta)

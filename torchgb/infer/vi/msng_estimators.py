@@ -73,7 +73,7 @@ class Marginalised(Estimator):
         if field.direct:
             return 4
         if field.native:
-            return min(max(_NATIVE_BUDGET // field.native.cost, 2), 8)
+            return min(max(_NATIVE_BUDGET // field.native.cost, 1), 8)
         replays = sum(c.table.shape[1] * len(c.choices) for c in field.conditionals.values())
         return min(max(_BUDGET // (replays * field.model.size), 1), 8)
 
