@@ -178,7 +178,7 @@ def test_what_cannot_be_summed_out_says_why():
             z = pyro.sample("z", dist.Bernoulli(logits=shift() * torch.ones(1)))
         pyro.factor("coupling", 0.3 * (z * z.roll(1)).sum())
 
-    with pytest.raises(torchgb.InputError, match="40 elements of 'z' are coupled.*method='gibbs'"):
+    with pytest.raises(torchgb.InputError, match=r"40 elements of 'z' are coupled.*method='gibbs'"):
         torchgb.infer.fit(ring, method="nuts")
     with pytest.raises(torchgb.InputError, match="Leave sum_out or method out"):
         torchgb.infer.fit(ring, method="gibbs", sum_out=True)

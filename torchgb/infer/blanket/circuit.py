@@ -81,7 +81,10 @@ class Builder:
             np.append(lookup, np.int32(-1)),
             levels,
         )
-        head, own = (len(kind), *map(int, ends), 0, 0), self._outputs[0][own].astype(np.int64)
+        head, own = (
+            (len(kind), int(ends[0]), int(ends[1]), 0, 0),
+            self._outputs[0][own].astype(np.int64),
+        )
         return p.Circuit(*head, code.ravel(), terms, weights, *links, own), values.copy()
 
     def _new(self, kind: int, count: int, depth: Any, *operands: Any) -> np.ndarray:

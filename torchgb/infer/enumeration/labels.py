@@ -41,7 +41,7 @@ class Labelling(NamedTuple):
     """The parts of a model that are renumbered together. Values have a leading axis of draws."""
 
     model: ModelStructure
-    count: int
+    size: int  # The number of components.
     parts: tuple[Part, ...]
 
     def relabelled(self, values: Values, order: Tensor) -> Values:
@@ -51,7 +51,7 @@ class Labelling(NamedTuple):
             if names[0] not in values:
                 continue
             first = values[names[0]]
-            along = order.view(-1, *[1] * (first.ndim - 1), self.count)
+            along = order.view(-1, *[1] * (first.ndim - 1), self.size)
             if kind == "axis":
                 values[names[0]] = first.take_along_dim(along.transpose(axis - 1, -1)[..., 0], axis)
             elif kind == "share":
@@ -88,18 +88,18 @@ class Labelling(NamedTuple):
                 continue
             value = values[names[0]]
             if kind == "axis" and axes.count(names) > 1:  # Such as a matrix of transitions.
-                rows = value.movedim(axis, 1).reshape(len(value), self.count, -1).sort(-1).values
+                rows = value.movedim(axis, 1).reshape(len(value), self.size, -1).sort(-1).values
             elif kind == "axis":
                 rows = value.movedim(axis, 1)
             elif kind == "labels":
                 own = [self.model.sites[n].index(values[n]).reshape(len(value), -1) for n in names]
                 index = torch.cat(own, 1)
                 index = index[:, None, :: 1 + index.shape[1] // _MOST_FEATURES]
-                rows = index == torch.arange(self.count, device=index.device).unsqueeze(1)
+                rows = index == torch.arange(self.size, device=index.device).unsqueeze(1)
             else:
                 each = [value, 1 - value] if kind == "share" else [values[n] for n in names]
                 rows = torch.stack(each, 1)
-            rows = rows.reshape(len(value), self.count, -1)
+            rows = rows.reshape(len(value), self.size, -1)
             found.append(rows[..., :: 1 + rows.shape[2] // _MOST_FEATURES].double())
         features = torch.cat(found, -1)
         return features - features.mean((0, 1))
@@ -124,7 +124,7 @@ def symmetry(model: ModelStructure) -> Labelling | None:
         for whole in candidates(model):
             labels, *others = whole.parts
             # A switch that is as likely on as off is no mixture.
-            switches = whole.count == 2 and state[labels.sites[0]].is_floating_point()
+            switches = whole.size == 2 and state[labels.sites[0]].is_floating_point()
             sizes = range(int(switches), len(others) + 1)
             subsets = (chosen for n in sizes for chosen in itertools.combinations(others, n))
             trials = [whole._replace(parts=(labels, *chosen)) for chosen in subsets]
@@ -136,7 +136,7 @@ def symmetry(model: ModelStructure) -> Labelling | None:
 def _first_invariant(trials: Sequence[Labelling], state: Values) -> Labelling | None:
     if not trials:
         return None
-    model, count = trials[0].model, trials[0].count
+    model, count = trials[0].model, trials[0].size
     # A swap and a rotation generate all orders.
     orders = torch.tensor([[1, 0, *range(2, count)], [*range(1, count), 0]], device=model.device)
     twice = {name: value.expand(2, *value.shape[1:]) for name, value in state.items()}

@@ -60,7 +60,7 @@ def search(target: LogJoint, symmetry: Labelling | None) -> Modes | None:
         if not len(heights):
             return None
         idle = idle + 1 if heights[0] < best + 1 else 0
-        if idle > max([own.count > 2 for own in labellings], default=0):
+        if idle > max([own.size > 2 for own in labellings], default=0):
             break
         starts = _mutations(target, positions[0], wide, labellings)
     positions = positions[heights > heights[0] - 20 - space.size]
@@ -73,7 +73,7 @@ def search(target: LogJoint, symmetry: Labelling | None) -> Modes | None:
 
 def _distinct(target: LogJoint, positions: Tensor, heights: Tensor) -> Modes:
     """Two positions are at one mode if there is no valley halfway between them."""
-    modes, masses = [], []
+    modes, masses = list[Tensor](), list[Tensor]()
     while len(positions) and len(modes) < _MOST_MODES:
         apart = ~(target.value((positions + positions[0]) / 2) > heights - 1)
         apart[0] = False
@@ -103,8 +103,8 @@ def _mutations(target: LogJoint, best: Tensor, wide: Tensor, labellings: list[La
     count = 3 * _STARTS // 4 // max(len(labellings), 1)
     for at, labelling in enumerate(labellings if count else []):
         # One component takes another's place, and one time in four the other takes its place too.
-        order = torch.arange(labelling.count, device=best.device).repeat(count, 1)
-        pairs = torch.rand(count, labelling.count, device=best.device).argsort(1)[:, :2]
+        order = torch.arange(labelling.size, device=best.device).repeat(count, 1)
+        pairs = torch.rand(count, labelling.size, device=best.device).argsort(1)[:, :2]
         order.scatter_(1, pairs[:, :1], pairs[:, 1:])
         order[::4].scatter_(1, pairs[::4, 1:], pairs[::4, :1])
         values = labelling.relabelled(space.constrain(best.repeat(count, 1))[0], order)

@@ -89,8 +89,8 @@ class Summed:
             for name, places in index.items():
                 drawn[name][first : first + step] = variables[name].values(places)
         last = {name: value[-1] for name, value in flat.items()}
-        places = {name: own[-1:] for name, own in index.items()}
-        if wrong := self._misfits([stack[-1] for stack in stacks], last, places):
+        index = {name: places[-1:] for name, places in index.items()}
+        if wrong := self._misfits([stack[-1] for stack in stacks], last, index):
             raise InputError(
                 f"The summed density differs from the model's own at {listing(wrong)}, as it does "
                 "if members of a plate depend on each other. Use method='gibbs'."

@@ -86,8 +86,8 @@ class Tables:
         own = {name: _plates(nodes[name]["cond_indep_stack"]) for name in scopes}
         self.depth = max([-axis for plates in own.values() for _, axis in plates], default=0)
         readers = collections.defaultdict(list)
-        for name, scope in scopes.items():
-            for site in scope:
+        for name, sites in scopes.items():
+            for site in sites:
                 readers[site].append(name)
         self.variables = {}
         for name in model.discrete:

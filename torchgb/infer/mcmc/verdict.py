@@ -22,13 +22,13 @@ class Judge(NamedTuple):
 
     Attributes:
         model: The model.
-        count: How many of the first values are judged.
+        judged: How many of the first values are judged.
         symmetry: If the draws fail as they are, they are judged under one labelling of this.
         certain: Maps a state to the discrete elements that may be believed if they never left it.
     """
 
     model: ModelStructure
-    count: int
+    judged: int
     symmetry: Labelling | None = None
     certain: Callable[[Values], Values] | None = None
 
@@ -69,9 +69,11 @@ class Judge(NamedTuple):
         return draws, "kept", said
 
     def _plainly(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ess, r_hat = ess_and_r_hat(draws[..., : self.count])
-        if (still := np.isnan(ess) & (draws == draws[:1, :1])[..., : self.count].all((0, 1))).any():
-            excused = still & self._excused(split(draws[0, 0], self.model))[: self.count]
+        ess, r_hat = ess_and_r_hat(draws[..., : self.judged])
+        if (
+            still := np.isnan(ess) & (draws == draws[:1, :1])[..., : self.judged].all((0, 1))
+        ).any():
+            excused = still & self._excused(split(draws[0, 0], self.model))[: self.judged]
             ess[excused], r_hat[excused] = np.inf, 1.0
         return ess, r_hat
 

@@ -25,7 +25,9 @@ def replay(
     run = poutine.condition(handler(model.run) if handler else model.run, given)
     with poutine.block(), pyro.validation_enabled(False), on_device(model.device):
         trace = poutine.trace(run).get_trace()
-    nodes = {name: node for name, node in trace.nodes.items() if node["type"] == "sample"}
+    nodes: dict[str, Any] = {
+        name: node for name, node in trace.nodes.items() if node["type"] == "sample"
+    }
     nodes = {name: node for name, node in nodes.items() if not site_is_subsample(node)}
     changed = [name for name, node in nodes.items() if not node["is_observed"]]
     changed += [name for name in values if name not in nodes]

@@ -73,8 +73,8 @@ class NativeChains:
         return self.sweep.advance(1, iterations)[1]
 
     def block(self, draws: int, thin: int) -> Block:
-        values, *report = self.sweep.advance(draws, thin)
-        return Block(to_numpy(side_by_side(values, self._model, 2)), *report)
+        values, acceptance, divergences = self.sweep.advance(draws, thin)
+        return Block(to_numpy(side_by_side(values, self._model, 2)), acceptance, divergences)
 
 
 def gibbs_chains(
