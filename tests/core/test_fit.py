@@ -77,9 +77,9 @@ def test_a_truncated_file_is_refused(fit, tmp_path):
         torchgb.load(tmp_path / "fit")
 
 
-def test_diagnostics_notice_drift_in_a_single_chain_and_pass_constants():
+def test_diagnostics_notice_drift_in_a_single_chain_and_give_a_constant_none():
     noise = np.random.default_rng(0).normal(size=1000)
     draws = np.stack([noise, noise + np.linspace(0, 5, 1000), 0 * noise], -1)[None]
     ess, r_hat = ess_and_r_hat(draws)
     assert r_hat[0] < 1.01 < 1.2 < r_hat[1]
-    assert (ess[2], r_hat[2]) == (1000, 1)
+    assert np.isnan([ess[2], r_hat[2]]).all()

@@ -32,7 +32,8 @@ from torchgb.infer.tracing.replay import deterministic, refuse_subsampling
 from torchgb.infer.tracing.sparse_priors import in_logs
 from torchgb.infer.vi.svi import fit_guide
 
-_SMALL = 5000  # The size of a model for which other samplers are tried, if the first fails.
+# The largest models on which Gibbs sampling is tried if NUTS fails, and tempering if that fails.
+_MODERATE, _SMALL = 100_000, 5000
 _TEMPERATURES = 8
 _MOST_JUDGED = 100  # Elements of the sites that are summed out.
 
@@ -52,6 +53,8 @@ def infer(
         )
         sampled = model.discrete and plan.method != "svi" and not model.subsampled and current
         symmetry = labels.symmetry(whole) if sampled or (model.summed and model.sites) else None
+        if model.summed and symmetry and not symmetry.parts[1:]:  # It is summed out whole.
+            symmetry = None
         if model.summed and model.sites and not any(site.given for site in model.sites.values()):
             model.summed.modes = modes.search(LogJoint(model, "Summing out"), symmetry)
         if not model.sites and (isinstance(plan.eta, str) or plan.adjust):
@@ -110,19 +113,16 @@ class _Run(NamedTuple):
         """Try joint moves and tempering on a small model, or else say that they may help."""
         plan, chains, draws = self.plan, *self.plan.shape
         free = not (plan.temperatures or plan.updates or plan.insists_on_sum)
-        if (
-            free
-            and model.size <= _SMALL
-            and model.backend.compiles
-            and chains * draws > 2 * MIN_ESS
-        ):
-            try:
-                other = self._sample(model, "gibbs", _TEMPERATURES)
-                if not other.convergence_warning:
+        tries = [1] * (method == "nuts" and model.size <= _MODERATE)
+        tries += [_TEMPERATURES] * (model.size <= _SMALL)
+        try:
+            for count in tries * (free and model.backend.compiles and chains * draws > 2 * MIN_ESS):
+                if not (other := self._sample(model, "gibbs", count)).convergence_warning:
                     return "gibbs", other
-            except Unsupported as error:
-                if isinstance(error, Mismatch):
-                    raise
+        except Mismatch:
+            raise
+        except Unsupported:
+            pass
         if (plan.temperatures or 1) == 1:
             drawn.convergence_warning = (
                 f"{drawn.convergence_warning} If chains are stuck in separate modes, try "
@@ -135,8 +135,6 @@ class _Run(NamedTuple):
         refuse_subsampling(model, f"method={method!r}")
         names = [row for name in model.sites for row in self.names[name]]
         symmetry = self.symmetry
-        if symmetry and not any(part.sites[0] in model.sites for part in symmetry.parts):
-            symmetry = None
         judge = Judge(model, len(names), symmetry)
         sampler: Any
         if method == "nuts":
@@ -144,7 +142,7 @@ class _Run(NamedTuple):
             sampler = model_chains.nuts_chains(model, plan.shape[0], plan.warmup, near)
         else:
             settings = plan.warmup, plan.updates, temperatures, self.monitor.checkpoint.edition > 1
-            sampler = gibbs.gibbs_chains(model, plan.shape[0], *settings)
+            sampler = gibbs.gibbs_chains(model, plan.shape[0], *settings, symmetry)
             judge = judge._replace(certain=functools.partial(gibbs.certain, model, sampler))
         options: Any = {"draws": plan.shape[1], "max_thin": plan.max_thin, "eta": self.chosen.eta}
         drawn = model_chains.sample(

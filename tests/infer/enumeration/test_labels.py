@@ -7,10 +7,11 @@ import torch
 
 import torchgb
 from tests.discrete_models import clusters, mixture
+from tests.montecarlo import assert_chances
 from torchgb.core.latents.sites import trace_structure
 from torchgb.infer.enumeration.labels import symmetry
 
-X = clusters(60, (-4.0, 4.0))
+X = torch.tensor([-4.0, 4.0]).repeat(30) + clusters(60, (0.0,))
 
 
 def two_components(second=0.0):
@@ -41,7 +42,21 @@ def test_the_parts_that_carry_labels_are_found():
 
     assert parts(two_components) == [("names", "mean0", "mean1"), ("share", "share")]
     assert parts(chain) == [("axis", "moves"), ("axis", "moves"), ("axis", "means")]
-    assert parts(two_components, 0.5) is None
+    assert parts(two_components, 0.5) == parts(two_components)
+    assert [symmetry(trace_structure(two_components, (x,))).exact for x in (0, 0.5)] == [
+        True,
+        False,
+    ]
+
+
+def test_labellings_that_the_priors_tell_apart_get_their_weights():
+    with pytest.warns(torchgb.ConvergenceWarning, match="This is label switching"):
+        torchgb.infer.fit(two_components, 3.0, method="nuts", max_thin=1, seed=0)
+    fit = torchgb.infer.fit(two_components, 3.0, seed=0)
+    assert fit.converged and fit.info["method"] == "gibbs" and "temperatures" not in fit.info
+    low, high = X[X < 0].mean(), X[X > 0].mean()
+    chance = (3 * (high - low) / (25 + 1 / 30)).sigmoid()
+    assert_chances((fit.draws["mean0"] < 0)[..., None], chance)
 
 
 def test_chains_that_differ_only_in_labels_are_relabelled():
@@ -54,8 +69,14 @@ def test_chains_that_differ_only_in_labels_are_relabelled():
 
 
 def test_chains_that_visit_every_labelling_are_left_alone():
+    def model():
+        means = pyro.sample("means", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        with pyro.plate("points", 6):
+            z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+            pyro.sample("x", dist.Normal(means[z], 4.0), obs=X[:6])
+
     with pytest.warns(torchgb.FitWarning, match="label switching within them"):
-        fit = torchgb.infer.fit(mixture, torch.zeros(2), kwargs={"count": 2}, draws=1000, seed=0)
+        fit = torchgb.infer.fit(model, seed=0)
     assert fit.converged and abs(fit.draws["z"].double().mean() - 0.5) < 0.1
 
 

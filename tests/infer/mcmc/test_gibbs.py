@@ -20,7 +20,7 @@ from tests.discrete_models import (
     ising_inside_its_plate,
     masked_and_scaled,
 )
-from tests.montecarlo import SIGMAS, assert_moments, moments
+from tests.montecarlo import SIGMAS, assert_chances, assert_moments, moments
 from torchgb.core.latents.sites import trace_structure
 from torchgb.infer import Gibbs
 from torchgb.infer.tracing.plates import separable_plates
@@ -155,8 +155,7 @@ def test_local_continuous_sites_and_one_hot_sites_are_updated_together(backend):
     assert all(separable_plates(seen, site) for site in seen.sites.values())
     fit = torchgb.infer.fit(model, method="gibbs", backend=backend, **QUICK)
     assert_moments(fit.draws["rate"], (2 + x) / 2, (2 + x).sqrt() / 2)
-    chance = (x / 7).sigmoid()
-    assert_moments(fit.draws["hot"][..., 1], chance, (chance * (1 - chance)).sqrt())
+    assert_chances(fit.draws["hot"][..., 1], (x / 7).sigmoid())
 
 
 def test_a_dependence_that_is_switched_off_in_almost_every_state_is_still_seen():

@@ -25,6 +25,7 @@ from torchgb.infer.tracing.vectorise import mapped_once
 
 _MOST_COMPONENTS, _MOST_PARTS = 64, 9
 _ENTRIES = 2**25  # That the trials of one set of labels may make.
+_STATES = 4  # At one, a swap might change nothing by chance.
 _MOST_FEATURES = 400  # Of each component and part.
 
 
@@ -43,6 +44,7 @@ class Labelling(NamedTuple):
     model: ModelStructure
     size: int  # The number of components.
     parts: tuple[Part, ...]
+    exact: bool = False  # Whether that leaves the priors unchanged, as well as the fit.
 
     def relabelled(self, values: Values, order: Tensor) -> Values:
         """Let the new component k be the old `order[:, k]`. Sites may be missing from `values`."""
@@ -118,9 +120,13 @@ def candidates(model: ModelStructure) -> Iterator[Labelling]:
 
 
 def symmetry(model: ModelStructure) -> Labelling | None:
-    """Return the fewest parts whose renumbering leaves each site's density as it is, if any do."""
+    """Return parts whose renumbering leaves the observed sites' density as it is, if any do.
+
+    They are the fewest that leave as many of the priors as they are.
+    """
+    near = None
     with seeded(0, model.device), torch.no_grad(), contextlib.suppress(torch.linalg.LinAlgError):
-        state = {name: scrambled(site, 1) for name, site in model.sites.items()}
+        state = {name: scrambled(site, _STATES) for name, site in model.sites.items()}
         for whole in candidates(model):
             labels, *others = whole.parts
             # A switch that is as likely on as off is no mixture.
@@ -128,34 +134,50 @@ def symmetry(model: ModelStructure) -> Labelling | None:
             sizes = range(int(switches), len(others) + 1)
             subsets = (chosen for n in sizes for chosen in itertools.combinations(others, n))
             trials = [whole._replace(parts=(labels, *chosen)) for chosen in subsets]
-            if found := _first_invariant(trials[: max(_ENTRIES // model.size // 2, 32)], state):
+            found = _most_invariant(trials[: max(_ENTRIES // model.size // _STATES, 32)], state)
+            if found and found.exact:
                 return found
-    return None
+            near = near or found
+    return near
 
 
-def _first_invariant(trials: Sequence[Labelling], state: Values) -> Labelling | None:
+def _most_invariant(trials: Sequence[Labelling], state: Values) -> Labelling | None:
     if not trials:
         return None
     model, count = trials[0].model, trials[0].size
     # A swap and a rotation generate all orders.
     orders = torch.tensor([[1, 0, *range(2, count)], [*range(1, count), 0]], device=model.device)
-    twice = {name: value.expand(2, *value.shape[1:]) for name, value in state.items()}
-    labels = trials[0]._replace(parts=trials[0].parts[:1]).relabelled(twice, orders)
+    orders = orders.repeat(_STATES // 2, 1)
+    labels = trials[0]._replace(parts=trials[0].parts[:1]).relabelled(state, orders)
     moved = [t._replace(parts=t.parts[1:]).relabelled(labels, orders) for t in trials]
     batch = {name: torch.cat([state[name], *(own[name] for own in moved)]) for name in state}
 
+    observed: list[bool] = []
+
     def densities(values: Values) -> tuple[Tensor]:
         factors = log_factors(replay(model, values))
-        families = [torch.cat([factors[n].flatten() for n in own]) for own in _families([*factors])]
-        return (torch.stack([family.sum(dtype=torch.float64) for family in families]),)
+        groups = _families([name for name in factors if name not in model.discrete])
+        groups += [[name] for name in model.discrete]
+        observed[:] = [own[0] not in model.sites for own in groups]
+        joined = [torch.cat([factors[name].flatten() for name in own]) for own in groups]
+        return (torch.stack([entries.sum(dtype=torch.float64) for entries in joined]),)
 
     (found,) = mapped_once(densities, batch, model.size)
+    found = found.unflatten(0, (-1, _STATES))
     same = ((found[1:] - found[0]).abs() <= 1e-3 + 1e-5 * found[0].abs()).all(1)
+    allowed = same[:, observed].all(1)
     for name, site in model.sites.items():
         if site.transform is not None:  # An ordered vector leaves its support.
-            same &= site.transform.codomain.check(batch[name][1:]).reshape(len(same), -1).all(1)
-    passed = same.view(-1, 2).all(1).tolist()
-    return trials[passed.index(True)] if any(passed) else None
+            allowed &= (
+                site.transform.codomain.check(batch[name][_STATES:]).reshape(len(same), -1).all(1)
+            )
+    scores = same.sum(1).where(allowed, -1)
+    best = int(scores.argmax())
+    return (
+        trials[best]._replace(exact=bool(scores[best] == len(observed)))
+        if scores[best] >= 0
+        else None
+    )
 
 
 def _parts(sites: Mapping[str, Site], count: int) -> list[Part]:

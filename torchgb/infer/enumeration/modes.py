@@ -64,7 +64,7 @@ def search(target: LogJoint, symmetry: Labelling | None) -> Modes | None:
             break
         starts = _mutations(target, positions[0], wide, labellings)
     positions = positions[heights > heights[0] - 20 - space.size]
-    if symmetry and len(positions) > 1:
+    if symmetry and symmetry.exact and len(positions) > 1:
         values = space.constrain(positions)[0]
         aligned = space.unconstrain(symmetry.relabelled(values, symmetry.order(values)))
         positions = aligned.where(aligned.isfinite().all(1, keepdim=True), positions)

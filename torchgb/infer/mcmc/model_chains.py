@@ -151,12 +151,12 @@ def sample(
     )
     drawn = Draws({}, dict(run.info), run.convergence_warning)
     kept = run.values
-    if judge.symmetry:
-        passed = not run.convergence_warning
+    if judge.symmetry and (judge.symmetry.exact or not run.mixed):
+        passed = run.mixed
         kept, drawn.info["labels"], said = judge.labelled(kept, passed)
         if passed:
             drawn.warnings.append(said)
-        elif not run.mixed:
+        else:
             drawn.convergence_warning = f"{run.convergence_warning} {said}"
     drawn.values = split(kept, model)
     return drawn

@@ -14,6 +14,7 @@ from torchgb.core.random import seeded
 from torchgb.infer.enumeration.labels import Labelling
 from torchgb.infer.tracing.plates import scrambled
 
+_ALIKE = 1.1  # The R-hat below which labellings that differ in their priors count as alike.
 _VISITED = 0.05  # The share of draws in other labellings, from which chains count as visiting them.
 
 
@@ -23,7 +24,8 @@ class Judge(NamedTuple):
     Attributes:
         model: The model.
         judged: How many of the first values are judged.
-        symmetry: If the draws fail as they are, they are judged under one labelling of this.
+        symmetry: If the draws fail as they are, they are judged under one labelling of this,
+            provided that it is exact.
         certain: Maps a state to the discrete elements that may be believed if they never left it.
     """
 
@@ -34,7 +36,7 @@ class Judge(NamedTuple):
 
     def __call__(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         verdict = self._plainly(draws)
-        if self.symmetry and not meets_standard(*verdict).all():
+        if self.symmetry and self.symmetry.exact and not meets_standard(*verdict).all():
             return self._plainly(self._aligned(draws)[0])
         return verdict
 
@@ -42,6 +44,17 @@ class Judge(NamedTuple):
         """Return the draws to keep, what became of their labels, and what to say of that."""
         assert self.symmetry
         sites = listing({name: None for part in self.symmetry.parts for name in part.sites})
+        if (
+            not converged
+            and not self.symmetry.exact
+            and (self._plainly(self._aligned(draws)[0])[1] < _ALIKE).all()
+        ):
+            said = (
+                "This is label switching: the chains agree but for the order of the components of "
+                f"{sites}. The priors favour some orders, so the draws cannot be relabelled. Order "
+                "the components."
+            )
+            return draws, "unconverged", said
         if not converged:
             return (
                 draws,

@@ -49,7 +49,7 @@ def fit_by_msng(
         for part in parts:
             centre = part._space.unconstrain(mode) if mode else part.centre
             if at or not mode:  # Alternately near the prior's centre, and as wide as the prior.
-                spread = modes.wide_spread(part._space) if at % 2 else part.unit
+                spread = modes.wide_spread(part._space) if at % 2 else part._space.spread
                 centre = part.centre + spread * torch.randn_like(centre)
             with torch.no_grad():
                 part.centre.copy_(centre)

@@ -10,6 +10,7 @@ from torchgb.core.fit import to_numpy
 from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.random import seeded
 from torchgb.infer.backend import Backend
+from torchgb.infer.enumeration.labels import Labelling
 from torchgb.infer.enumeration.provenance import scopes
 from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.gibbs.starts import dispersed
@@ -59,11 +60,18 @@ class NativeChains:
 
     _saved: ClassVar = {"sweep": "sweep"}
 
-    def __init__(self, model: ModelStructure, chains: int, warmup: int, temperatures: int) -> None:
+    def __init__(
+        self,
+        model: ModelStructure,
+        chains: int,
+        warmup: int,
+        temperatures: int,
+        labelling: Labelling | None,
+    ) -> None:
         from torchgb.infer.mcmc.gibbs.native import NativeSweep  # Numba takes a while to load.
 
         self._model, self.starts = model, _starts(model, chains)
-        self.sweep = sweep = NativeSweep(model, self.starts, warmup, temperatures)
+        self.sweep = sweep = NativeSweep(model, self.starts, warmup, temperatures, labelling)
         model.backend.densities |= {id(density): density for density in sweep.densities}
         self.stops, self.stride = [*range(25, warmup, 25), warmup], sweep.stride
         self.halve: Any = sweep.halve if sweep.densities[1:] else None
@@ -84,6 +92,7 @@ def gibbs_chains(
     updates: Updates | None,
     temperatures: int,
     disperse: bool,
+    labelling: Labelling | None,
 ) -> TorchChains | NativeChains:
     """Return chains in native code, if the backend and the options allow that."""
     if model.ranks.sharded:
@@ -92,7 +101,7 @@ def gibbs_chains(
             "Give every rank all rows, with distributed=True."
         )
     if compiles(model, model.backend, updates, temperatures):
-        return NativeChains(in_logs(model), chains, warmup, temperatures)
+        return NativeChains(in_logs(model), chains, warmup, temperatures, labelling)
     return TorchChains(model, chains, warmup, updates, disperse)
 
 

@@ -13,6 +13,7 @@ from torchgb.core.latents.sites import Values, trace_structure
 from torchgb.core.precision import full_precision
 from torchgb.infer.backend import Backend, Mismatch
 from torchgb.infer.compiler.graph import Unsupported
+from torchgb.infer.enumeration.labels import symmetry
 from torchgb.infer.mcmc.gibbs.chains import compiles
 from torchgb.infer.mcmc.gibbs.starts import dispersed
 from torchgb.infer.mcmc.gibbs.sweep import Sweep, Updates
@@ -75,7 +76,9 @@ class Gibbs(MCMCKernel):
                 from torchgb.infer.mcmc.gibbs.native import NativeSweep
 
                 starts = {name: value[None] for name, value in self._initial.items()}
-                self._sweep = NativeSweep(in_logs(model), starts, warmup_steps, self._temperatures)
+                self._sweep = NativeSweep(
+                    in_logs(model), starts, warmup_steps, self._temperatures, symmetry(model)
+                )
                 return
         except Unsupported as error:
             return self._decline(error)

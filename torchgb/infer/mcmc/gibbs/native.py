@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.runtime.threads import thread_count, thread_map, torch_on_one_thread
 from torchgb.infer.blanket.joint import Joint
+from torchgb.infer.enumeration.labels import Labelling
 from torchgb.infer.mcmc.adaptation import window_ends
 from torchgb.infer.mcmc.gibbs import transition
 from torchgb.infer.mcmc.gibbs.schedule import changes, make_schedule
@@ -19,11 +20,15 @@ from torchgb.infer.tracing.compiled import WORK_PER_CALL, Compiled, probes, seed
 from torchgb.infer.tracing.conditionals import IMPOSSIBLE
 from torchgb.infer.tracing.replay import no_start
 
+_SWAP_EVERY = 2  # Sweeps between two proposals to swap labels.
 _WORTH_A_THREAD = 2_000_000  # Operations.
 
 
 class NativeSweep:
-    """Chains from `starts`, which tune themselves during their first `warmup` sweeps."""
+    """Chains from `starts`, which tune themselves during their first `warmup` sweeps.
+
+    `labelling` is any that `labels.symmetry` has found.
+    """
 
     _saved: ClassVar = {
         "variables": "_variables",
@@ -35,8 +40,14 @@ class NativeSweep:
     }
 
     def __init__(
-        self, model: ModelStructure, starts: Values, warmup: int, temperatures: int
+        self,
+        model: ModelStructure,
+        starts: Values,
+        warmup: int,
+        temperatures: int,
+        labelling: Labelling | None,
     ) -> None:
+        self._labelling = labelling if labelling and not labelling.exact else None
         self.joint = joint = Joint(model)
         self._warmup, self._ends, self._done, self._halvings = warmup, window_ends(warmup), 0, 0
         joint.latest = first = joint.flat(starts).numpy()
@@ -70,7 +81,11 @@ class NativeSweep:
         """Return values (chains, draws, ...), NUTS's mean acceptance, and its divergences."""
         kept, reports = [], []
         for _ in range(draws):
-            alone = self._done >= self._warmup and not self._nuts and len(self._variables) == 1
+            alone = (
+                self._done >= self._warmup
+                and not (self._nuts or self._labelling)
+                and len(self._variables) == 1
+            )
             for _ in range(1 if alone else thin):
                 reports.append(self._iterate(thin if alone else 1))
             kept.append(self._variables[0].copy())
@@ -98,6 +113,8 @@ class NativeSweep:
             moves = nuts.tune() if self._done < self._warmup else nuts.sample(1, 1, self._halvings)
             variables[level][:, self._free] = nuts.position.numpy()
             report = float(moves.acceptance.mean()), int(moves.divergent.sum())
+        if self._labelling and self._done % _SWAP_EVERY == 0:
+            self._swap_labels(self._labelling)
         totals = self._sweep(sweeps)
         if len(variables) > 1:
             uniforms = torch.rand(variables.shape[:2], device="cpu").numpy()
@@ -133,6 +150,28 @@ class NativeSweep:
         variables, totals = joint.model.ranks.split(run, seeds(levels * chains), *given)
         self._variables[...] = variables.numpy().reshape(levels, chains, size)
         return totals.numpy().reshape(levels, chains, 2)
+
+    def _swap_labels(self, labelling: Labelling) -> None:
+        """Propose to swap two components. The likelihood stays as it is, so the priors decide."""
+        joint, old = self.joint, self._variables.reshape(-1, self._variables.shape[2])
+        pairs = torch.rand(len(old), labelling.size, device="cpu").argsort(1)[:, :2]
+        order = (
+            torch.arange(labelling.size, device="cpu")
+            .repeat(len(old), 1)
+            .scatter(1, pairs, pairs.flip(1))
+        )
+        new = joint.flat(labelling.relabelled(joint.values(torch.from_numpy(old)), order)).numpy()
+        both = np.concatenate([new, old])
+        prior, likelihood = joint.totals(both).T
+        # The swap keeps volumes in the sites' own values, and not in unconstrained ones.
+        if size := joint.space.size:
+            for part in joint.space.constrain(torch.from_numpy(both[:, :size]))[1].values():
+                prior -= part.reshape(len(both), -1).sum(1).numpy()
+        powers = np.tile(self.ladder.powers.repeat(self._variables.shape[1]), 2)
+        after, before = (prior + powers * likelihood).reshape(2, -1)
+        # Barker's rule. Under Metropolis's, nearly equal labellings would just take turns.
+        taken = torch.rand(len(old), device="cpu").logit().numpy() < after - before
+        old[taken] = new[taken]
 
     def _revive(self) -> None:
         """Move the chains that have found no possible state to one that has."""
