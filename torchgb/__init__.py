@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchgb.methods.deconvolution.api import deconvolve
     from torchgb.methods.discrete.api import aggregate_labels
     from torchgb.methods.glm.api import glm
+    from torchgb.methods.glm.regress import regress
     from torchgb.methods.pca.api import pca
     from torchgb.methods.quantification.api import quantify
     from torchgb.methods.quantification.checks.classical import ccnaa, naa
@@ -52,6 +53,7 @@ __all__ = [
     "naa",
     "pca",
     "quantify",
+    "regress",
     "regress_compositions",
 ]
 
@@ -75,6 +77,7 @@ _HOMES = {
     "naa": "methods.quantification.checks.classical",
     "pca": "methods.pca.api",
     "quantify": "methods.quantification.api",
+    "regress": "methods.glm.regress",
     "regress_compositions": "methods.quantification.compositions",
 }
 __getattr__ = exporter(__name__, dict.fromkeys(__all__) | _HOMES)

@@ -12,6 +12,7 @@ from torchgb.cli.deconvolve import deconvolve
 from torchgb.cli.demo import demo
 from torchgb.cli.pca import pca
 from torchgb.cli.quantify import quantify
+from torchgb.cli.regress import regress
 from torchgb.cli.show import show
 from torchgb.core.errors import InputError, RankLost
 from torchgb.core.runtime.signals import Interruptions
@@ -45,7 +46,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[annotate, crowd, deconvolve, demo, pca, quantify, show],
+    commands=[annotate, crowd, deconvolve, demo, pca, quantify, regress, show],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="torchgb")

@@ -100,6 +100,31 @@ def common_options(
     return decorate
 
 
+def _lags(context: click.Context, option: click.Parameter, text: str | None) -> int | str | None:
+    return int(text) if text and text.isdecimal() else text
+
+
+def design_options(command: Any) -> Any:
+    """Add the options that say how the rows were sampled."""
+    for option in reversed(
+        [
+            click.option(
+                "--clusters", metavar="COLUMN", help="Rows with one id may be correlated."
+            ),
+            click.option("--strata", metavar="COLUMN", help="The strata of a survey."),
+            click.option("--weights", metavar="COLUMN", help="Sampling weights."),
+            click.option(
+                "--lags",
+                metavar="N",
+                callback=_lags,
+                help="For rows in time order: a number, or auto.",
+            ),
+        ]
+    ):
+        command = option(command)
+    return command
+
+
 class ListCommand(click.Command):
     """A command whose repeatable options also take several values, as in `--columns a b`."""
 

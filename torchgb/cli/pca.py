@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from torchgb.cli.options import FILE, Common, common_options, number_or_word
+from torchgb.cli.options import FILE, Common, common_options, design_options, number_or_word
 from torchgb.core.errors import InputError
 
 
@@ -16,6 +16,7 @@ from torchgb.core.errors import InputError
     "--scale/--no-scale", default=True, show_default=True, help="Give each column unit variance."
 )
 @click.option("--response", metavar="COLUMN", help="Regress this column on the components.")
+@design_options
 @click.option("--new-rows", type=FILE, help="Write these rows' scores and predictions too.")
 @click.option("--id-column", metavar="NAME", help="The column that names the rows.")
 @click.option(
@@ -60,7 +61,10 @@ def pca(
 
     if new_rows and not common.out:
         raise InputError("--new-rows writes its results to files. Add --out DIR.")
-    named = [*options["ignore"], *filter(None, [options["response"]])]
+    named = [
+        *options["ignore"],
+        *filter(None, map(options.get, ["response", "weights", "clusters", "strata"])),
+    ]
     frame = read_rows(table, id_column, (), common.dialect, named)
     new = read_rows(new_rows, id_column, (), common.dialect, named) if new_rows else None
 

@@ -26,6 +26,8 @@ _QUANTIFY = (
 # What each kind of result may write. No other file in --out is ever touched.
 _FILES = {
     "posterior": "intervals.png trace.png",
+    "glm": "intervals.png trace.png",
+    "regression": "fitted.csv predictions.csv intervals.png trace.png",
     "quantification": _QUANTIFY,
     "populations": f"{_QUANTIFY} overall.csv differences.csv populations.csv overall.png",
     "compositions": "coefficients.csv intervals.png trace.png",

@@ -90,6 +90,16 @@ class Fit:
         table = describe(self.draws[variable], level, self.info.get("independent", False))
         return table.set_axis(pd.Index(self._row_names(variable), name="name"))
 
+    def get_samples(self, group_by_chain: bool = False) -> dict[str, Tensor]:
+        """Return the latent sites' draws (samples, ...), as `pyro.infer.Predictive` takes them.
+
+        Deterministic sites are left out, or it would repeat their values on the training data.
+        """
+        kept = {
+            n: v for n, v in self.draws.items() if n not in self._extras.get("deterministic", [])
+        }
+        return kept if group_by_chain else {name: v.flatten(0, 1) for name, v in kept.items()}
+
     def plot(self, kind: str | None = None) -> Figure:
         """Draw the result's main picture, or the one named `kind`, as a matplotlib figure."""
         # Looked up by name: plots depend on results, and results must not depend on plots.
@@ -139,6 +149,7 @@ class Fit:
             f"{chains} x {length} draws",
             f"95% {self.info.get('intervals', 'credible')} intervals",
         ]
+        facts += [f"{self.info[n]} {n}" for n in ("clusters", "strata", "lags") if n in self.info]
         facts.append(f"eta = {eta}" + " (calibrated)" * bool(self.info.get("calibrated")))
         facts += [f"ELBO = {self.info['elbo']:.1f}"] if "elbo" in self.info else []
         return facts + ["approximate"] * bool(self.info.get("approximate"))

@@ -60,7 +60,7 @@ def infer(
         if not model.sites and (isinstance(plan.eta, str) or plan.adjust):
             raise InputError("Calibration needs a continuous site. Give a number for eta.")
         choose = functools.partial(
-            calibrate, model, plan.eta, plan.adjust, plan.replicates, monitor
+            calibrate, model, plan.eta, plan.adjust, plan.replicates, plan.design, monitor, named
         )
         chosen = monitor.checkpoint.once("calibration", choose, streams=GlobalStreams(model.device))
         if plan.eta is not None:
@@ -83,6 +83,7 @@ class _Run(NamedTuple):
     def first(self, model: ModelStructure) -> tuple[str, Draws]:
         """Run the method that was asked for, or else the one that suits."""
         plan, chosen, method = self.plan, self.chosen, self.plan.method
+        current = self.monitor.checkpoint.edition > 1
         if not model.sites:
             model.backend.compiles, model.backend.reason = False, "exact draws need no compiling"
             method, drawn = "enumeration", Draws({}, {"independent": True})
@@ -98,9 +99,11 @@ class _Run(NamedTuple):
             drawn = _laplace(model, plan.shape, chosen.eta, self.monitor)
         else:
             if not method:
-                stepwise = model.discrete or LogJoint(model, "NUTS").lacks_gradient()
+                stepwise = model.discrete or LogJoint(model, "NUTS").without_gradient(current)
                 method = "gibbs" if stepwise else "nuts"
             drawn = self._sample(model, method, plan.temperatures or 1)
+        if method not in EXACT and not (model.discrete or model.subsampled or plan.minibatch):
+            drawn.convergence_warning = _left_at_prior(model) or drawn.convergence_warning
         if chosen.adjustment:
             space = Space(model.sites.values())
             adjusted = chosen.adjustment.adjusted(space.unconstrain(drawn.values), method in EXACT)
@@ -184,9 +187,22 @@ class _Run(NamedTuple):
             drawn.convergence_warning = convergence_warning(names, ess, r_hat)
 
 
+def _left_at_prior(model: ModelStructure) -> str | None:
+    with seeded(0, model.device):
+        flat = model.etas and LogJoint(model, "An approximation").without_gradient()
+    return (
+        (
+            f"The loss has no gradient in {listing(flat)}, so this method has not fitted those. "
+            "Use method='gibbs'."
+        )
+        if flat
+        else None
+    )
+
+
 def _laplace(model: ModelStructure, shape: tuple[int, int], eta: float, monitor: Monitor) -> Draws:
     target = LogJoint(model, "The Laplace approximation")
-    if target.lacks_gradient():
+    if target.without_gradient(partly=False):
         raise InputError(f"The loss at {listing(model.etas)} has no gradient. Use method='gibbs'.")
     monitor.phase("finding the mode", 1)
     near = laplace(target)

@@ -1,6 +1,7 @@
 """A loss as a site of a Pyro model."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +17,10 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import ModelStructure, Start
-from torchgb.core.placement import on_device
+from torchgb.core.placement import as_tensor, on_device
 from torchgb.kernels.paths import transformed
+
+WEIGHTS = "_torchgb_weights"
 
 
 def loss_factor(name: str, losses: Tensor, eta: float = 1.0) -> None:
@@ -74,6 +77,45 @@ def check_losses(name: str, losses: Any) -> None:
         )
     if losses.shape[-1] == 0:
         raise InputError(f"Site {name!r} got no observations. Pass at least one row.")
+
+
+def check_weights(weights: Any, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
+    """Return weights as a tensor."""
+    weights = torch.as_tensor(as_tensor(weights), dtype=dtype, device=device)
+    bad = (~(weights >= 0) | weights.isinf()).flatten().nonzero()[:, 0].tolist()
+    if bad:
+        raise InputError(
+            f"weights must be finite and at least 0, but rows {listing(bad)} are not. Correct them."
+        )
+    return weights
+
+
+def weighted(model: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a model that takes weights for its loss's entries, as the keyword `WEIGHTS`."""
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        with _Weighted(kwargs.pop(WEIGHTS)) as handler:
+            result = model(*args, **kwargs)
+        if not handler.used:
+            raise InputError("weights needs a loss_factor site. For others, use poutine.scale.")
+        return result
+
+    return run
+
+
+class _Weighted(Messenger):
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        self._weights, self.used = weights, False
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if "eta" in msg["infer"]:
+            if msg["fn"].batch_shape[-1:] != self._weights.shape:
+                raise InputError(
+                    f"Site {msg['name']!r} has shape {tuple(msg['fn'].batch_shape)}, but weights "
+                    f"has {tuple(self._weights.shape)}. Give one weight per entry."
+                )
+            msg["scale"], self.used = msg["scale"] * self._weights, True
 
 
 def with_eta(model: ModelStructure, eta: float) -> ModelStructure:

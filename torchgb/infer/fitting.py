@@ -12,16 +12,19 @@ import torch
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
-from torchgb.core.latents.sites import Values, trace_structure
+from torchgb.core.latents.sites import ModelStructure, Values, trace_structure
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import plain
-from torchgb.core.placement import as_tensor
+from torchgb.core.placement import as_tensor, placement
 from torchgb.core.precision import full_precision, widened
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
+from torchgb.infer import prediction
 from torchgb.infer.backend import Backend
 from torchgb.infer.calibration import choose
+from torchgb.infer.calibration.design import Design, read_design
 from torchgb.infer.engines import infer
+from torchgb.infer.factor import WEIGHTS, check_weights, weighted
 from torchgb.infer.mcmc.gibbs.sweep import Updates
 from torchgb.infer.plan import EXACT, Plan
 from torchgb.infer.tracing import fingerprint, shards
@@ -36,6 +39,10 @@ def fit(
     method: str | None = None,
     eta: float | str | None = None,
     adjust: bool | None = None,
+    weights: Any = None,
+    clusters: Any = None,
+    strata: Any = None,
+    lags: int | str | None = None,
     replicates: int = 400,
     chains: int = 8,
     draws: int = 500,
@@ -61,7 +68,7 @@ def fit(
     """Draw from the posterior of a Pyro model, with or without a `loss_factor` site.
 
     Args:
-        model: The model. Its `pyro.param` values are held fixed.
+        model: The model. Its `pyro.param` values are held fixed, with a warning.
         *args: Its arguments. Arrays, Series and DataFrames become tensors.
         kwargs: Its keyword arguments.
         method: "nuts", "gibbs", "svi" or "laplace". By default "nuts", or "gibbs" if discrete
@@ -71,6 +78,11 @@ def fit(
             that each parameter's interval holds. "sandwich", "bootstrap" and "coverage" pick it.
         adjust: Whether to stretch the draws to the sandwich covariance. By default, only for
             eta="calibrate".
+        weights: A weight for each entry of the loss, such as a survey's.
+        clusters: An id for each row. Rows with one id may be correlated in any way. This and the
+            next two imply eta="calibrate", or with a number for eta, `adjust`.
+        strata: An id for each row, if the clusters or rows were sampled within strata.
+        lags: For rows in time order: how far apart they may be correlated, or "auto".
         replicates: The number of bootstrap data sets.
         chains: The number of chains.
         draws: Draws kept per chain.
@@ -115,6 +127,18 @@ def fit(
     if sum_out and method == "gibbs":
         raise InputError("Gibbs sampling sums nothing out. Leave sum_out or method out.")
     eta = None if eta is None else check_eta(eta)
+    design = (
+        clusters
+        if isinstance(clusters, Design)
+        else read_design(clusters, strata, lags, index_of(args))
+    )
+    if design and not isinstance(eta, str):
+        if adjust is False:
+            raise InputError(
+                "With a number for eta, clusters, strata and lags act through the adjustment. "
+                "Leave adjust out."
+            )
+        eta, adjust = (eta, True) if eta or adjust else ("calibrate", None)
     shape = checks.whole("chains", chains), checks.whole("draws", draws, least=10)
     warmup, max_thin = checks.whole("warmup", warmup, least=30), checks.whole("max_thin", max_thin)
     replicates, steps = (
@@ -128,6 +152,7 @@ def fit(
     settings |= {"steps": steps, "minibatch": minibatch, "init": init, "updates": updates}
     settings |= {"guide": guide, "replicates": replicates, "backend": backend}
     settings |= {"sum_out": sum_out, "temperatures": temperatures, "starts": starts}
+    settings |= design.facts
     engine = Backend(backend)
 
     data = [*map(widened, [*args, *(kwargs or {}).values()])]
@@ -136,6 +161,11 @@ def fit(
         tensors = tuple(given[: len(args)])
         keywords = dict(zip(kwargs or {}, given[len(args) :], strict=True))
         with ranks.together():
+            if weights is not None:
+                model, keywords = (
+                    weighted(model),
+                    keywords | {WEIGHTS: check_weights(weights, *placement(given))},
+                )
             whole = trace_structure(model, tensors, keywords, init)
         whole = shards.among(whole, ranks)
         result = named_fit({n: v[None, None] for n, v in whole.values.items()}, names, args)
@@ -146,8 +176,8 @@ def fit(
         )
         seed = monitor.begin(seed, whole.device, lambda: settings | fingerprint.facts(whole))
         rows = [row for name in whole.sites for row in result._row_names(name)]
-        chosen_for = {name: settings[name] for name in Plan._fields if name != "shape"}
-        plan = Plan(shape=shape, **chosen_for)
+        chosen_for = {name: settings[name] for name in Plan._fields if name in settings}
+        plan = Plan(shape=shape, design=design, **chosen_for)
         run = functools.partial(infer, replace(whole, backend=engine), plan, rows, seed)
         with monitor:
             method, chosen, drawn = engine.run(
@@ -158,9 +188,11 @@ def fit(
     result.eta = chosen.eta
     result.info = {"method": method, "approximate": not exact, "seed": seed} | drawn.info
     result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}
-    result.info["calibrated"] = chosen.method is not None
+    calibrated = chosen.method is not None or chosen.adjustment is not None
+    result.info |= {"calibrated": calibrated and chosen.holds} | design.info
+    result._extras = prediction.outline(whole)
     engine.report(result)
-    for message in chosen.warnings + drawn.warnings:
+    for message in _held_fixed(whole) + chosen.warnings + drawn.warnings:
         result._warn(message)
     if drawn.convergence_warning:
         result._warn(drawn.convergence_warning, unconverged=True)
@@ -170,6 +202,24 @@ def fit(
             "reaches there, constrain the parameters, or write a hierarchy in non-centred form."
         )
     return result
+
+
+def _held_fixed(model: ModelStructure) -> list[str]:
+    said = (
+        f"The pyro.param sites {listing(model.parameters)} are held fixed, so their uncertainty is "
+        "left out. Give each a prior, with pyro.sample, or train them first."
+    )
+    if model.inherited:
+        said += (
+            f" {listing(model.inherited)} come from Pyro's store, and differ from the values that "
+            "this model starts them at. If they are another model's, call pyro.clear_param_store()."
+        )
+    return [said] * bool(model.parameters)
+
+
+def index_of(data: Sequence[Any]) -> pd.Index | None:
+    """Return the index of the first table among the data."""
+    return next((part.index for part in data if isinstance(part, pd.Series | pd.DataFrame)), None)
 
 
 def check_eta(eta: Any, methods: Sequence[str] = choose.METHODS) -> float | str:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import ModelStructure
 from torchgb.guides.gaussian import Continuous
+from torchgb.infer.calibration.design import Design
 from torchgb.infer.enumeration.summed import Summed
 from torchgb.infer.enumeration.tables import Intractable
 from torchgb.infer.factor import with_eta
@@ -35,6 +36,7 @@ class Plan(NamedTuple):
     steps: int
     starts: int | None
     minibatch: Mapping[str, Any] | None
+    design: Design
 
     @property
     def insists_on_sum(self) -> bool:

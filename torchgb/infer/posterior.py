@@ -25,7 +25,8 @@ from torchgb.core.placement import as_tensor, on_device, placed, placement
 from torchgb.core.precision import full_precision
 from torchgb.core.runtime.ranks import join
 from torchgb.infer import fitting
-from torchgb.infer.factor import check_losses, loss_factor
+from torchgb.infer.calibration.design import read_design
+from torchgb.infer.factor import check_losses, check_weights, loss_factor
 from torchgb.infer.network import NetworkLoss
 from torchgb.infer.tracing import shards
 from torchgb.infer.tracing.replay import replay
@@ -137,7 +138,7 @@ class GibbsPosterior:
         eta: float | str | None = None,
         **options: Any,
     ) -> Fit:
-        """Draw from the posterior. The options, such as `method` and `seed`, are `infer.fit`'s.
+        """Draw from the posterior. The options, such as `clusters`, are `infer.fit`'s.
 
         Args:
             *data: Tensors, arrays, Series or DataFrames, with observations along the first axis.
@@ -160,9 +161,9 @@ class GibbsPosterior:
         ]
         model = GibbsPosterior(self.loss, self.prior)
         with ranks.together():
-            kwargs = {} if weights is None else {"weights": _weights(weights, device, dtype)}
+            kwargs = {} if weights is None else {"weights": check_weights(weights, device, dtype)}
             seen = trace_structure(model, tuple(tensors), kwargs, options.get("init"))
-            _check_rows(seen, tensors)
+            _check_entries(seen, tensors)
         if kwargs and not any(ranks.gather(bool(kwargs["weights"].any()))):
             raise InputError(
                 "weights must be finite and at least 0, but all are zero. Correct them."
@@ -173,6 +174,10 @@ class GibbsPosterior:
             if options.get("method") != "svi":
                 raise InputError("batch_size is for method='svi'. Pass that too, or leave it out.")
             options["minibatch"] = {"batch_size": batch_size}
+        clusters, strata, lags = (options.pop(n, None) for n in ("clusters", "strata", "lags"))
+        options["clusters"] = design = read_design(clusters, strata, lags, fitting.index_of(data))
+        if design and eta is None and self.eta == 1:
+            eta = "calibrate"
         return fitting.fit(
             model, *tensors, kwargs=kwargs, eta=self.eta if eta is None else eta, **options
         )
@@ -220,23 +225,19 @@ def _rows(data: Sequence[Any], weights: Tensor | None) -> int:
     return lengths[0]
 
 
-def _weights(weights: Any, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
-    weights = torch.as_tensor(as_tensor(weights), dtype=dtype, device=device)
-    bad = (~(weights >= 0) | weights.isinf()).flatten().nonzero()[:, 0].tolist()
-    if bad:
-        raise InputError(
-            f"weights must be finite and at least 0, but rows {listing(bad)} are not. Correct them."
-        )
-    return weights
-
-
-def _check_rows(model: ModelStructure, data: Sequence[Any]) -> None:
+def _check_entries(model: ModelStructure, data: Sequence[Any]) -> None:
+    """Refuse a loss that was summed over the rows in place of the columns."""
     count = replay(model, model.values)["loss"]["fn"].batch_shape[-1]
-    lengths = [len(part) for part in data if _has_rows(part)]
-    if lengths and count not in lengths:
+    shapes = [part.shape for part in data if _has_rows(part)]
+    rows = max([shape[0] for shape in shapes], default=count)
+    if (
+        count < rows
+        and all(shape[0] != count for shape in shapes)
+        and (count == 1 or any(count in shape[1:] for shape in shapes))
+    ):
         raise InputError(
-            f"Site 'loss' has shape ({count},), but the data have {max(lengths)} rows. "
-            "Return one loss per row, or pass data with one row per loss."
+            f"Site 'loss' has shape ({count},), but the data have {rows} rows. Return one loss "
+            "per row, cluster or pair, and do not sum or average over all rows."
         )
 
 

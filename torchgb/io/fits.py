@@ -13,6 +13,7 @@ from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.result import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
+from torchgb.methods.glm.result import GLMFit, RegressionFit
 from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.compositions import CompositionFit
 from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
@@ -26,6 +27,8 @@ _KINDS: dict[str, type[Fit]] = {
         CompositionFit,
         CrowdFit,
         PCAFit,
+        GLMFit,
+        RegressionFit,
         BinnedFit,
         AnnotationFit,
         DeconvolutionFit,

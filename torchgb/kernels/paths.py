@@ -104,3 +104,17 @@ def _triton_runs(device: torch.device) -> bool:
         warnings.warn(f"Triton cannot run ({error}), so torchgb uses plain torch.", stacklevel=2)
         return False
     return True
+
+
+@contextlib.contextmanager
+def probed() -> Iterator[None]:
+    """Tell losses that only their dependence on the rows is being looked at."""
+    _latest.probed = True
+    try:
+        yield
+    finally:
+        _latest.probed = False
+
+
+def is_probed() -> bool:
+    return not torch.compiler.is_compiling() and getattr(_latest, "probed", False)

@@ -10,11 +10,13 @@ from torchgb.losses.pointwise import (
     QuasiLikelihood,
     Squared,
 )
+from torchgb.losses.survival import Cox
 
 __all__ = [
     "Absolute",
     "BinnedCrossEntropy",
     "CompositionalKL",
+    "Cox",
     "Hinge",
     "Huber",
     "Logistic",

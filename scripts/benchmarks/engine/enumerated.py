@@ -2,8 +2,8 @@
 
 The figure is the effective draws per second of the slowest continuous parameter, for the first call
 in a fresh process. Only torchgb also draws the discrete sites. NumPyro has a chain on each core, a
-scan, and the better of its mass matrices. Pyro has the better of its eager and traced potentials,
-on one chain, and is credited with twice that.
+scan, and the better of its mass matrices. Pyro has its traced potential, since the eager one
+takes over a quarter of an hour on the chain. It runs one chain, and is credited with twice that.
 """
 
 import argparse
@@ -93,7 +93,7 @@ def run(tool: str, option: str, name: str, path: str) -> None:
         import numpyro.contrib.funsor
         import numpyro.infer
     else:
-        import pyro.infer
+        import pyro.infer.autoguide
         import torch
 
         import torchgb.infer.fitting
@@ -105,8 +105,13 @@ def run(tool: str, option: str, name: str, path: str) -> None:
             assert fit.converged and fit.info["backend"] == "compiled"
             return fit.draws
         if tool == "pyro":
+            start = {"mu": torch.from_numpy(np.quantile(y, [0.05, 0.95]))}
             kernel = pyro.infer.NUTS(
-                pyro_model, jit_compile=option == "1", ignore_jit_warnings=True
+                pyro_model,
+                max_plate_nesting=1,
+                init_strategy=pyro.infer.autoguide.init_to_value(values=start),
+                jit_compile=True,
+                ignore_jit_warnings=True,
             )
             mcmc = pyro.infer.MCMC(kernel, 1000, 200, disable_progbar=True)
             with pyro.validation_enabled(False):
@@ -151,7 +156,8 @@ def main() -> None:
         print(f"{name}: torchgb {ours:,.0f} in {seconds:.1f} s", flush=True)
         for peer in options.peers:
             python = options.python if peer == "numpyro" else sys.executable
-            theirs = max(measure(python, peer, option, name, y)[0] for option in (0, 1))
+            ways = (0, 1) if peer == "numpyro" else (0,)
+            theirs = max(measure(python, peer, way, name, y)[0] for way in ways)
             theirs *= 2 if peer == "pyro" else 1
             print(f"  {peer} {theirs:,.1f}: {ours / theirs:.1f}x", flush=True)
     longer = measure(sys.executable, "torchgb", 0, name, np.tile(y, 10))[1]

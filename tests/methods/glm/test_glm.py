@@ -14,7 +14,7 @@ def test_gaussian_stages_match_their_closed_form():
     x, y, group, _ = simulate(np.random.default_rng(0), "gaussian", groups=4)
     x, y = 100 + x * [30, 0.1], 50 + 20 * y
     with torch.device("meta"):
-        fit = torchgb.glm(x, y, group, draws=2000, seed=0)
+        fit = torchgb.glm(x, y, group, robust=False, draws=2000, seed=0)
     design = np.column_stack([np.ones(len(x)), x])
     common, residual = np.linalg.lstsq(design, y)[:2]
     covariance = residual / (len(y) - 3) * np.linalg.inv(design.T @ design)
@@ -84,7 +84,7 @@ Y = [1.0, 0, 2, 5, 3, 1]
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"x": X.assign(c="u")}, "'c' are not numbers"),
+        ({"x": X.assign(c="u")}, "'c' has only the level 'u'"),
         ({"x": X.assign(c=1)}, "'c' are constant"),
         ({"x": X.assign(c=X.a - X.b)}, "'c' follow from the others"),
         ({"x": X.assign(b=X.b.where(X.a < 7))}, "'b' have missing"),

@@ -69,7 +69,8 @@ class ModelStructure:
     etas: dict[str, float]  # By loss site.
     deterministic: list[str]
     subsampled: dict[str, bool]  # By plate: whether the model is handed its indices.
-    parameters: list[Tensor]  # The unconstrained tensors behind its `pyro.param` sites.
+    parameters: Values  # The unconstrained tensors behind its `pyro.param` sites.
+    inherited: list[str]  # Those whose values are not the ones that the model starts them at.
     size: int  # The entries of all tensors that a run makes, as a measure of its memory.
     device: torch.device
     ranks: Ranks = ALONE  # The processes that fit it.
@@ -138,7 +139,8 @@ def trace_structure(
             for name, node in samples.items()
             if site_is_subsample(node) and len(node["value"]) != node["fn"].size
         },
-        [_unconstrained(trace.nodes[name]["value"]) for name in trace.param_nodes],
+        {name: _unconstrained(trace.nodes[name]["value"]) for name in trace.param_nodes},
+        [name for name in trace.param_nodes if _is_inherited(trace.nodes[name])],
         size,
         next(iter(start.sites.values())).value.device,
     )
@@ -161,6 +163,13 @@ def tensor_bounds(distribution: Any) -> list[Tensor]:
 def _unconstrained(value: Any) -> Tensor:
     subsampled = getattr(value, "_pyro_unconstrained_param", None)
     return value.unconstrained() if subsampled is None else subsampled
+
+
+def _is_inherited(node: Any) -> bool:
+    start, value = (*node["args"], None)[1], node["value"]
+    if not isinstance(start, Tensor) or start.shape != value.shape:
+        return False
+    return not torch.allclose(start.to(value), value, rtol=1e-4, atol=1e-6)
 
 
 class _Counter(TorchFunctionMode):

@@ -9,10 +9,10 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchgb.core.memory import fits_in_memory
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.threads import torch_on_one_thread
 from torchgb.infer.calibration.sandwich import Sandwich
+from torchgb.infer.calibration.units import Units
 from torchgb.infer.laplace import TOLERANCE
 from torchgb.infer.mcmc.adaptation import window_ends, within_factor
 from torchgb.infer.mcmc.base import evaluate
@@ -27,6 +27,7 @@ _ANCHOR_CHAINS = 32
 class Matched(NamedTuple):
     eta: float
     convergence_warning: str | None
+    shortfalls: Tensor | None = None  # By coordinate: how much wider its interval should be.
 
 
 def match_width(
@@ -54,14 +55,15 @@ def match_width(
     )
 
 
-def match_radius(target: LogJoint, start: Sandwich, replicates: int, monitor: Monitor) -> Matched:
+def match_radius(units: Units, start: Sandwich, replicates: int, monitor: Monitor) -> Matched:
     """Give the 95% credible ball the radius of the bootstrap's, both centred on the mode.
 
     Winter, Melikechi and Dunson 2023, "Sequential Gibbs Posteriors with Applications to Principal
     Component Analysis", Algorithm 2. Distances are Euclidean, between the parameters' own values.
     """
     mode, factor = start.posterior.mode, start.posterior.factor
-    rates = start.eta * resamples(target.observations, replicates, mode)
+    target, (weights, widening) = units.resampled, units.resamples(replicates, mode, factor)
+    rates = start.eta * weights
     starts, rounds = mode.repeat(replicates, 1), 500 + 50 * len(mode)
     refits = target.maximise(starts, rates, factor, 10 * TOLERANCE, rounds)
 
@@ -72,7 +74,7 @@ def match_radius(target: LogJoint, start: Sandwich, replicates: int, monitor: Mo
         offsets = [(values[name] - centre[name]).reshape(len(values[name]), -1) for name in values]
         return float(torch.cat(offsets, 1).norm(dim=1).quantile(LEVEL))
 
-    wanted = radius(refits.position)
+    wanted = widening * radius(refits.position)
     chains = _Chains(target, start.posterior.draws(2 * _ANCHOR_CHAINS), factor)
     matched = match_width(lambda eta: radius(chains.run(eta, 300)) / wanted, start.eta, monitor)
     stuck = int((~refits.reached).sum())
@@ -85,20 +87,21 @@ def match_radius(target: LogJoint, start: Sandwich, replicates: int, monitor: Mo
 
 
 def match_coverage(
-    target: LogJoint, start: Sandwich | None, replicates: int, monitor: Monitor
+    units: Units, start: Sandwich | None, replicates: int, monitor: Monitor
 ) -> Matched:
     """Make 95% of the replicates' intervals hold the whole data's posterior median.
 
     Syring and Martin 2019, "Calibrating general posterior credible regions". Each replicate has one
     Metropolis chain, so the loss needs no gradient. Coverage is averaged over the coordinates.
     """
+    target, reaches = units.resampled, []
     if start is None:
         best, factor = scout(target, 1.0)
         eta, position = 1.0, best.repeat(_ANCHOR_CHAINS + replicates, 1)
     else:
         eta, factor = start.eta, start.posterior.factor
         position = start.posterior.draws(_ANCHOR_CHAINS + replicates)
-    counts = resamples(target.observations, replicates, position)
+    counts, widening = units.resamples(replicates, position[0], factor)
     counts = torch.cat([counts.new_ones(_ANCHOR_CHAINS, counts.shape[1]), counts])
     chains = _Chains(target, position, factor)
 
@@ -110,9 +113,12 @@ def match_coverage(
         miss = whole.flatten(0, 1).median(0).values - median
         # How far out the anchor lies, where 1 is the end of the interval.
         reach = miss.abs() / torch.where(miss > 0, high - median, median - low)
-        return float(1 / reach.nan_to_num(0).flatten().quantile(LEVEL))
+        reaches.append(reach.nan_to_num(0))
+        return float(1 / reaches[-1].flatten().quantile(LEVEL))
 
-    return match_width(excess, eta, monitor)
+    eta, warning, _ = match_width(excess, eta, monitor)
+    shortfalls = reaches[-1].quantile(LEVEL, 0) / reaches[-1].flatten().quantile(LEVEL)
+    return Matched(eta / widening**2, warning, shortfalls)
 
 
 def scout(target: LogJoint, eta: float) -> tuple[Tensor, Tensor]:
@@ -121,19 +127,6 @@ def scout(target: LogJoint, eta: float) -> tuple[Tensor, Tensor]:
     scouts = _Chains(target, scattered, target.space.spread.diag())
     scouts.run(eta, 10, warmup=400)
     return scouts.position[target.value(scouts.position, eta).argmax()], scouts.factor
-
-
-def resamples(count: int, replicates: int, like: Tensor) -> Tensor:
-    """Return how often each of `count` observations is in each replicate."""
-    fits_in_memory(
-        24 * replicates * count,
-        f"{replicates} replicates of {count:,} observations",
-        "Lower replicates, or use eta='sandwich'.",
-    )
-    picks = torch.randint(count, (replicates, count), device=like.device)
-    return like.new_zeros(replicates, count).scatter_add_(
-        1, picks, like.new_ones(1).expand_as(picks)
-    )
 
 
 class _Chains:

@@ -1,13 +1,23 @@
 """Choose eta by one of the methods, and say whether the draws are to be adjusted."""
 
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name
 from torchgb.core.latents.sites import ModelStructure
+from torchgb.core.latents.space import Space
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
-from torchgb.infer.calibration.bootstrap import match_coverage, match_radius
+from torchgb.infer.calibration.bootstrap import Matched, match_coverage, match_radius
+from torchgb.infer.calibration.design import Design
 from torchgb.infer.calibration.sandwich import Sandwich, match_sandwich, sandwich_at
+from torchgb.infer.calibration.units import Units
 from torchgb.infer.factor import with_eta
 from torchgb.infer.laplace import NoMode
 from torchgb.infer.tracing.log_joint import LogJoint
@@ -17,13 +27,14 @@ METHODS = ("calibrate", "sandwich", "bootstrap", "coverage")
 _LEAST_PER_PARAMETER = 10
 
 
-@recorded("Calibration", "eta method adjustment warnings")
+@recorded("Calibration", "eta method adjustment warnings holds")
 @dataclass
 class Calibration:
     eta: float
     method: str | None = None
     adjustment: Sandwich | None = None
     warnings: list[str] = field(default_factory=list)
+    holds: bool = True  # Whether every interval is calibrated, as far as the data show.
 
 
 def calibrate(
@@ -31,61 +42,126 @@ def calibrate(
     eta: float | str | None,
     adjust: bool | None,
     replicates: int,
+    design: Design,
     monitor: Monitor,
+    names: Mapping[str, Sequence[Name]],
 ) -> Calibration:
-    """Resolve `eta`. None keeps the model's own."""
+    """Resolve `eta`. None keeps the model's own. `names` are those of each site's entries."""
     own = next(iter(model.etas.values()), 1.0)
     if eta is None and not adjust:
         return Calibration(own)
     if len(model.etas) != 1:
         raise InputError(
-            "eta= and adjust= need a model with exactly one loss_factor site, but this has "
-            f"{listing(model.etas) or 'none'}. Sum the losses of the same rows, or join those of "
-            "different rows with torch.cat."
+            "eta=, adjust=, clusters=, strata= and lags= need a model with exactly one loss_factor "
+            f"site, but this has {listing(model.etas) or 'none'}. Sum the losses of the same rows, "
+            "or join those of different rows with torch.cat."
         )
     if not isinstance(eta, str) and not adjust:
         return Calibration(eta or own)
 
     target = LogJoint(with_eta(model, 1.0), "Calibration")
-    if target.lacks_gradient():
-        if eta not in ("calibrate", "coverage") or adjust:
-            raise InputError(
-                f"The loss at site {listing(model.etas)} has no gradient, which the sandwich and "
-                "the bootstrap fits need. Use eta='coverage' without adjust."
-            )
-        matched = match_coverage(target, None, replicates, monitor)
-        result = Calibration(matched.eta, "coverage", warnings=_listed(matched.convergence_warning))
-    elif not isinstance(eta, str):
-        result = Calibration(eta or own, adjustment=sandwich_at(target, eta or own))
+    flat, units = target.without_gradient(), Units(target, design)
+    if flat and (eta not in ("calibrate", "coverage") or adjust):
+        raise InputError(
+            f"The loss at site {listing(model.etas)} has no gradient in {listing(flat)}, which the "
+            "sandwich and the bootstrap fits need. Use eta='coverage' without adjust."
+        )
+    if not isinstance(eta, str):
+        found = _Found(eta or own, None, sandwich_at(target, units, eta or own), None)
     else:
-        result = _search(target, eta, replicates, monitor)
-        if not (eta == "calibrate" if adjust is None else adjust):
-            result.adjustment = None
-        elif result.adjustment is None:
-            result.adjustment = sandwich_at(target, result.eta)
-    if target.observations < _LEAST_PER_PARAMETER * target.space.size:
+        found = _search(target, units, "coverage" if flat else eta, not flat, replicates, monitor)
+    result = Calibration(
+        found.eta, found.method, None, _listed(found.matched and found.matched.convergence_warning)
+    )
+    coordinates = coordinate_names(target.space, names)
+    if not flat and (eta == "calibrate" if adjust is None else adjust):
+        result.adjustment = found.sandwich
+        if found.sandwich is None or found.matched:
+            result.adjustment = sandwich_at(target, units, found.eta)
+        even = True
+    else:
+        even = _check_each(result, found, units, coordinates)
+    result.warnings += units.doubts(coordinates)
+    if units.count < _LEAST_PER_PARAMETER * target.space.size and "clusters" not in design.info:
         result.warnings.append(
-            f"Calibration rests on {target.observations} observations for {target.space.size} "
+            f"Calibration rests on {units.count} observations for {target.space.size} "
             f"parameters. With fewer than {_LEAST_PER_PARAMETER} each, intervals may not hold."
         )
+    result.holds = even and not result.warnings
+    result.warnings += design.notes()
     return result
 
 
-def _search(target: LogJoint, method: str, replicates: int, monitor: Monitor) -> Calibration:
+class _Found(NamedTuple):
+    eta: float
+    method: str | None
+    sandwich: Sandwich | None  # At its own eta.
+    matched: Matched | None
+
+
+def _search(
+    target: LogJoint, units: Units, method: str, smooth: bool, replicates: int, monitor: Monitor
+) -> _Found:
     if method in ("calibrate", "sandwich"):
-        sandwich = match_sandwich(target, monitor)
-        return Calibration(sandwich.eta, "sandwich", sandwich)
+        sandwich = match_sandwich(target, units, monitor)
+        return _Found(sandwich.eta, "sandwich", sandwich, None)
     # The sandwich gives these two their start. Its steps stay out of their log.
-    unlogged = Monitor("", progress=False)
+    unlogged, start = Monitor("", progress=False), None
     if method == "bootstrap":
-        matched = match_radius(target, match_sandwich(target, unlogged), replicates, monitor)
+        start = match_sandwich(target, units, unlogged)
+        matched = match_radius(units, start, replicates, monitor)
     else:
-        try:
-            start = match_sandwich(target, unlogged)
-        except NoMode:
-            start = None
-        matched = match_coverage(target, start, replicates, monitor)
-    return Calibration(matched.eta, method, warnings=_listed(matched.convergence_warning))
+        with contextlib.suppress(NoMode):
+            start = match_sandwich(target, units, unlogged) if smooth else None
+        matched = match_coverage(units, start, replicates, monitor)
+    return _Found(matched.eta, method, start, matched)
+
+
+def _check_each(result: Calibration, found: _Found, units: Units, names: Sequence[Name]) -> bool:
+    """Warn of intervals that the one eta leaves too narrow. Say whether all are about right."""
+    if found.sandwich:
+        wanted, given = found.sandwich.sds()
+        # Where the loss sets an interval, its width goes as the root of 1 / eta.
+        near = found.sandwich.posterior
+        prior = (near.factor @ near.prior * near.factor).sum(1) / given**2
+        shortfalls = (
+            wanted / given * (found.eta / found.sandwich.eta) ** ((1 - prior.clamp(0, 1)) / 2)
+        )
+    else:
+        assert found.matched and found.matched.shortfalls is not None
+        shortfalls = found.matched.shortfalls
+    noisy = found.matched or not (found.sandwich and found.sandwich.posterior.smooth)
+    limit = tolerated(units.count, bool(noisy))
+    remedy = (
+        "Use eta='calibrate', or adjust=True." if found.sandwich else "Lower eta by its square."
+    )
+    result.warnings += too_narrow(shortfalls, limit, names, remedy)
+    return bool((shortfalls > 1 / limit).all())
+
+
+def tolerated(count: int, noisy: bool) -> float:
+    """Return the ratio of two sds that chance would seldom give, on so many units."""
+    return 1 + math.hypot(0.2 if noisy else 0.11, 2.6 / math.sqrt(count))
+
+
+def too_narrow(shortfalls: Tensor, limit: float, names: Sequence[Name], remedy: str) -> list[str]:
+    """Word a warning about the parameters whose sd should be more than `limit` times as large."""
+    narrow = [name for name, own in zip(names, shortfalls.tolist(), strict=True) if own > limit]
+    worst = float(shortfalls.nan_to_num(1).max())
+    return [
+        f"One eta does not suit all parameters. The intervals of {listing(narrow)} should be up to "
+        f"{worst:.2g} times as wide, and cover as little as {math.erf(1.96 / worst / 2**0.5):.0%}. "
+        + remedy
+    ] * bool(narrow)
+
+
+def coordinate_names(space: Space, names: Mapping[str, Sequence[Name]]) -> list[Name]:
+    """Name the unconstrained coordinates by their entries, or else by their sites."""
+    found: list[Name] = []
+    for site, shape in space.shapes.items():
+        own = names.get(site, [])
+        found += own if len(own) == shape.numel() else [site] * shape.numel()
+    return found
 
 
 def _listed(message: str | None) -> list[str]:

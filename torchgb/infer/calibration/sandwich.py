@@ -15,6 +15,7 @@ from torchgb.core.errors import InputError
 from torchgb.core.linalg import matrix_power, transport
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
+from torchgb.infer.calibration.units import Units
 from torchgb.infer.laplace import Quadratic, laplace
 from torchgb.infer.tracing.log_joint import LogJoint
 
@@ -27,6 +28,12 @@ class Sandwich:
     eta: float
     posterior: Quadratic
     meat: Tensor  # V
+
+    def sds(self) -> tuple[Tensor, Tensor]:
+        """Return each parameter's sd under the sandwich, and under the posterior."""
+        factor = self.posterior.factor
+        wanted = self.meat + matrix_power(self.posterior.prior, 1, least=0)
+        return ((factor @ wanted) * factor).sum(1).sqrt(), factor.norm(dim=1)
 
     def adjusted(self, unconstrained: Tensor, exact: bool) -> Tensor:
         """Stretch draws (..., size) about their mean, to the sandwich covariance.
@@ -52,36 +59,29 @@ class Sandwich:
         )
 
 
-def sandwich_at(target: LogJoint, eta: float, near: Quadratic | None = None) -> Sandwich:
+def sandwich_at(
+    target: LogJoint, units: Units, eta: float, near: Quadratic | None = None
+) -> Sandwich:
     """Return the sandwich at a given eta. The target's own eta must be 1."""
-    count, size = target.observations, target.space.size
-    # For quantile regression this cloud is a kernel of width n^(-1/3), the order that Hall and
-    # Sheather found best for intervals. It is never smaller than the posterior itself.
-    posterior = laplace(target, eta, near, width=max(1.5, 1.5 * count ** (1 / 6) / math.sqrt(size)))
-    # A row pulls the mode towards itself, and so hides part of its score. Undo that, as HC3 does.
-    # Its leverage is its curvature, summed over the whitened axes.
-    middle = target.losses(posterior.mode.unsqueeze(0))[0].double()
-    leverage = torch.zeros_like(middle)
-    for axes in posterior.factor.T.to(posterior.mode).split(target.density.mapped.chunk):
-        sides = (target.losses(posterior.mode + sign * axes).double() for sign in (-1, 1))
-        leverage += eta * (sum(sides) - 2 * middle).sum(0)
-    scores = posterior.scores / (1 - leverage.nan_to_num(0).clamp(0, 0.5)).unsqueeze(-1)
-    scores = scores - target.shards.sum(scores.sum(0))[0] / count
-    return Sandwich(eta, posterior, *target.shards.sum(scores.T @ scores))
+    width = units.width
+    posterior = laplace(target, eta, near, width)
+    return Sandwich(eta, posterior, units.meat(posterior, eta, width))
 
 
-def match_sandwich(target: LogJoint, monitor: Monitor) -> Sandwich:
+def match_sandwich(target: LogJoint, units: Units, monitor: Monitor) -> Sandwich:
     """Iterate eta to the value at which the traces match."""
     eta, near = 1.0, None
     monitor.phase("calibrating", _ROUNDS)
     for count in range(_ROUNDS):
-        found = sandwich_at(target, eta, near)
+        found = sandwich_at(target, units, eta, near)
         monitor.scalars("calibration", {"eta": eta}, count)
         monitor.advance()
         curvature = target.space.size - found.posterior.prior.trace()
         ratio = float(curvature / found.meat.trace())
         # A smoothed curvature is noisy, and no more rounds would mend that.
         if abs(ratio - 1) < (0.005 if found.posterior.smooth else 0.03 * (1 + count)):
+            return found
+        if count == _ROUNDS - 1 and not found.posterior.smooth and 1 / 3 < ratio < 3:
             return found
         if not ratio < math.inf:
             break
@@ -93,6 +93,6 @@ def match_sandwich(target: LogJoint, monitor: Monitor) -> Sandwich:
         )
     raise InputError(
         f"eta did not settle (it reached {eta:.3g}), as happens when {target.space.size} "
-        f"parameters can fit {target.observations} observations perfectly. Use fewer parameters "
-        "or more observations, or give a number for eta."
+        f"parameters can fit {units.count} observations or clusters perfectly. Use fewer "
+        "parameters or more of those, or give a number for eta."
     )

@@ -147,7 +147,7 @@ def sample(
         monitor=monitor,
         eta=eta,
         halve=sampler.halve,
-        judge=judge,
+        judge=judge.verdict,
     )
     drawn = Draws({}, dict(run.info), run.convergence_warning)
     kept = run.values

@@ -19,7 +19,7 @@ _VISITED = 0.05  # The share of draws in other labellings, from which chains cou
 
 
 class Judge(NamedTuple):
-    """Maps draws (chains, draws, values), with the sites side by side, to their ESS and R-hat.
+    """Judges draws (chains, draws, values), which have the sites side by side.
 
     Attributes:
         model: The model.
@@ -34,7 +34,8 @@ class Judge(NamedTuple):
     symmetry: Labelling | None = None
     certain: Callable[[Values], Values] | None = None
 
-    def __call__(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def verdict(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ESS and R-hat of the values that are judged."""
         verdict = self._plainly(draws)
         if self.symmetry and self.symmetry.exact and not meets_standard(*verdict).all():
             return self._plainly(self._aligned(draws)[0])

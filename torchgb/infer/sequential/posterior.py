@@ -22,10 +22,12 @@ from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
 from torchgb.infer.backend import Backend
-from torchgb.infer.fitting import check_eta, named_fit
+from torchgb.infer.calibration.design import Design, read_design
+from torchgb.infer.factor import check_weights
+from torchgb.infer.fitting import check_eta, index_of, named_fit
 from torchgb.infer.posterior import GibbsPosterior, as_data
 from torchgb.infer.sequential.run import PATH_LENGTH, Stagewise
-from torchgb.infer.sequential.stage import Stage, stage_facts
+from torchgb.infer.sequential.stage import AdjustedStage, Stage, stage_facts
 
 _LEAST_DRAWS = 1000  # For the radii and for the check on mixing, however few are kept.
 
@@ -49,6 +51,10 @@ class SequentialPosterior:
         *data: Any,
         method: str = "chains",
         eta: Any = None,
+        weights: Any = None,
+        clusters: Any = None,
+        strata: Any = None,
+        lags: int | str | None = None,
         draws: int = 2000,
         replicates: int = 1000,
         init: Mapping[str, Any] | None = None,
@@ -69,6 +75,10 @@ class SequentialPosterior:
                 earlier draw, "path" leads each chain from one earlier draw to the next, and
                 "laplace" is the Gaussian large-sample approximation.
             eta: Replaces the stages' rates: a number or "calibrate", or a list with one per stage.
+            weights: A weight for each entry of every stage's loss. A conditional does not get them.
+            clusters: An id for each row. Rows with one id are resampled together.
+            strata: An id for each row, if the clusters or rows were sampled within strata.
+            lags: For rows in time order: how far apart they may be correlated, or "auto".
             draws: The number of draws. They come as one chain.
             replicates: The number of bootstrap data sets.
             init: Values to start near, by parameter.
@@ -84,20 +94,47 @@ class SequentialPosterior:
         method = checks.one_of("method", method, ["chains", "path", "laplace"])
         draws, rates = checks.whole("draws", draws, 10), self._rates(eta)
         replicates = checks.whole("replicates", replicates, least=40)
+        design = (
+            clusters
+            if isinstance(clusters, Design)
+            else read_design(clusters, strata, lags, index_of(data))
+        )
+        if design and "calibrate" not in rates and not isinstance(self.stages[0], AdjustedStage):
+            raise InputError(
+                "clusters, strata and lags act through calibration. Pass eta='calibrate' too."
+            )
         count = PATH_LENGTH * math.ceil(max(draws, _LEAST_DRAWS) / PATH_LENGTH)
         monitor = Monitor("sequential", log_dir, writer, progress, checkpoint, join(distributed))
         settings = {"method": method, "eta": rates, "draws": count, "replicates": replicates}
         engine, settings["backend"] = Backend(backend), backend
+        settings |= design.facts
 
         with torch.inference_mode(False), torch.enable_grad():
-            tensors = as_data(data)
+            tensors = as_data(data, weights)
             device, dtype = placement(tensors)
             tensors = [placed(t, device, dtype) if isinstance(t, Tensor) else t for t in tensors]
+            weights = None if weights is None else check_weights(weights, device, dtype)
+            settings["weights"] = weights
             facts = functools.partial(stage_facts, self.stages, tensors, init or {})
             seed = monitor.begin(seed, device, lambda: settings | {"init": init} | facts())
 
+            entries = {
+                name: [f"{name}[{label}]" for label in own] for name, own in (names or {}).items()
+            }
+
             def run_stages() -> Stagewise:
-                run = Stagewise(tensors, method, count, replicates, init or {}, monitor, engine)
+                run = Stagewise(
+                    tensors,
+                    method,
+                    count,
+                    replicates,
+                    init or {},
+                    monitor,
+                    engine,
+                    design,
+                    weights,
+                    entries,
+                )
                 with seeded(seed, device), on_device(device):
                     _add_stages(run, self.stages, rates, GlobalStreams(device), monitor)
                 return run
@@ -114,14 +151,18 @@ class SequentialPosterior:
             {name: value[None, :draws] for name, value in run.draws.items()}, names, data
         )
         fit.eta = next(iter(run.draws.values())).new_tensor([outcome.eta for outcome in outcomes])
+        holds = all(outcome.info.get("holds", True) for outcome in outcomes)
         used = {outcome.info["method"] for outcome in outcomes}
-        fit.info = {"method": method, "seed": seed, "calibrated": "calibrate" in rates}
+        fit.info = {"method": method, "seed": seed, "calibrated": "calibrate" in rates and holds}
+        fit.info |= design.info
         fit.info |= {
             "approximate": bool(used & {"path", "laplace"}),
             "independent": "path" not in used,
         }
         fit.info["stages"] = [outcome.info for outcome in outcomes]
         engine.report(fit)
+        for message in design.notes():
+            fit._warn(message)
         for at, outcome in enumerate(outcomes):
             title = f"Stage {at + 1} ({listing(outcome.info['parameters'])})"
             for message in outcome.warnings:

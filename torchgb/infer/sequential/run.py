@@ -11,18 +11,22 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
+from torchgb.core.fit import Name
 from torchgb.core.latents.sites import Values
 from torchgb.core.latents.sphere import directions
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
 from torchgb.infer.backend import Backend
-from torchgb.infer.calibration.bootstrap import LEVEL, match_width, resamples, scout
-from torchgb.infer.calibration.sandwich import match_sandwich
+from torchgb.infer.calibration.bootstrap import LEVEL, match_width, scout
+from torchgb.infer.calibration.choose import coordinate_names, tolerated, too_narrow
+from torchgb.infer.calibration.design import Design
+from torchgb.infer.calibration.sandwich import match_sandwich, sandwich_at
+from torchgb.infer.calibration.units import Units
 from torchgb.infer.laplace import NoMode, Quadratic, laplace
 from torchgb.infer.mcmc.base import Density
 from torchgb.infer.mcmc.short_chains import ShortChains
-from torchgb.infer.sequential.stage import Stage, StageTarget
+from torchgb.infer.sequential.stage import AdjustedStage, Stage, StageTarget
 from torchgb.infer.tracing.replay import replay
 
 PATH_LENGTH = 8  # Draws along one path.
@@ -62,7 +66,11 @@ class Stagewise:
         init: Mapping[str, Any],
         monitor: Monitor,
         backend: Backend,
+        design: Design,
+        weights: Tensor | None,
+        names: Mapping[str, Sequence[Name]],
     ) -> None:
+        self._design, self._survey_weights, self._names = design, weights, names
         self._data, self._method, self._count, self._replicates = data, method, count, replicates
         self._init, self._monitor, self._backend = init, monitor, backend
         self.draws: Values = {}
@@ -88,9 +96,13 @@ class Stagewise:
         if refit:
             centre, refits = self._refit(outcome, _SHARPER if calibrated else 1)
             if calibrated:
-                self._calibrate(outcome, centre, self._radius(refits, centre))
+                self._calibrate(outcome, centre, self._widening * self._radius(refits, centre))
             self._refits |= refits
         values = self._draw(outcome, outcome.eta)
+        if isinstance(stage, AdjustedStage):
+            values = self._adjusted(outcome, values)
+        elif calibrated and centre:
+            self._check_each(outcome, values, self._refits, centre)
         centre = centre or self._medoid(values)
         outcome.info["radius"] = self._radius(values, centre)
         self.draws |= self._target.folded(values, centre)
@@ -102,11 +114,18 @@ class Stagewise:
 
     def _aim(self, stage: Stage, init: Mapping[str, Any]) -> None:
         given = self._estimates, self.draws, self._data, init, self._monitor.ranks
-        self._target = StageTarget(stage, *given, self._backend)
+        self._target = StageTarget(stage, *given, self._backend, self._survey_weights)
+        vars(self).pop("_units", None)
+
+    @functools.cached_property
+    def _units(self) -> Units:
+        return Units(self._target.fixed, self._design)
 
     def _locate(self, outcome: Outcome, calibrated: bool, needs_gradient: bool) -> None:
         """Find the stage's centre and shape, with the earlier stages at their estimates."""
-        self._has_gradient = not self._target.fixed.lacks_gradient()
+        self._has_gradient = not self._target.fixed.without_gradient(
+            self._monitor.checkpoint.edition > 1
+        )
         if needs_gradient and not self._has_gradient:
             raise InputError(
                 "The loss has no gradient, which bootstrap fits and method='laplace' need. Smooth "
@@ -116,8 +135,9 @@ class Stagewise:
         for left in reversed(range(3 if self._target.spheres else 1)):
             self._near: Quadratic | None = None
             if calibrated:
+                units = self._units
                 with contextlib.suppress(InputError):  # The sandwich only gives the start.
-                    start = match_sandwich(self._target.fixed, Monitor("", progress=False))
+                    start = match_sandwich(self._target.fixed, units, Monitor("", progress=False))
                     outcome.eta, self._near = start.eta, start.posterior
             self._shape(outcome.eta)
             if left:
@@ -140,9 +160,13 @@ class Stagewise:
         """Fit the stage to the data, and to each replicate given that one's earlier fits."""
         self._monitor.phase("bootstrap", 1)
         rows = self._target.fixed.observations
-        if rows not in self._weights:
-            self._weights[rows] = resamples(rows, 1 + self._replicates, self._mode)
-            self._weights[rows][0] = 1
+        # A later stage's weights may be drawn just to see how far they fall short.
+        self._widening = 1.0
+        if rows not in self._weights or not self._units.plain:
+            weights, self._widening = self._units.resamples(
+                1 + self._replicates, self._mode, self._factor, by_entry=True
+            )
+            self._weights.setdefault(rows, weights)[0] = 1
         earlier = {n: torch.cat([v[None], self._refits[n]]) for n, v in self._estimates.items()}
         rates = outcome.eta * self._weights[rows]
         optimum = self._target.modes(self._mode, self._factor, rates, earlier, sharper)
@@ -170,7 +194,7 @@ class Stagewise:
             return self._radius(self._draw(outcome, eta), centre) / wanted
 
         start, group = outcome.eta, f"calibration_{outcome.info['parameters'][0]}"
-        outcome.eta, convergence_warning = match_width(excess, start, self._monitor, group)
+        outcome.eta, convergence_warning, _ = match_width(excess, start, self._monitor, group)
         if convergence_warning and outcome.eta > start:
             outcome.warnings.append(
                 "The earlier stages' uncertainty alone makes the ball wider than the bootstrap's, "
@@ -179,6 +203,41 @@ class Stagewise:
         elif convergence_warning and outcome.info["identified"]:
             outcome.info["identified"] = False
             outcome.warnings.append(convergence_warning)
+
+    def _adjusted(self, outcome: Outcome, values: Values) -> Values:
+        space, sandwich = (
+            self._target.space,
+            sandwich_at(self._target.fixed, self._units, outcome.eta, self._near),
+        )
+        doubts = self._units.doubts(coordinate_names(space, self._names))
+        outcome.warnings += doubts
+        outcome.info["holds"] = not doubts
+        return space.constrain(sandwich.adjusted(space.unconstrain(values), exact=True))[0]
+
+    def _check_each(self, outcome: Outcome, values: Values, refits: Values, centre: Values) -> None:
+        """One eta has matched the ball. Hold each parameter's spread to the bootstrap's too."""
+        ratios, names = [], list[Name]()
+        for name in [name for name in values if name not in self._target.spheres]:
+            wanted, given = (
+                (own[name] - centre[name]).reshape(len(own[name]), -1).abs().quantile(LEVEL, 0)
+                for own in (refits, values)
+            )
+            ratios.append((self._widening * wanted / given).nan_to_num(1))
+            own = self._names.get(name, [])
+            names += own if len(own) == len(wanted) else [name] * len(wanted)
+        shortfalls, limit = (
+            torch.cat([self._mode.new_ones(0), *ratios]),
+            tolerated(self._units.count, True),
+        )
+        said = (
+            too_narrow(shortfalls, limit, names, "Give those a stage of their own.")
+            if names
+            else []
+        )
+        outcome.warnings += said + self._units.doubts(
+            coordinate_names(self._target.space, self._names)
+        )
+        outcome.info["holds"] = not outcome.warnings and bool((shortfalls > 1 / limit).all())
 
     def _draw(self, outcome: Outcome, eta: float) -> Values:
         target = self._target

@@ -56,10 +56,16 @@ class Stage:
         self.eta = check_eta(eta, ["calibrate"])
 
 
-def _model(stage: Stage, earlier: Values, *data: Any) -> Values:
+class AdjustedStage(Stage):
+    """A first stage whose draws are stretched to the sandwich covariance."""
+
+
+def _model(stage: Stage, earlier: Values, *data: Any, weights: Tensor | None = None) -> Values:
     given: Any = stage.prior
     prior = functools.partial(given, earlier) if callable(given) else given
-    return GibbsPosterior(lambda own, *rows: stage.loss(earlier | own, *rows), prior)(*data)
+    return GibbsPosterior(lambda own, *rows: stage.loss(earlier | own, *rows), prior)(
+        *data, weights=weights
+    )
 
 
 def stage_facts(
@@ -76,11 +82,16 @@ def stage_facts(
 
 
 def _structure(
-    stage: Stage, earlier: Values, data: Sequence[Any], init: Mapping[str, Any]
+    stage: Stage,
+    earlier: Values,
+    data: Sequence[Any],
+    init: Mapping[str, Any],
+    weights: Tensor | None = None,
 ) -> ModelStructure:
-    model = trace_structure(functools.partial(_model, stage), (earlier, *data))
+    kwargs = {} if weights is None else {"weights": weights}
+    model = trace_structure(functools.partial(_model, stage), (earlier, *data), kwargs)
     own = {name: value for name, value in init.items() if name in model.sites}
-    return trace_structure(model.function, model.args, None, own) if own else model
+    return trace_structure(model.function, model.args, kwargs, own) if own else model
 
 
 class StageTarget:
@@ -101,9 +112,12 @@ class StageTarget:
         init: Mapping[str, Any],
         ranks: Ranks,
         backend: Backend | None,
+        weights: Tensor | None = None,
     ) -> None:
         self.stage, self._names, self._data = stage, list(estimates), data
-        self.model = replace(_structure(stage, estimates, data, init), ranks=ranks, backend=backend)
+        self.model = replace(
+            _structure(stage, estimates, data, init, weights), ranks=ranks, backend=backend
+        )
         if twice := [name for name in self.model.sites if name in estimates]:
             raise InputError(f"Two stages have the parameters {listing(twice)}. Rename one.")
         if self.model.discrete:

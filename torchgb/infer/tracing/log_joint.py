@@ -1,6 +1,8 @@
 """A model's log density in unconstrained coordinates, for a batch of positions."""
 
+import contextlib
 import functools
+import itertools
 import math
 
 import torch
@@ -92,13 +94,31 @@ class LogJoint:
 
         Both are derivatives of the density's gradient: in the position, and in each loss's rate.
         """
-        hessian, scores, own = [], [], self._rows[self.shards.rank]
+        own = self._rows[self.shards.rank]
         fits_in_memory(
             40 * len(mode) * (own + len(mode)),
             f"The curvature and scores of {len(mode):,} parameters on {own:,} rows",
             "Use fewer parameters, or a number for eta with method='nuts' or a low-rank guide.",
         )
-        mapped = self.density.mapped
+        with contextlib.suppress(NotImplementedError):
+            found = self._by_autograd(mode, rate, own)
+            if not any(self.shards.gather(any(part.isnan().any() for part in found))):
+                return found
+        return self._by_differences(mode, rate)
+
+    def _by_differences(self, mode: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+        """Torch has no second derivative of some operations, and gives NaN for logcumsumexp's."""
+        steps = 1e-2 * self.space.spread
+        for _ in range(2):  # The second pass steps a twentieth of an sd.
+            shifts = steps.diag()
+            left, right = (self.value_and_gradient(mode + s * shifts, rate)[1] for s in (-1, 1))
+            square = ((left - right) / (2 * steps[:, None])).double()
+            steps = (0.05 * square.diagonal().rsqrt()).nan_to_num(1, 1).clamp(max=0.1).to(mode)
+        left, right = (self.losses(mode + sign * shifts).double() for sign in (-1, 1))
+        return (square + square.T) / 2, rate * (right - left).T / (2 * shifts.diagonal())
+
+    def _by_autograd(self, mode: Tensor, rate: float, own: int) -> tuple[Tensor, Tensor]:
+        hessian, scores, mapped = [], [], self.density.mapped
         for axes in torch.arange(len(mode), device=mode.device).split(1 + mapped.chunk // 4):
             unconstrained = mode.repeat(len(axes), 1).requires_grad_()
             rates = mode.new_full((len(axes), own + self.shards.empty), rate).requires_grad_()
@@ -122,15 +142,31 @@ class LogJoint:
         own = rates.split(self._rows, 1)[self.shards.rank]
         return rates[:, :1] if self.shards.empty else own
 
-    def lacks_gradient(self) -> bool:
-        """Whether there is a loss that adds nothing to the gradient, as a 0-1 loss does."""
+    def without_gradient(self, partly: bool = True) -> list[str]:
+        """Name the sites that move the loss and get no gradient from it, as a threshold does.
+
+        Unless `partly`, none is named if any has a gradient.
+        """
         if not self.model.etas:
-            return False
+            return []
         unconstrained = self.starts(16, optimise=False)
-        without, with_loss = (
-            self.value_and_gradient(unconstrained, rate)[1] for rate in (0.0, 1.0)
+        (base, without), (level, with_loss) = (
+            self.value_and_gradient(unconstrained, rate) for rate in (0.0, 1.0)
         )
-        return torch.equal(without, with_loss)
+        if (flat := (without == with_loss).all(0)).all():
+            return list(self.space.shapes)
+        found, ends = (
+            [],
+            itertools.accumulate(shape.numel() for shape in self.space.shapes.values()),
+        )
+        for (name, shape), end in zip(self.space.shapes.items(), ends, strict=True):
+            own = torch.zeros_like(flat)
+            own[end - shape.numel() : end] = partly
+            if (own := own & flat).any():
+                moved = unconstrained.roll(1, 0).where(own, unconstrained)
+                change = self.value(moved) - self.value(moved, 0.0) - (level - base)
+                found += [name] * bool((change.abs() > 1e-6 * (1 + level.abs())).any())
+        return found
 
     def starts(self, chains: int, optimise: bool = True) -> Tensor:
         """Return scattered positions of finite density, moved up to the posterior's bulk."""

@@ -298,7 +298,11 @@ class MSNG:
                     part.loc.uniform_(-1, 1)
         leaves = [trace.nodes[name]["value"].unconstrained() for name in trace.param_nodes]
         leaves += _module_parameters(self.guide)
-        leaves += [*model.parameters, *_module_parameters(self.model)] if self._train_model else []
+        leaves += (
+            [*model.parameters.values(), *_module_parameters(self.model)]
+            if self._train_model
+            else []
+        )
         held = {id(found.leaf) for found in logits.values()}
         leaves = list({id(leaf): leaf for leaf in leaves if id(leaf) not in held}.values())
         self._descent = Descent(self.guide, leaves)

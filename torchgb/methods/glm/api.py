@@ -10,15 +10,18 @@ from torch import Tensor
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.fit import Fit
 from torchgb.core.latents.sites import Values
 from torchgb.core.precision import full_precision
+from torchgb.infer.calibration.design import read_design
+from torchgb.infer.fitting import index_of
 from torchgb.infer.sequential.posterior import SequentialPosterior
-from torchgb.infer.sequential.stage import Stage
+from torchgb.infer.sequential.stage import AdjustedStage, Stage
 from torchgb.methods.glm import groups as second
-from torchgb.methods.glm.inputs import Design, design
+from torchgb.methods.glm.inputs import Design, design, unbounded_warning
+from torchgb.methods.glm.result import GLMFit
 
 _VAGUE = 10.0  # The sd of the common coefficients' prior, for standardised columns.
+_LINKS = {"gaussian": "identity", "poisson": "log", "binomial": "logit"}
 
 
 @full_precision()
@@ -31,6 +34,11 @@ def glm(
     trials: Any = None,
     offset: Any = None,
     intercept: bool = True,
+    weights: Any = None,
+    clusters: Any = None,
+    strata: Any = None,
+    lags: int | str | None = None,
+    robust: bool | None = None,
     dispersion: float | None = None,
     spread: Any = None,
     draws: int = 1000,
@@ -39,21 +47,27 @@ def glm(
     writer: Any = None,
     progress: bool | None = None,
     backend: str | None = None,
-) -> Fit:
-    """Fit a generalised linear model that assumes only the response's mean and variance.
+) -> GLMFit:
+    """Fit a generalised linear model that assumes only the response's mean.
 
     Appendix C.5 of Winter, Melikechi and Dunson 2023, "Sequential Gibbs Posteriors with
     Applications to Principal Component Analysis". It draws "common" (1, draws, p) and "group" (1,
     draws, K, p).
 
     Args:
-        x: The covariates (n, p).
+        x: The covariates (n, p). Text and Categorical columns are factors.
         y: The response (n,): numbers, counts, or successes.
         groups: Each row's group. Without them, there are only the common coefficients.
         family: "gaussian", "poisson" (log link) or "binomial" (logit link).
         trials: For "binomial": each row's number of trials. By default 1.
         offset: Added to the linear predictor, such as the log of an exposure.
         intercept: Whether to add one.
+        weights: Each row's sampling weight.
+        clusters: An id for each row. Rows with one id may be correlated in any way.
+        strata: An id for each row, if the clusters or rows were sampled within strata.
+        lags: For rows in time order: how far apart they may be correlated, or "auto".
+        robust: Whether to stretch the draws to the sandwich covariance, so that the intervals hold
+            under any variance. By default, unless only `dispersion` is given.
         dispersion: Fixes the ratio of the variance to the family's. By default it is estimated for
             each group, or is 1 for a response of zeros and ones.
         spread: Fixes the sd of the groups' coefficients around the common ones, for standardised
@@ -66,23 +80,32 @@ def glm(
         backend: "compiled" or "torch", as in `torchgb.infer.fit`.
     """
     family = checks.one_of("family", family, ["gaussian", "poisson", "binomial"])
-    data = design(x, y, groups, family, trials, offset, bool(intercept))
+    data = design(x, y, groups, family, trials, offset, weights, bool(intercept))
+    sampling = read_design(clusters, strata, lags, index_of([x]))
+    sampling.check_rows(len(data.order))
+    sampling = replace(sampling.at(data.order.cpu()), ordered=not data.groups)
+    if robust is False and (sampling or weights is not None):
+        raise InputError("weights, clusters, strata and lags need the sandwich. Leave robust out.")
+    robust = (
+        (dispersion is None or weights is not None or bool(sampling)) if robust is None else robust
+    )
     rows, zero = data.rows, data.rows.x.new_zeros(len(data.terms))
-    binary = family == "binomial" and bool(((rows.weights == 1) & (rows.y % 1 == 0)).all())
+    single = weights is None and bool((rows.weights == 1).all())
+    binary = family == "binomial" and single and bool((rows.y % 1 == 0).all())
     given = 1.0 if dispersion is None else checks.positive("dispersion", dispersion) / data.unit**2
     fixed = binary or dispersion is not None
 
     # Pearson's dispersion about the pooled fit takes the place of a calibration.
     one = replace(rows, group=0 * rows.group, sizes=[len(rows.y)])
     _, pooled, top = second.tune(one, zero, zero + _VAGUE, zero.new_full((1,), given), fixed)
-    stages = [
-        Stage(
+    stages: list[Stage] = [
+        (AdjustedStage if robust else Stage)(
             lambda params, x: rows.losses(x @ params["common"]),
             {"common": dist.Normal(zero, _VAGUE)},
             eta=1 / float(pooled),
         )
     ]
-    info = {"family": family, "pooled_dispersion": float(pooled) * data.unit**2}
+    info = {"family": family, "robust": robust, "pooled_dispersion": float(pooled) * data.unit**2}
     unmixed: list[Any] = []
     if data.groups:
         start = pooled.repeat(len(data.groups))
@@ -91,6 +114,10 @@ def glm(
         def conditional(earlier: Values, *_: Any) -> Values:
             at_mean = second.modes(rows, earlier["common"].mean(0), width, own, near.theta)
             theta, failed = second.draw(rows, earlier["common"], width, own, at_mean)
+            if robust:
+                theta = second.adjusted(
+                    rows, theta, earlier["common"], width, own, at_mean, sampling
+                )
             unmixed.extend(data.groups[k] for k in failed)
             return {"group": theta}
 
@@ -105,10 +132,19 @@ def glm(
     elif spread is not None:
         raise InputError("spread is the sd between groups. Pass groups too, or leave it out.")
 
-    reporting = {"log_dir": log_dir, "writer": writer, "progress": progress}
-    fit = SequentialPosterior(stages).fit(
+    reporting: Any = {"log_dir": log_dir, "writer": writer, "progress": progress}
+    reporting |= {"names": {"common": data.terms}, "clusters": sampling if robust else None}
+    found = SequentialPosterior(stages).fit(
         rows.x, draws=draws, init={"common": top.theta[0]}, seed=seed, backend=backend, **reporting
     )
+    fit = GLMFit(**vars(found))
+    fit._extras = {
+        "link": _LINKS[family],
+        "intercept": bool(intercept),
+        "offset": offset is not None,
+    }
+    fit._extras |= {"columns": data.columns, "levels": data.levels}
+    fit.notes += [f"{name} is a factor, of {listing(own)}." for name, own in data.levels.items()]
     level = torch.cat([zero[:1] + data.level, zero[1:]])
     fit.draws = {n: (v @ data.to_user.T + level).to(data.dtype) for n, v in fit.draws.items()}
     fit.eta, fit.info = (fit.eta / data.unit**2).to(data.dtype), fit.info | info
@@ -117,13 +153,8 @@ def glm(
     fit._labels = {"term": data.terms} | ({"level": data.groups} if data.groups else {})
     if data.groups and family != "gaussian":
         fit.info["stages"][1]["method"] = "chains"
-    if far := [
-        data.terms[at] for at in (top.covariance[0].diagonal() > 4).nonzero()[:, 0].tolist()
-    ]:
-        fit._warn(
-            f"The data hardly bound the coefficients {listing(far)}, so the prior does. The "
-            "columns may be nearly dependent, or separate the responses. Merge or remove some."
-        )
+    for message in unbounded_warning(data.terms, top.covariance[0].diagonal() > 4):
+        fit._warn(message)
     if unmixed:
         message = f"The chains of the groups {listing(unmixed)} have not mixed. Lower spread."
         fit._warn(message, unconverged=True)

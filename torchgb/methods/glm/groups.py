@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
+from torchgb.core.linalg import matrix_power
+from torchgb.infer.calibration.design import Design
+from torchgb.infer.calibration.meat import meat
 from torchgb.infer.mcmc.short_chains import ShortChains
 from torchgb.losses import QuasiLikelihood
 
 _POOLED_ROWS = 20  # A group's dispersion is pulled to the pooled one, as by this many rows.
+_LEAST_CLUSTERS = 5  # In a group. With fewer, its own level takes up what they share.
 _ENTRIES = 2**21
 _EXACT = (
     "The coefficients did not settle, as happens when they fit the response exactly. Remove "
@@ -152,3 +156,50 @@ def draw(
         draws.append(centre + whitened @ factors[k].T)
         start += size
     return torch.stack(draws, 1), unmixed
+
+
+def adjusted(
+    rows: GroupedRows,
+    theta: Tensor,
+    common: Tensor,
+    spread: Tensor,
+    dispersion: Tensor,
+    near: Modes,
+    design: Design,
+) -> Tensor:
+    """Stretch each group's draws about their conditional means, to its sandwich covariance.
+
+    A group's own estimate is noisy, so it is pulled towards the model's, as its dispersion is.
+    """
+    mean, variance = rows.moments((rows.x * near.theta[rows.group]).sum(1))
+    weights, size = rows.weights / dispersion[rows.group], len(spread)
+    factors, parts, start = torch.linalg.cholesky(near.covariance), [], 0
+    for factor, count in zip(factors, rows.sizes, strict=True):
+        at, start = slice(start, start + count), start + count
+        x, own = rows.x[at] @ factor, design.at(at)
+        own = Design(
+            own.clusters if own.info.get("clusters", 0) >= _LEAST_CLUSTERS else None, None, own.lags
+        )
+        curvatures = weights[at] * variance[at]
+        scores, assumed = (
+            x * (weights[at] * (rows.y[at] - mean[at])).unsqueeze(1),
+            x.T * curvatures @ x,
+        )
+        enough = count > max(2 * size, _LEAST_CLUSTERS)
+        found = (
+            meat(own, scores, factor, curvatures * x.square().sum(1)).covariance
+            if enough
+            else assumed
+        )
+        parts.append((assumed, found, enough * own.info.get("clusters", count)))
+    assumed, found = (torch.stack([part[at] for part in parts]) for at in (0, 1))
+    units = spread.new_tensor([part[2] for part in parts]).view(-1, 1, 1)
+    effect = found.diagonal(0, 1, 2).sum() / assumed.diagonal(0, 1, 2).sum() if design else 1.0
+    wanted = (units * found + _POOLED_ROWS * effect * assumed) / (units + _POOLED_ROWS)
+    eye = torch.eye(size, dtype=spread.dtype, device=spread.device)
+    roots = torch.stack([matrix_power(own, 0.5, least=1e-6) for own in eye - assumed + wanted])
+    shift = (common - common.mean(0)) / spread**2
+    centres = theta.mean(0) + torch.einsum("dp,kpq->dkq", shift, near.covariance)
+    return centres + torch.einsum(
+        "kpq,dkq->dkp", factors @ roots @ factors.inverse(), theta - centres
+    )

@@ -1,6 +1,7 @@
 """Check and standardise the data of `glm`."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from torch import Tensor
 from torchgb.core.columns import Columns, check_order, read_beside, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import encode
+from torchgb.core.names import encode, key
+from torchgb.methods.glm import factors
 from torchgb.methods.glm.groups import GroupedRows
 
 
@@ -24,13 +26,28 @@ class Design:
     terms: list[Name]
     groups: list[Name]
     dtype: torch.dtype
+    order: Tensor  # The user's rows, sorted by group.
+    columns: list[str]  # Those of a DataFrame.
+    levels: factors.Levels
 
 
 def design(
-    x: Any, y: Any, groups: Any, family: str, trials: Any, offset: Any, intercept: bool
+    x: Any,
+    y: Any,
+    groups: Any,
+    family: str,
+    trials: Any,
+    offset: Any,
+    weights: Any,
+    intercept: bool,
 ) -> Design:
     """Centre and scale the columns, and sort the rows by group."""
-    table = read_columns(x, "x")
+    columns, levels = [], {}
+    if isinstance(x, pd.DataFrame) and x.size and not x.columns.has_duplicates:
+        columns, levels = list(map(key, x.columns)), factors.find_levels(x)
+    table = read_columns(factors.indicators(x, levels, intercept) if levels else x, "x")
+    table = replace(table, dtype=read_columns(x, "x").dtype) if levels else table
+    sampled = None if weights is None else _vector(weights, table, "weights")
     values = table.complete("x")
     response = _vector(y, table, "y")
     shift = torch.zeros_like(response) if offset is None else _vector(offset, table, "offset")
@@ -47,6 +64,11 @@ def design(
     if (response / weights == response[0] / weights[0]).all():
         raise InputError("y is constant, so there is nothing to explain. Check it.")
 
+    response = response / weights
+    if sampled is not None:
+        _require(sampled > 0, table, "weights must be above 0")
+        weights = weights * sampled / sampled.mean()
+
     centre = values.mean(0) * intercept
     flat = (values == values[0]).all(0) if intercept else (values == 0).all(0)
     if flat.any() or (intercept and "intercept" in table.names):
@@ -60,12 +82,7 @@ def design(
         values = torch.cat([values.new_ones(len(values), 1), values], 1)
         to_user, terms = torch.block_diag(spread.new_ones(1, 1), to_user), ["intercept", *terms]
         to_user[0, 1:] = -centre / spread
-    if len(values) <= len(terms):
-        raise InputError(f"{len(values)} rows are too few for {len(terms)} coefficients. Add rows.")
-    spare = torch.linalg.qr(values, "r").R.diagonal().abs() < 1e-6 * len(values) ** 0.5
-    if spare.any():
-        named = [terms[at] for at in spare.nonzero()[:, 0].tolist()]
-        raise InputError(f"The columns {listing(named)} follow from the others. Leave them out.")
+    refuse_dependent(values, terms)
 
     level, unit = 0.0, 1.0
     if family == "gaussian":
@@ -74,11 +91,32 @@ def design(
         response, shift = (response - level) / unit, shift / unit
     codes, names = _groups(groups, table)
     group, order = torch.from_numpy(codes).to(values.device).sort(stable=True)
-    parts = [part[order] for part in (values, response / weights, weights, shift)]
+    parts = [part[order] for part in (values, response, weights, shift)]
     rows = GroupedRows(
         family, parts[0], parts[1], parts[2], parts[3], group, np.bincount(codes).tolist()
     )
-    return Design(rows, unit * to_user, unit, level, terms, names, table.dtype)
+    return Design(
+        rows, unit * to_user, unit, level, terms, names, table.dtype, order, columns, levels
+    )
+
+
+def refuse_dependent(values: Tensor, terms: Sequence[Name]) -> None:
+    """Raise unless standardised columns determine their coefficients."""
+    if len(values) <= len(terms):
+        raise InputError(f"{len(values)} rows are too few for {len(terms)} coefficients. Add rows.")
+    spare = torch.linalg.qr(values, "r").R.diagonal().abs() < 1e-6 * len(values) ** 0.5
+    if spare.any():
+        named = [terms[at] for at in spare.nonzero()[:, 0].tolist()]
+        raise InputError(f"The columns {listing(named)} follow from the others. Leave them out.")
+
+
+def unbounded_warning(terms: Sequence[Name], far: Tensor) -> list[str]:
+    """Word a warning about the terms at which a mask is true, if there are any."""
+    named = [terms[at] for at in far.nonzero()[:, 0].tolist()]
+    return [
+        f"The data hardly bound the coefficients {listing(named)}, so the prior does. The "
+        "columns may be nearly dependent, or separate the responses. Merge or remove some."
+    ] * bool(named)
 
 
 def _vector(data: Any, table: Columns, what: str) -> Tensor:

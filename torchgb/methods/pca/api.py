@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core import checks
-from torchgb.core.errors import listing
+from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import plain
@@ -22,7 +22,7 @@ from torchgb.methods.pca import resampling
 from torchgb.methods.pca.calibration import match_radii, posterior_frames
 from torchgb.methods.pca.frames import ALIGNMENTS, aligned, radii
 from torchgb.methods.pca.inputs import Spectrum, decompose, prepare
-from torchgb.methods.pca.regression import regress
+from torchgb.methods.pca.regression import regress, regress_by_design
 from torchgb.methods.pca.result import PCAFit
 
 _ENTRIES = 2**21  # Loadings that are worked on at once.
@@ -37,6 +37,10 @@ def pca(
     *,
     scale: bool = True,
     response: Any = None,
+    weights: Any = None,
+    clusters: Any = None,
+    strata: Any = None,
+    lags: int | str | None = None,
     eta: Any = "calibrate",
     align: str = "procrustes",
     draws: int = 1000,
@@ -58,10 +62,14 @@ def pca(
     Component Analysis". The draws are exact and independent.
 
     Args:
-        x: A table (n, p) of independent rows. p may exceed n.
+        x: A table (n, p). p may exceed n.
         components: How many, J. It must be below the table's rank.
         scale: Whether to give every column unit variance. Columns are always centred.
         response: A column's name, or a value per row, to regress on the components.
+        weights: A column's name, or a value per row: sampling weights.
+        clusters: The same, for ids. Rows with one id are resampled together.
+        strata: The same, if the clusters or rows were sampled within strata.
+        lags: For rows in time order: how far apart they may be correlated, or "auto".
         eta: "calibrate" matches each credible radius to the bootstrap's. Or a number, or J of them.
         align: "procrustes" counts only movement out of the space that the J components span.
             "sign" counts their rotation into each other too.
@@ -83,9 +91,19 @@ def pca(
     align, rates = checks.one_of("align", align, ALIGNMENTS), _rates(eta, components)
     home = None if device is None else checks.device(device)
     monitor = Monitor("pca", log_dir, writer, progress, checkpoint, join(distributed))
+    sampling = {"weights": weights, "clusters": clusters, "strata": strata, "lags": lags}
     data = prepare(
-        x, response, ignore=ignore, missing=missing, constant=constant, scale=scale, device=home
+        x,
+        response,
+        ignore=ignore,
+        missing=missing,
+        constant=constant,
+        scale=scale,
+        device=home,
+        sampling=sampling,
     )
+    if data.design and rates:
+        raise InputError("clusters, strata and lags act through calibration. Leave eta out.")
     table = data.table
     facts: dict[str, Any] = {
         "data": table.values,
@@ -93,6 +111,7 @@ def pca(
         "components": components,
     }
     facts |= {"scale": scale, "eta": eta, "align": align, "draws": draws, "replicates": replicates}
+    facts |= data.design.facts | {"weights": None if weights is None else data.weights}
     seed = monitor.begin(seed, table.values.device, lambda: facts)
     (count, width), rank = table.values.shape, min(table.values.shape)
     fits_in_memory(
@@ -104,7 +123,8 @@ def pca(
         f"{draws} draws of {components} components of {width:,} columns",
         "Lower draws (--draws) or components (--components).",
     )
-    spectrum = decompose(table, components, scale)
+    spectrum = decompose(table, data.weights, components, scale)
+    resampler = resampling.Resampler(spectrum, data.design, components)
     kept = {
         "components": spectrum.basis[:, :components],
         "explained_variance": spectrum.values[:components] / spectrum.values.sum(),
@@ -115,14 +135,19 @@ def pca(
     names: list[Name] = [f"PC{j + 1}" for j in range(components)]
 
     with monitor, seeded(seed, table.values.device):
-        ties = resampling.tied(spectrum.rows, components)
+        ties = resampling.tied(resampler, components)
         vague = torch.zeros_like(ties)
         if rates is None:
-            resampled = resampling.bootstrap_frames(spectrum.rows, components, replicates, monitor)
+            resampled = resampling.bootstrap_frames(resampler, components, replicates, monitor)
             kept["unrotated"] = radii(aligned(resampled, "sign"))
             resampled = aligned(resampled, align)
             kept |= {"bootstrap": radii(resampled), "sd": _loading_sd(spectrum, resampled)}
-            match = functools.partial(match_radii, spectrum, resampled, align, monitor)
+            kept |= {
+                name: resampler.widening * kept[name] for name in ("unrotated", "bootstrap", "sd")
+            }
+            match = functools.partial(
+                match_radii, spectrum, resampled, resampler.widening, align, monitor
+            )
             streams = GlobalStreams(table.values.device)
             eta = monitor.checkpoint.once("calibration", match, streams=streams)
             prior = radii(posterior_frames(spectrum, 0 * eta, 400, align))
@@ -131,9 +156,10 @@ def pca(
             eta = spectrum.values.new_tensor(rates)
         frames = posterior_frames(spectrum, eta, draws, align)
         kept["radius"] = radii(frames)
-        drawn = {"explained_variance": resampling.explained_variance(spectrum.rows, frames)}
+        drawn = {"explained_variance": resampling.explained_variance(resampler, frames)}
         if data.response is not None:
-            drawn |= regress(spectrum, frames, data.response)
+            given = spectrum, frames, data.response
+            drawn |= regress(*given) if resampler.plain else regress_by_design(*given, data.design)
             kept["response"] = data.response
         drawn = {name: value.to(table.dtype) for name, value in drawn.items()}
         drawn["components"] = _embedded(spectrum, frames, table.dtype, monitor)
@@ -146,7 +172,9 @@ def pca(
     kept["identified"] = ~(vague | ties | torch.cat([ties.new_zeros(1), ties[:-1]]))
     axes = {"explained_variance": ["component"], "components": ["column", "component"]}
     axes |= {"coefficient": ["component"], "effect": ["column"]}
-    info = {"method": "exact", "independent": True, "seed": seed, "calibrated": rates is None}
+    info = {"method": "exact", "independent": True, "seed": seed} | data.design.info
+    doubts = resampler.doubts * (rates is None)
+    info["calibrated"] = rates is None and not doubts
     fit = PCAFit(
         {name: value.unsqueeze(0) for name, value in drawn.items()},
         eta.to(table.dtype),
@@ -161,7 +189,7 @@ def pca(
             "row_name": str(table.rows.name or "row"),
         },
     )
-    for message in data.warnings + _caveats(fit, ties.tolist(), vague.tolist()):
+    for message in data.warnings + doubts + _caveats(fit, ties.tolist(), vague.tolist()):
         fit._warn(message)
     return fit
 

@@ -19,14 +19,16 @@ def posterior_frames(spectrum: Spectrum, eta: Tensor, count: int, align: str) ->
     return aligned(draw_frames(spectrum.values, eta, count, spectrum.null), align)
 
 
-def match_radii(spectrum: Spectrum, replicates: Tensor, align: str, monitor: Monitor) -> Tensor:
+def match_radii(
+    spectrum: Spectrum, replicates: Tensor, widening: float, align: str, monitor: Monitor
+) -> Tensor:
     """Return each component's eta, given the aligned bootstrap frames.
 
     A component is aligned together with the later ones, so its radius depends a little on their
     rates too. Each round therefore draws whole frames, and steps every rate.
     """
-    wanted = radii(replicates).clamp(min=1e-12)
-    eta = _gaussian_start(spectrum, angles(replicates), align)
+    wanted = widening * radii(replicates).clamp(min=1e-12)
+    eta = _gaussian_start(spectrum, angles(replicates), align) / widening**2
     gain, previous = torch.ones_like(eta), torch.zeros_like(eta)
     error = math.sqrt(LEVEL * (1 - LEVEL) / _DRAWS)
     levels = eta.new_tensor([LEVEL - 2 * error, LEVEL, LEVEL + 2 * error])

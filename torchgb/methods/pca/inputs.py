@@ -1,7 +1,7 @@
 """From a user's table to its spectrum. Nothing is left out unless the user says so."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,8 @@ from torchgb.core import checks
 from torchgb.core.columns import Columns, read_beside, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
+from torchgb.core.names import positions
+from torchgb.infer.calibration.design import Design, read_design
 
 MISSING = ("error", "drop-rows", "drop-columns")
 CONSTANT = ("error", "drop")
@@ -24,6 +26,8 @@ class Prepared:
     width: int  # The columns that were given.
     notes: list[str]
     warnings: list[str]
+    design: Design
+    weights: Tensor  # (n,), with mean 1
 
 
 @dataclass(frozen=True)
@@ -33,8 +37,9 @@ class Spectrum:
     centre: Tensor  # (p,)
     scale: Tensor  # (p,)
     rows: Tensor  # (n, r): all the scores.
-    values: Tensor  # (r,): the eigenvalues of X'X.
+    values: Tensor  # (r,): the eigenvalues of X'WX.
     basis: Tensor  # (p, r)
+    weights: Tensor  # (n,)
 
     @property
     def null(self) -> int:
@@ -51,12 +56,36 @@ def prepare(
     constant: str,
     scale: bool,
     device: torch.device | None,
+    sampling: Mapping[str, Any],
 ) -> Prepared:
-    """Set the response aside, and deal with columns that PCA cannot take."""
+    """Set the response aside, and deal with columns that PCA cannot take.
+
+    `sampling` has the weights, clusters, strata and lags. The first three may name columns.
+    """
     checks.one_of("missing", missing, MISSING)
     checks.one_of("constant", constant, CONSTANT)
     ignore = [ignore] if isinstance(ignore, str | int) else list(ignore)
     table = read_columns(x, "x", device)
+    sampling = dict(sampling)
+    for name in ("weights", "clusters", "strata"):
+        if isinstance(column := sampling[name], str):
+            (at,) = positions(f"{name} (--{name})", [column], table.names)
+            sampling[name], ignore = x.iloc[:, at], [*ignore, table.names[at]]
+    design = read_design(
+        sampling["clusters"],
+        sampling["strata"],
+        sampling["lags"],
+        table.rows if table.named else None,
+    )
+    design.check_rows(len(table.rows))
+    weights = torch.ones_like(table.values[:, 0])
+    if sampling["weights"] is not None:
+        weights = read_beside(sampling["weights"], table, "weights")[:, 0]
+        if bad := table.rows_where(~(weights > 0) | weights.isinf()):
+            raise InputError(
+                f"weights must be above 0, but are not in the rows {listing(bad)}. Correct them, "
+                "or leave those out."
+            )
     y, width, notes, warnings = None, len(table.names), [], []
     if isinstance(response, str | int):
         y, ignore = table.select([response], "response (--response)"), [*ignore, response]
@@ -78,6 +107,7 @@ def prepare(
                 f"{len(dropped)} rows with missing values were left out: {listing(dropped)}."
             )
         table, y = table.keep_rows(whole), y and y.keep_rows(whole)
+        design, weights = design.at(whole.cpu()), weights[whole]
     elif missing == "drop-columns" and (gaps := table.where(table.values.isnan().any(0))):
         notes.append(f"{len(gaps)} columns with missing values were left out: {listing(gaps)}.")
         table = table.without(gaps, "missing")
@@ -107,15 +137,24 @@ def prepare(
         )
     if y is not None and (y.values == y.values[0]).all():
         raise InputError(f"The response {y.names[0]!r} is constant. Choose another (--response).")
-    return Prepared(table, None if y is None else y.values[:, 0], width, notes, warnings)
+    return Prepared(
+        table,
+        None if y is None else y.values[:, 0],
+        width,
+        notes,
+        warnings + design.notes(),
+        design,
+        weights / weights.mean(),
+    )
 
 
-def decompose(table: Columns, components: int, scale: bool) -> Spectrum:
+def decompose(table: Columns, weights: Tensor, components: int, scale: bool) -> Spectrum:
     """Take the SVD. Each eigenvector's largest entry is made positive."""
     x = table.values
-    centre = x.mean(0)
-    spread = x.std(0) if scale else torch.ones_like(centre)
-    standard = (x - centre) / spread
+    centre, roots = weights @ x / len(x), weights.sqrt().unsqueeze(1)
+    standard = (x - centre).mul_(roots)
+    spread = standard.norm(dim=0) / math.sqrt(len(x) - 1) if scale else torch.ones_like(centre)
+    standard /= spread
     left, singular, right = torch.linalg.svd(standard, full_matrices=False)
     # Below the first level lies the SVD's own rounding, and below the second, the input's.
     kept = int((singular > singular[0] * max(x.shape) * torch.finfo(x.dtype).eps).sum())
@@ -125,8 +164,8 @@ def decompose(table: Columns, components: int, scale: bool) -> Spectrum:
         raise _too_many(table, standard, components, rank)
     basis = right[:kept].T
     signs = basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()
-    rows = left[:, :kept] * (singular[:kept] * signs)
-    return Spectrum(centre, spread, rows, singular[:kept].square(), basis * signs)
+    rows = left[:, :kept] * (singular[:kept] * signs) / roots
+    return Spectrum(centre, spread, rows, singular[:kept].square(), basis * signs, weights)
 
 
 def _too_many(table: Columns, standard: Tensor, components: int, rank: int) -> InputError:

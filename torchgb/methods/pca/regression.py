@@ -1,8 +1,11 @@
-"""The last stage of principal component regression: an ordinary likelihood, given the frames."""
+"""The last stage of principal component regression: the coefficients, given the frames."""
 
 import torch
 from torch import Tensor
 
+from torchgb.core.linalg import matrix_power
+from torchgb.infer.calibration.design import Design
+from torchgb.infer.calibration.meat import meat
 from torchgb.methods.pca.inputs import Spectrum
 
 
@@ -31,4 +34,34 @@ def regress(spectrum: Spectrum, frames: Tensor, response: Tensor) -> dict[str, T
         "coefficient": coefficient * response.std() / unit,
         "intercept": response.mean() + sd * torch.randn_like(sd) / count**0.5,
         "noise_sd": sd,
+    }
+
+
+def regress_by_design(
+    spectrum: Spectrum, frames: Tensor, response: Tensor, design: Design
+) -> dict[str, Tensor]:
+    """Draw once per frame around the weighted least-squares fit, with the sandwich covariance."""
+    rows, weights, (count, rank) = spectrum.rows, spectrum.weights, spectrum.rows.shape
+    level, components = weights @ response / count, frames.shape[2]
+    x = torch.cat([torch.ones_like(rows[:, :1]), rows[:, :components]], 1)
+    sds = (weights @ x.square()).rsqrt()
+    residuals = response - x @ (sds.square() * (weights * response @ x))
+    scores = x * sds * (weights * residuals).unsqueeze(1)
+    found = meat(design, scores, sds.diag(), weights * (x * sds).square().sum(1)).covariance
+    noise = (
+        x.new_empty(len(frames), 1 + components).normal_() @ matrix_power(found, 0.5, least=0) * sds
+    )
+    inside = frames[:, :rank]
+    fitted = torch.linalg.solve(
+        inside.mT * spectrum.values @ inside, weights * (response - level) @ rows @ inside
+    )
+    squares = weights * residuals.square()
+    mean, error = (
+        squares.mean(),
+        meat(design, squares[:, None], sds.new_ones(1, 1)).covariance.sqrt()[0] / count,
+    )
+    return {
+        "coefficient": fitted + noise[:, 1:],
+        "intercept": level + noise[:, 0],
+        "noise_sd": mean.sqrt() * (error / mean / 2 * torch.randn_like(noise[:, 0])).exp(),
     }

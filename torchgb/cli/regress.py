@@ -1,0 +1,75 @@
+"""`torchgb regress`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchgb.cli.options import FILE, Common, common_options, design_options, number_or_word
+from torchgb.core.errors import InputError
+
+_LOSSES = ["squared", "median", "quantile", "huber", "logistic", "hinge", "poisson", "gamma", "cox"]
+
+
+@click.command()
+@click.argument("formula")
+@click.argument("table")
+@click.option("--loss", type=click.Choice(_LOSSES), default="squared", show_default=True)
+@click.option(
+    "--quantile", type=float, metavar="LEVEL", help="For --loss quantile. By default 0.5."
+)
+@click.option("--event", metavar="COLUMN", help="For --loss cox, if the response is just the time.")
+@design_options
+@click.option("--new-rows", type=FILE, help="Write these rows' predictions too.")
+@click.option("--id-column", metavar="NAME", help="The column that names the rows.")
+@click.option(
+    "--missing", type=click.Choice(["error", "drop-rows"]), default="error", show_default=True
+)
+@click.option("--eta", default="calibrate", show_default=True, callback=number_or_word)
+@click.option("--method", type=click.Choice(["nuts", "laplace"]), default="nuts", show_default=True)
+@click.option("--draws", type=int, default=500, show_default=True, help="For each of 8 chains.")
+@common_options(resumable=True)
+def regress(
+    common: Common,
+    formula: str,
+    table: str,
+    id_column: str | None,
+    new_rows: Path | None,
+    **options: Any,
+) -> None:
+    """Fit a regression, with intervals that rest on no model of the noise.
+
+    FORMULA is such as "y ~ x + C(site)", in quotes. TABLE is a CSV with a row per observation. Text
+    columns are factors. For --loss cox, write the response as Surv(time, event).
+    """
+    if "~" in table and "~" not in formula:
+        formula, table = table, formula
+    path = FILE.convert(table, None, click.get_current_context())
+    if new_rows and not common.out:
+        raise InputError("--new-rows writes its results to a file. Add --out DIR.")
+
+    import torchgb
+    from torchgb.cli.report import run_and_report
+    from torchgb.io.tables import read_rows
+    from torchgb.methods.glm.formula import Parsed
+
+    parsed = Parsed(formula, [])
+    ids = [options[name] for name in ("clusters", "strata") if options[name]]
+    ids = [name for name in ids if name not in parsed.outcomes + parsed.predictors]
+    named = [
+        *parsed.outcomes,
+        *parsed.predictors,
+        *filter(None, [options["weights"], options["event"]]),
+    ]
+    frame = read_rows(Path(path), id_column, ids, common.dialect, named)
+    new = read_rows(new_rows, id_column, ids, common.dialect, named) if new_rows else None
+
+    def compute(**shared: Any) -> torchgb.Fit:
+        return torchgb.regress(formula, frame, **options, **shared)
+
+    def predictions(fit: Any) -> dict[str, Any]:
+        whole = options["missing"] == "error"
+        found = {"fitted": fit.predict(frame)} if whole else {}
+        return found | ({} if new is None else {"predictions": fit.predict(new)})
+
+    run_and_report(common, "regression", compute, more=predictions)

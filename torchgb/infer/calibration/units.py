@@ -1,0 +1,212 @@
+"""The independent units behind a loss: their scores' covariance, their resamples, and doubts."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgb.core.errors import InputError
+from torchgb.core.fit import Name
+from torchgb.core.linalg import matrix_power, transport
+from torchgb.core.random import seeded
+from torchgb.infer.calibration import meat
+from torchgb.infer.calibration.coupling import ByRows, Probe, coupling
+from torchgb.infer.calibration.design import Design
+from torchgb.infer.laplace import Quadratic
+from torchgb.infer.tracing.log_joint import LogJoint
+
+# Where a sample of the rows' influences will do: the least, and the entries that more may cost.
+_LEAST_ROWS, _BUDGET = 1000, 2**32
+
+
+class Units:
+    """Joins what the user says of the rows to what the loss does with them.
+
+    Attributes:
+        resampled: The density whose rates are the weights of `resamples`.
+        count: How many independent units there are.
+    """
+
+    def __init__(self, target: LogJoint, design: Design) -> None:
+        if design and target.shards.size > 1:
+            raise InputError(
+                "clusters, strata and lags need all rows together. Give every rank all of them, "
+                "with distributed=True."
+            )
+        self._target = self.resampled = target
+        (self.kind, rows), entries = coupling(target.model), target.observations
+        self._rows = rows if self.kind in ("pooled", "shared") else entries
+        if self.kind == "series" and design.rows == rows:
+            design = design.at(slice(rows - entries, None))
+        elif self.kind == "sums" and design.rows == rows:
+            if design.strata is not None or design.info["clusters"] != entries:
+                raise InputError(
+                    f"The loss joins {rows} rows into {entries} entries. Give clusters and strata "
+                    "one id per entry, or return one loss per row."
+                )
+            design = replace(design, clusters=torch.arange(entries, device="cpu"))
+        design.check_rows(self._rows)
+        self.design = (
+            replace(design, lags="auto") if self.kind == "series" and not design else design
+        )
+        self.count = self.design.info.get("clusters", self._rows)
+        if self.kind == "pooled":
+            self.resampled = ByRows(target, rows)
+        self._influences: tuple[Tensor, Tensor] | None = None  # A mode, and the rows' there.
+        self._finer = 1.0  # The sd for independent rows, over the one that was last found.
+        self._freedom: Tensor | None = None
+        self._series: Tensor | None = None  # Each row's effect on each parameter.
+
+    @property
+    def plain(self) -> bool:
+        """Whether the entries are independent, and all there is to it."""
+        return not self.design and self.kind in ("rows", "sums")
+
+    @property
+    def width(self) -> float:
+        """The size, in posterior sds, of the cloud over which a loss with kinks is smoothed.
+
+        For quantile regression it is a kernel of width n^(-1/3), the order that Hall and Sheather
+        found best for intervals. It is no smaller than the posterior of independent rows.
+        """
+        return self._finer * max(
+            1.5, 1.5 * self._rows ** (1 / 6) / math.sqrt(self._target.space.size)
+        )
+
+    def meat(self, posterior: Quadratic, eta: float, width: float) -> Tensor:
+        """Return the covariance of the sum of the whitened scores. `width` is as in `laplace`."""
+        target, scores, leverage, curvatures = self._target, posterior.scores, None, None
+        if self.kind == "pooled":
+            scores = eta * self._row_gradients(posterior) @ posterior.factor
+        elif self.kind == "shared":
+            scores = self._by_shared_rows(scores)
+        else:
+            leverage = _leverage(target, posterior, eta)
+            curvatures = functools.partial(self._curvatures, posterior, eta, width)
+        self._series = scores @ posterior.factor.T
+        if self.plain and leverage is not None:
+            # A row pulls the mode towards itself, and so hides part of its score. HC3 undoes that.
+            scores = scores / (1 - leverage.clamp(0, 0.5)).unsqueeze(-1)
+            scores = scores - target.shards.sum(scores.sum(0))[0] / target.observations
+            return target.shards.sum(scores.T @ scores)[0]
+        covariance, self._freedom = meat.meat(
+            self.design, scores, posterior.factor, leverage, curvatures
+        )
+        self._finer = math.sqrt(min(float(scores.square().sum() / covariance.trace()), 1.0))
+        return covariance
+
+    def resamples(
+        self, replicates: int, mode: Tensor, factor: Tensor, by_entry: bool = False
+    ) -> tuple[Tensor, float]:
+        """Return bootstrap weights, and by how much the spread that they give is too narrow.
+
+        Few clusters and short blocks make it so. `by_entry` asks for weights on the loss's entries,
+        even where `resampled` would take them on its rows.
+        """
+        target, design = self._target, self.design
+        if self.plain or (self.kind == "pooled" and not design and not by_entry):
+            return design.resamples(self._rows, replicates, mode), 1.0
+        # Differences of the losses stand in for scores, since there may be no gradient.
+        axes = factor.T.to(mode)
+        scores = own = (target.losses(mode + axes) - target.losses(mode - axes)).T.double()
+        if self.kind == "pooled":
+            scores = torch.stack(
+                [self._row_values(mode + a) - self._row_values(mode - a) for a in axes], 1
+            )
+            own = own if by_entry else scores
+        elif self.kind == "shared":
+            scores = self._by_shared_rows(own)
+        lags = meat.block_length(scores.cpu().numpy()) if design.lags == "auto" else design.lags
+        design = design if len(own) == len(scores) else Design()
+        weights = design.resamples(len(own), replicates, mode, 1 + int(lags or 0) * bool(design))
+        found = meat.meat(self.design, scores, factor.double())
+        self._freedom = found.freedom if self._freedom is None else self._freedom
+        shown = (weights.double() @ own).var(0).sum()
+        return weights, float((found.covariance.trace() / shown).sqrt().nan_to_num(1, 1))
+
+    def doubts(self, names: Sequence[Name]) -> list[str]:
+        """Say why these parameters' intervals may not hold, going by the last scores."""
+        if self._freedom is not None:
+            return meat.freedom_doubts(self.design, self._freedom, names)
+        checked = self.plain and self.design.ordered and self._target.shards.size == 1
+        return (
+            meat.serial_doubts(self._series, names) if checked and self._series is not None else []
+        )
+
+    def _row_values(self, position: Tensor) -> Tensor:
+        """Return what each row adds to the loss, but for a constant."""
+        target: ByRows = self.resampled  # type: ignore[assignment]
+        rows = torch.arange(self._rows, device=position.device)
+        return target.without(rows, lambda w: target.value(position.expand(len(w), -1), w))
+
+    def _row_gradients(self, posterior: Quadratic) -> Tensor:
+        """Return what each row adds to the loss's gradient, by taking it out."""
+        mode, target = posterior.mode, self.resampled
+        if self._influences is not None:
+            moved = torch.linalg.solve(posterior.factor, (mode - self._influences[0]).double())
+            if moved.norm() < 0.3:
+                return self._influences[1]
+        assert isinstance(target, ByRows)
+        count = self._rows if self.design else max(_LEAST_ROWS, _BUDGET // target.model.size)
+        with seeded(0, mode.device):
+            rows = torch.randperm(self._rows, device=mode.device)[:count].sort().values
+        found = target.without(
+            rows, lambda w: target.value_and_gradient(mode.expand(len(w), -1), w)[1]
+        ).double()
+        self._influences = mode, (found - found.mean(0)) * math.sqrt(self._rows / len(rows))
+        return self._influences[1]
+
+    @functools.cached_property
+    def _incidence(self) -> Tensor:
+        """The pairs (2, links) of a row and an entry that reads it."""
+        probe, count, links = Probe(self._target.model), self._rows, []
+        for row in range(count):
+            gaps = sum(probe.changes(count, row, (row + step) % count) for step in (1, count // 2))
+            entries = torch.as_tensor(gaps).nonzero()[:, 0]
+            links.append(torch.stack([torch.full_like(entries, row), entries]))
+        return torch.cat(links, 1)
+
+    def _by_shared_rows(self, scores: Tensor) -> Tensor:
+        """Sum each row's entries, and shrink the sums for having counted each entry twice.
+
+        That is the dyadic estimate of Aronow, Samii and Assenova 2015, "Cluster-robust variance
+        estimation for dyadic data".
+        """
+        rows, entries = self._incidence.to(scores.device)
+        sums = scores.new_zeros(self._rows, scores.shape[1]).index_add_(0, rows, scores[entries])
+        repeats = entries.bincount(minlength=len(scores)).unsqueeze(1) - 1
+        counted, own = sums.T @ sums, scores.T @ scores
+        wanted = own + matrix_power(counted - (repeats * scores).T @ scores - own, 1, least=0)
+        return sums @ transport(counted, wanted).T
+
+    def _curvatures(
+        self, posterior: Quadratic, eta: float, width: float, chosen: Tensor, clusters: Tensor
+    ) -> Tensor:
+        """Return some clusters' shares of the whitened curvature, by differences of gradients."""
+        step = 0.5 if posterior.smooth else width * math.sqrt(len(posterior.mode))
+        axes = step * posterior.factor.T.to(posterior.mode)
+        positions = posterior.mode + torch.cat([-axes, axes])
+
+        def curvature(rates: Tensor) -> Tensor:
+            rates = (eta * rates.to(positions)).expand(len(positions), -1)
+            left, right = self._target.value_and_gradient(positions, rates)[1].double().chunk(2)
+            found = (left - right) @ posterior.factor / (2 * step)
+            return (found + found.T) / 2
+
+        prior = curvature(torch.zeros_like(clusters))
+        root = matrix_power(curvature(torch.ones_like(clusters)), -0.5, least=0.05)
+        found = torch.stack([curvature(clusters == at) - prior for at in chosen])
+        return (root @ found @ root).nan_to_num(0, 0, 0)
+
+
+def _leverage(target: LogJoint, posterior: Quadratic, eta: float) -> Tensor:
+    """Return each entry's curvature, summed over the whitened axes."""
+    middle = target.losses(posterior.mode.unsqueeze(0))[0].double()
+    leverage = torch.zeros_like(middle)
+    for axes in posterior.factor.T.to(posterior.mode).split(target.density.mapped.chunk):
+        sides = (target.losses(posterior.mode + sign * axes).double() for sign in (-1, 1))
+        leverage += eta * (sum(sides) - 2 * middle).sum(0)
+    return leverage.nan_to_num(0)
