@@ -48,9 +48,8 @@ def infer(
     if plan.method in (None, "nuts", "laplace") and current:
         model = in_logs(model)
     with seeded(seed, model.device), on_device(model.device):
-        model = (summed_out(model, plan) if current else None) or (
-            whole if model.discrete else model
-        )
+        if model.discrete:
+            model = (summed_out(model, plan) if current else None) or whole
         sampled = model.discrete and plan.method != "svi" and not model.subsampled and current
         symmetry = labels.symmetry(whole) if sampled or (model.summed and model.sites) else None
         if model.summed and symmetry and not symmetry.parts[1:]:  # It is summed out whole.
@@ -102,7 +101,8 @@ class _Run(NamedTuple):
                 stepwise = model.discrete or LogJoint(model, "NUTS").without_gradient(current)
                 method = "gibbs" if stepwise else "nuts"
             drawn = self._sample(model, method, plan.temperatures or 1)
-        if method not in EXACT and not (model.discrete or model.subsampled or plan.minibatch):
+        in_parts = model.subsampled or plan.minibatch or model.ranks.sharded
+        if method not in EXACT and not (model.discrete or in_parts):
             drawn.convergence_warning = _left_at_prior(model) or drawn.convergence_warning
         if chosen.adjustment:
             space = Space(model.sites.values())
@@ -137,15 +137,14 @@ class _Run(NamedTuple):
         plan, adjustment = self.plan, self.chosen.adjustment
         refuse_subsampling(model, f"method={method!r}")
         names = [row for name in model.sites for row in self.names[name]]
-        symmetry = self.symmetry
-        judge = Judge(model, len(names), symmetry)
+        judge = Judge(model, len(names), self.symmetry)
         sampler: Any
         if method == "nuts":
             near = adjustment.posterior if adjustment else None
             sampler = model_chains.nuts_chains(model, plan.shape[0], plan.warmup, near)
         else:
             settings = plan.warmup, plan.updates, temperatures, self.monitor.checkpoint.edition > 1
-            sampler = gibbs.gibbs_chains(model, plan.shape[0], *settings, symmetry)
+            sampler = gibbs.gibbs_chains(model, plan.shape[0], *settings, self.symmetry)
             judge = judge._replace(certain=functools.partial(gibbs.certain, model, sampler))
         options: Any = {"draws": plan.shape[1], "max_thin": plan.max_thin, "eta": self.chosen.eta}
         drawn = model_chains.sample(
@@ -190,13 +189,11 @@ class _Run(NamedTuple):
 def _left_at_prior(model: ModelStructure) -> str | None:
     with seeded(0, model.device):
         flat = model.etas and LogJoint(model, "An approximation").without_gradient()
+    if not flat:
+        return None
     return (
-        (
-            f"The loss has no gradient in {listing(flat)}, so this method has not fitted those. "
-            "Use method='gibbs'."
-        )
-        if flat
-        else None
+        f"The loss has no gradient in {listing(flat)}, so this method has not fitted those. Use "
+        "method='gibbs'."
     )
 
 

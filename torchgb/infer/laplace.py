@@ -97,7 +97,8 @@ def _expand(target: LogJoint, mode: Tensor, rate: float, width: float) -> Quadra
             continue
         # The curvature depends on the cloud, so full steps can swing between two answers.
         factor = factor @ matrix_power(curvature, -0.5 / (1 + count // 4) ** 0.5, least=0.1)
-        if _near_identity(curvature, 0.1):
+        # A direction that rests on a few rows stays noisy, so the tolerance grows in the end.
+        if _near_identity(curvature, 0.1 + 0.01 * max(count - 20, 0)):
             return Quadratic(mode, factor, slope(factor, width, 0.0), scores @ factor, False)
     raise _no_mode(target)
 

@@ -1,6 +1,6 @@
 """Record a function as a flat graph of torch operations, and trim it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -10,6 +10,15 @@ from torch.overrides import TorchFunctionMode
 Tensors = tuple[Tensor, ...]
 
 _EXITS = ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr")
+
+
+def tensors_in(values: Any) -> Iterator[Tensor]:
+    """Yield the tensors among some arguments, and in their lists."""
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from tensors_in(value)
 
 
 class Escapes(TorchFunctionMode):

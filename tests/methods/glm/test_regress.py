@@ -141,6 +141,19 @@ def test_the_command_fits_a_clustered_median_from_the_file_as_it_is(data_dir, tm
     assert "median loss" in CliRunner().invoke(main, ["show", str(tmp_path)]).stdout
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
+def test_a_median_with_levels_of_a_single_row(data_dir):
+    table = pd.read_csv(data_dir / "crime/communities.csv.gz")
+    formula = "ViolentCrimesPerPop ~ PctPopUnderPov + C(state)"
+    found = (
+        torchgb.regress(formula, table, loss="median", **GAUSSIAN).summary().loc["PctPopUnderPov"]
+    )
+    assert (
+        abs(found["mean"] - smf.quantreg(formula, table).fit().params["PctPopUnderPov"]) < found.sd
+    )
+
+
 def test_glm_is_robust_on_engels_data():
     table = sm.datasets.engel.load_pandas().data.sample(frac=1, random_state=0)
     expected = smf.ols("foodexp ~ income", table)

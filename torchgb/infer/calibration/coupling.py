@@ -12,6 +12,7 @@ from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.random import seeded
 from torchgb.infer.factor import unscaled
+from torchgb.infer.recording import tensors_in
 from torchgb.infer.tracing.density import Density
 from torchgb.infer.tracing.fingerprint import scattered
 from torchgb.infer.tracing.log_joint import LogJoint, log_density
@@ -54,7 +55,11 @@ class Probe:
         self.entries = self._run(model)
 
     def on(self, count: int, index: Tensor) -> Tensor:
-        return self._run(with_rows(self._model, count, index))
+        """Return the entries, or NaN if the model will not have its rows moved."""
+        try:
+            return self._run(with_rows(self._model, count, index))
+        except (AssertionError, IndexError, RuntimeError, ValueError):
+            return self.entries.new_full((1,), torch.nan)
 
     def changes(self, count: int, row: int, other: int) -> Tensor:
         """Return by how much each entry moves if a row gets the data of another."""
@@ -79,21 +84,15 @@ def coupling(model: ModelStructure) -> Coupling:
     """Classify the loss. Data that the model does not get as arguments cannot be looked into."""
     with seeded(0, model.device):
         probe = Probe(model)
-        entries, lengths = (
-            len(probe.entries),
-            {*map(_length, [*model.args, *model.kwargs.values()])} - {0, 1},
-        )
+        entries = len(probe.entries)
+        lengths = {*map(_length, [*model.args, *model.kwargs.values()])} - {0, 1}
         if model.ranks.sharded or not lengths or entries < 4:
             return Coupling("rows", entries)
         rows = entries if entries in lengths else max(lengths)
         if rows == entries and _is_by_row(probe, rows):
-            for count in lengths - {rows}:
-                touched = (
-                    sum(gaps.count_nonzero() for gaps in _trials(probe, count)[1])
-                    if count >= _LEAST_SHARED
-                    else 0
-                )
-                if 1.4 < touched / _PROBES * count / entries < 4:
+            for count in (count for count in lengths - {rows} if count >= _LEAST_SHARED):
+                touched = sum(gaps.count_nonzero() for gaps in _trials(probe, count)[1])
+                if 1.4 < touched / _PROBES * count / entries < 4:  # The rows that an entry reads.
                     return Coupling("shared", count)
             return Coupling("rows", rows)
         return Coupling(_kind(probe, model, rows), rows)
@@ -164,14 +163,11 @@ class _Outside(TorchFunctionMode):
         self._known, self._rows, self.found = {id(tensor): tensor for tensor in given}, rows, False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for value in args:
-            for tensor in value if isinstance(value, list | tuple) else [value]:
-                if isinstance(tensor, Tensor) and id(tensor) not in self._known:
-                    # A square may be a mask of pairs, which goes with places and not with rows.
-                    self.found |= tensor.shape.count(self._rows) == 1
+        for tensor in tensors_in(args):
+            # A square may be a mask of pairs, which goes with places and not with rows.
+            self.found |= id(tensor) not in self._known and tensor.shape.count(self._rows) == 1
         result = func(*args, **(kwargs or {}))
-        made = result if isinstance(result, list | tuple) else [result]
-        self._known |= {id(tensor): tensor for tensor in made if isinstance(tensor, Tensor)}
+        self._known |= {id(tensor): tensor for tensor in tensors_in([result])}
         return result
 
 

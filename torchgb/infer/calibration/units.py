@@ -38,6 +38,8 @@ class Units:
             )
         self._target = self.resampled = target
         (self.kind, rows), entries = coupling(target.model), target.observations
+        if self.kind == "shared" and design.rows == entries:  # The user has grouped the pairs.
+            self.kind = "rows"
         self._rows = rows if self.kind in ("pooled", "shared") else entries
         if self.kind == "series" and design.rows == rows:
             design = design.at(slice(rows - entries, None))

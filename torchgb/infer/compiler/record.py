@@ -5,7 +5,7 @@ pass is recorded like any other, so gradients are autograd's, custom functions i
 """
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +17,7 @@ from torchgb.infer.compiler import functions
 from torchgb.infer.compiler.graph import Array, Unsupported, fresh, lift
 from torchgb.infer.compiler.memory import Memory, storage, unknown
 from torchgb.infer.compiler.rules import RULES, Rule
-from torchgb.infer.recording import Escapes, Tensors
+from torchgb.infer.recording import Escapes, Tensors, tensors_in
 from torchgb.kernels.paths import plain_torch
 
 # These read no entry of the tensors that they are given, and fill their result evenly.
@@ -76,14 +76,6 @@ def _describe(func: Any) -> _Operation:
     return _Operation(name, functional, written, func._can_decompose())
 
 
-def _tensors(values: Any) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)
-
-
 class _Recorder(TorchDispatchMode):
     def __init__(self, rules: Mapping[str, Rule]) -> None:
         super().__init__()
@@ -107,7 +99,7 @@ class _Recorder(TorchDispatchMode):
                 return func.decompose(*args, **kwargs)
         if func.is_view:
             return func(*args, **kwargs)
-        name, given = operation.name, list(_tensors([*args, *kwargs.values()]))
+        name, given = operation.name, list(tensors_in([*args, *kwargs.values()]))
         if name in _FILLS | _EMPTY and not operation.written:
             result = func(*args, **kwargs)
             memory.derive(result.zero_() if name in _EMPTY else result, [])
@@ -117,7 +109,7 @@ class _Recorder(TorchDispatchMode):
             found = [
                 args[at] if at < len(args) else kwargs.get(key) for at, key in operation.written
             ]
-            targets = list(_tensors(found))
+            targets = list(tensors_in(found))
             plain = {key: x for key, x in kwargs.items() if all(x is not t for t in targets)}
             values = self._lower(func, args, plain, targets) if varies else []
             bases = [memory.before_write(target, varies) for target in targets]
@@ -131,7 +123,7 @@ class _Recorder(TorchDispatchMode):
                 memory.derive(result, given)
         elif isinstance(result, bool | int | float):
             self._guard(func, args, result)
-        elif made := list(_tensors([result])):
+        elif made := list(tensors_in([result])):
             if not memory.varies(made[0]) or storage(made[0]) != storage(given[0]):
                 for tensor, value in zip(made, self._lower(func, args, kwargs, made), strict=True):
                     if tensor.is_cpu and tensor.layout == torch.strided:

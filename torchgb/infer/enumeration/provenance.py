@@ -1,6 +1,5 @@
 """Which discrete sites flow into each factor of a model, whether or not they change its value."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchgb.core.latents.sites import ModelStructure
+from torchgb.infer.recording import tensors_in
 from torchgb.infer.tracing.replay import log_factors, replay
 
 Sources = frozenset[str]
@@ -58,7 +58,7 @@ class _Flow(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        given = list(_tensors([*args, *(kwargs or {}).values()]))
+        given = list(tensors_in([*args, *(kwargs or {}).values()]))
         if not (sources := _NONE.union(*map(self.sources, given))):
             return result
         name = getattr(func, "__name__", "")
@@ -66,7 +66,7 @@ class _Flow(TorchFunctionMode):
             self.escaped = True
         elif name in _WRITES or name == "__setitem__" or (name[-1:] == "_" != name[-2:-1]):
             self._written[id(_base(given[0]))] = _base(given[0]), sources
-        for tensor in _tensors([result]):
+        for tensor in tensors_in([result]):
             if all(tensor is not old for old in given):
                 self.mark(tensor, sources)
         return result
@@ -87,11 +87,3 @@ class _Course(Messenger):
 
 def _base(tensor: Tensor) -> Tensor:
     return tensor if tensor._base is None else tensor._base
-
-
-def _tensors(values: Any) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)

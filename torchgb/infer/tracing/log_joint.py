@@ -162,10 +162,10 @@ class LogJoint:
         for (name, shape), end in zip(self.space.shapes.items(), ends, strict=True):
             own = torch.zeros_like(flat)
             own[end - shape.numel() : end] = partly
-            if (own := own & flat).any():
+            if (own := own & flat).any():  # A network's idle unit seldom wakes when moved.
                 moved = unconstrained.roll(1, 0).where(own, unconstrained)
                 change = self.value(moved) - self.value(moved, 0.0) - (level - base)
-                found += [name] * bool((change.abs() > 1e-6 * (1 + level.abs())).any())
+                found += [name] * bool((change.abs() > 1e-6 * (1 + level.abs())).sum() >= 8)
         return found
 
     def starts(self, chains: int, optimise: bool = True) -> Tensor:
