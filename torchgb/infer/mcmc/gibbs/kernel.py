@@ -20,7 +20,7 @@ from torchgb.infer.mcmc.gibbs.sweep import Sweep, Updates
 from torchgb.infer.tracing.replay import refuse_subsampling
 from torchgb.infer.tracing.sparse_priors import in_logs
 
-_CHECKED_EVERY = 200  # Sweeps between two comparisons of the compiled density with the model.
+_CHECKED_EVERY = 200  # The most sweeps between two comparisons of compiled code with the model.
 
 
 class Gibbs(MCMCKernel):
@@ -123,7 +123,7 @@ class Gibbs(MCMCKernel):
         if moved:
             self._sweep.states = states
         values, *report = self._sweep.advance(1, 1)
-        if self._done % _CHECKED_EVERY == _CHECKED_EVERY - 1:
+        if self._done.bit_count() == 1 or self._done % _CHECKED_EVERY == 0:
             self._sweep.joint.verify()
         return {name: value[:, 0] for name, value in values.items()}, self._totals.new_tensor(
             report
