@@ -11,7 +11,9 @@ import torchgb
 from tests.montecarlo import assert_moments, assert_same_distribution
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.distributions import SequentialBingham
+from torchgb.infer.calibration.design import Design
 from torchgb.methods.pca import resampling
+from torchgb.methods.pca.inputs import Spectrum
 from torchgb.methods.pca.simulate import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not identified")
@@ -84,6 +86,13 @@ def test_draws_are_orthonormal_for_any_shape_and_unit(rows, columns, components,
     torch.testing.assert_close(draws.mT @ draws, identity)
 
 
+def resampler_of(scores):
+    ones = scores.new_ones(scores.shape[1])
+    values, weights = scores.square().sum(0), scores.new_ones(len(scores))
+    spectrum = Spectrum(0 * ones, ones, scores, values, ones.diag(), weights)
+    return resampling.Resampler(spectrum, Design(), 1)
+
+
 def test_large_tables_get_the_same_replicates_by_iteration():
     x = torch.from_numpy(spiked(260, [9, 2.6, 2.5] + [1] * 160))
     left, singular, _ = torch.linalg.svd(x - x.mean(0), full_matrices=False)
@@ -95,7 +104,8 @@ def test_large_tables_get_the_same_replicates_by_iteration():
         for solve in (resampling._iterated, resampling._decomposed)
     )
     assert ((found * expected).sum(1).abs() > 0.9999).all()
-    assert resampling.bootstrap_frames(left * singular, 1, 3, Monitor("")).shape == (3, 163, 1)
+    frames = resampling.bootstrap_frames(resampler_of(left * singular), 1, 3, Monitor(""))
+    assert frames.shape == (3, 163, 1)
 
 
 def test_components_that_the_data_do_not_single_out_are_flagged():
@@ -111,7 +121,7 @@ def test_components_that_the_data_do_not_single_out_are_flagged():
 def test_the_test_for_a_tie_has_its_level():
     x = torch.from_numpy(np.random.default_rng(0).standard_t(9, size=(1000, 300, 2)))
     left, singular, _ = torch.linalg.svd(x - x.mean(1, keepdim=True), full_matrices=False)
-    missed = [not resampling.tied(rows, 1) for rows in left * singular[:, None]]
+    missed = [not resampling.tied(resampler_of(rows), 1) for rows in left * singular[:, None]]
     assert np.mean(missed) == pytest.approx(0.05, abs=0.025)
 
 
