@@ -6,12 +6,14 @@ import signal
 import sys
 import traceback
 import warnings
+import weakref
 from pathlib import Path
 
 import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
+import torch
 from click.testing import CliRunner
 
 import torchgb
@@ -19,7 +21,7 @@ from tests import runs
 from tests.runs import RUNS, assert_same
 from torchgb.cli import quantify_chunks, report
 from torchgb.cli.main import main
-from torchgb.core.runtime import checkpoint
+from torchgb.core.runtime import checkpoint, ranks
 from torchgb.infer.mcmc.native.hmc import NativeChains
 
 RANK, FOLDER = int(os.environ["RANK"]), Path(sys.argv[1])
@@ -211,6 +213,14 @@ def command():
     assert (FOLDER / f"out-{RANK}").exists() == (RANK == 0)
     assert "standard input" in run("-", "--distributed").stderr
     assert RANK or len(pd.read_csv(FOLDER / "out-0" / "summary.csv")) == 3
+
+
+def stopped():
+    ranks.join(True)
+    torch.optim.Adam([torch.ones(1, requires_grad=True)])
+    group = weakref.ref(torch.distributed.group.WORLD)
+    ranks._stop()
+    assert group() is None
 
 
 if __name__ == "__main__":

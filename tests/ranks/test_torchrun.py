@@ -62,3 +62,7 @@ def test_without_torchrun_a_distributed_call_runs_alone():
     runs.assert_same(runs.quantify(seed=0, distributed="shards"), runs.quantify(seed=0))
     with pytest.raises(torchgb.InputError, match="needs them all"):
         runs.pca(distributed="shards")
+
+
+def test_the_process_group_is_gone_before_the_interpreter_exits(tmp_path):
+    assert_passes(tmp_path, "stopped")

@@ -7,6 +7,7 @@ and exchange its results. So any rank holds all that a checkpoint needs.
 import atexit
 import contextlib
 import functools
+import importlib
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -157,6 +158,9 @@ def _start() -> bool:
     """Make the default process group, if `torchrun` started this process."""
     if not {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys():
         return False
+    # Optimisers load this module, which keeps for good any group that exists by then. That group's
+    # threads would outlive the interpreter, and can abort a job as it exits.
+    importlib.import_module("torch.distributed.nn")
     gpus = torch.cuda.device_count()
     if gpus:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % gpus)
