@@ -186,3 +186,11 @@ def test_glms_groups_are_robust_too_and_predict_their_own_rows():
     np.testing.assert_allclose(fit.predict(np.ones(3), [2, 0, 1])["mean"], [2, 0, 1], atol=0.4)
     with pytest.raises(torchgb.InputError, match="new levels 7"):
         fit.predict(np.ones(1), [7])
+
+
+@pytest.mark.parametrize("term", ["Q(print('ran') or 'x')", "Q('x', _context=print('ran'))"])
+def test_q_takes_a_name_and_runs_nothing(term, capsys):
+    table = pd.DataFrame({"x": np.arange(30.0), "y": np.sin(np.arange(30))})
+    with pytest.raises(torchgb.InputError, match="one name in quotes"):
+        torchgb.regress(f"y ~ {term}", table)
+    assert "ran" not in capsys.readouterr().out

@@ -126,7 +126,9 @@ def _names(node: ast.AST, term: str) -> list[str]:
     if isinstance(node, ast.Call) and (called := ast.unparse(node.func)) in _FUNCTIONS:
         children.remove(node.func)
         if called == "Q":
-            return [str(x.value) for x in node.args if isinstance(x, ast.Constant)]
+            if len(children) != 1 or not isinstance(name := children[0], ast.Constant):
+                raise InputError(f"The term {term!r} must give Q one name in quotes. Correct it.")
+            return [str(name.value)]
     elif isinstance(node, ast.Name):
         return [] if node.id in ("Treatment", "Sum") else [node.id]
     elif not isinstance(node, _PLAIN):
