@@ -84,9 +84,10 @@ class Design:
         """Word warnings about what had to be assumed."""
         if self.strata is None:
             return []
-        pairs = self.strata if self.clusters is None else self.clusters
-        sizes = torch.stack([self.strata, pairs]).unique(dim=1)[0].bincount()
-        lonely = int(((self.strata.bincount() if self.clusters is None else sizes) == 1).sum())
+        strata = self.strata  # One for each cluster, or else for each row.
+        if self.clusters is not None:
+            strata = torch.stack([strata, self.clusters]).unique(dim=1)[0]
+        lonely = int((strata.bincount() == 1).sum())
         return [
             f"{lonely} strata have a single cluster or row, which shows no variance. They were "
             "pooled with others, so the intervals may be too wide. Merge them with like strata."
