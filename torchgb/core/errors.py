@@ -30,7 +30,7 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 
 def warn_caller(message: str, kind: type[Warning] = FitWarning) -> None:
     """Warn at the line outside this package that called into it."""
-    frame, level, inside = sys._getframe(), 1, ("torchgb.", "contextlib")
+    frame, level, inside = sys._getframe(), 1, ("torchgb.", "contextlib", "torch.utils._context")
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, kind, stacklevel=level)

@@ -6,17 +6,21 @@ import math
 import os
 from pathlib import Path
 
+import torch
+
 from torchgb.core.errors import InputError
 
 _GROUPS = Path("/sys/fs/cgroup")
 
 
-def fits_in_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse work that needs `size` bytes, if this process may use fewer."""
-    if size > limit():
+def fits_in_memory(size: float, what: str, remedy: str, device: torch.device | None = None) -> None:
+    """Refuse work that needs `size` bytes, if this process may use fewer on `device`."""
+    on_gpu = device is not None and device.type == "cuda"
+    most = torch.cuda.mem_get_info(device)[1] if on_gpu else limit()
+    if size > most:
         raise InputError(
             f"{what} need about {size / 2**30:,.1f} GiB of memory, and this process may use "
-            f"{limit() / 2**30:,.1f}. {remedy}"
+            f"{most / 2**30:,.1f}. {remedy}"
         )
 
 

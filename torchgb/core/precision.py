@@ -11,8 +11,10 @@ import torch
 def full_precision() -> Iterator[None]:
     """Turn off autocast, and products in TF32 or bfloat16. It decorates functions too."""
     backends: Any = torch.backends
-    kinds = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
-    kinds += [backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn]
+    kinds = []
+    if hasattr(backends.cudnn, "conv"):  # From torch 2.9 on.
+        kinds += [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+        kinds += [backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn]
     with contextlib.ExitStack() as scope:
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):

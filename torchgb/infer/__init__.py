@@ -8,15 +8,17 @@ if TYPE_CHECKING:
     from torchgb.infer.fitting import fit
     from torchgb.infer.mcmc.gibbs.kernel import Gibbs
     from torchgb.infer.mcmc.nuts_kernel import NUTS
+    from torchgb.infer.networks.ivon import IVON
     from torchgb.infer.prediction import predict
     from torchgb.infer.vi.msng import MSNG
 
-__all__ = ["MSNG", "NUTS", "Gibbs", "fit", "predict"]
+__all__ = ["IVON", "MSNG", "NUTS", "Gibbs", "fit", "predict"]
 
 # The compiled samplers use this package's runner, and should not wait for Pyro to load.
 __getattr__ = exporter(
     __name__,
     {
+        "IVON": "networks.ivon",
         "MSNG": "vi.msng",
         "NUTS": "mcmc.nuts_kernel",
         "Gibbs": "mcmc.gibbs.kernel",

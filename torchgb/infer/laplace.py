@@ -84,7 +84,10 @@ def _expand(target: LogJoint, mode: Tensor, rate: float, width: float) -> Quadra
         return (found + found.T) / 2
 
     factor = _covariance_factor(precision)
-    if factor is not None and _near_identity(slope(factor, 0.1, rate), 0.1):
+    # A softmax of well separated classes is smooth, and yet far from quadratic a tenth of an sd
+    # away in each of many directions. A kink shows the more, the smaller the cloud.
+    widths = [0.1] + [0.03 / len(mode) ** 0.5] * (len(mode) > 1)
+    if factor is not None and any(_near_identity(slope(factor, w, rate), 0.1) for w in widths):
         prior = factor.T @ target.derivatives(mode, 0.0)[0] @ factor
         return Quadratic(mode, factor, prior, scores @ factor, True)
 

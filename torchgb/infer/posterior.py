@@ -23,15 +23,27 @@ from torchgb.core.fit import Fit
 from torchgb.core.latents.sites import ModelStructure, trace_structure
 from torchgb.core.placement import as_tensor, on_device, placed, placement
 from torchgb.core.precision import full_precision
+from torchgb.core.random import resolve_seed, seeded
 from torchgb.core.runtime.ranks import join
 from torchgb.infer import fitting
 from torchgb.infer.calibration.design import read_design
 from torchgb.infer.factor import check_losses, check_weights, loss_factor
-from torchgb.infer.network import NetworkLoss
+from torchgb.infer.laplace import NoMode
+from torchgb.infer.networks import fitting as networks
+from torchgb.infer.networks.baseline import Baseline
+from torchgb.infer.networks.loss import NetworkLoss
+from torchgb.infer.networks.predict import predict
 from torchgb.infer.tracing import shards
 from torchgb.infer.tracing.replay import replay
 
 Params = dict[str, Tensor]
+
+
+class _Unset(float):
+    """A default that a network's fit may replace, where it would hold an equal number."""
+
+
+_ONE = _Unset(1.0)
 
 
 class GibbsPosterior:
@@ -65,7 +77,7 @@ class GibbsPosterior:
         prior: Any,
         *,
         parameters: Sequence[str] | None = None,
-        eta: float | str = 1.0,
+        eta: float | str = _ONE,
     ) -> Self:
         """Make a module's weights the parameters. The data are its inputs, and last the target.
 
@@ -75,14 +87,16 @@ class GibbsPosterior:
             module: Any `nn.Module`.
             loss: `loss(module(*inputs), target)` returns one value per observation.
             prior: A distribution for each single weight, or a dict of those by parameter name.
-            parameters: Names of parameters or of submodules. The other weights stay fixed. By
-                default, the keys of `prior`, or else all that require gradients.
-            eta: The learning rate.
+            parameters: Names of parameters or of submodules, or "last_layer". The other weights
+                stay fixed. By default, the keys of `prior`, or else all that require gradients.
+            eta: The learning rate. If none is given, a Laplace fit on a loader chooses it.
         """
         if parameters is None and isinstance(prior, Mapping):
             parameters = list(prior)
-        network = NetworkLoss(module, loss, parameters)
-        return cls(network, network.priors(prior), eta)
+        network = NetworkLoss(module, loss, prior, parameters)
+        posterior = cls(network, network.priors, eta)
+        posterior.eta = eta if eta is _ONE else posterior.eta
+        return posterior
 
     def __call__(
         self,
@@ -140,6 +154,15 @@ class GibbsPosterior:
     ) -> Fit:
         """Draw from the posterior. The options, such as `clusters`, are `infer.fit`'s.
 
+        A posterior `from_module` takes a DataLoader too, and then these options:
+
+        - `validation`: held-out data, on which eta and the prior's scale are chosen. Without any
+          they are chosen by the evidence.
+        - `curvature`: "full", "kronecker" or "diagonal", by default chosen by size. "hessian" is
+          for tensors, and finds the mode and the exact Hessian as for any other loss.
+        - `prior_scale`: holds the multiplier of the prior's sd, in place of choosing it.
+        - `target`: the target's key in batches that are dicts.
+
         Args:
             *data: Tensors, arrays, Series or DataFrames, with observations along the first axis.
                 Floats are brought to one dtype.
@@ -148,6 +171,99 @@ class GibbsPosterior:
             eta: Replaces the learning rate for this fit.
             **options: See `torchgb.infer.fit`.
         """
+        own = {name: options.pop(name, None) for name in networks.OWN_OPTIONS}
+        own = {name: value for name, value in own.items() if value is not None}
+        if not isinstance(self.loss, NetworkLoss):
+            if own or is_loader(data):
+                raise InputError(
+                    f"{listing(own) or 'A DataLoader'} is for a network. Make the posterior with "
+                    "GibbsPosterior.from_module, or pass tensors alone."
+                )
+            return self._fit(data, weights, batch_size, eta, options)
+        rate = None if self.eta is _ONE else self.eta
+        given = {"weights": weights, "batch_size": batch_size, "eta": rate if eta is None else eta}
+        given = {name: v for name, v in (own | options | given).items() if v is not None}
+        if networks.streams(self.loss, data, given):
+            return networks.fit_network(self.loss, data, given)
+        return self._fit_weights(self.loss, data, weights, batch_size, eta, options, given)
+
+    @full_precision()
+    def predict(
+        self,
+        fit: Fit,
+        *inputs: Any,
+        draws: int = 400,
+        joint: bool | None = None,
+        noise: bool = False,
+        seed: int | None = None,
+    ) -> Any:
+        """Return draws (draws, rows, ...) of a module's outputs, linearised for a Laplace fit.
+
+        Args:
+            fit: A fit of this module's weights, fresh or loaded.
+            *inputs: The module's inputs, a dict of them, or a DataLoader.
+            draws: The number of draws.
+            joint: Whether all rows share each draw of the weights, as a sum of rows needs. False is
+                much quicker for many weights, and as right for each row by itself. By default they
+                do, or there is a warning.
+            noise: Whether to add the residuals' noise, which gives draws of new targets.
+            seed: Fixes the result.
+        """
+        if not isinstance(self.loss, NetworkLoss):
+            raise InputError(
+                "Only a posterior from_module has outputs to predict. Apply your function to "
+                "fit.get_samples(), or use torchgb.infer.predict on a Pyro model."
+            )
+        if not isinstance(fit, Fit) or not inputs:
+            raise InputError("Call posterior.predict(fit, inputs), with the result of fit().")
+        with torch.inference_mode(False):
+            batches = self.loss.batches(inputs, fit._extras.get("target"), labelled=False)
+            with seeded(resolve_seed(seed), batches.device):
+                return predict(self.loss, fit, batches, checks.whole("draws", draws), joint, noise)
+
+    def _fit_weights(
+        self,
+        loss: NetworkLoss,
+        data: Sequence[Any],
+        weights: Any,
+        batch_size: int | None,
+        eta: float | str | None,
+        options: dict[str, Any],
+        given: dict[str, Any],
+    ) -> Fit:
+        """Fit a module's weights by the general engines."""
+        if loss.by_order:
+            loss = loss.on(loss.batches(data).first)
+        networks.refuse_sampling(loss, max(map(_length, data), default=0), given)
+        posterior = GibbsPosterior(
+            loss, loss.priors if loss is not self.loss else self.prior, self.eta
+        )
+        try:
+            fit = posterior._fit(data, weights, batch_size, eta, options)
+        except NoMode:
+            if "curvature" in given or not networks.could_stream(loss, given):
+                raise
+            fit = networks.fit_network(loss, data, given)
+            fit.notes.append(
+                "No mode was found, so the Gaussian is centred at the module's weights."
+            )
+        if (
+            options.get("method") == "svi"
+            and weights is None
+            and not options["distributed"].sharded
+        ):
+            with contextlib.suppress(InputError):  # The loss need not be one for each row.
+                Baseline(loss.network(), loss.batches(data)).judge(fit)
+        return fit
+
+    def _fit(
+        self,
+        data: Sequence[Any],
+        weights: Any,
+        batch_size: int | None,
+        eta: float | str | None,
+        options: dict[str, Any],
+    ) -> Fit:
         ranks = join(options.get("distributed", False), shards=True)
         with ranks.together():
             given = [*as_data(data, weights), as_tensor(weights)]
@@ -209,6 +325,14 @@ def _as_event(prior: Any) -> Any:
     if not prior.batch_shape and isinstance(prior, dist.Distribution):
         return prior
     return dist.Independent(prior, len(prior.batch_shape))
+
+
+def is_loader(data: Sequence[Any]) -> bool:
+    return any(isinstance(part, torch.utils.data.DataLoader) for part in data)
+
+
+def _length(part: Any) -> int:
+    return len(part) if getattr(part, "ndim", 0) else 0
 
 
 def _has_rows(part: Any) -> bool:

@@ -9,6 +9,7 @@ from torchgb.core import checks, storage
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit
 from torchgb.core.runtime import checkpoint
+from torchgb.infer.networks.result import NetworkFit
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.result import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
@@ -22,6 +23,7 @@ _KINDS: dict[str, type[Fit]] = {
     kind._kind: kind
     for kind in (
         Fit,
+        NetworkFit,
         QuantificationFit,
         PopulationsFit,
         CompositionFit,

@@ -254,7 +254,7 @@ class Start(Messenger):
 
 def _transform(name: str, prior: Any) -> Transform:
     support = prior.support
-    if isinstance(support, constraints.MixtureSameFamilyConstraint):
+    if isinstance(support, getattr(constraints, "MixtureSameFamilyConstraint", ())):  # From 2.8 on.
         support = support.base_constraint
     try:
         return biject_to(support)

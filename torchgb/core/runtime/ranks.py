@@ -148,6 +148,11 @@ def join(distributed: Any, shards: bool = False) -> Ranks:
     return Ranks(dist.get_rank(), dist.get_world_size(), distributed == "shards", host)
 
 
+def under_torchrun() -> bool:
+    """Whether `torchrun`, or a launcher like it, started this process."""
+    return {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys()
+
+
 def warn_of_copies(what: str) -> None:
     """Say that shards are no shards."""
     message = f"{what} on every rank, and each copy is counted. For copies, pass distributed=True."
@@ -156,7 +161,7 @@ def warn_of_copies(what: str) -> None:
 
 def _start() -> bool:
     """Make the default process group, if `torchrun` started this process."""
-    if not {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys():
+    if not under_torchrun():
         return False
     # Optimisers load this module, which keeps for good any group that exists by then. That group's
     # threads would outlive the interpreter, and can abort a job as it exits.

@@ -1,0 +1,1 @@
+"""Posteriors over the weights of trained networks, from streams of batches."""

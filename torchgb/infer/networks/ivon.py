@@ -1,0 +1,231 @@
+"""Variational training at about the cost of Adam.
+
+Shen et al. 2024, "Variational Learning is Effective for Large Deep Networks". The weights are the
+mean m of a Gaussian with precision `eta * rows * h`. With g the gradient of the mean loss at a draw
+m + sd * z, and d the prior's precision over `eta * rows`:
+
+    u = (1 - beta2) * (g * z / sd + d - h) / h
+    h <- h * (1 + u + u^2 / 2)
+    m <- m - lr * clamp((average(g) + d * m) / h, -clip, clip)
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchgb.core import checks
+from torchgb.core.errors import InputError, listing
+from torchgb.kernels import ivon as ivon_steps
+from torchgb.infer.networks.forward import unwrapped
+from torchgb.infer.networks.gaussian import Gaussian
+from torchgb.infer.networks.result import NetworkFit
+
+# Normal draws cost more than the rest of a step. So each step takes another window of one long
+# vector of them, which is drawn anew after so many steps.
+_REUSED, _SLACK = 64, 2**16
+_FORGOTTEN = 0.1  # The share of the first precision that may be left in a converged fit.
+
+
+class IVON(torch.optim.Optimizer):
+    """Train a network and a Gaussian over its weights at once.
+
+    Take the gradient of the batch's mean loss inside `with optimiser.sample():`, and then step as
+    usual. Outside that block the parameters hold the Gaussian's mean.
+
+    Args:
+        params: Parameters, or groups of them with options of their own.
+        lr: The share of Newton's step that is taken.
+        rows: The number of training rows, over all ranks.
+        prior_sd: The sd of each weight's normal prior, whose mean is 0.
+        eta: The multiplier of the summed loss. A larger one gives a narrower Gaussian.
+        hess_init: The first guess at the mean loss's second derivative in each weight.
+        clip: The longest Newton step of a weight. `lr * clip` is like Adam's step size.
+        betas: The decay rates of the gradient's average and of the second derivative's.
+        seed: Fixes the noise. All ranks must have the same.
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float = 0.1,
+        *,
+        rows: int,
+        prior_sd: float = 1.0,
+        eta: float = 1.0,
+        hess_init: float = 0.3,
+        clip: float = 0.02,
+        betas: tuple[float, float] = (0.9, 0.999),
+        seed: int = 0,
+    ) -> None:
+        settings = {
+            "lr": lr,
+            "prior_sd": prior_sd,
+            "eta": eta,
+            "hess_init": hess_init,
+            "clip": clip,
+        }
+        defaults: dict[str, Any] = {n: checks.positive(n, value) for n, value in settings.items()}
+        defaults["betas"] = tuple(checks.fraction("Each of betas", beta) for beta in betas)
+        defaults |= {
+            "rows": checks.whole("rows", rows),
+            "seed": checks.whole("seed", seed, least=0),
+        }
+        self._work: dict[int, _Work] = {}
+        self._inside = self._sampled = False
+        super().__init__(params, defaults | {"steps": 0})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._work, self._inside, self._sampled = {}, False, False
+
+    @contextlib.contextmanager
+    def sample(self) -> Iterator[None]:
+        """Put a draw of the weights in the parameters, inside the block.
+
+        The draw is the same until the next step, so gradients may be accumulated over blocks.
+        """
+        if self._inside:
+            raise InputError("sample() was entered twice. Leave one block before the next.")
+        with torch.no_grad():
+            for work in self._prepared():
+                work.perturb()
+        self._inside = self._sampled = True
+        torch.clear_autocast_cache()  # It would keep half-precision copies of the mean.
+        try:
+            yield
+        finally:
+            self._restore()
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """Update the mean and the precision. A `closure` is run inside `sample()`."""
+        loss = None
+        if closure is not None:
+            with self.sample(), torch.enable_grad():
+                loss = closure()
+        if not self._sampled:
+            raise InputError(
+                "The gradient was not taken at a draw of the weights. Put the forward and backward "
+                "pass inside `with optimiser.sample():`."
+            )
+        self._restore()
+        for at, group in enumerate(self.param_groups):
+            if at in self._work:
+                self._work[at].update(group, self.state)
+            group["steps"] += 1
+        self._sampled = False
+        return loss
+
+    @torch.no_grad()
+    def posterior(self, module: nn.Module) -> NetworkFit:
+        """Return the Gaussian as it stands, over the parameters of `module` that are trained here."""
+        module, sds, left = unwrapped(module)[0], {}, 0.0
+        names = {parameter: name for name, parameter in module.named_parameters()}
+        if self._inside:
+            raise InputError("The parameters hold a draw. Call posterior() outside sample().")
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                if parameter in names and self.state.get(parameter, {}).get("step"):
+                    state = self.state[parameter]
+                    sds[names[parameter]] = (state["hessian"] * _size(group)).rsqrt_()
+                    left = max(left, group["betas"][1] ** state["step"])
+        if not sds:
+            raise InputError("No parameter of this module has taken a step here. Train it first.")
+        first, mean = self.param_groups[0], {name: module.get_parameter(name) for name in sds}
+        info = {"method": "ivon", "curvature": "diagonal", "calibrated": False}
+        info |= {name: first[name] for name in ("seed", "rows", "steps")}
+        fit = NetworkFit.of(module, mean, Gaussian.independent(sds), first["eta"], info, (8, 500))
+        if lost := [name for name in sds if not (mean[name].sum() + sds[name].sum()).isfinite()]:
+            message = f"Training has diverged in {listing(lost)}. Lower lr, or raise hess_init."
+            fit._warn(message, unconverged=True)
+        elif left > _FORGOTTEN:
+            fit._warn(
+                f"After {first['steps']} steps the precision is still {left:.0%} hess_init, so the "
+                f"sds are partly a guess. Train longer, or set the second of betas to at most "
+                f"{math.floor(1e5 * _FORGOTTEN ** (1 / first['steps'])) / 1e5}.",
+                unconverged=True,
+            )
+        return fit
+
+    def _prepared(self) -> Iterator["_Work"]:
+        for at, group in enumerate(self.param_groups):
+            trained = [parameter for parameter in group["params"] if parameter.requires_grad]
+            work = self._work.get(at)
+            if not trained:
+                self._work.pop(at, None)
+                continue
+            if work is None or list(map(id, work.weights)) != list(map(id, trained)):
+                work = self._work[at] = _Work(trained, at)
+            for parameter in trained:
+                if "hessian" not in self.state[parameter]:
+                    first = torch.full_like(parameter, group["hess_init"] + _decay(group))
+                    self.state[parameter] = {"step": 0, "hessian": first, "average": first * 0}
+            work.prepare(group, [self.state[parameter]["hessian"] for parameter in trained])
+            yield work
+
+    @torch.no_grad()
+    def _restore(self) -> None:
+        if self._inside:
+            for work in self._work.values():
+                torch._foreach_copy_(work.weights, work.means)
+            self._inside = False
+            torch.clear_autocast_cache()
+
+
+def _size(group: dict[str, Any]) -> float:
+    return group["eta"] * group["rows"]
+
+
+def _decay(group: dict[str, Any]) -> float:
+    return 1 / (_size(group) * group["prior_sd"] ** 2)
+
+
+class _Work:
+    """One group's noise, and its means while the parameters hold a draw. None of it needs saving."""
+
+    def __init__(self, weights: list[Tensor], index: int) -> None:
+        if any(weight.dtype not in (torch.float32, torch.float64) for weight in weights):
+            raise InputError(
+                "IVON's noise is finer than half precision resolves. Keep the weights in float32, "
+                "and use autocast."
+            )
+        self.weights, self._index = weights, index
+        self.means = [torch.empty_like(weight) for weight in weights]
+        self._pool = weights[0].new_empty(sum(weight.numel() for weight in weights) + _SLACK)
+        self._drawn: Any = None
+
+    def prepare(self, group: dict[str, Any], hessians: list[Tensor]) -> None:
+        """Choose this step's window of the noise."""
+        era, turn = divmod(group["steps"], _REUSED)
+        if self._drawn != (group["seed"], era):
+            self._drawn, device = (group["seed"], era), self._pool.device
+            seed = hash((group["seed"], era, self._index)) % 2**63
+            self._pool.normal_(generator=torch.Generator(device).manual_seed(seed))
+            order = torch.Generator().manual_seed(seed)
+            self._starts = torch.randint(_SLACK, (_REUSED,), generator=order, device="cpu").tolist()
+        sizes, start = [weight.numel() for weight in self.weights], self._starts[turn]
+        parts = zip(self._pool[start : start + sum(sizes)].split(sizes), self.weights, strict=True)
+        self._noise = [part.view(weight.shape).to(weight.device) for part, weight in parts]
+        self._hessians, self._scale = hessians, _size(group) ** -0.5
+
+    def perturb(self) -> None:
+        for tensors in zip(self.weights, self.means, self._hessians, self._noise, strict=True):
+            ivon_steps.perturb(*tensors, self._scale)
+
+    def update(self, group: dict[str, Any], states: Any) -> None:
+        for weight, noise in zip(self.weights, self._noise, strict=True):
+            if weight.grad is not None:
+                state, (beta1, beta2) = states[weight], group["betas"]
+                state["step"] += 1
+                gradient = weight.grad.to_dense() if weight.grad.is_sparse else weight.grad
+                unbiased, lr = 1 - beta1 ** state["step"], float(group["lr"])
+                rates = ivon_steps.Rates(
+                    beta1, beta2, unbiased, self._scale, _decay(group), lr, group["clip"]
+                )
+                ivon_steps.update(
+                    weight, state["hessian"], state["average"], gradient, noise, rates
+                )

@@ -1,0 +1,174 @@
+"""The Laplace approximation at a network's trained weights, from one pass over the data.
+
+Immer, Korzepa and Bauer 2021, "Improving predictions of Bayesian neural nets via local
+linearization"; Daxberger et al. 2021, "Laplace Redux".
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.runtime.ranks import ALONE
+from torchgb.infer.networks import linearised, tuning
+from torchgb.infer.networks.curvature import Curvature
+from torchgb.infer.networks.forward import Form, Network
+from torchgb.infer.networks.jacobians import Jacobians
+from torchgb.infer.networks.job import Job
+from torchgb.infer.networks.outputs import LossShape, columns, inspect_loss
+from torchgb.infer.networks.result import NetworkFit
+from torchgb.infer.networks.scoring import HeldOut
+
+_MOST_DIRECT = 128  # Outputs that are taken exactly, if they need no backward pass.
+_VALIDATION_ROWS, _EVIDENCE_ROWS, _FEW_ROWS = 10_000, 1000, 50
+_SAMPLED = 512
+
+
+def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
+    """Sum the curvature, choose eta and the prior's scale, and return the Gaussian."""
+    network, monitor, ranks = job.network, job.monitor, job.monitor.ranks
+    precision = job.prior_scale and job.prior_scale**-2
+    with ranks.together():
+        shape = inspect_loss(network, job.train.first)
+        jacobians = Jacobians.checked(network, job.train.first)
+        second_pass = not (job.validation or precision or shape.kind == "residuals")
+        if second_pass and not job.train.repeatable:
+            raise InputError(
+                "The evidence needs a second pass, and the data can be read only once. Pass a "
+                "DataLoader or a list, or give validation= or prior_scale=."
+            )
+    # The first batches differ between shards, and the ranks must agree on what they sum.
+    parts, shape, network.link = ranks.first((jacobians.parts, shape, network.link))
+    jacobians, like = replace(jacobians, parts=parts), network.zeros()
+    total = sum(value.numel() for value in network.module.parameters())
+    about = max(ranks.gather((job.train.about or 0) * columns(jacobians.outputs, linearised.FEW)))
+    with ranks.together():
+        curvature = Curvature(parts, structure, like, total, about)
+    totals, residuals, untrained = _sum(job, jacobians, shape, curvature)
+    gaussian, shards = curvature.gaussian(job.prior_sds, ranks), ranks if ranks.sharded else ALONE
+
+    choice = tuning.Choice(job.eta or 1.0, precision or 1.0)
+    chosen = not (precision and (job.eta or (shape.kind == "labels" and not job.validation)))
+    if chosen:
+        spectrum = tuning.Spectrum(gaussian)
+        choice = tuning.by_quadratic_evidence(spectrum, totals, shape.kind, job.eta, precision)
+    centre = choice.precision / choice.eta
+    if job.validation or second_pass:
+        monitor.phase("choosing eta and the prior's scale", 1)
+    if job.validation:
+        held = HeldOut(jacobians, gaussian, job.validation, centre, _VALIDATION_ROWS, shards)
+        choice = tuning.by_validation(held, shape, job.eta, precision, monitor)
+    elif second_pass:
+        held = HeldOut(jacobians, gaussian, job.train, centre, _EVIDENCE_ROWS, shards)
+        choice = tuning.by_evidence_bound(held, spectrum, totals, choice, monitor)
+    elif residuals is not None:
+        quantiles = torch.special.ndtri((torch.arange(1000, device=like.device) + 0.5) / 1000)
+        order = like.new_empty(1000, len(residuals)).uniform_().argsort(0)
+        choice.noise = quantiles[order] * (residuals * totals.eta / choice.eta).sqrt()
+
+    gaussian.eta, gaussian.precision = choice.eta, choice.precision
+    info: dict[str, Any] = {"method": "laplace", "curvature": curvature.structure, "seed": job.seed}
+    info |= {"rows": int(totals.rows), "prior_scale": choice.precision**-0.5}
+    info |= {"temperature": choice.temperature, "calibrated": chosen and bool(job.validation)}
+    info |= {"calibration": ("validation" if job.validation else "evidence") if chosen else None}
+    fit = NetworkFit.of(
+        network.module, network.weights, gaussian, choice.eta, info | choice.info, job.shape
+    )
+    fit._extras |= {"link": network.link, "sizes": jacobians.sizes, "outputs": jacobians.outputs}
+    if choice.noise is not None:
+        fit._tensors["noise"] = choice.noise.to(like)
+    _add_caveats(fit, curvature, untrained)
+    return fit
+
+
+def _sum(
+    job: Job, jacobians: Jacobians, shape: LossShape, curvature: Curvature
+) -> tuple[tuning.Totals, Tensor | None, bool]:
+    """Add the rows to the curvature.
+
+    Returns their totals, the residuals' mean squares, and whether the weights look untrained.
+    """
+    network, monitor, ranks = job.network, job.monitor, job.monitor.ranks
+    tape = jacobians.forward(job.train.first.take(slice(0, 1)))
+    most = _MOST_DIRECT if tape.direct is not None and len(jacobians.parts) == 1 else linearised.FEW
+    squares = network.zeros(tuning.by_column(tape.outputs, tape.form).shape[1]).double()
+    sums, rows, entries, seen = squares.new_zeros(3), 0, 0, _Sample()
+    width = columns(jacobians.outputs, most)
+    monitor.phase("summing the curvature", job.train.about or 0)
+    with ranks.together():
+        for at, batch in enumerate(job.train):
+            own = ranks.sharded or at % ranks.size == ranks.rank
+            for chunk in jacobians.chunks(batch, width, curvature.written) if own else ():
+                tape = jacobians.forward(chunk)
+                outputs, form, target = tape.outputs.detach(), tape.form, chunk.target
+                losses, gradient, root = shape.root(network, outputs, form, target, most)
+                curvature.add(jacobians.pieces(tape, root))
+                found = [losses, root.square(), gradient.square()]
+                sums += torch.stack([values.sum() for values in found])
+                seen.add(outputs, form, target)
+                rows, entries = rows + chunk.rows, entries + outputs.numel()
+                if shape.kind == "residuals":
+                    residuals = (target.reshape_as(outputs) - outputs).reshape(-1, len(squares))
+                    squares += residuals.square().sum(0)
+            monitor.advance(batch.rows)
+    sums, squares = ranks.sum(sums, squares)
+    rows, entries = map(sum, zip(*ranks.gather((rows, entries)), strict=True))
+    if not sums.isfinite().all():
+        raise InputError("The loss or its derivatives are not finite. Check the data for NaN.")
+    distance = sum(
+        (value - job.prior_means[name]).div_(job.prior_sds[name]).square_().sum()
+        for name, value in network.weights.items()
+    )
+    totals = tuning.Totals(rows, entries, *sums.tolist(), float(distance))
+    variances = squares * (len(squares) / entries) if shape.kind == "residuals" else None
+    return totals, variances, all(ranks.gather(seen.untrained(network)))
+
+
+class _Sample:
+    """Rows from all through the data, which may be sorted, to try against each other's targets."""
+
+    def __init__(self) -> None:
+        self._rows: list[tuple[Tensor, Tensor]] = []
+        self._form: Any = None
+        self._step, self._count = 1, 0
+
+    def add(self, outputs: Tensor, form: Form, target: Any) -> None:
+        self._form = self._form or form
+        if isinstance(target, Tensor) and form.shapes == self._form.shapes:
+            first, self._count = -self._count % self._step, self._count + len(outputs)
+            self._rows.append(
+                (outputs[first :: self._step].clone(), target[first :: self._step].clone())
+            )
+            if self._count > 2 * _SAMPLED * self._step:
+                outputs, target = (torch.cat(own)[::2] for own in zip(*self._rows, strict=True))
+                self._rows, self._step = [(outputs, target)], 2 * self._step
+
+    def untrained(self, network: Network) -> bool:
+        """Whether many rows show no clear gain over shuffled targets."""
+        if self._count < _SAMPLED // 2:
+            return False
+        outputs, target = (torch.cat(own) for own in zip(*self._rows, strict=True))
+        order = torch.randperm(len(outputs), device=outputs.device)
+        own, other = (network.losses(v, self._form, target) for v in (outputs, outputs[order]))
+        return bool((other - own).mean() < 0.01 * own.mean().abs())
+
+
+def _add_caveats(fit: NetworkFit, curvature: Curvature, untrained: bool) -> None:
+    if curvature.narrowed:
+        fit.notes.append(
+            f"To save memory, a wide factor of {listing(curvature.narrowed)} is kept diagonal."
+        )
+    if untrained:
+        fit._warn(
+            "The network predicts its training targets no better than shuffled ones. The Gaussian "
+            "is centred at its present weights, so train it or load its weights first.",
+            unconverged=True,
+        )
+    if fit.info["calibrated"] and fit.info["validation_rows"] < _FEW_ROWS:
+        fit.info["calibrated"] = False
+        fit._warn(
+            f"{fit.info['validation_rows']} validation rows are too few to calibrate on. Give some "
+            "hundreds."
+        )

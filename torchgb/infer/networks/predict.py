@@ -1,0 +1,152 @@
+"""Draws of a module's outputs, from any fit of its weights."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from torchgb.core.errors import InputError, listing, warn_caller
+from torchgb.core.fit import Fit
+from torchgb.core.memory import fits_in_memory
+from torchgb.infer.networks import linearised
+from torchgb.infer.networks.batches import Batch, Batches
+from torchgb.infer.networks.forward import Network
+from torchgb.infer.networks.gaussian import Gaussian
+from torchgb.infer.networks.jacobians import Jacobians
+from torchgb.infer.networks.linearised import Spread
+from torchgb.infer.networks.loss import NetworkLoss
+from torchgb.infer.networks.result import NetworkFit, checksums
+
+
+def predict(
+    loss: NetworkLoss, fit: Fit, batches: Batches, count: int, joint: bool | None, noise: bool
+) -> Any:
+    """Return `count` draws of the outputs."""
+    if isinstance(fit, NetworkFit):
+        network = loss.network(fit.mean)
+    else:
+        network = loss.network({name: v.mean(0) for name, v in fit.get_samples().items()})
+    network.link = fit._extras.get("link", "identity")
+    if noise and "noise" not in fit._tensors:
+        raise InputError(
+            "noise=True needs a Laplace fit, on a loader or with validation=, of a loss of target "
+            "minus output. Otherwise draw the targets from these outputs yourself."
+        )
+    if isinstance(fit, NetworkFit):
+        _check_others(network, fit)
+    with torch.no_grad():
+        size = network.outputs(batches.first.take(slice(0, 1)))[0].shape[1]
+    fits_in_memory(
+        3 * network.zeros().element_size() * count * size * (batches.about or 1),
+        f"{count} draws of {size:,} outputs for {batches.about or 1:,} rows",
+        "Ask for fewer draws, or predict a batch at a time.",
+        network.device,
+    )
+    linear = fit.info.get("method") == "laplace"
+    # A linear map of a Gaussian is symmetric, so each draw gives a second one for nothing.
+    own = -(-count // 2) if linear and isinstance(fit, NetworkFit) else count
+    passes = [_joined(spreads) for spreads in _passes(network, fit, batches, own, joint, size)]
+    outputs, form = passes[0].outputs, passes[0].form
+    deviations = torch.cat([spread.deviations for spread in passes])
+    drawn = torch.cat([deviations, -deviations[: count - own]]).add_(outputs)
+    drawn /= fit.info.get("temperature", 1.0)
+    if noise:
+        drawn += _noise(fit._tensors["noise"].to(drawn), drawn.shape)
+    flat = form.restore(drawn.flatten(0, 1), network.link)
+    return tree_map(lambda leaf: leaf.unflatten(0, drawn.shape[:2]), flat)
+
+
+def _passes(
+    network: Network, fit: Fit, batches: Batches, count: int, joint: bool | None, size: int
+) -> Iterator[Iterable[Spread]]:
+    """Yield a pass over the rows for each group of draws that fits in memory."""
+    linear = fit.info.get("method") == "laplace"
+    push = linearised.along if linear else through
+    if not isinstance(fit, NetworkFit):
+        yield push(network, batches, shifts_from(fit, network, count))
+        return
+    gaussian = _gaussian(fit, network)
+    at_once, few = max(1, linearised.HELD // gaussian.size), linear and size <= linearised.FEW
+    if few:
+        jacobians = Jacobians(network, gaussian.parts, fit._extras["sizes"], size)
+        if joint is None and at_once < count:
+            warn_caller(
+                f"With {gaussian.size:,} weights, each row is drawn by itself: right for its own "
+                "interval, and not for a sum or difference of rows. Pass joint=False to say that "
+                "this is wanted, or joint=True for the slower joint draws."
+            )
+        if joint is False or (joint is None and at_once < count):
+            spreads = linearised.by_row(jacobians, gaussian, batches, count, [gaussian.precision])
+            yield (spread._replace(deviations=spread.deviations[0]) for spread in spreads)
+            return
+    rows: Any = batches if at_once >= count else list(batches)  # A loader may shuffle.
+    for start in range(0, count, at_once):
+        some = min(at_once, count - start)
+        if few:
+            yield linearised.jointly(jacobians, gaussian, rows, some)
+        else:
+            yield push(network, rows, shifts_from(fit, network, some))
+
+
+def shifts_from(fit: Fit, network: Network, count: int) -> dict[str, Tensor]:
+    """Return draws of the weights (count, ...), less the network's."""
+    if isinstance(fit, NetworkFit):
+        gaussian = _gaussian(fit, network)
+        shifts = gaussian.named(gaussian.shifts(gaussian.noise(count)))
+        return {n: shifts[n].add_(fit.mean[n].to(v) - v) for n, v in network.weights.items()}
+    samples = [value.flatten(0, 1) for value in fit.get_samples(group_by_chain=True).values()]
+    chosen = torch.arange(count, device="cpu") * len(samples[0]) // count
+    pairs = zip(network.weights.items(), samples, strict=True)
+    return {name: drawn[chosen].to(value) - value for (name, value), drawn in pairs}
+
+
+def _gaussian(fit: NetworkFit, network: Network) -> Gaussian:
+    factors = {name: value for name, value in fit._tensors.items() if name.startswith("block/")}
+    moved = {name: value.to(network.device, network.dtype) for name, value in factors.items()}
+    return Gaussian.restore(moved, fit._extras)
+
+
+@torch.no_grad()
+def through(
+    network: Network, batches: Iterable[Batch], shifts: Mapping[str, Tensor]
+) -> Iterator[Spread]:
+    """Run the network itself at each draw of the weights."""
+    weights = {name: (value + shifts[name]).to(value) for name, value in network.weights.items()}
+    for batch in batches:
+        draws = (
+            dict(zip(weights, own, strict=True)) for own in zip(*weights.values(), strict=True)
+        )
+        outputs, form = network.outputs(batch)
+        drawn = torch.stack([network.outputs(batch, draw)[0] for draw in draws])
+        yield Spread(outputs, form, drawn.sub_(outputs), batch)
+
+
+def _joined(spreads: Iterable[Spread]) -> Spread:
+    found: list[Any] = [spread._replace(batch=None) for spread in spreads]  # type: ignore[arg-type]
+    if any(spread.form.shapes != found[0].form.shapes for spread in found):
+        raise InputError("The outputs' shape differs between batches. Predict one at a time.")
+    outputs = torch.cat([spread.outputs for spread in found])
+    return found[0]._replace(
+        outputs=outputs, deviations=torch.cat([s.deviations for s in found], 1)
+    )
+
+
+def _noise(sample: Tensor, shape: torch.Size) -> Tensor:
+    """Draw rows of a sample, evenly in its first column so that a few draws reach its tails."""
+    ordered, rows = sample[sample[:, 0].argsort()], shape[1] * shape[2] // sample.shape[1]
+    places = sample.new_empty(shape[0], rows).uniform_()
+    places = (places.argsort(0) + places.uniform_()) * (len(sample) / shape[0])
+    return ordered[places.long().clamp_(max=len(sample) - 1)].view(shape)
+
+
+def _check_others(network: Network, fit: NetworkFit) -> None:
+    then, now = fit._extras["others"], checksums(network.module, network.weights)
+    changed = [n for n in then if not math.isclose(then[n], now.get(n, math.nan), rel_tol=1e-4)]
+    if changed:
+        warn_caller(
+            f"The module's {listing(changed)} are not what they were at the fit, which does not "
+            "keep them. Load the module's state of that time, or fit again."
+        )
