@@ -1,5 +1,6 @@
 """Draws of a module's outputs, from any fit of its weights."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -48,11 +49,13 @@ def predict(
     linear = fit.info.get("method") == "laplace"
     # A linear map of a Gaussian is symmetric, so each draw gives a second one for nothing.
     own = -(-count // 2) if linear and isinstance(fit, NetworkFit) else count
-    passes = [_joined(spreads) for spreads in _passes(network, fit, batches, own, joint, size)]
-    outputs, form = passes[0].outputs, passes[0].form
-    deviations = torch.cat([spread.deviations for spread in passes])
-    drawn = torch.cat([deviations, -deviations[: count - own]]).add_(outputs)
-    drawn /= fit.info.get("temperature", 1.0)
+    passes = [
+        [spread._replace(batch=batches.first) for spread in spreads]  # The inputs are let go.
+        for spreads in _passes(network, fit, batches, own, joint, size)
+    ]
+    drawn, form = _gathered(passes, count), passes[0][0].form
+    if (temperature := fit.info.get("temperature", 1)) != 1:
+        drawn /= temperature
     if noise:
         drawn += _noise(fit._tensors["noise"].to(drawn), drawn.shape)
     flat = form.restore(drawn.flatten(0, 1), network.link)
@@ -124,14 +127,19 @@ def through(
         yield Spread(outputs, form, drawn.sub_(outputs), batch)
 
 
-def _joined(spreads: Iterable[Spread]) -> Spread:
-    found: list[Any] = [spread._replace(batch=None) for spread in spreads]  # type: ignore[arg-type]
-    if any(spread.form.shapes != found[0].form.shapes for spread in found):
+def _gathered(passes: list[list[Spread]], count: int) -> Tensor:
+    """Add the deviations to the outputs, and subtract them for the draws that are left."""
+    first = passes[0]
+    if any(spread.form.shapes != first[0].form.shapes for spread in first):
         raise InputError("The outputs' shape differs between batches. Predict one at a time.")
-    outputs = torch.cat([spread.outputs for spread in found])
-    return found[0]._replace(
-        outputs=outputs, deviations=torch.cat([s.deviations for s in found], 1)
-    )
+    lengths = [len(spread.outputs) for spread in first]
+    drawn, done = first[0].outputs.new_empty(count, sum(lengths), first[0].outputs.shape[1]), 0
+    for sign, spreads in itertools.product((1, -1), passes):
+        part = drawn[done : done + len(spreads[0].deviations)]
+        for place, spread in zip(part.split(lengths, 1), spreads, strict=True):
+            torch.add(spread.outputs, spread.deviations[: len(part)], alpha=sign, out=place)
+        done += len(part)
+    return drawn
 
 
 def _noise(sample: Tensor, shape: torch.Size) -> Tensor:

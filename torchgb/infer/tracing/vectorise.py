@@ -19,6 +19,7 @@ from torch import Tensor
 from torchgb.core.errors import InputError
 from torchgb.core.runtime.ranks import ALONE, Ranks
 from torchgb.infer.recording import Tensors, record
+from torchgb.infer.tracing.older_torch import scalar_indices
 
 _ENTRIES = 2**25  # In one chunk of the batch.
 _RECORD_AFTER = 100  # Calls. Recording costs about as much as they did.
@@ -132,7 +133,7 @@ class Vectorised:
 
 def quiet_vmap(function: Callable[..., Any], *inputs: Tensor) -> Any:
     """Map over a leading axis. Torch warns if it loops over an operation, which is harmless."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), scalar_indices():
         warnings.filterwarnings("ignore", "There is a performance drop")
         return torch.vmap(function)(*inputs)
 

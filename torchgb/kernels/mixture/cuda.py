@@ -120,7 +120,7 @@ def _backward(
                 add_rows(d_table, batch, k, at, exists, column <= i, -w * z * offset)
         dx -= pull
         if d_table is not None:
-            add_rows(d_table, batch, k, 0, exists, True, w)
+            add_rows(d_table, batch, k, 0, exists, tl.full((1, 1), 1, tl.int1), w)
             add_rows(d_table, batch, k, 1 + column, exists, column < size, pull)
     if d_points is not None:
         store(d_points, batch, row, column, mask, dx)

@@ -121,11 +121,21 @@ def _reordered(x: Array, order: Array) -> Array:
     return gather(x, positions((x.size,), 0).reshape(*x.shape) + moved)
 
 
+def _solve_transposes() -> bool:
+    """Whether torch's gradient of `solve` expects the factors of a contiguous matrix's transpose."""
+    upper = torch.ones(2, 2, dtype=torch.float32, device="cpu").triu()
+    return not torch.ops.aten._linalg_solve_ex(upper, upper)[1][0, 1]
+
+
+_TRANSPOSES = _solve_transposes()  # Older releases do.
+
+
 @rewrite("_linalg_solve_ex")
 def _solve(a: Tensor, b: Tensor, left: bool = True, **_: Any) -> tuple[Tensor, ...]:
-    factors, pivots, info = torch.linalg.lu_factor_ex(a)
-    vectors = b.ndim == 1 or b.shape == a.shape[:-1]
-    solved = torch.linalg.lu_solve(factors, pivots, b.unsqueeze(-1) if vectors else b, left=left)
+    turned = _TRANSPOSES and a.is_contiguous()
+    factors, pivots, info = torch.linalg.lu_factor_ex(a.mT if turned else a)
+    columns = b.unsqueeze(-1) if b.ndim == 1 or b.shape == a.shape[:-1] else b
+    solved = torch.linalg.lu_solve(factors, pivots, columns, left=left, adjoint=turned)
     return solved, factors, pivots, info
 
 
