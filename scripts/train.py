@@ -1,27 +1,36 @@
-"""Train a network with a Bayesian last layer, as an ordinary PyTorch loop.
+"""Two ordinary PyTorch training loops that end with a posterior. Stop either, and --resume it.
 
-The network learns a quantile of a noisy curve. Its hidden layers are point estimates, and the last
-layer has a torchgb guide. Stop the script at any time, and go on with --resume. At the end, eta is
-calibrated on held-out rows, for intervals around the last layer's predictions.
+--task digits trains a convolutional classifier by IVON, under autocast and with a schedule, and on
+several ranks under torchrun. It then fits a Laplace approximation at the trained weights, and
+compares the two on new images.
 
-    python scripts/train.py --device cuda --out runs/first
+--task quantile learns a quantile of a noisy curve. Its hidden layers are point estimates, and the
+last layer has a guide. Eta is then calibrated on held-out rows, for the last layer's intervals.
+
+    python scripts/train.py --task digits --out runs/first
+    torchrun --nproc-per-node 2 scripts/train.py --task digits --out runs/second
     tensorboard --logdir runs
 """
 
 import argparse
 import math
+import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
+from sklearn.datasets import load_digits
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from torch.utils.tensorboard import SummaryWriter
 
 import torchgb
 
 FEATURES = 8
+RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
 
 def simulate(rows: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -35,12 +44,13 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--task", choices=["digits", "quantile"], default="quantile")
+    parser.add_argument("--device", default=str(torchgb.local_device()))
     parser.add_argument("--out", type=Path, default=Path("runs/train"))
     parser.add_argument("--resume", action="store_true", help="go on from the last finished epoch")
-    parser.add_argument("--epochs", type=int, default=20)
-    parser.add_argument("--rows", type=int, default=20_000)
-    parser.add_argument("--batch-size", type=int, default=256)
+    parser.add_argument("--epochs", type=int, help="by default 100 for digits, and else 20")
+    parser.add_argument("--rows", type=int, default=20_000, help="how many to simulate")
+    parser.add_argument("--batch-size", type=int, help="by default 32 for digits, and else 256")
     parser.add_argument("--level", type=float, default=0.9, help="the quantile to learn")
     parser.add_argument(
         "--precision", choices=["bfloat16", "float16", "float32"], default="bfloat16"
@@ -48,6 +58,11 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--workers", type=int, default=0)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    digits = options.task == "digits"
+    options.epochs = options.epochs or (100 if digits else 20)
+    options.batch_size = options.batch_size or (32 if digits else 256)
+    if RANKS > 1 and not digits:
+        parser.error("only --task digits runs on several ranks")
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("there is no CUDA device. Pass --device cpu")
     if (options.out / "checkpoint.pt").exists() and not options.resume:
@@ -57,8 +72,81 @@ def parse() -> argparse.Namespace:
     return options
 
 
-def main() -> None:
-    options = parse()
+def epochs(options: argparse.Namespace, parts: dict[str, Any], **settings: Any) -> Iterator[int]:
+    """Count the epochs that are left from 1, and save the `parts` after each."""
+    checkpoint, first = options.out / "checkpoint.pt", 0
+    settings |= {key: getattr(options, key) for key in ("batch_size", "precision", "seed")}
+    if options.resume:
+        saved = torch.load(checkpoint, map_location=options.device, weights_only=True)
+        if saved["settings"] != settings:
+            raise SystemExit(f"{checkpoint} was made with {saved['settings']}. Pass the same.")
+        for name, part in parts.items():
+            part.load_state_dict(saved[name])
+        first = saved["epoch"]
+    for epoch in range(first, options.epochs):
+        # A resumed run repeats exactly.
+        torch.manual_seed(1_000_003 * options.seed + epoch * RANKS + RANK)
+        yield epoch + 1
+        if RANK == 0:
+            state = {name: part.state_dict() for name, part in parts.items()}
+            torch.save(state | {"epoch": epoch + 1, "settings": settings}, f"{checkpoint}.partial")
+            Path(f"{checkpoint}.partial").replace(checkpoint)
+
+
+def classify_digits(options: argparse.Namespace, writer: SummaryWriter | None) -> None:
+    device, dtype = torch.device(options.device), getattr(torch, options.precision)
+    torch.manual_seed(options.seed)
+    images, labels = map(torch.tensor, load_digits(return_X_y=True))
+    images, parts = (images / 16).float().view(-1, 1, 8, 8), torch.randperm(len(labels))
+    train, held, test = (TensorDataset(images[p], labels[p]) for p in parts.split([1000, 400, 397]))
+    sampler = DistributedSampler(train, RANKS, RANK, seed=options.seed)
+    loader = DataLoader(train, options.batch_size, sampler=sampler, num_workers=options.workers)
+    validation = DataLoader(held, 256, sampler=DistributedSampler(held, RANKS, RANK, False))
+
+    layers = [nn.Conv2d(1, 8, 3), nn.BatchNorm2d(8), nn.ReLU(), nn.Flatten(), nn.Dropout(0.1)]
+    net = nn.Sequential(*layers, nn.Linear(288, 32), nn.ReLU(), nn.Linear(32, 10)).to(device)
+    model = nn.parallel.DistributedDataParallel(net) if RANKS > 1 else net
+    loss = nn.CrossEntropyLoss(reduction="none")
+    # Ten weights for each row would leave the ELBO to the prior at eta = 1.
+    settings: dict[str, Any] = {"eta": 10, "prior_sd": 0.2, "betas": (0.9, 0.998)}
+    optimiser = torchgb.infer.IVON(model.parameters(), rows=len(train), **settings)
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.98)
+    scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
+    state = {"net": net, "optimiser": optimiser, "schedule": schedule, "scaler": scaler}
+
+    for epoch in epochs(options, state, task="digits", ranks=RANKS):
+        sampler.set_epoch(epoch)
+        total = torch.zeros((), device=device)
+        for x, y in loader:
+            x, y = x.to(device, non_blocking=True), y.to(device, non_blocking=True)
+            optimiser.zero_grad()
+            with optimiser.sample():
+                with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
+                    value = loss(model(x), y).mean()
+                scaler.scale(value).backward()
+            scaler.step(optimiser)
+            scaler.update()
+            total += value.detach() / len(loader)
+        schedule.step()
+        if writer:
+            writer.add_scalar("train/loss", total.item(), epoch)
+
+    for statistic in net.buffers() if RANKS > 1 else ():  # Each rank has had batches of its own.
+        torch.distributed.broadcast(statistic, 0)
+    posterior = torchgb.GibbsPosterior.from_module(net, loss, dist.Normal(0.0, 1.0))
+    laplace = posterior.fit(
+        loader, validation=validation, distributed="shards", seed=options.seed, writer=writer
+    )
+    for name, fit in {"ivon": optimiser.posterior(net), "fit": laplace}.items() if writer else ():
+        fit.save(options.out / f"{name}.safetensors", overwrite=True)
+        logits = posterior.predict(fit, test.tensors[0], seed=options.seed)
+        chances = logits.softmax(2).mean(0).cpu()
+        accuracy = (chances.argmax(1) == test.tensors[1]).float().mean()
+        log_loss = nn.functional.nll_loss(chances.log(), test.tensors[1])
+        print(f"{fit}\nOn new images: accuracy {accuracy:.1%}, log loss {log_loss:.3f}\n")
+
+
+def learn_quantile(options: argparse.Namespace, writer: Any) -> None:
     device, dtype = torch.device(options.device), getattr(torch, options.precision)
     pyro.enable_validation(False)  # Its checks would make the host wait for the GPU.
     torch.manual_seed(options.seed)
@@ -86,55 +174,52 @@ def main() -> None:
     scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
     parts = {"body": body, "guide": guide, "optimiser": optimiser, "scaler": scaler}
 
-    checkpoint, first = options.out / "checkpoint.pt", 0
-    settings = {
-        key: getattr(options, key) for key in ("rows", "batch_size", "level", "precision", "seed")
-    }
-    if options.resume:
-        saved = torch.load(checkpoint, map_location=device, weights_only=True)
-        if saved["settings"] != settings:
-            raise SystemExit(f"{checkpoint} was made with {saved['settings']}. Pass the same.")
-        for name, part in parts.items():
-            part.load_state_dict(saved[name])
-        first = saved["epoch"]
-
-    with SummaryWriter(options.out / "tensorboard") as writer:
-        for epoch in range(first, options.epochs):
-            torch.manual_seed(1_000_003 * options.seed + epoch)  # A resumed run repeats exactly.
-            total = torch.zeros((), device=device)
-            for x, y in loader:
-                x, y = x.to(device, non_blocking=True), y.to(device, non_blocking=True)
-                with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-                    features = body(x)
-                # The guide stays in float32: its noise is finer than a half type resolves.
-                value = elbo.differentiable_loss(
-                    posterior, guide, features.float(), y, total_size=options.rows
-                )
-                optimiser.zero_grad()
-                scaler.scale(value / options.rows).backward()
-                scaler.step(optimiser)
-                scaler.update()
-                total += value.detach() / (options.rows * len(loader))
-
-            with torch.no_grad():
-                mean = {name: draws.mean(0) for name, draws in guide.sample(500).items()}
-                held_loss = loss(mean, body(held_x), held_y).mean().item()
-            if not math.isfinite(held_loss):
-                raise SystemExit(f"Epoch {epoch + 1} diverged. Try --precision float32.")
-            writer.add_scalar("train/elbo_per_row", -total.item(), epoch + 1)
-            writer.add_scalar("held_out/loss", held_loss, epoch + 1)
-            print(f"epoch {epoch + 1}: ELBO {-total.item():.4f} a row, held-out {held_loss:.4f}")
-            state = {name: part.state_dict() for name, part in parts.items()}
-            torch.save(state | {"epoch": epoch + 1, "settings": settings}, f"{checkpoint}.partial")
-            Path(f"{checkpoint}.partial").replace(checkpoint)
+    for epoch in epochs(options, parts, rows=options.rows, level=options.level):
+        total = torch.zeros((), device=device)
+        for x, y in loader:
+            x, y = x.to(device, non_blocking=True), y.to(device, non_blocking=True)
+            with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
+                features = body(x)
+            # The guide stays in float32: its noise is finer than a half type resolves.
+            value = elbo.differentiable_loss(
+                posterior, guide, features.float(), y, total_size=options.rows
+            )
+            optimiser.zero_grad()
+            scaler.scale(value / options.rows).backward()
+            scaler.step(optimiser)
+            scaler.update()
+            total += value.detach() / (options.rows * len(loader))
 
         with torch.no_grad():
-            features = body(held_x)
-        fit = posterior.fit(
-            features, held_y, method="laplace", eta="calibrate", seed=options.seed, writer=writer
-        )
+            mean = {name: draws.mean(0) for name, draws in guide.sample(500).items()}
+            held_loss = loss(mean, body(held_x), held_y).mean().item()
+        if not math.isfinite(held_loss):
+            raise SystemExit(f"Epoch {epoch} diverged. Try --precision float32.")
+        writer.add_scalar("train/elbo_per_row", -total.item(), epoch)
+        writer.add_scalar("held_out/loss", held_loss, epoch)
+        print(f"epoch {epoch}: ELBO {-total.item():.4f} a row, held-out {held_loss:.4f}")
+
+    with torch.no_grad():
+        features = body(held_x)
+    fit = posterior.fit(
+        features, held_y, method="laplace", eta="calibrate", seed=options.seed, writer=writer
+    )
     fit.save(options.out / "fit.safetensors", overwrite=True)
     print(fit)
+
+
+def main() -> None:
+    options = parse()
+    if RANKS > 1:
+        torch.distributed.init_process_group("gloo" if options.device == "cpu" else "nccl")
+    writer = SummaryWriter(options.out / "tensorboard") if RANK == 0 else None
+    try:
+        (classify_digits if options.task == "digits" else learn_quantile)(options, writer)
+    finally:
+        if writer:
+            writer.close()
+        if RANKS > 1:
+            torch.distributed.destroy_process_group()
 
 
 if __name__ == "__main__":

@@ -11,10 +11,15 @@ import torchgb
 SCRIPT = str(Path(__file__).parents[1] / "scripts" / "train.py")
 
 
-def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore:.*partly a guess")
+@pytest.mark.parametrize(
+    ("task", "parts", "calibration"),
+    [("quantile", ["body", "guide"], "sandwich"), ("digits", ["net"], "validation")],
+)
+def test_a_resumed_run_equals_an_unbroken_one(task, parts, calibration, tmp_path, monkeypatch):
     def train(folder, *flags):
         arguments = ["--device", "cpu", "--rows", "1024", "--out", str(tmp_path / folder), *flags]
-        monkeypatch.setattr(sys, "argv", [SCRIPT, *arguments])
+        monkeypatch.setattr(sys, "argv", [SCRIPT, "--task", task, *arguments])
         with pyro.validation_enabled(), torch.random.fork_rng():
             runpy.run_path(SCRIPT, run_name="__main__")
         return torch.load(tmp_path / folder / "checkpoint.pt")
@@ -24,8 +29,8 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
     with pytest.raises(SystemExit):
         train("broken")
     resumed = train("broken", "--epochs", "2", "--resume")
-    for part in ("body", "guide"):
+    for part in parts:
         torch.testing.assert_close(resumed[part], whole[part], rtol=0, atol=0)
-    assert not torch.equal(half["guide"]["loc"], whole["guide"]["loc"])
-    assert torchgb.load(tmp_path / "broken" / "fit.safetensors").info["calibration"] == "sandwich"
+        assert not all(map(torch.equal, half[part].values(), whole[part].values()))
+    assert torchgb.load(tmp_path / "broken" / "fit.safetensors").info["calibration"] == calibration
     assert list((tmp_path / "broken" / "tensorboard").iterdir())

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from torchgb import distributions, guides, infer, kernels, losses, models
     from torchgb.core.errors import ConvergenceWarning, FitWarning, InputError
     from torchgb.core.fit import Fit
+    from torchgb.core.runtime.ranks import local_device
     from torchgb.infer.factor import loss_factor
     from torchgb.infer.posterior import GibbsPosterior
     from torchgb.infer.sequential.posterior import SequentialPosterior
@@ -47,6 +48,7 @@ __all__ = [
     "infer",
     "kernels",
     "load",
+    "local_device",
     "loss_factor",
     "losses",
     "models",
@@ -73,6 +75,7 @@ _HOMES = {
     "deconvolve": "methods.deconvolution.api",
     "glm": "methods.glm.api",
     "load": "io.fits",
+    "local_device": "core.runtime.ranks",
     "loss_factor": "infer.factor",
     "naa": "methods.quantification.checks.classical",
     "pca": "methods.pca.api",

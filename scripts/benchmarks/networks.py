@@ -66,9 +66,10 @@ def compare(net: nn.Module, x: Tensor, subset: str, structure: str) -> str:
     # Its default backend is some 50 times slower on all of a convolutional network's weights.
     backends = [AsdlGGN] + [CurvlinopsGGN] * (subset != "all" or x.ndim == 2)
     fits = least_times(ours, *(functools.partial(theirs, own) for own in backends), repeats=2)
+    rows = 16 if subset == "all" else 128  # Its Jacobians of all weights cost the rows' square.
     predictions = least_times(
         lambda: posterior.predict(held["ours"], new),
-        *(lambda own=own: [held[own](part) for part in new.split(128)] for own in backends),
+        *(lambda own=own: [held[own](part) for part in new.split(rows)] for own in backends),
         repeats=2,
     )
     best = min(range(1, len(fits)), key=lambda at: fits[at] + predictions[at])
@@ -90,9 +91,8 @@ def against_laplace_torch() -> None:
         itertools.product(["MLP", "CNN"], ["all"], ["kronecker", "diagonal"])
     ):
         net, shape = nets[name]
-        print(
-            f"{name}, {subset}, {structure}: {compare(net, torch.randn(3000, *shape), subset, structure)}"
-        )
+        found = compare(net, torch.randn(3000, *shape), subset, structure)
+        print(f"{name}, {subset}, {structure}: {found}", flush=True)
 
 
 def agreement() -> None:
@@ -102,7 +102,7 @@ def agreement() -> None:
     """
     from laplace import Laplace
 
-    from torchgb.infer.networks.jacobians import Jacobians
+    from torchgb.infer.networks.derivatives.jacobians import Jacobians
 
     for structure, name in STRUCTURES.items():
         bias = structure != "kronecker"
@@ -119,9 +119,8 @@ def agreement() -> None:
         fit = Laplace(net, "classification", "all", name)
         fit.fit(loader)
         expected = fit._glm_predictive_distribution(x)[1]
-        print(
-            f"{structure}: covariances differ by {(found - expected).abs().max() / expected.max():.0e}"
-        )
+        gap = (found - expected).abs().max() / expected.max()
+        print(f"{structure}: covariances differ by {gap:.0e}")
 
 
 def resident(field: str) -> int:

@@ -30,11 +30,12 @@ Rows = tuple[Tensor, Tensor]
 Task = tuple[nn.Module, Rows, Rows, Rows, Tensor | None]  # Last come inputs of unseen classes.
 SEEDS = range(5)
 CROSS_ENTROPY, SQUARED = nn.CrossEntropyLoss(reduction="none"), nn.MSELoss(reduction="none")
+FEW = 8  # Rows that laplace-torch predicts at once. Its Jacobians cost their square.
 SUBSETS = {"last_layer": "last_layer", "all": None}
 
 
-def loader(rows: Rows, **options: Any) -> DataLoader:
-    return DataLoader(TensorDataset(*rows), 128, **options)
+def loader(rows: Rows, size: int = 128, **options: Any) -> DataLoader:
+    return DataLoader(TensorDataset(*rows), size, **options)
 
 
 def trained(net: nn.Module, loss: nn.Module, rows: Rows, epochs: int) -> nn.Module:
@@ -124,14 +125,14 @@ def theirs(net: nn.Module, kind: str, subset: str, train: Rows, validation: Rows
         options = {"log_prior_prec_min": -1, "log_prior_prec_max": 5, "grid_size": 13}
         score = {"loss": gaussian_loss(noise)} if kind == "regression" else {}
         fit.optimize_prior_precision(
-            "glm", "gridsearch", val_loader=loader(held), **options | score
+            "glm", "gridsearch", val_loader=loader(held, FEW), **options | score
         )
     return fit
 
 
 def gaussian_loss(noise: float) -> Any:
-    def loss(mean: Tensor, variance: Tensor, y: Tensor) -> float:
-        return float(F.gaussian_nll_loss(mean, y, variance.view_as(mean) + noise**2, full=True))
+    def loss(mean: Tensor, variance: Tensor, y: Tensor) -> Tensor:
+        return F.gaussian_nll_loss(mean, y, variance.view_as(mean) + noise**2, full=True)
 
     return loss
 
@@ -151,7 +152,7 @@ def classify(net: nn.Module, train: Rows, validation: Rows, test: Rows, unseen: 
             ours(net, CROSS_ENTROPY, subset, train, held)(x).softmax(2).mean(0)
         )
         fit = theirs(net, "classification", subset, train, held)
-        chances[f"laplace-torch, {name}"] = torch.cat([fit(part) for part in x.split(128)])
+        chances[f"laplace-torch, {name}"] = torch.cat([fit(part) for part in x.split(FEW)])
     for name, found in chances.items():
         known, doubt = found.detach()[: len(test[0])], torch.special.entr(found.detach()).sum(1)
         row = {"method": name, "accuracy": float((known.argmax(1) == test[1]).float().mean())}
@@ -177,7 +178,7 @@ def regress(net: nn.Module, train: Rows, validation: Rows, test: Rows, _: None) 
         ends = drawn.quantile(torch.tensor([0.025, 0.975]), 0)
         yield row(f"torchgb, {name}", drawn.mean(0), drawn.var(0), ends)
         fit = theirs(net, "regression", subset, train, held)
-        mean, variance = (torch.cat(own) for own in zip(*map(fit, x.split(128)), strict=True))
+        mean, variance = (torch.cat(own) for own in zip(*map(fit, x.split(FEW)), strict=True))
         yield row(f"laplace-torch, {name}", mean, variance[:, 0] + fit.sigma_noise**2)
 
 
@@ -187,7 +188,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="the folder of reviews.csv.gz")
     parser.add_argument("--tasks", nargs="+", choices=tasks, default=list(tasks))
     options = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)
+    warnings.simplefilter("ignore")
     for name in options.tasks:
         score = regress if name == "regression" else classify
         runs = enumerate(tasks[name](options.folder))

@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import torch
@@ -51,6 +52,7 @@ def usage(kernel):
 
 
 def main(capability):
+    warnings.filterwarnings("error", "The Triton kernel")
     driver.set_active(AbsentGPU(capability))
     compiled = []
     JITFunction.__getitem__ = lambda kernel, grid: (

@@ -156,3 +156,27 @@ def test_rows_must_agree_and_a_mask_be_boolean():
         kernels.compositional_kl(normal(5, 3), normal(4, 3))
     with pytest.raises(InputError, match="mask of booleans"):
         kernels.binned_cross_entropy(normal(5, 3), normal(5, 3))
+
+
+@pytest.mark.parametrize("broken", ["mixture", "mixture_backward"])
+def test_a_kernel_that_does_not_compile_gives_way_to_the_reference(broken, monkeypatch):
+    cuda = pytest.importorskip("torchgb.kernels.mixture.cuda")
+    case, device = CASES["mixture"], "cuda" if torch.cuda.is_available() else "cpu"
+    operator = next(v for v in vars(mixture).values() if getattr(v, "name", "") == "mixture")
+
+    def run(path):
+        operands = leaves([part.to(device) for part in case.make(40, 3, (), ())], torch.float64)
+        return value_and_gradients(lambda *parts: case.front(*parts, path=path), operands)
+
+    def fail(job):
+        raise RuntimeError("no such instruction")
+
+    monkeypatch.setattr(cuda, broken, fail)
+    monkeypatch.setitem(vars(operator), "_failed", set())
+    torch.manual_seed(0)
+    expected = run("reference")
+    with pytest.warns(UserWarning, match=f"{broken} did not compile.*no such instruction") as seen:
+        for _ in range(2):
+            torch.manual_seed(0)
+            torch.testing.assert_close(run("triton"), expected)
+    assert len(seen) == 1

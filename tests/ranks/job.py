@@ -1,5 +1,6 @@
 """What each of two ranks runs: `job.py FOLDER CHECK...`. It compares with one process's result."""
 
+import copy
 import json
 import os
 import signal
@@ -15,9 +16,12 @@ import pyro.distributions as dist
 import pytest
 import torch
 from click.testing import CliRunner
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DistributedSampler
 
 import torchgb
 from tests import runs
+from tests.infer.networks import nets
 from tests.runs import RUNS, assert_same
 from torchgb.cli import quantify_chunks, report
 from torchgb.cli.main import main
@@ -215,6 +219,52 @@ def command():
     assert RANK or len(pd.read_csv(FOLDER / "out-0" / "summary.csv")) == 3
 
 
+def networks():
+    net, x, y = nets.example("strided", rows=64)
+    posterior, held = nets.posterior_of(net), (x + 0.1, y)
+    for curvature in ("full", "kronecker", "diagonal"):
+        options = nets.HELD | {"curvature": curvature}
+        expected, own = posterior.fit(nets.loader(x, y), **options).sd, shards(64)[0]
+        sampled = nets.loader(x, y, sampler=DistributedSampler(range(64), 2, RANK))
+        for data, how in [
+            (nets.loader(x[own], y[own]), "shards"),
+            (sampled, True),
+            (nets.loader(x, y, shuffle=True), True),
+        ]:
+            assert_same(posterior.fit(data, distributed=how, **options).sd, expected, 1e-9)
+    assert "only this rank's rows" in posterior.fit(sampled, **nets.HELD).warnings[0]
+    with pytest.raises(torchgb.InputError, match="pass distributed='shards'"):
+        posterior.fit(nets.loader(x[own] + RANK, y[own]), distributed=True)
+    with pytest.raises(torchgb.InputError, match=r"Rank 0.*no rows"):
+        posterior.fit(nets.loader(x[: 9 * RANK], y[: 9 * RANK]), **SHARDED)
+
+    mine = (held[0][own], y[own])
+    fits = [posterior.fit(sampled, validation=mine, log_dir=FOLDER / "board", **SHARDED)]
+    fits += [posterior.fit(sampled, method=m, steps=9, **SHARDED) for m in ("laplace", "svi")]
+    assert fits[0].info["validation_rows"] == 64 and all(fit.info["rows"] == 64 for fit in fits)
+    assert_same(*ranks.join(True).gather([(fit.eta, fit.mean, fit.sd) for fit in fits]))
+
+
+def ivon():
+    """Two ranks with half of each batch take the steps of one with all of it."""
+    ranks.join(True)
+    net, x, y = nets.example("mlp", rows=8)
+    parallel, fits = DistributedDataParallel(copy.deepcopy(net)), []
+    for module, rows in ((net, slice(None)), (parallel, slice(RANK, None, 2))):
+        optimiser = torchgb.infer.IVON(module.parameters(), rows=8)
+        for _ in range(70):
+            optimiser.zero_grad()
+            with optimiser.sample():
+                nets.CROSS_ENTROPY(module(x[rows]), y[rows]).mean().backward()
+            optimiser.step()
+        fits.append(optimiser.posterior(module))
+    assert_same((fits[1].mean, fits[1].sd), (fits[0].mean, fits[0].sd), 1e-8)
+    fit = nets.posterior_of(parallel, parameters="last_layer").fit(
+        x, y, validation=(x, y), **SHARDED
+    )
+    assert nets.posterior_of(net).predict(fit, x).shape == (400, 8, 3)
+
+
 def stopped():
     ranks.join(True)
     torch.optim.Adam([torch.ones(1, requires_grad=True)])
@@ -223,12 +273,16 @@ def stopped():
     assert group() is None
 
 
-if __name__ == "__main__":
+def run_checks(checks):
     warnings.simplefilter("ignore", torchgb.FitWarning)
     for check in sys.argv[2:]:
         try:
-            globals()[check]()
+            checks[check]()
         except BaseException:
             (FOLDER / f"{check}-{RANK}.failed").write_text(traceback.format_exc())
             raise
         (FOLDER / f"{check}-{RANK}.passed").touch()
+
+
+if __name__ == "__main__":
+    run_checks(globals())

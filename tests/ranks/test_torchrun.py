@@ -10,15 +10,16 @@ import pytest
 
 import torchgb
 from tests import runs
+from torchgb.core.runtime import ranks
 
 ROOT = Path(__file__).parents[2]
 
 
-def torchrun(folder, *checks):
+def torchrun(folder, *checks, job="tests.ranks.job"):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     words = ["--nproc-per-node", 2, "--master-addr", "127.0.0.1", "--master-port", port]
-    words += ["--local-addr", "127.0.0.1", "-m", "tests.ranks.job", folder, *checks]
+    words += ["--local-addr", "127.0.0.1", "-m", job, folder, *checks]
     loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "CUDA_VISIBLE_DEVICES": ""}
     return subprocess.run(
         [sys.executable, "-m", "torch.distributed.run", *map(str, words)],
@@ -30,8 +31,8 @@ def torchrun(folder, *checks):
     )
 
 
-def assert_passes(folder, *checks):
-    result = torchrun(folder, *checks)
+def assert_passes(folder, *checks, **options):
+    result = torchrun(folder, *checks, **options)
     failures = "\n".join(f"{path.name}: {path.read_text()}" for path in folder.glob("*.failed"))
     assert result.returncode == 0, failures or result.stderr
     assert len(list(folder.glob("*.passed"))) == 2 * len(checks)
@@ -50,6 +51,24 @@ def test_a_killed_job_fails_and_resumes_and_two_ranks_give_one_process_s_results
         table.to_csv(tmp_path / f"{name}.csv", index=False)
     checks = ["resumed", "quantify", "monitor", "svi", "binned", "chains", "refusals", "command"]
     assert_passes(tmp_path, *checks)
+
+
+def test_two_ranks_fit_and_train_a_network(tmp_path):
+    assert_passes(tmp_path, "networks", "ivon")
+
+
+@pytest.mark.parametrize(
+    ("message", "kind", "said"),
+    [
+        ("Connection closed by peer", ConnectionError, "Another rank has stopped"),
+        ("NCCL error: Duplicate GPU detected : rank 0 and 1", torchgb.InputError, "local_device"),
+        ("No backend type associated with device type cuda", ConnectionError, "No backend type"),
+    ],
+)
+def test_a_fault_in_the_set_up_is_not_called_a_lost_rank(message, kind, said):
+    with pytest.raises(kind, match=said) as caught, ranks._exchange():
+        raise RuntimeError(message)
+    assert ("stopped" in str(caught.value)) == ("peer" in message)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ class InputError(ValueError):
 
 
 class RankLost(ConnectionError):
-    """Another process of a distributed job has stopped."""
+    """Another process of a distributed job has stopped, or could not be reached."""
 
 
 class FitWarning(UserWarning):

@@ -15,8 +15,9 @@ _GROUPS = Path("/sys/fs/cgroup")
 
 def fits_in_memory(size: float, what: str, remedy: str, device: torch.device | None = None) -> None:
     """Refuse work that needs `size` bytes, if this process may use fewer on `device`."""
-    on_gpu = device is not None and device.type == "cuda"
-    most = torch.cuda.mem_get_info(device)[1] if on_gpu else limit()
+    most = limit()
+    if device is not None and device.type == "cuda" and torch.backends.cuda.is_built():
+        most = torch.cuda.get_device_properties(device).total_memory
     if size > most:
         raise InputError(
             f"{what} need about {size / 2**30:,.1f} GiB of memory, and this process may use "

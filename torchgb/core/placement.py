@@ -10,8 +10,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
+from torch.distributions.constraints import Constraint
+from torch.distributions.transforms import _InverseTransform
 
 from torchgb.core.errors import InputError, listing
+
+CPU = torch.device("cpu")
+#: Up to so many values, a step on the CPU costs less than launching a GPU's kernels for it.
+SMALL = 2**17
 
 
 def as_tensor(data: Any) -> Any:
@@ -40,7 +46,8 @@ def placement(values: Iterable[Any]) -> tuple[torch.device | None, torch.dtype |
 
 def on_device(device: torch.device | None) -> Any:
     """Return a context in which new tensors go to `device`. It is free if they already do."""
-    return contextlib.nullcontext() if device in (None, torch.get_default_device()) else device
+    # Not get_default_device, which in older releases does not see `with torch.device(...)`.
+    return contextlib.nullcontext() if device in (None, torch.empty(0).device) else device
 
 
 def placed(value: Any, device: torch.device | None, dtype: torch.dtype | None) -> Any:
@@ -48,14 +55,36 @@ def placed(value: Any, device: torch.device | None, dtype: torch.dtype | None) -
     return _rebuilt(value, lambda t: t.to(device, dtype if t.is_floating_point() else None), {})
 
 
+class Placer:
+    """`placed` for distributions that are used at every step. Each is sent to a GPU only once."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, tuple[Any, list, Any]] = {}
+
+    def __call__(
+        self, name: str, value: Any, device: torch.device | None, dtype: torch.dtype | None
+    ) -> Any:
+        if device is None or device.type == "cpu" or torch._C._are_functorch_transforms_active():
+            return placed(value, device, dtype)
+        tensors: list[Any] = []
+        _rebuilt(value, tensors.append, {})  # type: ignore[arg-type]
+        if any(tensor.requires_grad or tensor.is_inference() for tensor in tensors):
+            return placed(value, device, dtype)
+        key = [device, dtype, id(value), *((id(tensor), tensor._version) for tensor in tensors)]
+        if name not in self._kept or self._kept[name][1] != key:
+            with torch.inference_mode(False):
+                self._kept[name] = (value, tensors), key, placed(value, device, dtype)
+        return self._kept[name][2]
+
+
 def detached(distribution: Distribution) -> Distribution:
     """Return a copy whose parameters take no gradient."""
     return converted(distribution, Tensor.detach)
 
 
-def converted(distribution: Distribution, convert: Callable[[Tensor], Tensor]) -> Distribution:
-    """Return a copy with `convert` applied to each parameter."""
-    return _rebuilt(distribution, convert, {})
+def converted(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """Return a copy of a distribution or transform, with `convert` applied to each parameter."""
+    return _rebuilt(value, convert, {})
 
 
 def unvalidated(distribution: Distribution) -> Distribution:
@@ -69,9 +98,13 @@ def _rebuilt(value: Any, convert: Callable[[Tensor], Tensor] | None, settings: d
     if type(value) in (list, tuple):
         return type(value)(_rebuilt(item, convert, settings) for item in value)
     moves = convert and isinstance(value, Transform) and not isinstance(value, torch.nn.Module)
+    if convert and isinstance(value, Constraint):  # Those without bounds are told by identity.
+        moves = any(isinstance(part, Tensor) for part in vars(value).values())
     if not (isinstance(value, Distribution) or moves):
         return value
     new = copy.copy(value)
-    parts = {name: _rebuilt(part, convert, settings) for name, part in vars(new).items()}
-    vars(new).update(parts | settings)
+    parts = dict(vars(value))
+    if isinstance(value, Transform) and not isinstance(value, _InverseTransform):
+        parts["_inv"] = None  # A cache, which points back here.
+    vars(new).update({n: _rebuilt(v, convert, settings) for n, v in parts.items()} | settings)
     return new

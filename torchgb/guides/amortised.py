@@ -40,11 +40,15 @@ class Amortised(Guide):
         **options: Any,
     ) -> None:
         super().__init__(model, *args, sites=[site], **options)
-        self.encoder, self._argument, self._site = encoder, argument, self.sites[site]
+        self.encoder, self._argument = encoder, argument
         if self._site.choices is None:
             self._shape = tuple(Space([self._site]).shapes[site][1:])
         else:
             self._shape = (*self._site.element_shape[1:], len(self._site.choices))
+
+    @property
+    def _site(self) -> Site:
+        return next(iter(self.sites.values()))
 
     def _takes(self, site: Site) -> bool:
         by_row = len(site.plates) == 1 and site.plates[0].dim == -len(site.batch_shape)

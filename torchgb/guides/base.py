@@ -4,7 +4,7 @@ import abc
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import pyro
 import pyro.distributions as dist
@@ -98,6 +98,11 @@ class Guide(nn.Module, abc.ABC):
             with pyro.plate("_draws", checks.whole("count", count), dim=-1 - depth):
                 values = self._draw(plates, args)
         return {n: v.flatten(0, v.ndim - self.sites[n].value.ndim - 1) for n, v in values.items()}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move the sites with the parameters. Their transforms hold the prior's bounds."""
+        self.sites = {name: site.converted(fn) for name, site in self.sites.items()}
+        return super()._apply(fn, recurse)
 
     @property
     def _device(self) -> torch.device | None:

@@ -39,10 +39,13 @@ class Continuous(Guide):
                 f"{type(self).__name__} ties together the members of the subsampled plates "
                 f"{listing(subsampled)}. Give their sites to MeanField or Amortised."
             )
-        self._space = Space(self.sites.values())
         self._label = f"_{next(iter(self.sites))}"
         self.register_buffer("centre", self._space.centre)
         self.register_buffer("unit", self._space.spread)
+
+    @property
+    def _space(self) -> Space:
+        return Space(self.sites.values())
 
     @abc.abstractmethod
     def distribution(self) -> Any:

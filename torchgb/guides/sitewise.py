@@ -1,6 +1,5 @@
 """Guides with one independent factor for each element of a site."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import pyro
@@ -69,10 +68,12 @@ class Discrete(Guide):
 def sample_discrete(site: Site, logits: Tensor) -> Tensor:
     """Sample a site from logits (..., K), with values of the kind that its prior gives."""
     assert site.choices is not None
+    if site.choices.device != logits.device:  # An encoder may have been moved by itself.
+        site = site.converted(lambda tensor: tensor.to(logits.device))
     events = len(site.element_shape) - len(site.batch_shape)
     return pyro.sample(
         site.name,
-        _Choice(replace(site, choices=site.choices.to(logits.device)), logits).to_event(events),
+        _Choice(site, logits).to_event(events),
     )
 
 

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from torchgb.infer.fitting import fit
     from torchgb.infer.mcmc.gibbs.kernel import Gibbs
     from torchgb.infer.mcmc.nuts_kernel import NUTS
-    from torchgb.infer.networks.ivon import IVON
+    from torchgb.infer.networks.variational.ivon import IVON
     from torchgb.infer.prediction import predict
     from torchgb.infer.vi.msng import MSNG
 
@@ -18,7 +18,7 @@ __all__ = ["IVON", "MSNG", "NUTS", "Gibbs", "fit", "predict"]
 __getattr__ = exporter(
     __name__,
     {
-        "IVON": "networks.ivon",
+        "IVON": "networks.variational.ivon",
         "MSNG": "vi.msng",
         "NUTS": "mcmc.nuts_kernel",
         "Gibbs": "mcmc.gibbs.kernel",

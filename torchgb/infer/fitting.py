@@ -15,7 +15,7 @@ from torchgb.core.fit import Fit, Name
 from torchgb.core.latents.sites import ModelStructure, Values, trace_structure
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import plain
-from torchgb.core.placement import as_tensor, placement
+from torchgb.core.placement import as_tensor, placed, placement
 from torchgb.core.precision import full_precision, widened
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
@@ -25,6 +25,7 @@ from torchgb.infer.calibration import choose
 from torchgb.infer.calibration.design import Design, read_design
 from torchgb.infer.engines import infer
 from torchgb.infer.factor import WEIGHTS, check_weights, weighted
+from torchgb.infer.hosting import hosted
 from torchgb.infer.mcmc.gibbs.sweep import Updates
 from torchgb.infer.plan import EXACT, Plan
 from torchgb.infer.tracing import fingerprint, shards
@@ -58,6 +59,7 @@ def fit(
     init: Mapping[str, Any] | None = None,
     names: Mapping[str, Sequence[Name]] | None = None,
     seed: int | None = None,
+    device: torch.device | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     distributed: bool | str = False,
     log_dir: str | os.PathLike[str] | None = None,
@@ -104,6 +106,8 @@ def fit(
         names: By site, a name for each entry of a vector. By default a DataFrame's columns, if just
             one site is a vector of that length.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
+        device: Where to put the data and the draws. By default, where the data are. A small model
+            is taken from a GPU to the CPU while it is fitted, unless backend="torch".
         checkpoint: A file in which the run is saved as it goes, and from which it resumes.
         distributed: Under `torchrun`: True if all ranks have the same data, to split the chains
             and replicates; "shards" if each has rows of its own.
@@ -158,15 +162,23 @@ def fit(
     data = [*map(widened, [*args, *(kwargs or {}).values()])]
     with torch.inference_mode(False), torch.enable_grad(), full_precision():
         given, ranks = shards.with_rows([*map(as_tensor, data)], ranks)
-        tensors = tuple(given[: len(args)])
-        keywords = dict(zip(kwargs or {}, given[len(args) :], strict=True))
+        if device is not None:
+            given = [placed(part, checks.device(device), None) for part in given]
+        keys, home = list(kwargs or {}), placement(given)[0]
         with ranks.together():
             if weights is not None:
-                model, keywords = (
-                    weighted(model),
-                    keywords | {WEIGHTS: check_weights(weights, *placement(given))},
-                )
-            whole = trace_structure(model, tensors, keywords, init)
+                given = [*given, check_weights(weights, *placement(given))]
+                model, keys = weighted(model), [*keys, WEIGHTS]
+
+        def trace(parts: Sequence[Any]) -> list[ModelStructure]:
+            keywords = dict(zip(keys, parts[len(args) :], strict=True))
+            return [trace_structure(model, tuple(parts[: len(args)]), keywords, init)]
+
+        own = [guide, *(updates or {}).values()]  # The user's own objects stay where they are.
+        movable = all(isinstance(part, str | None) for part in own)
+        copies = hosted(trace, given, home, backend, monitor) if movable else None
+        with ranks.together():
+            [whole] = trace(copies or given)
         whole = shards.among(whole, ranks)
         result = named_fit({n: v[None, None] for n, v in whole.values.items()}, names, args)
         fits_in_memory(
@@ -185,6 +197,9 @@ def fit(
             )
 
     result.draws, exact = drawn.values, method in EXACT
+    if copies or device is not None:
+        home = home or checks.device(device)
+        result.draws = {name: value.to(home) for name, value in result.draws.items()}
     result.eta = chosen.eta
     result.info = {"method": method, "approximate": not exact, "seed": seed} | drawn.info
     result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}

@@ -21,7 +21,7 @@ from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
 from torchgb.core.latents.sites import ModelStructure, trace_structure
-from torchgb.core.placement import as_tensor, on_device, placed, placement
+from torchgb.core.placement import Placer, as_tensor, on_device, placed, placement
 from torchgb.core.precision import full_precision
 from torchgb.core.random import resolve_seed, seeded
 from torchgb.core.runtime.ranks import join
@@ -30,9 +30,9 @@ from torchgb.infer.calibration.design import read_design
 from torchgb.infer.factor import check_losses, check_weights, loss_factor
 from torchgb.infer.laplace import NoMode
 from torchgb.infer.networks import fitting as networks
-from torchgb.infer.networks.baseline import Baseline
 from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.predict import predict
+from torchgb.infer.networks.variational.baseline import Baseline
 from torchgb.infer.tracing import shards
 from torchgb.infer.tracing.replay import replay
 
@@ -68,6 +68,7 @@ class GibbsPosterior:
         self.loss = loss
         self.prior = prior
         self.eta = fitting.check_eta(eta)
+        self._placer = Placer()
 
     @classmethod
     def from_module(
@@ -180,12 +181,15 @@ class GibbsPosterior:
                     "GibbsPosterior.from_module, or pass tensors alone."
                 )
             return self._fit(data, weights, batch_size, eta, options)
+        join(options.get("distributed", False), shards=True)  # It sets the rank's GPU.
+        device = options.pop("device", None)
+        loss = self.loss if device is None else self.loss.to(checks.device(device))
         rate = None if self.eta is _ONE else self.eta
         given = {"weights": weights, "batch_size": batch_size, "eta": rate if eta is None else eta}
         given = {name: v for name, v in (own | options | given).items() if v is not None}
-        if networks.streams(self.loss, data, given):
-            return networks.fit_network(self.loss, data, given)
-        return self._fit_weights(self.loss, data, weights, batch_size, eta, options, given)
+        if networks.streams(loss, data, given):
+            return networks.fit_network(loss, data, given)
+        return self._fit_weights(loss, data, weights, batch_size, eta, options, given)
 
     @full_precision()
     def predict(
@@ -269,6 +273,7 @@ class GibbsPosterior:
             given = [*as_data(data, weights), as_tensor(weights)]
         (*tensors, weights), options["distributed"] = shards.with_rows(given, ranks)
         device, dtype = placement(tensors)
+        device = device if options.get("device") is None else checks.device(options["device"])
         if isinstance(self.loss, NetworkLoss):
             device, dtype = placement(self.loss.weights.values())
             options.setdefault("init", self.loss.weights)
@@ -304,7 +309,7 @@ class GibbsPosterior:
             raise InputError(
                 f"The prior function returned {type(found).__name__}. Return a dict of parameters."
             )
-        params = {name: placed(value, device, dtype) for name, value in found.items()}
+        params = {name: self._placer(name, value, device, dtype) for name, value in found.items()}
         return {
             name: pyro.sample(name, _as_event(value)) if isinstance(value, Distribution) else value
             for name, value in params.items()

@@ -3,12 +3,13 @@
 import functools
 import importlib
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import DispatchKey
 
 from torchgb.core.errors import InputError
 from torchgb.kernels import paths
@@ -36,6 +37,7 @@ class Operator:
     operands: int
     has_table: bool = False
     per_table_row: bool = False
+    _failed: set[str] = field(default_factory=set, compare=False)  # Kernels that do not compile.
 
     def __post_init__(self) -> None:
         tensors = ", ".join(f"Tensor operand{i}" for i in range(self.operands))
@@ -93,7 +95,9 @@ class Operator:
         result = self._empty_result(path, *operands)
         if result.numel():
             output = describe(result if self.per_table_row else result.unsqueeze(-1), batch)
-            self._launch(path, self.name, operands, [], [output])
+            if not self._launch(path, self.name, operands, [], [output]):
+                paths.record("reference")
+                result.copy_(self._plain(*operands))
         return result
 
     def _backward(
@@ -112,7 +116,15 @@ class Operator:
             gradients.append(make(shape if wanted[at] else 0, dtype=dtype))
             outputs.append(describe(gradients[-1], batch, summed) if wanted[at] else None)
         upstream = upstream if self.per_table_row else upstream.unsqueeze(-1)
-        self._launch(path, f"{self.name}_backward", operands, [upstream], outputs)
+        if not self._launch(path, f"{self.name}_backward", operands, [upstream], outputs):
+            # An operator's body runs below autograd, which the reference's gradient needs.
+            with torch._C._SetExcludeDispatchKeyGuard(DispatchKey.AutogradFunctionality, False):
+                found = self._plain_gradients(
+                    wanted, upstream.view(self._empty_result(path, *operands).shape), operands
+                )
+            gradients = [
+                next(found).contiguous() if w else g for g, w in zip(gradients, wanted, strict=True)
+            ]
         return tuple(
             (gradient.sum_to_size(operand.shape) if want else gradient).to(operand.dtype)
             for gradient, operand, want in zip(gradients, operands, wanted, strict=True)
@@ -120,7 +132,8 @@ class Operator:
 
     def _launch(
         self, path: str, kernel: str, operands: Sequence[Tensor], before: list, outputs: list
-    ) -> None:
+    ) -> bool:
+        """Run a kernel, and return whether that was possible."""
         batch, rows = self._extent(operands)
         inputs = [*before, *operands]
         if path == "cpu":  # Numba has no half types.
@@ -130,21 +143,36 @@ class Operator:
         described = [describe(tensor, batch) for tensor in inputs]
         width, dtype = operands[0].shape[-1], working_dtype(operands)
         job = Job(math.prod(batch), rows, width, described, outputs, dtype, self.has_table)
-        module = importlib.import_module(f"{self.package}.{'cpu' if path == 'cpu' else 'cuda'}")
-        getattr(module, kernel)(job)
+        if path == "cpu":
+            getattr(importlib.import_module(f"{self.package}.cpu"), kernel)(job)
+        elif kernel not in self._failed:
+            try:
+                getattr(importlib.import_module(f"{self.package}.cuda"), kernel)(job)
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # Triton's errors have no common class.
+                self._failed.add(kernel)
+                paths.warn_of_failure(kernel, error)
+        return path == "cpu" or kernel not in self._failed
+
+    def _plain_gradients(
+        self, wanted: list[bool], upstream: Tensor, operands: Sequence[Tensor]
+    ) -> Iterator[Tensor]:
+        """Yield the reference's gradients in the wanted operands."""
+
+        def partly(*chosen: Tensor) -> Tensor:
+            rest, pairs = iter(chosen), zip(operands, wanted, strict=True)
+            return self._plain(*(next(rest) if want else fixed for fixed, want in pairs))
+
+        chosen = [operand for operand, want in zip(operands, wanted, strict=True) if want]
+        return iter(torch.func.vjp(partly, *chosen)[1](upstream))
 
     def _differentiate(self, context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         operands, wanted = context.saved_tensors, list(context.needs_input_grad[1:])
         gradients: Any
         if torch.is_grad_enabled() or paths.transformed():
             # This gradient will itself be differentiated or mapped.
-            def partly(*chosen: Tensor) -> Tensor:
-                rest = iter(chosen)
-                pairs = zip(operands, wanted, strict=True)
-                return self._plain(*(next(rest) if want else fixed for fixed, want in pairs))
-
-            chosen = [operand for operand, want in zip(operands, wanted, strict=True) if want]
-            gradients = iter(torch.func.vjp(partly, *chosen)[1](upstream))
+            gradients = self._plain_gradients(wanted, upstream, operands)
         else:
             backward = getattr(torch.ops.torchgb, f"{self.name}_backward").default
             every = backward(context.path, wanted, upstream, *operands)

@@ -106,6 +106,17 @@ def _triton_runs(device: torch.device) -> bool:
     return True
 
 
+def warn_of_failure(kernel: str, error: BaseException) -> None:
+    """Say that a kernel has not compiled."""
+    while error.__cause__:
+        error = error.__cause__
+    warnings.warn(
+        f"The Triton kernel {kernel} did not compile ({type(error).__name__}: {str(error)[-200:]})"
+        ", so torchgb uses plain torch for it. The results are the same, but come more slowly.",
+        stacklevel=2,
+    )
+
+
 @contextlib.contextmanager
 def probed() -> Iterator[None]:
     """Tell losses that only their dependence on the rows is being looked at."""

@@ -10,7 +10,8 @@ from torch.testing import assert_close
 import torchgb
 from tests.infer.networks import nets
 from tests.infer.networks.nets import CROSS_ENTROPY, HELD, NETS, SQUARED, loader, posterior_of
-from torchgb.infer.networks import curvature, linearised
+from torchgb.infer.networks import linearised
+from torchgb.infer.networks.laplace import curvature
 
 
 @pytest.mark.parametrize("name", NETS)

@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sphere import Stereographic, directions
-from torchgb.core.placement import on_device, placement, unvalidated
+from torchgb.core.placement import converted, on_device, placement, unvalidated
 from torchgb.core.random import seeded
 from torchgb.core.runtime.ranks import ALONE, Ranks
 
@@ -41,6 +41,10 @@ class Site:
     choices: Tensor | None = None
     enumerated: bool = False  # Whether the model marks it for Pyro to sum out.
     given: bool = False  # Whether its value is one that the user wants to start at.
+
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> "Site":
+        """Return a copy with `convert` applied to every tensor, as a module's `to` does."""
+        return Site(**{name: converted(value, convert) for name, value in vars(self).items()})
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -254,7 +258,7 @@ class Start(Messenger):
 
 def _transform(name: str, prior: Any) -> Transform:
     support = prior.support
-    if isinstance(support, getattr(constraints, "MixtureSameFamilyConstraint", ())):  # From 2.8 on.
+    if type(support).__name__ == "MixtureSameFamilyConstraint":  # Older releases lack the class.
         support = support.base_constraint
     try:
         return biject_to(support)

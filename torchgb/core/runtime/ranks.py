@@ -9,6 +9,7 @@ import contextlib
 import functools
 import importlib
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from torchgb.core.runtime import states
 from torchgb.core.runtime.threads import thread_map
 
 T = TypeVar("T")
+
+_LOST = re.compile(r"connection|timed? ?out|broken pipe|remote process|socket|abort", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -83,10 +86,11 @@ class Ranks:
         if self.size == 1:
             return tensors
         flat = torch.cat([tensor.detach().flatten().double() for tensor in tensors])
+        flat, group = self._routed(flat)
         with _exchange():
-            dist.all_reduce(flat, group=self._group(flat))
+            dist.all_reduce(flat, group=group)
         parts = flat.split([tensor.numel() for tensor in tensors])
-        return tuple(p.view(t.shape).to(t.dtype) for p, t in zip(parts, tensors, strict=True))
+        return tuple(p.view(t.shape).to(t) for p, t in zip(parts, tensors, strict=True))
 
     def mean(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """Average each tensor over the ranks."""
@@ -103,12 +107,13 @@ class Ranks:
         sent = outputs[0].new_zeros(-(-count // self.size), sum(widths), dtype=torch.float64)
         for place, output in zip(sent[: len(own)].split(widths, 1), outputs, strict=True):
             place.copy_(output.reshape(place.shape))
+        sent, group = self._routed(sent)
         received = [torch.empty_like(sent) for _ in range(self.size)]
         with _exchange():
-            dist.all_gather(received, sent, self._group(sent))
+            dist.all_gather(received, sent, group)
         whole = torch.cat([part[: len(self.share(count, r))] for r, part in enumerate(received)])
         return tuple(
-            part.reshape(count, *output.shape[1:]).to(output.dtype).contiguous()
+            part.reshape(count, *output.shape[1:]).to(output).contiguous()
             for part, output in zip(whole.split(widths, 1), outputs, strict=True)
         )
 
@@ -124,8 +129,10 @@ class Ranks:
                 states.restore([moved[i] for i in self.share(count, rank)], theirs)
         return [result for results, _ in gathered for result in results]
 
-    def _group(self, tensor: Tensor) -> Any:
-        return self.host if tensor.is_cpu else None
+    def _routed(self, tensor: Tensor) -> tuple[Tensor, Any]:
+        """Return a tensor as it is sent, and its group. Without NCCL it goes through the host."""
+        direct = tensor.is_cuda and "nccl" in dist.get_backend()
+        return (tensor, None) if direct else (tensor.cpu(), self.host)
 
 
 ALONE = Ranks()
@@ -148,9 +155,16 @@ def join(distributed: Any, shards: bool = False) -> Ranks:
     return Ranks(dist.get_rank(), dist.get_world_size(), distributed == "shards", host)
 
 
-def under_torchrun() -> bool:
-    """Whether `torchrun`, or a launcher like it, started this process."""
-    return {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys()
+def local_device() -> torch.device:
+    """Return the device for this process's data and modules: a GPU if there is one.
+
+    Under `torchrun` that is the rank's own, and it becomes what "cuda" means from then on.
+    """
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    if "LOCAL_RANK" in os.environ:
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+    return torch.device("cuda", torch.cuda.current_device())
 
 
 def warn_of_copies(what: str) -> None:
@@ -161,16 +175,19 @@ def warn_of_copies(what: str) -> None:
 
 def _start() -> bool:
     """Make the default process group, if `torchrun` started this process."""
-    if not under_torchrun():
+    if not {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys():
         return False
     # Optimisers load this module, which keeps for good any group that exists by then. That group's
     # threads would outlive the interpreter, and can abort a job as it exits.
     importlib.import_module("torch.distributed.nn")
-    gpus = torch.cuda.device_count()
-    if gpus:
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % gpus)
-    with _exchange():
-        dist.init_process_group("cpu:gloo,cuda:nccl" if gpus else "gloo")
+    nccl = local_device().type == "cuda" and dist.is_nccl_available()
+    try:
+        dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo")
+    except (RuntimeError, ValueError) as error:
+        raise RankLost(
+            f"The ranks could not be joined: {_first_line(error)} Start all of them with torchrun, "
+            "and check the first node's address and port."
+        ) from error
     atexit.register(_stop)
     return True
 
@@ -204,7 +221,21 @@ def _exchange() -> Iterator[None]:
         with torch.inference_mode(False):
             yield
     except RuntimeError as error:
+        if "Duplicate GPU" in str(error):
+            raise InputError(
+                "Two ranks have their data on one GPU. Move each rank's data and modules to "
+                "torchgb.local_device(), and start no more ranks on a node than it has GPUs."
+            ) from error
+        if not _LOST.search(str(error)):
+            raise RankLost(
+                f"The ranks could not exchange their results: {_first_line(error)} Check the "
+                "process group's backend, and that each rank uses torchgb.local_device()."
+            ) from error
         raise RankLost(
             "Another rank has stopped, or cannot be reached. Look at its output, and start the job "
             "again. With a checkpoint it goes on where it was."
         ) from error
+
+
+def _first_line(error: Exception) -> str:
+    return f"{(str(error).strip() or type(error).__name__).splitlines()[0].rstrip('.')}."

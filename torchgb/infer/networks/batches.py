@@ -194,8 +194,8 @@ class Batches:
             key = self._target or next((key for key in _TARGETS if key in item), None)
             if self._labelled and key not in item:
                 raise InputError(
-                    f"A batch has the keys {listing(item)}, and not {listing([key] if key else _TARGETS)}"
-                    ". Name the target's key with target=."
+                    f"A batch has the keys {listing(item)}, and not "
+                    f"{listing([key] if key else _TARGETS)}. Name the target's key with target=."
                 )
             target, inputs = item.get(key), [{k: v for k, v in item.items() if k != key}]
         else:

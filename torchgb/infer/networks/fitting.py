@@ -1,5 +1,6 @@
 """Check a request to fit a network on streamed batches, and run its engine."""
 
+import contextlib
 import dataclasses
 import inspect
 import os
@@ -16,15 +17,16 @@ from torchgb.core.random import seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks, join
 from torchgb.infer.networks.batches import Batches, is_stream
-from torchgb.infer.networks.curvature import MOST_FULL, MOST_WORK, STRUCTURES
 from torchgb.infer.networks.job import Job
-from torchgb.infer.networks.laplace import fit_laplace
+from torchgb.infer.networks.laplace.curvature import MOST_FULL, MOST_WORK, STRUCTURES
+from torchgb.infer.networks.laplace.fit import fit_laplace
 from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.result import NetworkFit
-from torchgb.infer.networks.svi import fit_svi
+from torchgb.infer.networks.variational.baseline import Baseline
+from torchgb.infer.networks.variational.svi import fit_svi
 
 OWN_OPTIONS = ("validation", "curvature", "prior_scale", "target")
-_MOST_LINEAR = 5000  # The weights of a single linear layer whose mode is still sought.
+_MOST_NONLINEAR = 200  # With more weights, the search for a mode is slow and seldom ends.
 _LEAPFROG_STEPS = 255  # About what a network's trajectories take.
 
 
@@ -41,8 +43,12 @@ def streams(loss: NetworkLoss, data: Sequence[Any], options: Mapping[str, Any]) 
         return True
     layers = {name.rpartition(".")[0] for name in loss.weights}
     linear = len(layers) == 1 and isinstance(loss.module.get_submodule(layers.pop()), nn.Linear)
-    large = loss.size > (_MOST_LINEAR if linear else MOST_FULL)
-    return large and could_stream(loss, options)
+    if loss.size <= (MOST_FULL if linear else _MOST_NONLINEAR) or not could_stream(loss, options):
+        return False
+    trained = False  # If not, the general engines have to find the weights.
+    with contextlib.suppress(InputError):  # They also take losses that are not one for each row.
+        trained = Baseline(loss.network(), loss.batches(data)).trained
+    return all(join(options.get("distributed", False), shards=True).gather(trained))
 
 
 def could_stream(loss: NetworkLoss, options: Mapping[str, Any]) -> bool:

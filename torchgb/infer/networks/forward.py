@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -169,7 +170,7 @@ class Network:
         # On a GPU a loss that checks its range would end the process, so the CPU is asked first.
         for device in dict.fromkeys([torch.device("cpu"), outputs.device]):
             try:
-                moved = tree_map_only(Tensor, lambda value, to=device: value.to(to), target)
+                moved = tree_map_only(Tensor, operator.methodcaller("to", device), target)
                 return bool(self.losses(outputs.to(device), form, moved).isfinite().all())
             except (RuntimeError, ValueError) as error:
                 if "device" not in str(error):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchgb.infer.networks.layers import Part
-from torchgb.infer.networks.pieces import Dense, Piece
+from torchgb.infer.networks.derivatives.layers import Part
+from torchgb.infer.networks.derivatives.pieces import Dense, Piece
 
 
 class Block(NamedTuple):

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchgb.infer.networks.batches import Batch
-from torchgb.infer.networks.curvature import written
+from torchgb.infer.networks.derivatives.jacobians import Jacobians
+from torchgb.infer.networks.derivatives.layers import written
+from torchgb.infer.networks.derivatives.pieces import Piece
 from torchgb.infer.networks.forward import Form, Network
 from torchgb.infer.networks.gaussian import Gaussian
-from torchgb.infer.networks.jacobians import Jacobians
-from torchgb.infer.networks.pieces import Piece
 
 #: Up to so many outputs, a backward pass for each is quicker than a forward pass for each draw.
 FEW = 32
@@ -36,7 +36,7 @@ def by_row(
     count: int,
     precisions: Sequence[float],
 ) -> Iterator[Spread]:
-    """Draw from each row's own Gaussian, with the same noise for each of the prior's `precisions`."""
+    """Draw from each row's own Gaussian, with one noise for all of the prior's `precisions`."""
     whole = gaussian.size if gaussian.joined else written(gaussian.parts)
     for outputs, form, pieces, batch in _linearised(jacobians, batches, whole):
         covariances = outputs.new_zeros(len(precisions), *outputs.shape, outputs.shape[1])

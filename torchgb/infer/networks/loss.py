@@ -1,6 +1,7 @@
 """A module's weights as the parameters of a loss."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -69,6 +70,14 @@ class NetworkLoss:
                     scope.enter_context(note)
             self.network().call(batch)
         return NetworkLoss(self.module, self.loss, self._prior, self._last_of(order))
+
+    def to(self, device: torch.device) -> "NetworkLoss":
+        """Return the loss of a copy of the module, if that is on another device."""
+        if all(value.device == device for value in self.module.parameters()):
+            return self
+        module, loss = copy.deepcopy(self.module).to(device), self.loss
+        loss = copy.deepcopy(loss).to(device) if isinstance(loss, nn.Module) else loss
+        return NetworkLoss(module, loss, self._prior, LAST if self.by_order else self._names)
 
     def inner(self, name: str) -> str:
         """Return a parameter's name without the prefix of a parallel or compiled wrapper."""

@@ -14,9 +14,9 @@ from torchgb.core.fit import Fit
 from torchgb.core.memory import fits_in_memory
 from torchgb.infer.networks import linearised
 from torchgb.infer.networks.batches import Batch, Batches
+from torchgb.infer.networks.derivatives.jacobians import Jacobians
 from torchgb.infer.networks.forward import Network
 from torchgb.infer.networks.gaussian import Gaussian
-from torchgb.infer.networks.jacobians import Jacobians
 from torchgb.infer.networks.linearised import Spread
 from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.result import NetworkFit, checksums
@@ -31,10 +31,15 @@ def predict(
     else:
         network = loss.network({name: v.mean(0) for name, v in fit.get_samples().items()})
     network.link = fit._extras.get("link", "identity")
-    if noise and "noise" not in fit._tensors:
+    if noise and "noise_sd" not in fit._tensors:
         raise InputError(
             "noise=True needs a Laplace fit, on a loader or with validation=, of a loss of target "
             "minus output. Otherwise draw the targets from these outputs yourself."
+        )
+    if noise and "residuals" not in fit._tensors:
+        warn_caller(
+            "The noise comes from the training residuals, which a network makes too small, so "
+            "these intervals may be far too narrow. Fit with validation=."
         )
     if isinstance(fit, NetworkFit):
         _check_others(network, fit)
@@ -57,7 +62,7 @@ def predict(
     if (temperature := fit.info.get("temperature", 1)) != 1:
         drawn /= temperature
     if noise:
-        drawn += _noise(fit._tensors["noise"].to(drawn), drawn.shape)
+        drawn = _with_noise(drawn, torch.cat([spread.outputs for spread in passes[0]]), fit)
     flat = form.restore(drawn.flatten(0, 1), network.link)
     return tree_map(lambda leaf: leaf.unflatten(0, drawn.shape[:2]), flat)
 
@@ -142,12 +147,19 @@ def _gathered(passes: list[list[Spread]], count: int) -> Tensor:
     return drawn
 
 
-def _noise(sample: Tensor, shape: torch.Size) -> Tensor:
-    """Draw rows of a sample, evenly in its first column so that a few draws reach its tails."""
-    ordered, rows = sample[sample[:, 0].argsort()], shape[1] * shape[2] // sample.shape[1]
-    places = sample.new_empty(shape[0], rows).uniform_()
-    places = (places.argsort(0) + places.uniform_()) * (len(sample) / shape[0])
-    return ordered[places.long().clamp_(max=len(sample) - 1)].view(shape)
+def _with_noise(drawn: Tensor, outputs: Tensor, fit: Fit) -> Tensor:
+    """Add Gaussian noise, and then give each sum the shape of the held-out residuals."""
+    sd = fit._tensors["noise_sd"].to(drawn)
+    deviations = (drawn - outputs).view(len(drawn), -1, len(sd))
+    # The noise is spread evenly over its quantiles, so that a few draws reach the tails.
+    levels = torch.rand_like(deviations).argsort(0).add(0.5).div(len(drawn))
+    sums = deviations + sd * torch.special.ndtri(levels)
+    if "residuals" in fit._tensors:
+        ordered = fit._tensors["residuals"].to(drawn).sort(0).values
+        total = (deviations.square().mean(0) + sd**2).sqrt()
+        places = (torch.special.ndtr(sums / total) * len(ordered)).long().clamp(0, len(ordered) - 1)
+        sums = ordered.gather(0, places.flatten(0, 1)).view_as(sums) * total
+    return outputs + sums.view_as(drawn).to(drawn.dtype)
 
 
 def _check_others(network: Network, fit: NetworkFit) -> None:

@@ -98,7 +98,8 @@ class NetworkFit(Fit):
             f"{info['curvature']} curvature",
         ]
         facts.append(f"eta = {self.eta:.3g}")
-        facts += [f"prior sd x {info['prior_scale']:.3g}"] * (info.get("prior_scale", 1) != 1)
+        scale = info.get("prior_scale", 1)
+        facts += [f"prior sd x {scale:.3g}"] * (scale != 1)
         if not info.get("calibrated"):
             return [*facts, "predictions not calibrated"]
         loss, plain = (info[name]["loss"] for name in ("validation", "plain_validation"))

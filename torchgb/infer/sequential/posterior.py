@@ -16,7 +16,7 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
-from torchgb.core.placement import on_device, placed, placement
+from torchgb.core.placement import CPU, on_device, placed, placement
 from torchgb.core.precision import full_precision
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.monitor import Monitor
@@ -25,9 +25,10 @@ from torchgb.infer.backend import Backend
 from torchgb.infer.calibration.design import Design, read_design
 from torchgb.infer.factor import check_weights
 from torchgb.infer.fitting import check_eta, index_of, named_fit
+from torchgb.infer.hosting import hosted
 from torchgb.infer.posterior import GibbsPosterior, as_data
 from torchgb.infer.sequential.run import PATH_LENGTH, Stagewise
-from torchgb.infer.sequential.stage import AdjustedStage, Stage, stage_facts
+from torchgb.infer.sequential.stage import AdjustedStage, Stage, stage_facts, structures
 
 _LEAST_DRAWS = 1000  # For the radii and for the check on mixing, however few are kept.
 
@@ -60,6 +61,7 @@ class SequentialPosterior:
         init: Mapping[str, Any] | None = None,
         names: Mapping[str, Sequence[Name]] | None = None,
         seed: int | None = None,
+        device: torch.device | str | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         distributed: bool = False,
         log_dir: str | os.PathLike[str] | None = None,
@@ -84,6 +86,7 @@ class SequentialPosterior:
             init: Values to start near, by parameter.
             names: By parameter, a name for each entry of a vector.
             seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
+            device: Where to put the data and the draws, as in `torchgb.infer.fit`.
             checkpoint: A file in which each finished stage is saved, and from which a run resumes.
             distributed: Whether the ranks of a `torchrun` job split the chains and replicates.
             log_dir: A folder for TensorBoard.
@@ -111,8 +114,13 @@ class SequentialPosterior:
 
         with torch.inference_mode(False), torch.enable_grad():
             tensors = as_data(data, weights)
-            device, dtype = placement(tensors)
-            tensors = [placed(t, device, dtype) if isinstance(t, Tensor) else t for t in tensors]
+            home, dtype = placement(tensors)
+            device = home = home if device is None else checks.device(device)
+            tensors = [placed(t, home, dtype) if isinstance(t, Tensor) else t for t in tensors]
+            trace = functools.partial(structures, self.stages, init=init or {})
+            movable = not any(stage.conditional for stage in self.stages)
+            if movable and (copies := hosted(trace, tensors, home, backend, monitor)):
+                tensors, device = copies, CPU
             weights = None if weights is None else check_weights(weights, device, dtype)
             settings["weights"] = weights
             facts = functools.partial(stage_facts, self.stages, tensors, init or {})
@@ -148,9 +156,9 @@ class SequentialPosterior:
                 f"init names {listing(unknown)}, but the stages have {listing(run.draws)}."
             )
         fit = named_fit(
-            {name: value[None, :draws] for name, value in run.draws.items()}, names, data
+            {name: value[None, :draws].to(home) for name, value in run.draws.items()}, names, data
         )
-        fit.eta = next(iter(run.draws.values())).new_tensor([outcome.eta for outcome in outcomes])
+        fit.eta = next(iter(fit.draws.values())).new_tensor([outcome.eta for outcome in outcomes])
         holds = all(outcome.info.get("holds", True) for outcome in outcomes)
         used = {outcome.info["method"] for outcome in outcomes}
         fit.info = {"method": method, "seed": seed, "calibrated": "calibrate" in rates and holds}

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import ModelStructure, Values, tensor_bounds, trace_structure
 from torchgb.core.latents.space import Space
 from torchgb.core.latents.sphere import Stereographic
+from torchgb.core.placement import Placer
 from torchgb.core.runtime.ranks import Ranks
 from torchgb.infer.backend import Backend
 from torchgb.infer.bfgs import Optimum
@@ -60,25 +61,36 @@ class AdjustedStage(Stage):
     """A first stage whose draws are stretched to the sandwich covariance."""
 
 
-def _model(stage: Stage, earlier: Values, *data: Any, weights: Tensor | None = None) -> Values:
+def _model(
+    stage: Stage, placer: Placer, earlier: Values, *data: Any, weights: Tensor | None = None
+) -> Values:
     given: Any = stage.prior
     prior = functools.partial(given, earlier) if callable(given) else given
-    return GibbsPosterior(lambda own, *rows: stage.loss(earlier | own, *rows), prior)(
-        *data, weights=weights
-    )
+    posterior = GibbsPosterior(lambda own, *rows: stage.loss(earlier | own, *rows), prior)
+    posterior._placer = placer
+    return posterior(*data, weights=weights)
 
 
 def stage_facts(
     stages: Sequence[Stage], data: Sequence[Any], init: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Describe each stage as `fingerprint.facts` does a model."""
-    found, earlier = {"stages": len(stages), "data": data}, Values()
-    for number, stage in enumerate(stages, start=1):
-        model = _structure(stage, dict(earlier), data, init)
+    found = {"stages": len(stages), "data": data}
+    for at, (stage, model) in enumerate(zip(stages, structures(stages, data, init), strict=True)):
         own = fingerprint.facts(model) | {"conditional": stage.conditional}
-        found |= {f"{name} in stage {number}": own[name] for name in own.keys() - {"data"}}
-        earlier |= fingerprint.scattered(model)
+        found |= {f"{name} in stage {at + 1}": own[name] for name in own.keys() - {"data"}}
     return found
+
+
+def structures(
+    stages: Sequence[Stage], data: Sequence[Any], init: Mapping[str, Any]
+) -> Iterator[ModelStructure]:
+    """Run each stage once, at some values of the earlier ones."""
+    earlier = Values()
+    for stage in stages:
+        model = _structure(stage, dict(earlier), data, init)
+        yield model
+        earlier |= fingerprint.scattered(model)
 
 
 def _structure(
@@ -89,7 +101,7 @@ def _structure(
     weights: Tensor | None = None,
 ) -> ModelStructure:
     kwargs = {} if weights is None else {"weights": weights}
-    model = trace_structure(functools.partial(_model, stage), (earlier, *data), kwargs)
+    model = trace_structure(functools.partial(_model, stage, Placer()), (earlier, *data), kwargs)
     own = {name: value for name, value in init.items() if name in model.sites}
     return trace_structure(model.function, model.args, kwargs, own) if own else model
 

@@ -21,7 +21,9 @@ class ScalarIndices(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         table, index = args[0], list(args[1]) if isinstance(args[1], tuple) else [args[1]]
         masks = any(isinstance(part, Tensor) and part.dtype == torch.bool for part in index)
-        scalars = [at for at, part in enumerate(index) if isinstance(part, Tensor) and not part.ndim]
+        scalars = [
+            at for at, part in enumerate(index) if isinstance(part, Tensor) and not part.ndim
+        ]
         if masks or not scalars:
             return func(*args)
         for at in reversed(scalars):

@@ -11,6 +11,7 @@ import torch
 from pyro import poutine
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torchgb import guides
 from torchgb.core import checks
@@ -215,8 +216,10 @@ class MSNG:
         state, self._pending = self._pending or {}, None
         self._tensors().load_state_dict(state["tensors"])
         device = next(iter(self._memory.values())).device
-        self._memory = {name: value.to(device) for name, value in state["memory"].items()}
-        restore(self._update, state["update"])
+        self._memory, update = tree_map_only(
+            Tensor, lambda value: value.to(device), (state["memory"], state["update"])
+        )
+        restore(self._update, update)
         self._descent.load(state, self.optim)
 
     @contextlib.contextmanager

@@ -152,8 +152,10 @@ def _precondition(guide: Continuous, target: LogJoint) -> None:
     Its parameters then count in posterior sds, so one step size suits any model.
     """
     target.starts(1)  # Names the site if there is no finite density.
-    if not isinstance(guide, Gaussian) or guide.loc.any() or target.space.size > _MOST_LAPLACE:
+    if not isinstance(guide, Gaussian) or guide.loc.any():
         return
+    if target.space.size > _MOST_LAPLACE:
+        return _narrow(guide, target)
 
     @torch.no_grad()
     def elbo() -> float:
@@ -163,10 +165,22 @@ def _precondition(guide: Continuous, target: LogJoint) -> None:
     try:
         near = laplace(target)
     except NoMode:
-        return
+        return _narrow(guide, target)
     guide._start_at(near.mode, near.factor)
     if elbo() < before:
         guide.load_state_dict(state)
+
+
+@torch.no_grad()
+def _narrow(guide: Gaussian, target: LogJoint) -> None:
+    """Shrink a guide that starts at given values, such as trained weights, until it keeps them."""
+    if all(site.given for site in guide.sites.values()):
+        allowed = min(target.space.size / 2, 0.02 * target.observations)
+        least = target.value(guide.centre.unsqueeze(0)) - allowed
+        for _ in range(20):
+            if target.value(guide.distribution().sample((8,))).mean() > least:
+                break
+            guide.unit /= 2
 
 
 def _batched_objective(guide: Continuous, target: LogJoint) -> Callable[[], Tensor]:

@@ -223,6 +223,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         if truth is not None:
             if isinstance(truth, pd.DataFrame):
                 truth = truth.iloc[:, positions("classes_", bins.types, list(truth.columns))]
+            truth = truth.detach().cpu() if isinstance(truth, torch.Tensor) else truth
             if np.shape(truth) != found.shape:
                 raise InputError(f"truth has shape {np.shape(truth)}. Give it {found.shape}.")
             truth = np.asarray(truth)
@@ -233,7 +234,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
     def score(self, X: Any, y: Any, dataset: Any = None) -> float:
         """Return the accuracy of the coarse prediction."""
         if self.label_map is None and not isinstance(y, str):
-            return super().score(X, y)
+            return super().score(X, y.cpu() if isinstance(y, torch.Tensor) else y)
         return 1 - self.evaluate(X, y, dataset)["error"]
 
     def selected_genes(self, top: int | None = 10) -> pd.DataFrame:

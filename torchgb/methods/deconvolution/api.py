@@ -98,8 +98,9 @@ def deconvolve(
     method = checks.one_of("method", method, ["gibbs", "svi"])
     if method == "svi" and prior.startswith("mlfa"):
         raise InputError(f"prior={prior!r} needs method='gibbs'. With 'svi', use 'auto' or 'miw'.")
+    ranks = join(distributed)  # It sets the rank's GPU.
     home = checks.device(device or placement([w])[0] or "cpu")
-    backend = backend or ("numba" if home.type == "cpu" else "torch")
+    backend = backend or ("numba" if home.type == "cpu" or distributed else "torch")
     if rounds is not None:
         if method != "svi":
             raise InputError("rounds is for method='svi'. Pass that too, or leave rounds out.")
@@ -118,7 +119,7 @@ def deconvolve(
     )
     if distributed and (method, backend) != ("gibbs", "numba"):
         raise InputError("Only the Gibbs sampler on the CPU is distributed. Leave distributed out.")
-    monitor = Monitor("deconvolve", log_dir, writer, progress, checkpoint, join(distributed))
+    monitor = Monitor("deconvolve", log_dir, writer, progress, checkpoint, ranks)
     with on_device(torch.device("cpu")):
         data = read_measurements(w, subject, columns, weights, error_covariance)
         if errors in FORMS:

@@ -4,6 +4,7 @@ import os
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import Values
+from torchgb.core.placement import CPU, SMALL, placement
 from torchgb.core.precision import full_precision
 from torchgb.infer.calibration.design import read_design
 from torchgb.infer.fitting import index_of
@@ -43,6 +45,7 @@ def glm(
     spread: Any = None,
     draws: int = 1000,
     seed: int | None = None,
+    device: torch.device | str | None = None,
     log_dir: str | os.PathLike[str] | None = None,
     writer: Any = None,
     progress: bool | None = None,
@@ -74,13 +77,18 @@ def glm(
             data: one number, or one per coefficient. By default it is estimated.
         draws: The number of draws. They are independent.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
+        device: Where to put the draws. By default the CPU, or where a tensor `x` is.
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
         backend: "compiled" or "torch", as in `torchgb.infer.fit`.
     """
     family = checks.one_of("family", family, ["gaussian", "poisson", "binomial"])
-    data = design(x, y, groups, family, trials, offset, weights, bool(intercept))
+    home = checks.device(device or placement([x])[0] or CPU)
+    large = home.type == "cuda" and (backend == "torch" or np.prod(np.shape(x)) > SMALL)
+    data = design(
+        x, y, groups, family, trials, offset, weights, bool(intercept), home if large else CPU
+    )
     sampling = read_design(clusters, strata, lags, index_of([x]))
     sampling.check_rows(len(data.order))
     sampling = replace(sampling.at(data.order.cpu()), ordered=not data.groups)
@@ -146,8 +154,8 @@ def glm(
     fit._extras |= {"columns": data.columns, "levels": data.levels}
     fit.notes += [f"{name} is a factor, of {listing(own)}." for name, own in data.levels.items()]
     level = torch.cat([zero[:1] + data.level, zero[1:]])
-    fit.draws = {n: (v @ data.to_user.T + level).to(data.dtype) for n, v in fit.draws.items()}
-    fit.eta, fit.info = (fit.eta / data.unit**2).to(data.dtype), fit.info | info
+    fit.draws = {n: (v @ data.to_user.T + level).to(home, data.dtype) for n, v in fit.draws.items()}
+    fit.eta, fit.info = (fit.eta / data.unit**2).to(home, data.dtype), fit.info | info
     fit.eta[1:] = 1  # The groups' dispersions are inside their loss.
     fit._axes = {"common": ["term"]} | ({"group": ["level", "term"]} if data.groups else {})
     fit._labels = {"term": data.terms} | ({"level": data.groups} if data.groups else {})

@@ -40,12 +40,13 @@ def design(
     offset: Any,
     weights: Any,
     intercept: bool,
+    device: torch.device,
 ) -> Design:
     """Centre and scale the columns, and sort the rows by group."""
     columns, levels = [], {}
     if isinstance(x, pd.DataFrame) and x.size and not x.columns.has_duplicates:
         columns, levels = list(map(key, x.columns)), factors.find_levels(x)
-    table = read_columns(factors.indicators(x, levels, intercept) if levels else x, "x")
+    table = read_columns(factors.indicators(x, levels, intercept) if levels else x, "x", device)
     table = replace(table, dtype=read_columns(x, "x").dtype) if levels else table
     sampled = None if weights is None else _vector(weights, table, "weights")
     values = table.complete("x")

@@ -14,6 +14,7 @@ from torchgb.core import checks
 from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import key, plain, positions
+from torchgb.core.runtime.ranks import join
 from torchgb.infer.factor import check_weights
 from torchgb.infer.posterior import GibbsPosterior
 from torchgb.methods.glm import factors
@@ -73,6 +74,7 @@ def regress(
     columns, state = formulas.evaluated(rows.parsed.terms, rows.frame)
     intercept = "Intercept" in columns
     columns = columns.drop(columns=["Intercept"] * (intercept and loss == "cox"))
+    join(options.get("distributed", False), shards=True)  # It sets the rank's GPU.
     terms, home = list(columns.columns), checks.device(device or "cpu")
     if not terms:
         raise InputError(f"The formula {formula!r} has no terms. Add some after the ~.")

@@ -89,8 +89,8 @@ def pca(
     components, draws = checks.whole("components", components), checks.whole("draws", draws, 10)
     replicates = checks.whole("replicates", replicates, least=40)
     align, rates = checks.one_of("align", align, ALIGNMENTS), _rates(eta, components)
-    home = None if device is None else checks.device(device)
     monitor = Monitor("pca", log_dir, writer, progress, checkpoint, join(distributed))
+    home = None if device is None else checks.device(device)  # Joining sets the rank's GPU.
     sampling = {"weights": weights, "clusters": clusters, "strata": strata, "lags": lags}
     data = prepare(
         x,

@@ -119,7 +119,7 @@ def quantify(
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
         device: Where to work and put the draws. By default, where `unlabeled` is.
         backend: The exact sampler's implementation: "numba" (always on the CPU) or "torch".
-            By default "torch" on a CUDA device and "numba" elsewhere.
+            By default "numba", unless the problem is large and on a CUDA device.
         checkpoint: A file in which the run is saved as it goes, and from which it resumes.
         distributed: Under `torchrun`: True if all ranks have the same data, to split the chains;
             "shards" if each also has unlabelled rows of its own.

@@ -25,7 +25,7 @@ from torchgb.methods.quantification.two_stage.structured import fit_structured
 
 def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFit:
     """Fit the model that `options` choose."""
-    settings = options.settings(data)
+    settings = options.settings(data, monitor.checkpoint.facts.get("device") == "cuda")
     seed = monitor.begin(options.seed, settings.device, lambda: vars(options) | data.facts())
     rng, calibrated = np.random.default_rng(seed), _calibrated(options.uncalibrated, data)
     whole, notes = SufficientStatistics.of(data), list(data.notes)

@@ -11,6 +11,7 @@ from torch.distributions import Dirichlet
 from torchgb.core import checks
 from torchgb.core.errors import InputError
 from torchgb.core.memory import fits_in_memory
+from torchgb.core.placement import CPU, SMALL
 from torchgb.methods.quantification.data.moments import worker
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.model.regression import STRUCTURES
@@ -87,10 +88,13 @@ class Options:
         """The learning rate, unless it is to be calibrated."""
         return None if isinstance(self.eta, str) else self.eta
 
-    def settings(self, data: Data) -> Settings:
+    def settings(self, data: Data, begun_on_gpu: bool = False) -> Settings:
         """Refuse options that these data rule out, and fill in the defaults that depend on them."""
         self._check(data)
         device, classes = worker(data.device), len(data.classes)
+        work = len(data.classifiers) * classes * (classes + len(data.labeled.beliefs))
+        if work <= SMALL and self.backend != "torch" and not begun_on_gpu:
+            device = CPU
         regression = self.structure != "free" or bool(data.terms)
         special = self.matrix is not None or regression
         backend = self.backend or ("torch" if device.type == "cuda" and not special else "numba")

@@ -122,7 +122,7 @@ def _reordered(x: Array, order: Array) -> Array:
 
 
 def _solve_transposes() -> bool:
-    """Whether torch's gradient of `solve` expects the factors of a contiguous matrix's transpose."""
+    """Whether the gradient of `solve` expects the factors of a contiguous matrix's transpose."""
     upper = torch.ones(2, 2, dtype=torch.float32, device="cpu").triu()
     return not torch.ops.aten._linalg_solve_ex(upper, upper)[1][0, 1]
 

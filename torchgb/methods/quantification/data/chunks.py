@@ -90,7 +90,7 @@ def read_and_sum(
     if chunks is None and not ranks.sharded:
         with ranks.together():
             inputs = match_inputs(unlabeled, labeled, labels, reading)
-        home = checks.device(inputs.unlabeled[0].device if device is None else device)
+        home = checks.device(device or _device_of(unlabeled))
         return inputs, Tally.of(inputs, home), home
 
     seen: list[Table] = []
@@ -99,7 +99,7 @@ def read_and_sum(
         for chunk in [unlabeled] if chunks is None else chunks:
             if has_rows(chunk, reading):
                 inputs = match_inputs(chunk, labeled, labels, reading, seen, partial=True)
-                home = checks.device(inputs.unlabeled[0].device if device is None else device)
+                home = checks.device(device or _device_of(chunk))
                 own, seen, last = Tally.of(inputs, home), inputs.outlines, chunk
                 _check_alike([tally or own, own])
                 tally = Tally.joined([tally, own], own.classes) if tally else own
@@ -154,7 +154,7 @@ def _chunks(unlabeled: Any, reading: Reading) -> Iterator[Any] | None:
 
 
 def _device_of(unlabeled: Any) -> torch.device:
-    """An empty shard has only its tensor to show where the rank works."""
+    """Return where the predictions are, also if they are labels or have no rows."""
     each = list(unlabeled.values()) if isinstance(unlabeled, Mapping) else unlabeled
     first = each[0] if isinstance(each, list | tuple) and each else each
     return first.device if isinstance(first, Tensor) else _CPU

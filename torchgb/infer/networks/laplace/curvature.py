@@ -1,4 +1,4 @@
-"""Sum the generalised Gauss-Newton matrix over batches: in full, in Kronecker factors or its diagonal.
+"""Sum the generalised Gauss-Newton matrix: in full, in Kronecker factors or its diagonal.
 
 For rows with Jacobians J and a loss with Hessians L in the outputs, that is the sum of J' L J. The
 factors are those of Martens and Grosse 2015, "Optimizing neural networks with Kronecker-factored
@@ -10,12 +10,12 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchgb.core.errors import InputError, listing
+from torchgb.core.errors import InputError
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.runtime.ranks import Ranks
+from torchgb.infer.networks.derivatives.layers import FACTORED, Part, written
+from torchgb.infer.networks.derivatives.pieces import Lookup, Outer, Piece
 from torchgb.infer.networks.gaussian import Block, Gaussian
-from torchgb.infer.networks.layers import FACTORED, Part
-from torchgb.infer.networks.pieces import Lookup, Outer, Piece
 
 STRUCTURES = ("full", "kronecker", "diagonal")
 MOST_FULL = 1000  # Weights, by default.
@@ -77,8 +77,7 @@ class Curvature:
         """How many weights have their Jacobian written out at once."""
         if self.structure == "full":
             return 0 if self._single else len(self.sums[0][0])
-        diagonal = self.structure == "diagonal"
-        return written(self.parts) * diagonal
+        return written(self.parts) if self.structure == "diagonal" else 0
 
     def add(self, pieces: Sequence[Piece]) -> None:
         """Add some rows, whose columns are those of the root of the loss's Hessian."""
@@ -100,11 +99,9 @@ class Curvature:
         """Sum over the ranks, and decompose. That uses the sums up."""
         [counts], blocks = ranks.sum(self.counts), []
         for at, sums in enumerate(self.sums):
-            for total in sums:
-                total.copy_(ranks.sum(total)[0]) if ranks.size > 1 else None
-                if not total.sum().isfinite():
-                    raise InputError("The curvature is not finite. Check the data for NaN.")
-            del total
+            sums[:] = [ranks.sum(total)[0] for total in sums]
+            if not all(total.sum().isfinite() for total in sums):
+                raise InputError("The curvature is not finite. Check the data for NaN.")
             if self.structure == "full":
                 unit = torch.cat([part.matrix(prior_sds).flatten() for part in self.parts])
                 right, values, unit = _decomposed(sums.pop(), unit)
@@ -118,8 +115,8 @@ class Curvature:
                 unit = _compact(self.parts[at].matrix(prior_sds))
                 if len(unit) > 1:
                     raise InputError(
-                        f"The prior's sd differs between the outputs of {listing([self.parts[at].layer])}"
-                        ". Kronecker factors need one sd: give that, or curvature='diagonal'."
+                        f"The prior's sd differs between the outputs of {self.parts[at].layer!r}. "
+                        "Kronecker factors need one sd: give that, or curvature='diagonal'."
                     )
                 right, values, unit = _decomposed(sums.pop().div_(counts[at].clamp(min=1)), unit[0])
                 left, left_values, _ = _decomposed(sums.pop(), unit.new_ones(1))
@@ -137,7 +134,7 @@ class Curvature:
             return _add_products(total, torch.cat(flat, 2))
         # Each row adds a Kronecker product, so the columns can be summed first.
         inputs, gradients = first.inputs[:, 0], first.gradients[:, :, 0]
-        height, width = self.parts[0].size
+        width = self.parts[0].size[1]
         for at, weights in enumerate((gradients.mT @ gradients).unbind(1)):
             scaled = (weights[:, : at + 1, None] * inputs[:, None]).flatten(1)
             total[at * width : (at + 1) * width, : (at + 1) * width].addmm_(inputs.T, scaled)
@@ -154,13 +151,6 @@ class Curvature:
             if n <= _WIDEST and sum(m * m for m in sides if m <= n) + 3 * n * n <= room
         ]
         return max(fitting, default=0)
-
-
-def written(parts: Sequence[Part]) -> int:
-    """Return the size of the largest layer whose Jacobian has to be written out to be squared."""
-    return max(
-        (p.size[0] * p.size[1] for p in parts if p.shared and p.kind != "embedding"), default=0
-    )
 
 
 def _add_products(total: Tensor, vectors: Tensor) -> None:

@@ -19,10 +19,10 @@ from torch import Tensor, nn
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.kernels import ivon as ivon_steps
 from torchgb.infer.networks.forward import unwrapped
 from torchgb.infer.networks.gaussian import Gaussian
 from torchgb.infer.networks.result import NetworkFit
+from torchgb.kernels import ivon as ivon_steps
 
 # Normal draws cost more than the rest of a step. So each step takes another window of one long
 # vector of them, which is drawn anew after so many steps.
@@ -101,7 +101,7 @@ class IVON(torch.optim.Optimizer):
             self._restore()
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the mean and the precision. A `closure` is run inside `sample()`."""
         loss = None
         if closure is not None:
@@ -122,7 +122,7 @@ class IVON(torch.optim.Optimizer):
 
     @torch.no_grad()
     def posterior(self, module: nn.Module) -> NetworkFit:
-        """Return the Gaussian as it stands, over the parameters of `module` that are trained here."""
+        """Return the Gaussian as it stands, over those parameters of `module` that it trains."""
         module, sds, left = unwrapped(module)[0], {}, 0.0
         names = {parameter: name for name, parameter in module.named_parameters()}
         if self._inside:
@@ -185,7 +185,7 @@ def _decay(group: dict[str, Any]) -> float:
 
 
 class _Work:
-    """One group's noise, and its means while the parameters hold a draw. None of it needs saving."""
+    """One group's noise, and its means while the parameters hold a draw. It is not saved."""
 
     def __init__(self, weights: list[Tensor], index: int) -> None:
         if any(weight.dtype not in (torch.float32, torch.float64) for weight in weights):

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.networks import linearised
+from torchgb.infer.networks.derivatives.outputs import LossShape
 from torchgb.infer.networks.forward import Form
 from torchgb.infer.networks.gaussian import Gaussian
-from torchgb.infer.networks.outputs import LossShape
-from torchgb.infer.networks.scoring import DECADES, HeldOut
+from torchgb.infer.networks.laplace.scoring import DECADES, HeldOut
 
 # Where the data hardly care, the choice is drawn to its start by normal priors with these sds.
 _LOG_ETA_SD, _LOG_RATIO_SD = 2.0, 3.0
@@ -32,7 +32,6 @@ class Totals(NamedTuple):
 
     rows: float
     entries: float  # Rows times outputs.
-    loss: float
     trace: float  # Of the loss's Hessians in the outputs.
     squares: float  # Of its gradients there.
     distance: float  # The weights' squared distance from the prior's mean, in its sds.
@@ -50,7 +49,9 @@ class Choice:
     eta: float
     precision: float
     temperature: float = 1.0
-    noise: Tensor | None = None  # (rows, outputs or 1): a sample of target minus output.
+    # For a loss of the residual: "noise_sd" (outputs or 1,), and a sample of the held-out
+    # "residuals" (rows, outputs or 1) in units of their predicted sd.
+    noise: dict[str, Tensor] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
 
 
@@ -174,7 +175,7 @@ class _Labels(_Score):
 
 
 class _Residuals(_Score):
-    """A Gaussian score, in which the noise and the outputs' spread share the residuals' variance."""
+    """A Gaussian score, in which the noise and the outputs' spread share the variance."""
 
     def __init__(self, held: HeldOut, shape: LossShape, eta: float | None) -> None:
         super().__init__(held, shape, eta)
@@ -202,8 +203,8 @@ class _Residuals(_Score):
     def complete(self, choice: Choice) -> None:
         own = [z.cpu() for z in self._scores(choice.eta, choice.precision)]
         scores = torch.cat([z for theirs in self.held.ranks.gather(own) for z in theirs])
-        scores = scores[:: -(-scores.numel() // _MOST_RESIDUALS)].to(self.variance)
-        choice.noise = scores * (self.variance * self.matched / choice.eta).sqrt()
+        choice.noise["residuals"] = scores[:: -(-scores.numel() // _MOST_RESIDUALS)].contiguous()
+        choice.noise["noise_sd"] = (self.variance * self.matched / choice.eta).sqrt()
 
     def _variances(self, eta: float, precision: float) -> Iterator[Tensor]:
         for group, deviations in self.held.spread(eta, precision):

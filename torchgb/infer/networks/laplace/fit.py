@@ -12,14 +12,15 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.runtime.ranks import ALONE
-from torchgb.infer.networks import linearised, tuning
-from torchgb.infer.networks.curvature import Curvature
+from torchgb.infer.networks import linearised
+from torchgb.infer.networks.derivatives.jacobians import Jacobians
+from torchgb.infer.networks.derivatives.outputs import LossShape, columns, inspect_loss
 from torchgb.infer.networks.forward import Form, Network
-from torchgb.infer.networks.jacobians import Jacobians
 from torchgb.infer.networks.job import Job
-from torchgb.infer.networks.outputs import LossShape, columns, inspect_loss
+from torchgb.infer.networks.laplace import tuning
+from torchgb.infer.networks.laplace.curvature import Curvature
+from torchgb.infer.networks.laplace.scoring import HeldOut
 from torchgb.infer.networks.result import NetworkFit
-from torchgb.infer.networks.scoring import HeldOut
 
 _MOST_DIRECT = 128  # Outputs that are taken exactly, if they need no backward pass.
 _VALIDATION_ROWS, _EVIDENCE_ROWS, _FEW_ROWS = 10_000, 1000, 50
@@ -64,9 +65,7 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
         held = HeldOut(jacobians, gaussian, job.train, centre, _EVIDENCE_ROWS, shards)
         choice = tuning.by_evidence_bound(held, spectrum, totals, choice, monitor)
     elif residuals is not None:
-        quantiles = torch.special.ndtri((torch.arange(1000, device=like.device) + 0.5) / 1000)
-        order = like.new_empty(1000, len(residuals)).uniform_().argsort(0)
-        choice.noise = quantiles[order] * (residuals * totals.eta / choice.eta).sqrt()
+        choice.noise["noise_sd"] = (residuals * totals.eta / choice.eta).sqrt()
 
     gaussian.eta, gaussian.precision = choice.eta, choice.precision
     info: dict[str, Any] = {"method": "laplace", "curvature": curvature.structure, "seed": job.seed}
@@ -77,8 +76,7 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
         network.module, network.weights, gaussian, choice.eta, info | choice.info, job.shape
     )
     fit._extras |= {"link": network.link, "sizes": jacobians.sizes, "outputs": jacobians.outputs}
-    if choice.noise is not None:
-        fit._tensors["noise"] = choice.noise.to(like)
+    fit._tensors |= {name: value.to(like) for name, value in choice.noise.items()}
     _add_caveats(fit, curvature, untrained)
     return fit
 
@@ -105,8 +103,7 @@ def _sum(
                 outputs, form, target = tape.outputs.detach(), tape.form, chunk.target
                 losses, gradient, root = shape.root(network, outputs, form, target, most)
                 curvature.add(jacobians.pieces(tape, root))
-                found = [losses, root.square(), gradient.square()]
-                sums += torch.stack([values.sum() for values in found])
+                sums += torch.stack([root.square().sum(), gradient.square().sum(), losses.sum()])
                 seen.add(outputs, form, target)
                 rows, entries = rows + chunk.rows, entries + outputs.numel()
                 if shape.kind == "residuals":
@@ -121,7 +118,7 @@ def _sum(
         (value - job.prior_means[name]).div_(job.prior_sds[name]).square_().sum()
         for name, value in network.weights.items()
     )
-    totals = tuning.Totals(rows, entries, *sums.tolist(), float(distance))
+    totals = tuning.Totals(rows, entries, float(sums[0]), float(sums[1]), float(distance))
     variances = squares * (len(squares) / entries) if shape.kind == "residuals" else None
     return totals, variances, all(ranks.gather(seen.untrained(network)))
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
-from torchgb.infer.networks.baseline import Baseline
 from torchgb.infer.networks.batches import Batch
 from torchgb.infer.networks.forward import Network
 from torchgb.infer.networks.gaussian import Gaussian
-from torchgb.infer.networks.ivon import IVON
 from torchgb.infer.networks.job import Job
 from torchgb.infer.networks.result import NetworkFit
+from torchgb.infer.networks.variational.baseline import Baseline
+from torchgb.infer.networks.variational.ivon import IVON
 from torchgb.infer.vi.training import UNSETTLED
 
 _BLOCK = 500
@@ -74,7 +74,7 @@ class _Training:
             for name, value in network.weights.items()
         }
         size, sd = (job.eta or 1.0) * self.rows, _harmless_sd(network, job.train.first, self._units)
-        # One batch's estimate of the precision is as noisy as the batch is a small part of the data.
+        # The smaller a batch's part of the data, the noisier its estimate of the precision.
         self.forgetting = ranks.first(min(0.005, 0.03 * job.train.first.rows * ranks.size / size))
         self._optimiser = IVON(
             self._free.values(),
@@ -86,6 +86,8 @@ class _Training:
             betas=(0.9, 1 - self.forgetting),
             seed=job.seed,
         )
+        with self._optimiser.sample():  # It makes the state.
+            pass
         self.group, self._batches = self._optimiser.param_groups[0], job.train.endless()
         if not ranks.sharded:  # Ranks with the same rows take turns.
             self._batches = itertools.islice(self._batches, ranks.rank, None, ranks.size)
@@ -96,8 +98,8 @@ class _Training:
         for batch in itertools.islice(self._batches, steps):
             with self._optimiser.sample():
                 loss = network.losses(*network.outputs(batch, self.weights()), batch.target).mean()
-                gradients = torch.autograd.grad(loss * self._share, leaves, materialize_grads=True)
-            loss, *gradients = self._job.monitor.ranks.sum(loss.detach() * self._share, *gradients)
+                own = torch.autograd.grad(loss * self._share, leaves, materialize_grads=True)
+            loss, *gradients = self._job.monitor.ranks.sum(loss.detach() * self._share, *own)
             finite = sum((gradient.sum() for gradient in gradients), loss).isfinite()
             for leaf, gradient in zip(leaves, gradients, strict=True):
                 leaf.grad = torch.where(finite, gradient, 0)

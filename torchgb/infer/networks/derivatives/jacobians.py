@@ -18,9 +18,9 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchgb.core.errors import InputError
 from torchgb.infer.networks.batches import Batch
+from torchgb.infer.networks.derivatives.layers import Part, parts_of
+from torchgb.infer.networks.derivatives.pieces import Dense, Piece
 from torchgb.infer.networks.forward import Form, Network
-from torchgb.infer.networks.layers import Part, parts_of
-from torchgb.infer.networks.pieces import Dense, Piece
 
 _AT_ONCE = {"cpu": 2**22, "cuda": 2**27}  # Values that the Jacobians of some rows may take.
 
@@ -71,7 +71,7 @@ class Jacobians:
         direction[1].normal_()
         options: Any = {"retain_graph": True, "materialize_grads": True}
         true = torch.autograd.grad(tape.outputs, [*leaves.values()], direction[:, 0], **options)
-        gradients, parts = dict(zip(leaves, true, strict=True)), []
+        gradients, parts = dict(zip(leaves, true, strict=True)), list[Part]()
         for part, calls in zip(self.parts, self._backward(tape, direction), strict=True):
             found = None
             if part.kind != "other":
@@ -122,7 +122,7 @@ class Jacobians:
         return Tape(batch, outputs, form, calls, passed[id(last)][1] if plain else None)
 
     def pieces(self, tape: Tape, directions: Tensor) -> list[Piece]:
-        """Return by part the Jacobian of `directions` (rows, columns, outputs) times the outputs."""
+        """Return the Jacobian of the outputs along `directions` (rows, columns, outputs)."""
         others = self._by_row(tape.batch, directions)
         return [
             Dense(others[next(iter(part.shapes))].reshape(*directions.shape[:2], 1, -1))
@@ -154,7 +154,7 @@ class Jacobians:
         self, calls: list, direction: Tensor, wanted: Tensor, tolerance: float, part: Part
     ) -> bool:
         try:
-            piece = part.piece(self._layer(part), calls, direction)
+            piece: Any = part.piece(self._layer(part), calls, direction)
             fields = (v[1:2] if isinstance(v, Tensor) else v for v in piece)
             row = piece._make(fields)
             return bool(row.dense()[0, 0].sub_(wanted).norm() <= tolerance * wanted.norm())

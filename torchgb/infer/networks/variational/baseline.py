@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit
 from torchgb.core.random import seeded
 from torchgb.infer.networks import predict
@@ -16,12 +17,18 @@ _FAR = 0.1  # Of what the weights gain over a constant prediction.
 
 
 class Baseline:
-    """The network's losses on some of the rows."""
+    """The network's losses on some of the rows.
+
+    Attributes:
+        trained: Whether they are clearly below those of a constant prediction.
+    """
 
     @torch.no_grad()
     def __init__(self, network: Network, batches: Batches) -> None:
         self._network, self._batches = network, list(batches.thinned(_ROWS))
         runs = [network.outputs(batch) for batch in self._batches]
+        if not runs:
+            raise InputError("The data hold no rows. Check them.")
         alike = len({str(form.shapes) for _, form in runs}) == 1
         usual = torch.cat([own if alike else own.reshape(-1, 1) for own, _ in runs]).mean(0)
         self._forms = [form for _, form in runs]
@@ -29,6 +36,7 @@ class Baseline:
         constant = self._at([usual.expand_as(outputs) for outputs, _ in runs])
         self._loss = float(self._losses.mean())
         self._leeway = _FAR * (float(constant.mean()) - self._loss)
+        self.trained = self._leeway > 0.1 * _FAR * abs(self._loss)
 
     @torch.no_grad()
     def judge(self, fit: Fit) -> None:
@@ -43,7 +51,7 @@ class Baseline:
             fit._warn(
                 f"The fit predicts far worse than the weights it started from: its mean loss is "
                 f"{losses.mean():.3g}, and theirs {self._loss:.3g}. With many weights for each row "
-                "the ELBO favours the prior. Use a larger eta, or method='laplace' with validation=.",
+                "the ELBO favours the prior. Raise eta, or use method='laplace' with validation=.",
                 unconverged=True,
             )
 

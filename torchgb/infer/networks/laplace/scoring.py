@@ -1,5 +1,6 @@
 """Score a linearised network's predictions of held-out rows, at any eta and prior precision."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -8,13 +9,14 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
+from torchgb.core.errors import InputError
 from torchgb.core.runtime.ranks import Ranks
 from torchgb.infer.networks import linearised
 from torchgb.infer.networks.batches import Batch, Batches
+from torchgb.infer.networks.derivatives.jacobians import Jacobians
+from torchgb.infer.networks.derivatives.outputs import LossShape
 from torchgb.infer.networks.forward import Form, Network
 from torchgb.infer.networks.gaussian import Gaussian
-from torchgb.infer.networks.jacobians import Jacobians
-from torchgb.infer.networks.outputs import LossShape
 
 DECADES = range(-2, 7)  # Of the prior's precision over eta, about the evidence's choice.
 _PAIRS, _FEW_PAIRS = 32, 8
@@ -65,13 +67,18 @@ class HeldOut:
         self.groups = _merged(found)
         self.count = sum(ranks.gather(sum(len(group.outputs) for group in self.groups)))
         self._zero = torch.zeros((), dtype=torch.float64, device=self.network.device)
+        plain = self.total(self.network.losses(*group[:3]).sum() for group in self.groups)
+        if not (self.count and plain.isfinite()):
+            raise InputError(
+                "The validation data are empty, or their loss is not finite. Check them."
+            )
 
     def total(self, values: Iterable[Tensor]) -> Tensor:
         """Add up over groups and ranks."""
         return self.ranks.sum(sum((value.double() for value in values), self._zero))[0]
 
     def spread(self, eta: float, precision: float) -> Iterator[tuple[Rows, Tensor]]:
-        """Yield each group with its deviations (draws, rows, outputs), interpolated in the decades."""
+        """Yield each group with its deviations (draws, rows, outputs), between two decades."""
         place = max(math.log10(precision / eta / self.centre) - DECADES[0], 0)
         below = int(min(place, len(DECADES) - 2))
         # Linear in the prior's sd, which is exact both where the prior rules and where the data do.
@@ -85,7 +92,7 @@ class HeldOut:
         """Yield by group the losses (draws, rows) of the drawn outputs times `sharpness`."""
         for group, deviations in self.spread(eta, precision):
             drawn = torch.cat([group.outputs + deviations, group.outputs - deviations])
-            target = tree_map(lambda v, n=len(drawn): _repeated(v, n), group.target)
+            target = tree_map(functools.partial(_repeated, times=len(drawn)), group.target)
             losses = self.network.losses(drawn.flatten(0, 1).mul_(sharpness), group.form, target)
             yield losses.view(len(drawn), -1).nan_to_num(math.inf)
 

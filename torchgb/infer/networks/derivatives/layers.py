@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchgb.infer.networks.pieces import Dense, Lookup, Outer, Piece
+from torchgb.infer.networks.derivatives.pieces import Dense, Lookup, Outer, Piece
 
 _BY_CHANNEL = (nn.modules.batchnorm._NormBase, nn.GroupNorm)
 _KINDS: dict[str, Any] = {
@@ -56,7 +56,7 @@ class Part(NamedTuple):
         }
 
     def piece(self, layer: Any, calls: Sequence[tuple[Tensor, Tensor]], like: Tensor) -> Piece:
-        """Return the Jacobian from each call's input, and the gradients (columns, ...) at its output.
+        """Return the Jacobian from each call's input, and its output's gradients (columns, ...).
 
         `like` has the shape (rows, columns, ...) and the dtype of the result.
         """
@@ -98,6 +98,13 @@ def parts_of(module: nn.Module, weights: Mapping[str, Tensor]) -> list[Part]:
         if kind and names[0] in left and getattr(layer, "groups", 1) == 1:
             parts.append(Part(kind, path, {name: left.pop(name) for name in names if name in left}))
     return parts + [Part("other", n.rpartition(".")[0], {n: shape}) for n, shape in left.items()]
+
+
+def written(parts: Sequence[Part]) -> int:
+    """Return the size of the largest layer whose Jacobian has to be written out to be squared."""
+    return max(
+        (p.size[0] * p.size[1] for p in parts if p.shared and p.kind != "embedding"), default=0
+    )
 
 
 def _joined(tensors: list[Tensor], axis: int) -> Tensor:
