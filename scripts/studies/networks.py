@@ -122,12 +122,16 @@ def theirs(net: nn.Module, kind: str, subset: str, train: Rows, validation: Rows
     if validation is None:
         fit.optimize_prior_precision("glm", "marglik", prior_structure="scalar")
     else:
-        options = {"log_prior_prec_min": -1, "log_prior_prec_max": 5, "grid_size": 13}
-        score = {"loss": gaussian_loss(noise)} if kind == "regression" else {}
+        options = {"log_prior_prec_min": -2, "log_prior_prec_max": 4, "grid_size": 13}
+        score = {"loss": gaussian_loss(noise) if kind == "regression" else log_loss}
         fit.optimize_prior_precision(
             "glm", "gridsearch", val_loader=loader(held, FEW), **options | score
         )
     return fit
+
+
+def log_loss(chances: Tensor, y: Tensor) -> Tensor:
+    return F.nll_loss(chances.log(), y)
 
 
 def gaussian_loss(noise: float) -> Any:
@@ -156,7 +160,7 @@ def classify(net: nn.Module, train: Rows, validation: Rows, test: Rows, unseen: 
     for name, found in chances.items():
         known, doubt = found.detach()[: len(test[0])], torch.special.entr(found.detach()).sum(1)
         row = {"method": name, "accuracy": float((known.argmax(1) == test[1]).float().mean())}
-        row["log loss"] = float(F.nll_loss(known.log(), test[1]))
+        row["log loss"] = float(log_loss(known, test[1]))
         if unseen is not None:
             row["AUROC"] = roc_auc_score(np.arange(len(x)) >= len(known), doubt)
         yield row

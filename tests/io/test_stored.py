@@ -4,9 +4,11 @@ import json
 from pathlib import Path
 
 import pytest
+import torch
 from safetensors.torch import load_file
 
 import torchgb
+from tests.infer.networks import nets
 from torchgb.io.fits import _KINDS, read_fit
 from torchgb.io.results import summary_table, tables
 
@@ -43,3 +45,12 @@ def test_a_stored_monitor_goes_on():
     fit = monitor.compute()
     assert fit.raw.tolist() == pytest.approx(EXPECTED["monitor"]["raw"], abs=1e-6)
     assert (fit.info["unlabeled_rows"], fit.info["labeled_rows"]) == (90, 30)
+
+
+def test_a_stored_network_predicts_what_it_did():
+    net, expected = nets.NETS["strided"][0]().double(), EXPECTED["network predictions"]
+    x = torch.linspace(-1, 1, 32).view(1, 2, 4, 4)
+    fit = torchgb.load(STORED / "network.safetensors")
+    drawn = nets.posterior_of(net).predict(fit, x, draws=20_000, seed=0)[:, 0]
+    assert drawn.mean(0).tolist() == pytest.approx(expected["mean"])
+    assert drawn.std(0).tolist() == pytest.approx(expected["sd"], rel=4.5 / 20_000**0.5)

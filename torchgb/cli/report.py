@@ -26,6 +26,7 @@ _QUANTIFY = (
 # What each kind of result may write. No other file in --out is ever touched.
 _FILES = {
     "posterior": "intervals.png trace.png",
+    "network": "intervals.png",
     "glm": "intervals.png trace.png",
     "regression": "fitted.csv predictions.csv intervals.png trace.png",
     "quantification": _QUANTIFY,

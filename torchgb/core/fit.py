@@ -185,11 +185,8 @@ class Fit:
         self.converged = self.converged and not unconverged
         warn_caller(message, ConvergenceWarning if unconverged else FitWarning)
 
-    def _shape(self, variable: str) -> torch.Size:
-        return self.draws[variable].shape[2:]
-
     def _row_names(self, variable: str) -> list[str]:
-        shape = self._shape(variable)
+        shape = self.draws[variable].shape[2:]
         if not shape:
             return [variable]
         labels: list[Sequence[Name]] = [range(size) for size in shape]

@@ -46,11 +46,14 @@ def update(
 def _fused(kernel: Any, tensors: list[Tensor], numbers: list[float]) -> bool:
     if not all(tensor.is_cpu and tensor.is_contiguous() for tensor in tensors):
         return False
-    arrays = [tensor.detach().numpy().reshape(-1) for tensor in tensors]
+    arrays = [tensor.numpy(force=True).ravel() for tensor in tensors]
     size, given = len(arrays[0]), np.array(numbers, arrays[0].dtype)
-    count = max(1, min(size // _PER_THREAD, thread_count()))
-    ends = [size * at // count for at in range(count + 1)]
-    thread_map(lambda at: kernel(*(a[ends[at] : ends[at + 1]] for a in arrays), given), count)
+    if size < 2 * _PER_THREAD:
+        kernel(*arrays, given)
+    else:
+        count = min(size // _PER_THREAD, thread_count())
+        ends = [size * at // count for at in range(count + 1)]
+        thread_map(lambda at: kernel(*(a[ends[at] : ends[at + 1]] for a in arrays), given), count)
     torch.autograd.graph.increment_version(tensors[0])
     return True
 

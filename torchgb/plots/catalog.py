@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from torchgb.core import checks
 from torchgb.core.fit import Fit
+from torchgb.infer.networks.result import NetworkFit
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.result import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit
@@ -55,6 +56,8 @@ def pictures(fit: Fit) -> Mapping[str, Callable[[Any], Figure]]:
         }
         main = {"densities": deconvolution.densities, "trace": posterior.traces}
         return main | (learned if "spline" in fit._tensors else {})
+    if isinstance(fit, NetworkFit):
+        return {"intervals": posterior.weights}
     return {"intervals": posterior.intervals, "trace": posterior.traces}
 
 

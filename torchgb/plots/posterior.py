@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchgb.core.fit import Fit, to_numpy
+from torchgb.infer.networks.result import NetworkFit
 from torchgb.plots.canvas import Picture, interval_axes, wrapped
 
 _MOST = 60  # Quantities in one picture.
@@ -16,6 +17,15 @@ def intervals(fit: Fit) -> Figure:
     table = fit.summary()
     figure, axes = interval_axes(table.iloc[:_MOST], "mean")
     axes.set_title("Posterior means and 95% intervals" + _cut(len(table)))
+    return figure
+
+
+def weights(fit: NetworkFit) -> Figure:
+    """A network's first weights, with 95% intervals."""
+    figure, axes = interval_axes(fit._table(list(fit.mean), 0.95, _MOST), "mean")
+    axes.set_title(
+        "Weights, with uncalibrated 95% intervals" + _cut(fit.info["weights"]), fontsize=10
+    )
     return figure
 
 

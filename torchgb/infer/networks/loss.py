@@ -30,6 +30,11 @@ class NetworkLoss:
         prior: Any,
         parameters: Sequence[str] | None,
     ) -> None:
+        if not isinstance(module, nn.Module) or isinstance(module, torch.jit.ScriptModule):
+            raise InputError(
+                f"The module is a {type(module).__name__}, whose weights cannot be replaced. Pass "
+                "an nn.Module, as it was before torch.jit."
+            )
         self.module, self.loss, self._prior = module, loss, prior
         self._inner, self._prefix = unwrapped(module)
         every = dict(module.named_parameters())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self
@@ -67,18 +68,11 @@ class NetworkFit(Fit):
             variable: The parameter to describe. By default, all of them.
             level: The probability between `lower` and `upper`.
         """
-        width = ndtri((1 + checks.fraction("level", level)) / 2)
         names = list(self.mean)
         names = names if variable is None else [checks.one_of("variable", variable, names)]
         size = sum(self.mean[name].numel() for name in names)
         fits_in_memory(200 * size, f"{size:,} rows", "Read fit.mean and fit.sd.")
-        mean, sd = (
-            np.concatenate([to_numpy(v[n]).ravel() for n in names]) for v in (self.mean, self.sd)
-        )
-        columns = {"mean": mean, "sd": sd, "lower": mean - width * sd, "upper": mean + width * sd}
-        columns |= {"ess": np.prod(self._extras["shape"], dtype=float), "r_hat": 1.0}
-        rows = [row for name in names for row in self._row_names(name)]
-        return pd.DataFrame(columns, pd.Index(rows, name="name"))
+        return self._table(names, checks.fraction("level", level), size)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the mean and the factors to one safetensors file that `torchgb.load` opens."""
@@ -88,8 +82,20 @@ class NetworkFit(Fit):
     def _gaussian(self) -> Gaussian:
         return Gaussian.restore(self._tensors, self._extras)
 
-    def _shape(self, variable: str) -> torch.Size:
-        return self.mean[variable].shape
+    def _table(self, names: list[str], level: float, most: int) -> pd.DataFrame:
+        mean, sd = (
+            np.concatenate([to_numpy(values[name].flatten()[:most]) for name in names])[:most]
+            for values in (self.mean, self.sd)
+        )
+        width = ndtri((1 + level) / 2) * sd
+        columns = {"mean": mean, "sd": sd, "lower": mean - width, "upper": mean + width}
+        columns |= {"ess": np.prod(self._extras["shape"], dtype=float), "r_hat": 1.0}
+        rows = (
+            f"{name}[{', '.join(map(str, at))}]" if at else name
+            for name in names
+            for at in np.ndindex(self.mean[name].shape)
+        )
+        return pd.DataFrame(columns, pd.Index(list(itertools.islice(rows, most)), name="name"))
 
     def _facts(self) -> list[str]:
         info = self.info

@@ -193,6 +193,10 @@ class _Work:
                 "IVON's noise is finer than half precision resolves. Keep the weights in float32, "
                 "and use autocast."
             )
+        if len({(weight.device, weight.dtype) for weight in weights}) > 1:
+            raise InputError(
+                "A group's parameters differ in device or dtype. Give each kind a group."
+            )
         self.weights, self._index = weights, index
         self.means = [torch.empty_like(weight) for weight in weights]
         self._pool = weights[0].new_empty(sum(weight.numel() for weight in weights) + _SLACK)
@@ -209,7 +213,7 @@ class _Work:
             self._starts = torch.randint(_SLACK, (_REUSED,), generator=order, device="cpu").tolist()
         sizes, start = [weight.numel() for weight in self.weights], self._starts[turn]
         parts = zip(self._pool[start : start + sum(sizes)].split(sizes), self.weights, strict=True)
-        self._noise = [part.view(weight.shape).to(weight.device) for part, weight in parts]
+        self._noise = [part.view_as(weight) for part, weight in parts]
         self._hessians, self._scale = hessians, _size(group) ** -0.5
 
     def perturb(self) -> None:
