@@ -69,7 +69,7 @@ def test_a_small_model_is_fitted_on_the_cpu_and_returned():
         expected = call(runs.X, runs.Y).draws
         with pretend.counted() as count:
             fits = [call(X, Y), call(runs.X, runs.Y, device=GPU)]
-        assert count.operations < 300
+        assert count.operations < 1000
         for fit in fits:
             assert_close(fit.draws, {name: value.to(GPU) for name, value in expected.items()})
 

@@ -1,5 +1,6 @@
 """Take a small model from a GPU to the CPU, where a step costs less than launching its kernels."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -33,15 +34,15 @@ def hosted(
     begun, copies = monitor.checkpoint.facts.get("device"), None
     size = sum(part.numel() for part in data if isinstance(part, torch.Tensor))
     if begun != "cuda" and size <= SMALL:
-        copies = [placed(part, CPU, None) for part in data]
-        try:
-            with seeded(0, device), torch.no_grad():
-                copies = copies if all(map(_small_and_on_host, trace(copies))) else None
-        except (RuntimeError, ValueError):  # It holds tensors of its own on the GPU.
-            copies = None
+        # A model that holds tensors of its own on the GPU fails on the copies.
+        with contextlib.suppress(Exception), seeded(0, device), torch.no_grad():
+            # A pyro.param stays for good on the device of the run that first meets it.
+            if all(not model.parameters and model.size <= 16 * SMALL for model in trace(data)):
+                moved = [placed(part, CPU, None) for part in data]
+                copies = moved if all(map(_on_host, trace(moved))) else None
     return copies if all(monitor.ranks.gather(copies is not None)) else None
 
 
-def _small_and_on_host(model: ModelStructure) -> bool:
+def _on_host(model: ModelStructure) -> bool:
     tensors = [*model.values.values(), *log_factors(replay(model, model.values)).values()]
-    return model.size <= 16 * SMALL and all(tensor.is_cpu for tensor in tensors)
+    return all(tensor.is_cpu for tensor in tensors)

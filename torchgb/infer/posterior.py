@@ -221,7 +221,9 @@ class GibbsPosterior:
         if not isinstance(fit, Fit) or not inputs:
             raise InputError("Call posterior.predict(fit, inputs), with the result of fit().")
         with torch.inference_mode(False):
-            batches = self.loss.batches(inputs, fit._extras.get("target"), labelled=False)
+            batches = self.loss.batches(
+                inputs, fit._extras.get("target"), labelled=False, inputs=fit._extras.get("inputs")
+            )
             with seeded(resolve_seed(seed), batches.device):
                 return predict(self.loss, fit, batches, checks.whole("draws", draws), joint, noise)
 
@@ -256,7 +258,7 @@ class GibbsPosterior:
             and weights is None
             and not options["distributed"].sharded
         ):
-            with contextlib.suppress(InputError):  # The loss need not be one for each row.
+            with contextlib.suppress(ValueError, RuntimeError, IndexError):  # The rows may be tied.
                 Baseline(loss.network(), loss.batches(data)).judge(fit)
         return fit
 

@@ -19,6 +19,7 @@ from tests.infer.networks import nets
 from tests.infer.networks.nets import CROSS_ENTROPY, HELD, SQUARED, loader, posterior_of
 from tests.montecarlo import assert_moments
 from torchgb import InputError
+from torchgb.infer.networks import fitting
 
 
 @pytest.fixture(scope="module")
@@ -190,6 +191,8 @@ def test_batches_come_in_the_forms_that_loaders_give():
     fit = whole.fit(DataLoader(rows, 4), validation=iter(padded))
     assert "'text'" in fit.notes[0] and "too few" in fit.warnings[0] and not fit.info["calibrated"]
     drawn = posterior.predict(fit, ids, mask, seed=0)
+    unlabelled = loader(ids, mask)  # The mask is an optional argument, and is not a target.
+    assert_close(posterior.predict(expected, unlabelled).mean(0), net(ids, mask).logits)
     for data in (DataLoader(rows, 4), {"input_ids": ids, "attention_mask": mask}):
         assert_close(posterior.predict(fit, data).mean(0), drawn.mean(0))
 
@@ -228,6 +231,23 @@ def test_a_last_layer_on_tensors_gets_the_gaussian_at_newtons_mode(dtype, digits
     assert_moments(fit.draws["weight"], w, hessian.inverse().diagonal().sqrt().view_as(w))
 
 
+def test_tensors_go_to_the_general_engine_unless_the_module_is_large_and_trained():
+    torch.manual_seed(0)
+    x, net = torch.randn(300, 30), nets.mlp(30, 8, 1)
+    y, absolute = x[:, :1] + torch.randn(300, 1) / 9, nn.L1Loss(reduction="none")
+
+    def streams(loss=SQUARED, **options):
+        return fitting.streams(
+            posterior_of(net, loss).loss, (x, y), {"method": "laplace"} | options
+        )
+
+    assert not streams()
+    nets.train(net, SQUARED, x, y)
+    assert streams() and streams(absolute, method="svi")
+    assert not any([streams(absolute), streams(curvature="hessian"), streams(eta="calibrate")])
+    assert not streams(lambda f, y: (f - f.mean() - y) ** 2)
+
+
 def test_untrained_weights_are_not_called_converged(digits):
     with pytest.warns(torchgb.ConvergenceWarning, match="no better than shuffled"):
         assert not posterior_of(nets.mlp(64, 8, 10)).fit(loader(*digits[1], rows=99)).converged
@@ -262,6 +282,10 @@ def test_bad_requests_are_named():
         "not finite": lambda: posterior.fit(loader(broken, y)),
         "validation data": lambda: posterior.fit(data, validation=(broken, y)),
         "functional dropout": lambda: posterior_of(dropping).fit(data),
+        "other rows of its batch, as": lambda: posterior_of(
+            net, lambda f, y: (f - f.mean(0)) ** 2
+        ).fit(data),
+        "before torch.jit": lambda: posterior_of(torch.jit.script(net)),
         "has no target": lambda: posterior.fit(loader(x)),
         "target=": lambda: posterior.fit([{"input": x, "answer": y}]),
         "lengths": lambda: posterior.fit([(x, y[:3])]),

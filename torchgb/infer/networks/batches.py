@@ -77,6 +77,7 @@ class Batches:
         target: The target's key in a batch that is a dict.
         rows: The size of the batches that tensors or a data set are cut into.
         labelled: Whether batches must hold a target. If not, one that is there is left out.
+        inputs: If not, how many items of a batch are inputs, where that is known.
         shuffled: Whether each pass cuts them in another order.
     """
 
@@ -87,10 +88,11 @@ class Batches:
         target: str | None = None,
         rows: int | None = None,
         labelled: bool = True,
+        inputs: int | None = None,
         shuffled: bool = False,
     ) -> None:
         self._target, self._labelled, self._cut = target, labelled, None
-        self._streamed = is_stream(data)
+        self._streamed, self._inputs = is_stream(data), inputs
         if not self._streamed:
             single = len(data) == 1 and isinstance(data[0], tuple | list | Mapping)
             whole = data[0] if single and not _is_text(data[0]) else tuple(data)
@@ -214,10 +216,20 @@ class Batches:
             )
         return Batch(args, kwargs, target if self._labelled else None, lengths[0])
 
-    def _has_target(self, inputs: list[Any]) -> bool:
-        """For prediction: whether the last item is one more than the module needs."""
-        needed = [p for p in self._parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
-        return self._streamed and len(inputs) > max(1, len(needed))
+    def _has_target(self, items: list[Any]) -> bool:
+        """For prediction from a loader: whether the last item is not an input."""
+        if not self._streamed or len(items) == 1:
+            return False
+        if self._inputs:
+            return len(items) > self._inputs
+        places = [p for p in self._parameters if p.kind <= p.VAR_POSITIONAL]
+        needed = [p for p in places if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+        if len(needed) < len(items) <= len(places) and not isinstance(items[0], dict):
+            raise InputError(
+                "The last item of a batch may be a target or one more input. Pass the inputs "
+                "themselves, or batches that are dicts."
+            )
+        return len(items) > len(needed)
 
     def _arguments(self, inputs: list[Any]) -> tuple[tuple, dict[str, Any]]:
         """Pass a dict by keyword where the module has such arguments."""

@@ -17,6 +17,7 @@ from torchgb.core.random import seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks, join
 from torchgb.infer.networks.batches import Batches, is_stream
+from torchgb.infer.networks.derivatives.outputs import inspect_loss
 from torchgb.infer.networks.job import Job
 from torchgb.infer.networks.laplace.curvature import MOST_FULL, MOST_WORK, STRUCTURES
 from torchgb.infer.networks.laplace.fit import fit_laplace
@@ -45,10 +46,16 @@ def streams(loss: NetworkLoss, data: Sequence[Any], options: Mapping[str, Any]) 
     linear = len(layers) == 1 and isinstance(loss.module.get_submodule(layers.pop()), nn.Linear)
     if loss.size <= (MOST_FULL if linear else _MOST_NONLINEAR) or not could_stream(loss, options):
         return False
-    trained = False  # If not, the general engines have to find the weights.
-    with contextlib.suppress(InputError):  # They also take losses that are not one for each row.
-        trained = Baseline(loss.network(), loss.batches(data)).trained
-    return all(join(options.get("distributed", False), shards=True).gather(trained))
+    suits = False
+    # The general engines also take untrained weights, kinks, and losses or modules that tie rows.
+    with contextlib.suppress(Exception), torch.inference_mode(False), torch.enable_grad():
+        batches, network = loss.batches(data), loss.network()
+        with seeded(0, network.device):
+            network.read(batches.first)
+            if options["method"] == "laplace":
+                inspect_loss(network, batches.first)
+            suits = Baseline(network, batches).trained
+    return all(join(options.get("distributed", False), shards=True).gather(suits))
 
 
 def could_stream(loss: NetworkLoss, options: Mapping[str, Any]) -> bool:
@@ -146,7 +153,7 @@ def _fit(
             if method == "svi"
             else fit_laplace(job, curvature)
         )
-    fit._extras["target"] = target
+    fit._extras |= {"target": target, "inputs": len(train.first.args) or 1}
     if train.ignored:
         fit.notes.append(f"The module does not take the batches' {listing(train.ignored)}.")
     if train.sharded and ranks.size == 1:

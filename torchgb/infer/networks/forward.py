@@ -76,6 +76,7 @@ class Network:
         self._fixed = {name: value.detach() for name, value in self.module.named_parameters()}
         first = next(iter(self.weights.values()))
         self.device, self.dtype = first.device, torch.promote_types(first.dtype, torch.float32)
+        self.tolerance = max(1e-3, 8 * torch.finfo(first.dtype).eps)  # Relative, for comparisons.
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in self.module.modules())
 
     def zeros(self, *shape: int) -> Tensor:
@@ -140,7 +141,7 @@ class Network:
 
     @torch.no_grad()
     def read(self, batch: Batch) -> None:
-        """Find whether the loss takes a holder of logits, and whether the module ends in a link."""
+        """Check that rows stand alone, and find how the module ends and what the loss takes."""
         result = self.call(batch)
         if hasattr(result, "logits"):
             try:
@@ -152,6 +153,7 @@ class Network:
             raise InputError(
                 "The loss is not finite in the first batch. Check the data and weights."
             )
+        self._check_rows(batch, outputs, form)
         if len(form.shapes) > 1:
             return
         shaped = outputs.reshape(batch.rows, *(form.shapes[0] or (1,)))
@@ -164,6 +166,23 @@ class Network:
                 chances = several and close(shaped.sum(1), one)
                 bounded = not self.defined(beyond[1], form, batch.target)
                 self.link = "softmax" if chances else "sigmoid" if bounded else "identity"
+
+    def _check_rows(self, batch: Batch, outputs: Tensor, form: Form) -> None:
+        fewer = batch.take(slice(0, -(-batch.rows // 2)))
+        own, together = self.outputs(fewer)[0], outputs[: fewer.rows]
+        if own.shape != together.shape or not close(own, together, 10 * self.tolerance):
+            raise InputError(
+                "In eval mode a row's outputs change between calls, or with the other rows of its "
+                "batch. Pass training=self.training to functional dropout, let batch normalisation "
+                "track its statistics, and keep the rows along the first axis."
+            )
+        losses = self.losses(outputs, form, batch.target)[: fewer.rows]
+        if not close(self.losses(together, form, fewer.target), losses, self.tolerance):
+            raise InputError(
+                "A row's loss depends on the other rows of its batch, as a ranking or contrastive "
+                "loss does. Batches cannot be summed for that: pass tensors, and for Laplace "
+                "curvature='hessian'."
+            )
 
     def defined(self, outputs: Tensor, form: Form, target: Any) -> bool:
         """Whether the loss is finite at these outputs."""

@@ -173,14 +173,19 @@ def _precondition(guide: Continuous, target: LogJoint) -> None:
 
 @torch.no_grad()
 def _narrow(guide: Gaussian, target: LogJoint) -> None:
-    """Shrink a guide that starts at given values, such as trained weights, until it keeps them."""
-    if all(site.given for site in guide.sites.values()):
-        allowed = min(target.space.size / 2, 0.02 * target.observations)
-        least = target.value(guide.centre.unsqueeze(0)) - allowed
-        for _ in range(20):
-            if target.value(guide.distribution().sample((8,))).mean() > least:
-                break
-            guide.unit /= 2
+    """Shrink a guide whose noise would undo its given start, such as trained weights."""
+    if not (target.model.etas and all(site.given for site in guide.sites.values())):
+        return
+
+    def loss(points: Tensor) -> float:
+        return float(target.shards.sum(target.losses(points).sum(1).mean())[0])
+
+    start = loss(guide.centre.unsqueeze(0))
+    allowed = max(abs(start), 0.02 * target.observations)
+    for _ in range(20):
+        if loss(guide.distribution().sample((8,))) < start + allowed:
+            break
+        guide.unit /= 2
 
 
 def _batched_objective(guide: Continuous, target: LogJoint) -> Callable[[], Tensor]:

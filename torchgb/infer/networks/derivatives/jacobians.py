@@ -63,8 +63,7 @@ class Jacobians:
         self = cls(network, parts_of(network.module, network.weights))
         leaves = {name: value.detach().requires_grad_() for name, value in network.weights.items()}
         tape = self.forward(batch, leaves)
-        tolerance = max(1e-3, 8 * torch.finfo(next(iter(leaves.values())).dtype).eps)
-        _check_rows(network, tape, tolerance)
+        tolerance = network.tolerance
         if not tape.outputs.requires_grad:
             raise InputError("The outputs depend on none of the chosen parameters. Name others.")
         direction = torch.zeros_like(tape.outputs).unsqueeze(1)
@@ -211,18 +210,3 @@ class Jacobians:
 
 def _overlap(layer: Any) -> int:
     return torch.Size(getattr(layer, "kernel_size", ())).numel()
-
-
-def _check_rows(network: Network, tape: Tape, tolerance: float) -> None:
-    with torch.no_grad():
-        fewer = network.outputs(tape.batch.take(slice(0, 2)))[0]
-        together = tape.outputs[:2]
-    if (
-        fewer.shape != together.shape
-        or (fewer - together).norm() > 10 * tolerance * together.norm()
-    ):
-        raise InputError(
-            "In eval mode a row's outputs change between calls, or with the other rows of its "
-            "batch. Pass training=self.training to functional dropout, let batch normalisation "
-            "track its statistics, and keep the rows along the first axis."
-        )
