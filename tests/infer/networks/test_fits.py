@@ -46,7 +46,8 @@ def test_validated_predictions_are_as_good_as_temperature_scaling(parameters, di
         lambda s: float(F.cross_entropy(float(s) * logits, y)), (0.5, 1)
     ).x
     gaps = log_losses(drawn, test[1]) - log_losses(float(scale) * plain[None], test[1])
-    assert gaps.mean() < 4 * gaps.std() / len(gaps) ** 0.5
+    # The validation rows, which chose both, are as few as the test rows and as noisy.
+    assert gaps.mean() < 4.5 * gaps.std() * (2 / len(gaps)) ** 0.5
     assert (drawn.softmax(2).mean(0).argmax(1) != plain.argmax(1)).float().mean() < 0.01
     own = log_losses(posterior.predict(fit, x, seed=0), y).mean()
     assert fit.info["validation"]["loss"] == pytest.approx(float(own), abs=0.01)

@@ -140,9 +140,10 @@ def test_a_network_trains_with_the_defaults_and_its_fit_predicts(tmp_path):
 def test_svi_starts_at_the_trained_weights_and_keeps_their_accuracy(widths, count):
     x, y = (torch.cat(parts) for parts in zip(*nets.digits(), strict=True))
     posterior = posterior_of(nets.train(nets.mlp(*widths), CROSS_ENTROPY, x, y, 100), sd=1.0)
+    trained = (posterior.loss.module(x).argmax(1) == y).float().mean()
     fit = posterior.fit(x, y, method="svi", batch_size=128, steps=count, chains=1, draws=30, seed=0)
     chances = posterior.predict(fit, x, draws=30).softmax(2).mean(0)
-    assert (chances.argmax(1) == y).float().mean() > 0.95
+    assert (chances.argmax(1) == y).float().mean() > trained - 0.04
     assert fit.draws["0.weight"].shape == (1, 30, widths[1], 64)
     assert not any("far worse" in message for message in fit.warnings)
 

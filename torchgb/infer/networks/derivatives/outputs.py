@@ -76,6 +76,11 @@ def inspect_loss(network: Network, batch: Batch) -> LossShape:
         if (found := product(direction)).any():
             break
     else:
+        if not _expand(network, trial, form, batch.target)[1].any():
+            raise InputError(
+                "The loss is constant on the first batch, from which its form is read. Shuffle the "
+                "data, or leave out the rows whose labels it ignores."
+            )
         raise InputError(
             "The loss has no curvature in the outputs, as absolute, quantile and hinge losses have "
             "none. Use a smooth one such as losses.Huber, or method='svi'. For a small layer, pass "

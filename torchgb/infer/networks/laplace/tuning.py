@@ -23,7 +23,10 @@ from torchgb.infer.networks.gaussian import Gaussian
 from torchgb.infer.networks.laplace.scoring import DECADES, HeldOut
 
 # Where the data hardly care, the choice is drawn to its start by normal priors with these sds.
-_LOG_ETA_SD, _LOG_RATIO_SD = 2.0, 3.0
+_LOG_ETA_SD, _LOG_RATIO_SD = 2.0, 5.0
+# Wider draws of sharper logits predict almost alike, but far along that ridge the probabilities
+# rest on a few draws. So eta stays this near the temperature that suits the plain network.
+_LOG_SHARPNESS_SD = 0.25
 _MOST_RESIDUALS = 2**16
 
 
@@ -121,7 +124,7 @@ def by_validation(
             monitor.scalars("choice", {"eta": eta, "prior_scale": precision**-0.5}, step)
 
     start = Choice(score.start, score.start * held.centre)
-    choice = Choice(*_minimise(score, start, score.fixed, precision, log))
+    choice = Choice(*_minimise(score, start, score.fixed, precision, log, score.leeway))
     score.complete(choice)
     choice.info = {"validation": score.report(choice.eta, choice.precision)}
     choice.info |= {"plain_validation": plain, "validation_rows": held.count}
@@ -134,6 +137,8 @@ class _Score:
     The loss's normaliser is not known in general, so eta is the one at which it acts as a
     likelihood does.
     """
+
+    leeway = _LOG_ETA_SD
 
     def __init__(self, held: HeldOut, shape: LossShape, eta: float | None) -> None:
         self.held, self.shape, self.fixed = held, shape, eta
@@ -159,6 +164,21 @@ class _Score:
 
 
 class _Labels(_Score):
+    """The predictive log loss, starting from temperature scaling."""
+
+    leeway = _LOG_SHARPNESS_SD
+
+    def __init__(self, held: HeldOut, shape: LossShape, eta: float | None) -> None:
+        super().__init__(held, shape, eta)
+
+        def scaled(log_eta: float) -> float:
+            runs = ((math.exp(log_eta) * g.outputs, g.form, g.target) for g in held.groups)
+            loss = float(held.total(held.network.losses(*run).sum() for run in runs))
+            return loss + (log_eta / _LOG_ETA_SD) ** 2 / 2 if math.isfinite(loss) else 1e300
+
+        if eta is None:
+            self.start = math.exp(optimize.minimize_scalar(scaled, bounds=(-7, 7)).x)
+
     def __call__(self, eta: float, precision: float) -> float:
         return self.held.mixture_loss(eta, precision, self._sharpness(eta), 1.0)
 
@@ -228,21 +248,22 @@ def _minimise(
     eta: float | None,
     precision: float | None,
     log: Callable[[int, float, float, float], None],
+    leeway: float = _LOG_ETA_SD,
 ) -> tuple[float, float]:
     """Search in the logs of eta and of the precision over eta, for those that are None."""
     lowest, highest = (decade * math.log(10) for decade in (DECADES[0], DECADES[-1]))
-    best, steps = (math.inf, start.eta, start.precision), itertools.count(1)
+    best, count = (math.inf, start.eta, start.precision), itertools.count(1)
 
     def value(point: Sequence[float]) -> float:
         nonlocal best
         rate = eta or start.eta * math.exp(point[0])
         tried = rate, precision or rate * start.precision / start.eta * math.exp(point[-1])
         found = objective(*tried)
-        penalty = (not eta) * (point[0] / _LOG_ETA_SD) ** 2
+        penalty = (not eta) * (point[0] / leeway) ** 2
         penalty += (not precision) * (point[-1] / _LOG_RATIO_SD) ** 2
         if found + penalty / 2 < best[0]:
             best = (found + penalty / 2, *tried)
-            log(next(steps), found, *tried)
+            log(next(count), found, *tried)
         return found + penalty / 2 if math.isfinite(found) else 1e300
 
     first, bounds = [0.0] * (not eta), [(-7.0, 7.0)] * (not eta)
@@ -252,7 +273,8 @@ def _minimise(
     if not first:
         value([0.0])
         return eta or start.eta, precision or start.precision
-    simplex = np.vstack([first, first + np.diag([0.7 if x < 1 else -0.7 for x in first])])
-    options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 0.02, "maxfev": 80}
+    steps = [min(leeway, 0.7)] * (not eta) + [0.7 if first[-1] < 1 else -0.7] * (not precision)
+    simplex = np.vstack([first, first + np.diag(steps)])
+    options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": 0.02, "maxfev": 80}
     optimize.minimize(value, first, method="Nelder-Mead", bounds=bounds, options=options)
     return best[1], best[2]
