@@ -241,6 +241,7 @@ def networks():
     mine = (held[0][own], y[own])
     fits = [posterior.fit(sampled, validation=mine, log_dir=FOLDER / "board", **SHARDED)]
     fits += [posterior.fit(sampled, method=m, steps=9, **SHARDED) for m in ("laplace", "svi")]
+    fits.append(posterior.fit(nets.loader(x, y), validation=held, distributed=True))
     assert fits[0].info["validation_rows"] == 64 and all(fit.info["rows"] == 64 for fit in fits)
     assert_same(*ranks.join(True).gather([(fit.eta, fit.mean, fit.sd) for fit in fits]))
 
@@ -249,6 +250,7 @@ def ivon():
     """Two ranks with half of each batch take the steps of one with all of it."""
     ranks.join(True)
     net, x, y = nets.example("mlp", rows=8)
+    held = x + 0.1, y
     parallel, fits = DistributedDataParallel(copy.deepcopy(net)), []
     for module, rows in ((net, slice(None)), (parallel, slice(RANK, None, 2))):
         optimiser = torchgb.infer.IVON(module.parameters(), rows=8)
@@ -259,9 +261,7 @@ def ivon():
             optimiser.step()
         fits.append(optimiser.posterior(module))
     assert_same((fits[1].mean, fits[1].sd), (fits[0].mean, fits[0].sd), 1e-8)
-    fit = nets.posterior_of(parallel, parameters="last_layer").fit(
-        x, y, validation=(x, y), **SHARDED
-    )
+    fit = nets.posterior_of(parallel, parameters="last_layer").fit(x, y, validation=held, **SHARDED)
     assert nets.posterior_of(net).predict(fit, x).shape == (400, 8, 3)
 
 

@@ -292,7 +292,7 @@ def test_bad_requests_are_named():
         "lengths": lambda: posterior.fit([(x, y[:3])]),
         "no rows": lambda: posterior.fit(loader(x[:0], y[:0])),
         "second pass": lambda: posterior.fit(iter(data)),
-        "is the training data": lambda: posterior.fit(data, validation=data),
+        "is the training data": lambda: posterior.fit(data, validation=DataLoader(data.dataset, 3)),
         "'laplace', 'svi'": lambda: posterior.fit(data, method="nuts"),
         "'clusters' cannot": lambda: posterior.fit(data, clusters=y),
         "validation=": lambda: posterior.fit(data, eta="sandwich"),

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.distributions import Independent, Normal
+from torch.utils.data import RandomSampler, SequentialSampler
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
@@ -127,8 +128,6 @@ def _fit(
     scale = None if prior_scale is None else checks.positive("prior_scale", prior_scale)
     size = None if batch_size is None else checks.whole("batch_size", batch_size)
     shape = checks.whole("chains", chains), checks.whole("draws", draws)
-    if validation is not None and is_stream(data) and validation is data[0]:
-        raise InputError("validation is the training data. Hold other rows out, or leave it out.")
 
     ranks = join(distributed, shards=True)
     train, held = loss.batches(data, target, size, shuffled=method == "svi"), None
@@ -136,6 +135,10 @@ def _fit(
         parts = (
             validation if isinstance(validation, tuple) or _is_pair(validation) else [validation]
         )
+        if _rows_of(parts[0]) is _rows_of(data[0]):
+            raise InputError(
+                "validation is the training data. Hold other rows out, or leave it out."
+            )
         held = loss.batches(parts, target, size).kept()
     if any(ranks.gather(train.sharded)):
         ranks = dataclasses.replace(ranks, sharded=ranks.size > 1)
@@ -191,6 +194,12 @@ def _check_copies(train: Batches, ranks: Ranks) -> None:
             "The ranks' first batches differ. If each has rows of its own, pass "
             "distributed='shards'. If not, give all their loaders one seed."
         )
+
+
+def _rows_of(source: Any) -> Any:
+    """Return the data set of a loader that reads all of it, and anything else as it is."""
+    whole = isinstance(getattr(source, "sampler", None), RandomSampler | SequentialSampler)
+    return source.dataset if whole and source.batch_size else source
 
 
 def _is_pair(validation: Any) -> bool:

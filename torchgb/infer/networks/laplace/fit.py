@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.random import seeded
 from torchgb.core.runtime.ranks import ALONE
 from torchgb.infer.networks import linearised
 from torchgb.infer.networks.derivatives.jacobians import Jacobians
@@ -50,19 +51,21 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     totals, residuals, untrained = _sum(job, jacobians, shape, curvature)
     gaussian, shards = curvature.gaussian(job.prior_sds, ranks), ranks if ranks.sharded else ALONE
 
-    choice = tuning.Choice(job.eta or 1.0, precision or 1.0)
     chosen = not (precision and (job.eta or (shape.kind == "labels" and not job.validation)))
+    choice = tuning.Choice(job.eta or 1.0, precision or 1.0)
     if chosen:
         spectrum = tuning.Spectrum(gaussian)
         choice = tuning.by_quadratic_evidence(spectrum, totals, shape.kind, job.eta, precision)
-    centre = choice.precision / choice.eta
     if job.validation or second_pass:
         monitor.phase("choosing eta and the prior's scale", 1)
+        rows, most = (
+            (job.validation, _VALIDATION_ROWS) if job.validation else (job.train, _EVIDENCE_ROWS)
+        )
+        with seeded(job.seed + 1, network.device):  # The ranks have drawn unequally by now.
+            held = HeldOut(jacobians, gaussian, rows, choice.precision / choice.eta, most, shards)
     if job.validation:
-        held = HeldOut(jacobians, gaussian, job.validation, centre, _VALIDATION_ROWS, shards)
         choice = tuning.by_validation(held, shape, job.eta, precision, monitor)
     elif second_pass:
-        held = HeldOut(jacobians, gaussian, job.train, centre, _EVIDENCE_ROWS, shards)
         choice = tuning.by_evidence_bound(held, spectrum, totals, choice, monitor)
     elif residuals is not None:
         choice.noise["noise_sd"] = (residuals * totals.eta / choice.eta).sqrt()
