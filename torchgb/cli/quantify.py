@@ -28,7 +28,11 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     type=FILE,
     help="Predictions for rows of known class; one for each UNLABELED, in the same order.",
 )
-@click.option("--label-column", metavar="NAME", help="The true class's column in --labeled.")
+@click.option(
+    "--label-column",
+    metavar="NAME",
+    help="The true class's column in --labeled. Without that, a partly blank one in UNLABELED.",
+)
 @click.option(
     "--beliefs",
     type=FILE,
@@ -165,8 +169,9 @@ def quantify(
     """Estimate class shares from a classifier's predictions.
 
     UNLABELED is a CSV with a column of probabilities for each class, or one column of predicted
-    class names. Several files are several classifiers for the same rows: an ensemble. Large
-    files are read in chunks. With --distributed, {rank} in a name stands for each rank's number.
+    class names, or for two classes one column of probabilities. Several files are several
+    classifiers for the same rows: an ensemble. Large files are read in chunks. With --distributed,
+    {rank} in a name stands for each rank's number.
     """
     files = Files(**{field.name: settings.pop(field.name) for field in fields(Files)})
     if files.dirichlet and settings["matrix_prior"] is not None:

@@ -37,11 +37,12 @@ class Files:
                 f"There are {len(self.unlabeled)} unlabelled files but {len(self.labeled)} "
                 "labelled ones. Give --labeled once for each classifier."
             )
-        if bool(self.labeled) != (self.label_column is not None) + (self.beliefs is not None):
+        truths = (self.label_column is not None) + (self.beliefs is not None)
+        if bool(self.labeled) != truths and not self.one_table:
             raise InputError(
                 "--labeled goes with exactly one of --label-column NAME and --beliefs FILE, which "
-                "say what the true classes are. Give it with one of them, or give none of the "
-                "three."
+                "say what the true classes are. Give it with one of them, or give only "
+                "--label-column if the labels are in UNLABELED."
             )
         if len(self.matrix) not in (0, 1, len(self.unlabeled)):
             raise InputError("Give --matrix once, or once for each unlabelled file.")
@@ -51,6 +52,11 @@ class Files:
             raise InputError("--dirichlet is for one table of concentrations, not for draws.")
         if wrong := [condition for condition in self.where if "=" not in condition]:
             raise InputError(f"--where has {listing(wrong)}. Write COLUMN=VALUE.")
+
+    @property
+    def one_table(self) -> bool:
+        """Whether the labels are a partly blank column of the unlabelled files."""
+        return self.label_column is not None and not self.labeled and self.beliefs is None
 
     def arguments(
         self,
@@ -72,7 +78,7 @@ class Files:
         sharded = ranks.size > 1 and any(RANK in str(path) for path in self.unlabeled)
         # The ranks take one file's chunks in turn, if no check needs all of its rows.
         dealt = ranks.size > 1 and not sharded and len(self.unlabeled) == 1 and not self.where
-        chunked = chunked and not self.classifier_column
+        chunked = chunked and not (self.classifier_column or self.one_table)
         tables, streamed = self._tables(names, numbers, dialect, chunked, ranks, dealt)
         unlabeled = self._classifiers(self.unlabeled, tables)
         found: dict[str, Any] = {"unlabeled": unlabeled}

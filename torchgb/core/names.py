@@ -63,10 +63,16 @@ def loose_key(name: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", key(name)).casefold().split())
 
 
+def truth_value(name: Any) -> int | None:
+    """Return 1 for 1 or True, 0 for 0 or False, and None for any other name."""
+    return {"0": 0, "false": 0, "1": 1, "true": 1}.get(loose_key(name))
+
+
 def finder(known: Sequence[Name]) -> Callable[[Any], int | None]:
     """Return a function from a name to its place in `known`, or None.
 
     A name that is not there is still found if just one differs from it in letter case or spaces.
+    If the names are just 0 and 1, then False and True find those, and the other way round.
     """
     index = {key(name): at for at, name in enumerate(known)}
 
@@ -75,6 +81,10 @@ def finder(known: Sequence[Name]) -> Callable[[Any], int | None]:
         found: dict[str, int | None] = {}
         for name, at in index.items():
             found[loose_key(name)] = None if loose_key(name) in found else at
+        truths = list(map(truth_value, known))
+        if None not in truths and len(set(truths)) == len(truths):
+            spellings = {0: ("0", "false"), 1: ("1", "true"), None: ()}
+            found |= {word: at for at, truth in enumerate(truths) for word in spellings[truth]}
         return found
 
     return lambda name: index[key(name)] if key(name) in index else loosely().get(loose_key(name))

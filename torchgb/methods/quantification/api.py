@@ -17,6 +17,7 @@ from torchgb.methods.quantification.data.matching import Inputs, Reading
 from torchgb.methods.quantification.data.moments import worker
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.estimate import estimate
+from torchgb.methods.quantification.one_table import split_by_label
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.two_stage.known_matrix import matrix_classes
@@ -71,12 +72,14 @@ def quantify(
     assumes that each class gets the same mean prediction in both sets of rows.
 
     Args:
-        unlabeled: Predictions: probabilities (N, C), class names (N,), or a mix. A dict or list
-            of those, or an array (K, N, C), is an ensemble. An iterator of such chunks, or a
-            dict of iterators, is summed one chunk at a time.
+        unlabeled: Predictions: probabilities (N, C), class names (N,), or a mix. For two classes,
+            the positive one's probability (N,) will do. A dict or list of those, or an array
+            (K, N, C), is an ensemble. An iterator of such chunks, or a dict of iterators, is
+            summed one chunk at a time.
         labeled: The same classifiers' predictions for the labelled rows.
         labels: The labelled rows' true classes (n,), beliefs over the classes (n, C), or the name
-            of the column of `labeled` that holds the true classes.
+            of the column of `labeled` that holds the true classes. Without `labeled`, it names a
+            column of `unlabeled` that is blank where the class is not known.
         eta: The learning rate, or "calibrate" to choose it so that intervals hold.
         prior: On the prevalence: "auto", "flat", "average", Dirichlet concentrations, or a
             `Shrinkage`.
@@ -134,12 +137,18 @@ def quantify(
     ranks = join(distributed, shards=True)
     monitor = Monitor("quantify", log_dir, writer, progress, checkpoint, ranks)
 
+    notes = []
+    if labeled is None and isinstance(labels, str):
+        with ranks.together():
+            unlabeled, labeled, note = split_by_label(unlabeled, labels, reading)
+        notes.append(note)
     inputs, tally, home = read_and_sum(unlabeled, labeled, labels, reading, device, ranks)
     shape = len(inputs.classifiers), len(inputs.classes), len(inputs.beliefs)
     options.draws_for(shape)  # Refuses what is too large, before the costly part.
     data = Data.of(inputs, tally, home)
     with monitor:
         fit = estimate(data, options, monitor)
+    fit.notes[:0] = notes
     plain = weights is None and not (inputs.counted or tally.sides or inputs.labeled_sides)
     if plain and not fit.info["uncalibrated"]:
         fit.info["loss"] = _mean_losses(inputs, tally, fit, worker(home))

@@ -123,7 +123,7 @@ def test_a_bad_cell_is_named(value, message):
         ((np.log(DATA.unlabeled) + 3,), "row 0, column.*softmax"),
         ((100 * DATA.unlabeled,), "divide by 100"),
         ((0.9 * DATA.unlabeled,), "row 0: .*sum to 0.9"),
-        ((DATA.unlabeled[:, 0],), "both 1 - p and p"),
+        ((3 * DATA.unlabeled[:, 0],), "numbers between 0 and 1"),
         ((DATA.unlabeled[:0],), "no rows"),
         ((["a", None, "b"],), "row 1: the class is missing"),
         ((["a", "a"],), "at least two classes"),

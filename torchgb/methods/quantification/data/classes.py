@@ -4,7 +4,7 @@ from typing import Any
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import key, loose_key, natural_order, plain, twins_warning
+from torchgb.core.names import key, loose_key, natural_order, plain, truth_value, twins_warning
 from torchgb.methods.quantification.data.class_map import ClassMap, folded_classes
 from torchgb.methods.quantification.data.tables import Table
 
@@ -46,10 +46,15 @@ def find_classes(
     if arrays and arrays[0].probabilities is not None:
         return list(range(arrays[0].probabilities.shape[1]))
     used = [name for rows in reversed(everything) for name in rows.levels]
+    counted_names = [name for rows in tallies for name in rows.columns or []]
+    truths = {loose_key(name): truth_value(name) for name in [*used, *counted_names]}
+    if not matrix and None not in truths.values() and len(set(map(str.isdigit, truths))) > 1:
+        notes.append("True and False were read as 1 and 0.")
+        return [0, 1]
     # Tables may differ in letter case, unless one of them has both spellings.
     apart = any(twins_warning(rows.levels, "") for rows in everything)
     spellings = {(key if apart else loose_key)(name): name for name in used}
     names = {key(name): name for name in matrix or spellings.values()}
-    counted = {key(name): name for rows in tallies for name in rows.columns or []}
+    counted = {key(name): name for name in counted_names}
     ordered = {name: names[name] for name in sorted(names, key=natural_order)}
     return list((ordered if matrix else counted | ordered).values())

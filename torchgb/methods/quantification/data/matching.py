@@ -15,6 +15,7 @@ from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import key, plain, twins_warning
 from torchgb.methods.quantification.data import alignment, bins
+from torchgb.methods.quantification.data.binary import complete_pairs
 from torchgb.methods.quantification.data.class_map import fold, read_class_map
 from torchgb.methods.quantification.data.classes import find_classes, given_classes
 from torchgb.methods.quantification.data.counts import is_tally, read_counts
@@ -91,7 +92,7 @@ def match_inputs(
     if (labeled is None) != (labels is None):
         raise InputError(
             "labeled (the predictions for the labelled rows) and labels (their true classes) "
-            "go together. Pass both, or neither."
+            "go together. Pass both, or neither, or as labels the name of a partly blank column."
         )
     flat = reading.counts or reading.bins is not None
     classifiers, ensemble = _members(unlabeled, "unlabeled", flat)
@@ -134,6 +135,7 @@ def match_inputs(
     for sides, rows in zip(new_sides + old_sides, unknown + seen, strict=True):
         check_sides(sides, rows)
 
+    complete_pairs([*unknown, *seen, *truths], given, reading.matrix_classes)
     if reading.bins is not None:
         if partial and not truths and np.ndim(reading.bins) == 0:
             raise InputError("Chunks and shards cannot find equally filled bins. List the edges.")

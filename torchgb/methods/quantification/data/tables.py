@@ -54,6 +54,7 @@ class Table:
     index: pd.Index | None = None
     lines: bool = False  # Whether `index` counts the lines of a file.
     counted: bool = False  # Whether `probabilities` holds counts of hard predictions.
+    lone: bool = False  # Whether it came as one column, with the probability of one of two classes.
     notes: list[str] = field(default_factory=list)
     remarks: Remarks = field(default_factory=Remarks)
 
@@ -99,6 +100,7 @@ def read_rows(data: Any, source: str, known: Collection[str], id_column: Name | 
         rows = start_rows(data, source)
         if isinstance(data, pd.DataFrame):
             return _read_frame(rows, data, known, id_column)
+        rows.name_column = data.name
         return _read_items(rows, data)
     if (
         isinstance(data, str | Mapping)
@@ -114,6 +116,9 @@ def read_rows(data: Any, source: str, known: Collection[str], id_column: Name | 
         return _read_items(rows, pd.Series(list(data), dtype=object))
     values = data.detach() if isinstance(data, Tensor) else np.asarray(data)
     if values.ndim == 1 or values.shape[1:] == (1,):
+        if isinstance(values, Tensor) and _are_chances(values):
+            rows.probabilities, rows.lone = values.reshape(-1, 1), True
+            return rows
         if isinstance(values, Tensor):
             values = (values.cpu().double() if values.is_floating_point() else values.cpu()).numpy()
         return _read_items(rows, pd.Series(values.reshape(-1)))
@@ -207,6 +212,9 @@ def _read_items(rows: Table, items: pd.Series) -> Table:
     if items.dtype == object:
         items = items.map(lambda item: item.tolist() if isinstance(item, Tensor) else item)
         named = np.array([pd.api.types.is_scalar(item) for item in items], dtype=bool)
+    if named.all() and (chances := _chances(rows, items)) is not None:
+        rows.probabilities, rows.lone = chances, True
+        return rows
     if named.any() or not len(items):
         _set_names(rows, items, named)
     if not named.all():
@@ -224,6 +232,20 @@ def _read_items(rows: Table, items: pd.Series) -> Table:
         frame = pd.DataFrame(list(map(list, vectors)), np.flatnonzero(~named), rows.columns)
         rows.probabilities = numbers(rows, frame.reindex(range(len(items))))
     return rows
+
+
+def _chances(rows: Table, items: pd.Series) -> Tensor | None:
+    """Return the items as a column, if they are probabilities and not the names 0 and 1."""
+    floats = items.dtype.kind == "f"
+    if items.dtype == object or isinstance(items.dtype, pd.StringDtype):  # As a file's may be.
+        cells = pd.to_numeric(pd.Series(items.dropna().unique(), dtype=object), errors="coerce")
+        floats = cells.notna().all() and bool((cells.astype(float) % 1).any())
+    values = numbers(rows, items.to_frame(rows.name_column or 0)) if floats else None
+    return values if values is not None and _are_chances(values) else None
+
+
+def _are_chances(values: Tensor) -> bool:
+    return bool(((values > 0) & (values < 1)).any() and not ((values < 0) | (values > 1)).any())
 
 
 def _set_names(rows: Table, items: pd.Series, named: np.ndarray) -> None:
@@ -245,8 +267,8 @@ def _set_names(rows: Table, items: pd.Series, named: np.ndarray) -> None:
         row = int((rows.codes == fractions.argmax()).argmax())
         raise InputError(
             f"{rows.where(row, rows.name_column)}: {values[fractions.argmax()]:g} stands alone "
-            "where a class name is expected. Give one column of probabilities per class; for "
-            "two classes, both 1 - p and p. For real-valued predictions, give bins."
+            "where a class name is expected. Give one column of probabilities per class, as "
+            "numbers between 0 and 1. For real-valued predictions, give bins."
         )
 
 
