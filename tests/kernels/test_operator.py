@@ -179,4 +179,4 @@ def test_a_kernel_that_does_not_compile_gives_way_to_the_reference(broken, monke
         for _ in range(2):
             torch.manual_seed(0)
             torch.testing.assert_close(run("triton"), expected)
-    assert len(seen) == 1
+    assert sum("did not compile" in str(warning.message) for warning in seen) == 1

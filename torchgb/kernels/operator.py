@@ -207,7 +207,7 @@ def _widened(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 def _autocasting(tensor: Tensor) -> bool:
     kind = tensor.device.type
-    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return kind in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(kind)
 
 
 def narrowed(result: Tensor, *operands: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ ONE, TABLE = torch.tensor(1), torch.arange(120).view(2, 3, 4, 5)
         (0, None, slice(1, 3), ONE),
         (..., ONE, None, 2),
         (ONE, slice(None), torch.tensor([3, 0])),
-        (TABLE[:, :, 0, 0] > 30, ONE),
+        (ONE, TABLE[0, :, :, 0] > 30),
     ],
 )
 def test_a_scalar_index_picks_what_it_does_in_torch(index):

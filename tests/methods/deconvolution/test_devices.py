@@ -13,6 +13,10 @@ from torchgb.methods.deconvolution.starts import first_start
 @pytest.mark.parametrize("prior", ["auto", "mlfa"])
 def test_a_sweep_reads_no_value_on_the_host(prior):
     """Tensors on the meta device have no values, so reading one would raise."""
+    try:
+        torch._standard_gamma(torch.ones(1, device="meta"))
+    except NotImplementedError:
+        pytest.skip("this release of torch has no gamma draws on the meta device")
     rng = np.random.default_rng(0)
     values = rng.normal(size=(40, 2))
     values[0, 0] = np.nan

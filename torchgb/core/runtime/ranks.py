@@ -10,6 +10,7 @@ import functools
 import importlib
 import os
 import re
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -193,6 +194,9 @@ def _start() -> bool:
 
 
 def _stop() -> None:
+    # A thread of gloo may still need the GIL, to free the last exchange's tensors. Older releases
+    # of torch hold it while they wait for that thread.
+    time.sleep(0.25)
     _host_group.cache_clear()
     if dist.is_initialized():
         dist.destroy_process_group()
