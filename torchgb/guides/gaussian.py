@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import pyro
 import pyro.distributions as dist
@@ -39,13 +40,15 @@ class Continuous(Guide):
                 f"{type(self).__name__} ties together the members of the subsampled plates "
                 f"{listing(subsampled)}. Give their sites to MeanField or Amortised."
             )
+        self._space = Space(self.sites.values())
         self._label = f"_{next(iter(self.sites))}"
         self.register_buffer("centre", self._space.centre)
         self.register_buffer("unit", self._space.spread)
 
-    @property
-    def _space(self) -> Space:
-        return Space(self.sites.values())
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._space = Space(self.sites.values())
+        return self
 
     @abc.abstractmethod
     def distribution(self) -> Any:

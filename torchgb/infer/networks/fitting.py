@@ -20,7 +20,7 @@ from torchgb.core.runtime.ranks import Ranks, join
 from torchgb.infer.networks.batches import Batches, is_stream
 from torchgb.infer.networks.derivatives.outputs import inspect_loss
 from torchgb.infer.networks.job import Job
-from torchgb.infer.networks.laplace.curvature import MOST_FULL, MOST_WORK, STRUCTURES
+from torchgb.infer.networks.laplace.curvature import MOST_FULL, STRUCTURES, most_work
 from torchgb.infer.networks.laplace.fit import fit_laplace
 from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.result import NetworkFit
@@ -77,7 +77,7 @@ def refuse_sampling(loss: NetworkLoss, rows: int, options: Mapping[str, Any]) ->
     draws = options.get("chains", 8) * (options.get("draws", 500) + options.get("warmup", 200))
     work = 6 * rows * loss.size * draws * (loss.size if method == "gibbs" else _LEAPFROG_STEPS)
     device = next(iter(loss.weights.values())).device
-    if work > MOST_WORK.get(device.type, MOST_WORK["cpu"]) * (10 if method else 1):
+    if work > most_work(device) * (10 if method else 1):
         raise InputError(
             f"Sampling {loss.size:,} weights on {rows:,} rows would take {work:.0e} operations, "
             "which is hours or days. Pass method='laplace', or parameters='last_layer' to "

@@ -14,11 +14,11 @@ from torchgb.core.columns import Columns, check_order, read_beside, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.names import encode, plain, positions
+from torchgb.core.placement import CPU
 from torchgb.methods.deconvolution.problem import subject_moments
 
 MOST_VARIABLES = 30
 LEAST_SUBJECTS = 5
-_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -148,9 +148,9 @@ def _variables(w: Any, columns: Sequence[Name] | None, own: list[Name]) -> Colum
             "subjects' nor the weights'."
         )
     if isinstance(w, pd.DataFrame) and columns is not None:
-        table = read_columns(w.iloc[:, positions("columns", columns, list(w.columns))], "w", _CPU)
+        table = read_columns(w.iloc[:, positions("columns", columns, list(w.columns))], "w", CPU)
     else:
-        table = read_columns(w, "w", _CPU).without(own, "subject")
+        table = read_columns(w, "w", CPU).without(own, "subject")
         table = table if columns is None else table.select(columns, "columns")
     remedy = "Name the measured ones in columns (--columns)."
     table.refuse_text(f"Correct that cell, or leave the column out. {remedy}")

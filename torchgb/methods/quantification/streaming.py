@@ -14,6 +14,7 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.names import key
+from torchgb.core.placement import CPU
 from torchgb.core.precision import full_precision
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks, join
@@ -27,7 +28,6 @@ from torchgb.methods.quantification.result import QuantificationFit
 
 _STATE_VERSION = 1
 _SETS = ("unlabeled", "labeled")
-_CPU = torch.device("cpu")
 
 
 class PrevalenceMonitor(nn.Module):
@@ -70,9 +70,9 @@ class PrevalenceMonitor(nn.Module):
         self._log = {"title": name, "log_dir": log_dir, "writer": writer}
         Monitor(name, log_dir=log_dir, writer=writer)  # Refuses both before any batch is spent.
         self._distributed = "shards" if distributed is True else distributed
-        self._home, self._step = _CPU, 0
+        self._home, self._step = CPU, 0
         self._single = False  # Whether the draws should be float32.
-        self._state = self._zeros(_CPU)
+        self._state = self._zeros(CPU)
 
     @full_precision()
     def update(
@@ -95,7 +95,7 @@ class PrevalenceMonitor(nn.Module):
         """
         batches = self._members(probabilities)
         self._home, size = batches[0].device, len(self.classes)
-        device, rows = _CPU if self._home.type == "mps" else self._home, len(batches[0])
+        device, rows = CPU if self._home.type == "mps" else self._home, len(batches[0])
         if labels is None:
             self._single = result_dtype(batches) == torch.float32
         self._state = {name: _moved(value, device) for name, value in self._state.items()}
@@ -165,8 +165,8 @@ class PrevalenceMonitor(nn.Module):
         for state in states:
             whole.merge(state)
         # A rank that has had no batch works where the others do.
-        elsewhere = next((torch.device(kind) for kind in homes if kind != "cpu"), _CPU)
-        whole._home = elsewhere if self._home == _CPU else self._home
+        elsewhere = next((torch.device(kind) for kind in homes if kind != "cpu"), CPU)
+        whole._home = elsewhere if self._home == CPU else self._home
         return whole
 
     def _zeros(self, device: torch.device) -> dict[str, Tensor]:
@@ -242,7 +242,7 @@ class PrevalenceMonitor(nn.Module):
         header = {"version": _STATE_VERSION, "step": self._step, "classes": self.classes}
         header |= {"classifiers": self.classifiers or [0], "single": self._single}
         text = json.dumps(header).encode()
-        destination[f"{prefix}header"] = torch.tensor(list(text), dtype=torch.uint8, device=_CPU)
+        destination[f"{prefix}header"] = torch.tensor(list(text), dtype=torch.uint8, device=CPU)
         destination.update({prefix + name: value.clone() for name, value in self._state.items()})
 
     def _load_from_state_dict(

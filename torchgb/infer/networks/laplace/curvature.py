@@ -19,10 +19,14 @@ from torchgb.infer.networks.gaussian import Block, Gaussian
 
 STRUCTURES = ("full", "kronecker", "diagonal")
 MOST_FULL = 1000  # Weights, by default.
-MOST_WORK = {"cpu": 2e14, "cuda": 2e16}  # Floating-point operations: about an hour.
 _WIDEST = 8192  # Of a factor.
 _ROOM = 4.2  # By default, the factors may take this many times the network's memory,
 _SMALL = 10**7  # or that of a network with so many weights.
+
+
+def most_work(device: torch.device) -> float:
+    """Return the floating-point operations that take about an hour there."""
+    return 2e16 if device.type == "cuda" else 2e14
 
 
 class Curvature:
@@ -44,7 +48,7 @@ class Curvature:
         work = (2 * columns + 10 * size) * size**2
         if structure is None:
             factored = any(part.kind in FACTORED for part in parts)
-            quick = size <= MOST_FULL and work < 1e-2 * MOST_WORK.get(like.device.type, 2e14)
+            quick = size <= MOST_FULL and work < 1e-2 * most_work(like.device)
             structure = "full" if quick else "kronecker" if factored else "diagonal"
         self.parts, self.structure, self.counts = parts, structure, like.new_zeros(len(parts))
         self.narrowed: list[str] = []  # The layers of which a factor is kept diagonal.
@@ -53,7 +57,7 @@ class Curvature:
             what = f"The entries of the full curvature of {size:,} weights"
             remedy = "Pass curvature='kronecker', or parameters='last_layer'."
             fits_in_memory(36 * size**2, what, remedy, like.device)
-            if work > MOST_WORK.get(like.device.type, 2e14):
+            if work > most_work(like.device):
                 raise InputError(f"{what} would take hours ({work:.0e} operations). {remedy}")
             shapes = [[(size, size)]]
         elif structure == "kronecker":

@@ -78,7 +78,7 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     fit = NetworkFit.of(
         network.module, network.weights, gaussian, choice.eta, info | choice.info, job.shape
     )
-    fit._extras |= {"link": network.link, "sizes": jacobians.sizes, "outputs": jacobians.outputs}
+    fit._extras |= {"link": network.link, "sizes": jacobians.sizes}
     fit._tensors |= {name: value.to(like) for name, value in choice.noise.items()}
     _add_caveats(fit, curvature, untrained)
     return fit

@@ -15,6 +15,7 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.names import positions
+from torchgb.core.placement import CPU
 from torchgb.core.runtime import identity
 from torchgb.core.runtime.ranks import Ranks, warn_of_copies
 from torchgb.methods.quantification.data.matching import Inputs, Reading, has_rows, match_inputs
@@ -22,8 +23,6 @@ from torchgb.methods.quantification.data.moments import Sums, worker
 from torchgb.methods.quantification.data.row_attributes import Sides, survey_weights
 from torchgb.methods.quantification.data.table_outlines import outlines
 from torchgb.methods.quantification.data.tables import Table
-
-_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ class Tally:
         cell = np.zeros(len(parts), int)
         if sides:
             sides, cell = _distinct({r: _stacked([p.sides[r] for p in parts]) for r in sides})
-        sums = Sums.zeros(int(cell.max()) + 1, len(classifiers), len(classes), _CPU)
+        sums = Sums.zeros(int(cell.max()) + 1, len(classifiers), len(classes), CPU)
         ends = np.cumsum([len(part.sizes) for part in parts])
         for part, own in zip(parts, np.split(cell, ends[:-1]), strict=True):
             at = positions("A part of the unlabelled rows", part.classes, classes)
@@ -157,7 +156,7 @@ def _device_of(unlabeled: Any) -> torch.device:
     """Return where the predictions are, also if they are labels or have no rows."""
     each = list(unlabeled.values()) if isinstance(unlabeled, Mapping) else unlabeled
     first = each[0] if isinstance(each, list | tuple) and each else each
-    return first.device if isinstance(first, Tensor) else _CPU
+    return first.device if isinstance(first, Tensor) else CPU
 
 
 def _check_alike(tallies: Sequence[Tally]) -> None:

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import torch
 from scipy.optimize import minimize
 
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
+from torchgb.core.placement import CPU
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.hmc import Tuned, tune
@@ -24,7 +24,6 @@ from torchgb.methods.quantification.options import Settings
 #: Maps parameters (S, size) to values of interest (S, Q).
 Quantity = Callable[[np.ndarray], np.ndarray]
 
-_CPU = torch.device("cpu")
 _NUDGE = 1e-5  # For central differences.
 _LEAST_PRECISION = 0.01
 _ROUNDS = 6
@@ -37,7 +36,7 @@ def at_mode(model: Logits, eta: float) -> Logits:
     """
     model = model._replace(eta=float(eta))
     origin = np.zeros(len(model.centre))
-    program = compile_density(RegressionDensity(model, _CPU), origin, origin[:0])
+    program = compile_density(RegressionDensity(model, CPU), origin, origin[:0])
 
     def downhill(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient, _, _ = program(np.atleast_2d(y), np.empty((y.size // len(origin), 0)))
@@ -115,7 +114,7 @@ def sample(
         f"{count} x {settings.draws:,} draws of {size:,} coefficients",
         "Keep fewer chains or draws.",
     )
-    start, density = rng.standard_normal((count, size)), RegressionDensity(model, _CPU)
+    start, density = rng.standard_normal((count, size)), RegressionDensity(model, CPU)
     chains = NativeChains(density, start, start[:, :0], rng, monitor)
     tuned = Tuned(chains, tune(chains, np.ones(size), settings.warmup, slice(size), monitor))
 
