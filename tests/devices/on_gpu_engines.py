@@ -179,6 +179,14 @@ def test_the_discrete_models():
     cases += [(models.ProbitFeatures(torch.ones(2), -1.0), links)]
     for model, data in cases:
         assert torchgb.infer.MSNG(model.to(GPU), seed=0).step(data.float()) > 0
+    votes = models.Annotation(*runs.VOTES.to_numpy().T, 1 + 4 * torch.eye(3)).to(GPU)
+    assert torchgb.infer.MSNG(votes, seed=0).step() > 0
+
+
+def test_the_deconvolution_model():
+    model = models.Deconvolution(2, components=2, error_components=2)
+    trace = pyro.poutine.trace(model).get_trace(*on_gpu(runs.RECALLS))
+    assert trace.nodes["x"]["value"].device == GPU and trace.log_prob_sum().isfinite()
 
 
 def test_distributions_losses_and_kernels_agree_with_the_cpu():
@@ -207,6 +215,10 @@ def test_distributions_losses_and_kernels_agree_with_the_cpu():
         torch.manual_seed(0)
         for case in CASES.values():
             found.append(case.front(*(part.to(device) for part in case.make(40, 3, (), ()))))
+        fused = {"kl": losses.CompositionalKL(), "binned": losses.BinnedCrossEntropy()}
+        fused["mixture"] = losses.MixtureNLL()
+        for name, loss in fused.items():
+            found.append(loss(*(part.to(device) for part in CASES[name].make(40, 3, (), ()))))
         return found
 
     assert_close(values(GPU), values("cpu"), check_device=False)

@@ -127,6 +127,7 @@ def test_the_binned_classifier(dense, tmp_path):
     assert (
         len(classifier.predict_conditional(x, TRUTH)) == 240 and classifier.annotate(x).plot().axes
     )
+    assert len(classifier.selected_genes()) and len(classifier.predict_coarse(x, None)) == 240
     classifier.save(tmp_path / "classifier")
     loaded = torchgb.load(tmp_path / "classifier", device=GPU)
     assert (np.asarray(loaded.predict(x)) == np.asarray(classifier.predict(x))).all()
