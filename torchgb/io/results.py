@@ -17,7 +17,7 @@ def summary_table(fit: Fit) -> pd.DataFrame:
     """Return the summary, with the uncorrected figure or the number of tasks beside each row."""
     table = fit._overview()
     if isinstance(fit, QuantificationFit):
-        table.insert(0, "raw", fit.raw)
+        table.insert(0, "raw", fit._raw_shares())
     if isinstance(fit, CrowdFit):
         table.insert(0, "tasks", fit.labels.value_counts().reindex(table.index, fill_value=0))
     if isinstance(fit, DeconvolutionFit):

@@ -16,7 +16,8 @@ _MOST_BARS = 30  # More populations get a band.
 
 def shares(fit: QuantificationFit) -> Figure:
     """The raw average beside the corrected share and its interval, for each class."""
-    table, raw = fit.summary("overall" if "overall" in fit.draws else None), fit._overall_raw()
+    table = fit.summary("overall" if "overall" in fit.draws else None)
+    raw = fit._by_class(fit._overall_raw())
     what = "uncorrected" if fit.info["method"] == "average" else "corrected"
     figure, axes = interval_axes(table, f"{what}, with 95% {fit.info['intervals']} interval")
     axes.plot(raw, range(len(table)), "x", color=ORANGE, mew=2, label="raw average", clip_on=False)
@@ -30,7 +31,8 @@ def shares(fit: QuantificationFit) -> Figure:
 def populations(fit: PopulationsFit) -> Figure:
     """A panel per class: each population's share and interval, and its raw average."""
     count, size = len(fit.populations), len(fit.classes)
-    table = describe(fit.draws["prevalence"], 0.95, independent=True).assign(raw=fit.raw.to_numpy())
+    table = fit._to_the_ends(describe(fit.draws["prevalence"], 0.95, independent=True), 0.95)
+    table["raw"] = fit._raw_shares().to_numpy()
     mean, lower, upper, raw = (
         table[name].to_numpy().reshape(count, size).T for name in ("mean", "lower", "upper", "raw")
     )
@@ -67,18 +69,24 @@ def populations(fit: PopulationsFit) -> Figure:
 
 def matrices(fit: QuantificationFit) -> Figure:
     """Each classifier's mean prediction for each true class."""
-    size, table = len(fit.classes), fit.misclassification
-    means = table.to_numpy().reshape(-1, size, size)
+    table = fit.misclassification
+    means = table.to_numpy().reshape(-1, len(fit.classes), table.shape[1])
+    size = max(means.shape[1:])
     titles = table.index.unique(0) if table.index.nlevels > 1 else [""]
     columns = min(2, len(means))
     rows, side = math.ceil(len(means) / columns), 3.8 + 0.22 * size
     figure = Picture(0.9 + side * columns, side * rows)
-    names = wrapped(fit.classes, 22) if size <= 10 else shortened(fit.classes, 36)
+    true, predicted = (
+        wrapped(names, 22) if size <= 10 else shortened(names, 36)
+        for names in (fit.classes, list(table.columns))
+    )
     for at, (mean, title) in enumerate(zip(means, wrapped(titles), strict=True)):
         axes = figure.add_subplot(rows, columns, at + 1)
         image = axes.imshow(mean, cmap="Blues", vmin=0, vmax=1)
-        axes.set_xticks(range(size), names, rotation=45, ha="right", rotation_mode="anchor")
-        axes.set_yticks(range(size), names)
+        axes.set_xticks(
+            range(len(predicted)), predicted, rotation=45, ha="right", rotation_mode="anchor"
+        )
+        axes.set_yticks(range(len(true)), true)
         axes.tick_params(labelsize=9 if size <= 10 else 8)
         axes.set(xlabel="predicted class", ylabel="true class", title=title)
         for (i, j), value in np.ndenumerate(mean) if size <= 10 else ():

@@ -17,10 +17,11 @@ from torchgb.methods.quantification.data.matching import Inputs, Reading
 from torchgb.methods.quantification.data.moments import worker
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.estimate import estimate
+from torchgb.methods.quantification.model.verdicts import without_verdicts
 from torchgb.methods.quantification.one_table import split_by_label
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.result import QuantificationFit
-from torchgb.methods.quantification.two_stage.known_matrix import matrix_classes
+from torchgb.methods.quantification.two_stage.known_matrix import matrix_names
 
 
 @full_precision()
@@ -29,6 +30,8 @@ def quantify(
     labeled: Any = None,
     labels: Any = None,
     *,
+    labeled_by: str = "class",
+    whole_score: bool = True,
     eta: float | str = "calibrate",
     prior: Any = "auto",
     matrix: Any = None,
@@ -43,6 +46,8 @@ def quantify(
     pooling: bool | float = False,
     weights: Any = None,
     labeled_weights: Any = None,
+    clusters: Any = None,
+    labeled_clusters: Any = None,
     counts: bool | str = False,
     bins: Any = None,
     class_map: Any = None,
@@ -69,7 +74,8 @@ def quantify(
     The loss is `sum KL(a || M'p)` over unlabelled rows plus `sum KL(a || M'b)` over labelled
     ones, for predictions `a`, prevalence `p`, misclassification matrix `M` and true-label beliefs
     `b` (Fiksel et al. 2022, "Generalized Bayes Quantification Learning under Dataset Shift"). It
-    assumes that each class gets the same mean prediction in both sets of rows.
+    assumes that each class is scored alike in both sets of rows. By default, probabilities are
+    first recalibrated on the labelled rows, and are then trusted as far as those allow.
 
     Args:
         unlabeled: Predictions: probabilities (N, C), class names (N,), or a mix. For two classes,
@@ -80,6 +86,10 @@ def quantify(
         labels: The labelled rows' true classes (n,), beliefs over the classes (n, C), or the name
             of the column of `labeled` that holds the true classes. Without `labeled`, it names a
             column of `unlabeled` that is blank where the class is not known.
+        labeled_by: How the labelled rows were chosen: "class", by their true class or from another
+            time or place; "random", as a random sample of the same population; or "prediction".
+        whole_score: False takes the predictions as they are, as the paper does. So does a number
+            for `eta`, or any argument that describes the matrix.
         eta: The learning rate, or "calibrate" to choose it so that intervals hold.
         prior: On the prevalence: "auto", "flat", "average", Dirichlet concentrations, or a
             `Shrinkage`.
@@ -102,6 +112,9 @@ def quantify(
             a number is what that prevalence is worth, in rows.
         weights: Survey weights: a column name, or one per unlabelled row.
         labeled_weights: The same for the labelled rows. By default, their column of that name.
+        clusters: What rows have in common that makes them alike, such as a prompt, a household or
+            a site: column names, or one value per unlabelled row.
+        labeled_clusters: The same for the labelled rows. By default, their columns of those names.
         counts: True if `unlabeled` holds counts by class, or the name of its column of counts.
             A dict from classes to numbers is always counts.
         bins: For real-valued predictions and labels: the bins' edges, or a number of equally
@@ -109,7 +122,8 @@ def quantify(
         class_map: A dict or a two-column table that folds names into classes. Predictions whose
             name is mapped to None are left out.
         intervals: What `summary` and `plot` show: "credible", or "sandwich" (Theorem 4).
-        classes: The class names in order. They name the columns of plain arrays.
+        classes: The true classes' names in order. They name the columns of plain arrays. Any other
+            prediction, such as "unsure" or a rating, is then no class.
         id_column: The column that identifies rows, if it is not recognised by itself.
         method: "exact" for the compiled sampler, or "nuts" for a slower one on the Pyro model.
             "svi" and "coarsened", the paper's Gibbs sampler, are approximate.
@@ -132,7 +146,8 @@ def quantify(
     """
     arguments = dict(locals())
     options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
-    arguments["matrix_classes"] = matrix_classes(matrix_prior if matrix is None else matrix)
+    names = matrix_names(matrix_prior if matrix is None else matrix)
+    arguments["matrix_classes"], arguments["matrix_truths"] = names
     reading = Reading(**{field.name: arguments[field.name] for field in fields(Reading)})
     ranks = join(distributed, shards=True)
     monitor = Monitor("quantify", log_dir, writer, progress, checkpoint, ranks)
@@ -143,14 +158,21 @@ def quantify(
             unlabeled, labeled, note = split_by_label(unlabeled, labels, reading)
         notes.append(note)
     inputs, tally, home = read_and_sum(unlabeled, labeled, labels, reading, device, ranks)
-    shape = len(inputs.classifiers), len(inputs.classes), len(inputs.beliefs)
+    shape = len(inputs.classifiers), len(inputs.outputs), len(inputs.beliefs)
     options.draws_for(shape)  # Refuses what is too large, before the costly part.
     data = Data.of(inputs, tally, home)
+    fixed = [classes, bins, class_map, covariates, None if isinstance(prior, str) else prior]
+    free = all(given is None for given in fixed) and set(options.spelt_out) <= {"prior"}
+    if not data.square:
+        predicted = data.cells.first.sum((0, 1)) + data.labeled.moments.first.sum((0, 1)) > 0
+        data = data.among_outputs(predicted) if len(inputs.beliefs) and matrix_prior is None else data
+    elif free and monitor.checkpoint.edition > 2:
+        data = without_verdicts(data)
     with monitor:
         fit = estimate(data, options, monitor)
     fit.notes[:0] = notes
     plain = weights is None and not (inputs.counted or tally.sides or inputs.labeled_sides)
-    if plain and not fit.info["uncalibrated"]:
+    if plain and data.square and not fit.info["uncalibrated"]:
         fit.info["loss"] = _mean_losses(inputs, tally, fit, worker(home))
     return fit
 

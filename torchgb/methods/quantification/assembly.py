@@ -24,8 +24,10 @@ def assemble(
 ) -> QuantificationFit:
     """Build the result. Only `statistics` and `prior` have the uncalibrated classes set apart."""
     draws, axes = {"prevalence": overall.prevalence}, {"prevalence": ["class"]}
-    labels = dict.fromkeys(["class", "true", "predicted"], data.classes)
-    arrays = overall.arrays | {f"prior_{name}": value for name, value in vars(prior).items()}
+    labels = {"class": data.classes, "true": data.classes, "predicted": data.outputs}
+    arrays = {f"prior_{name}": value for name, value in vars(prior).items()} | overall.arrays
+    if overall.budget is not None:
+        arrays |= {f"budget_{name}": value for name, value in overall.budget._asdict().items()}
     arrays |= _for_classical(data, given_prior, overall)
     arrays["mean_matrix"] = prior.matrix if overall.fixed else overall.matrices.mean((0, 1))
     labeled_part, unlabeled_part = overall.waic or _waic(statistics, overall)
@@ -59,7 +61,8 @@ def assemble(
         _axes=axes,
         _labels=labels,
         _tensors=pooled_rows(statistics) | kept,
-        _extras={"confounded": [], "terms": [list(term) for term in data.terms]},
+        _extras={"confounded": [], "terms": [list(term) for term in data.terms]}
+        | {"sources": overall.sources or data.classes},
     )
 
 

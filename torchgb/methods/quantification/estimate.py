@@ -9,18 +9,23 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.names import positions
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.methods.quantification.assembly import assemble
-from torchgb.methods.quantification.checks import caveats, misfit
+from torchgb.methods.quantification.checks import caveats, designs, misfit
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.joint.fit import fit_free
 from torchgb.methods.quantification.model import priors
+from torchgb.methods.quantification.model.clusters import with_design_effects
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.overall import Overall
 from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.methods.quantification.scores.fit import fit_scores
 from torchgb.methods.quantification.two_stage import known_matrix
+from torchgb.methods.quantification.two_stage.by_prediction import fit_by_prediction
 from torchgb.methods.quantification.two_stage.populations import Groups, fit_populations
 from torchgb.methods.quantification.two_stage.prevalence import UNMIXED
 from torchgb.methods.quantification.two_stage.structured import fit_structured
+
+_LEAST_SAMPLED = 100  # Of a population's rows, unless that is most of them.
 
 
 def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFit:
@@ -28,25 +33,27 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     settings = options.settings(data, monitor.checkpoint.facts.get("device") == "cuda")
     seed = monitor.begin(options.seed, settings.device, lambda: vars(options) | data.facts())
     rng, calibrated = np.random.default_rng(seed), _calibrated(options.uncalibrated, data)
+    data = with_design_effects(data, options.labeled_by)
     whole, notes = SufficientStatistics.of(data), list(data.notes)
     prior = priors.resolve_prior(
-        options.prior,
-        options.matrix_prior,
-        options.zeros,
-        whole.mean.mean(0),
-        data.classes,
-        data.classifiers,
+        options.prior, options.matrix_prior, options.zeros, whole.mean.mean(0), data
     )
+    current = options.whole_score and options.rate is None and monitor.checkpoint.edition > 2
+    trusted = current and _may_trust(data, whole, options)
+    single = whole.hard and len(data.classifiers) == 1  # Its counts say all that there is.
+    recalibrated = trusted and not single and _has_scores(data, notes)
+    if trusted and whole.hard and not recalibrated and data.square:
+        prior = priors.trusting(prior, whole)
     labeled, matrices = len(whole.beliefs) > 0, None
     if options.matrix is not None:
-        matrices = known_matrix.read_matrices(options.matrix, data.classes, data.classifiers, notes)
+        matrices = known_matrix.read_matrices(options.matrix, data, notes)
         prior = replace(prior, matrix=matrices.mean(0))
     elif not labeled and options.matrix_prior is None:
         prior = priors.identity_prior(prior, vague=isinstance(options.prior, str))
         settings = replace(settings, method="average")
     source = options.matrix_prior if matrices is None else options.matrix
     published = not labeled and (matrices is not None or known_matrix.is_table(source))
-    if published and not known_matrix.matrix_classes(source) and isinstance(data.classes[0], str):
+    if published and not known_matrix.matrix_names(source)[0] and isinstance(data.classes[0], str):
         notes.append(f"The matrix's rows and columns were taken as {listing(data.classes, 40)}.")
     caveats.check_zeros(data, whole, prior.matrix > 0)
 
@@ -69,25 +76,35 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         overall = fit_structured(
             data, statistics, _for_logits(prior, options), options, settings, rng, monitor
         )
+    elif options.labeled_by == "prediction":
+        overall = fit_by_prediction(data, statistics, options.rate, settings, rng)
+    elif recalibrated:
+        overall = fit_scores(data, statistics, prior, options, settings, rng, monitor)
     else:
-        overall = fit_free(statistics, prior, options.rate, data.classes, settings, rng, monitor)
+        labels = data.label_counts() if options.labeled_by == "random" else None
+        overall = fit_free(
+            statistics, prior, options.rate, labels, data.classes, settings, rng, monitor
+        )
     populations = None
     if data.populations:
         uncorrected = prior.prevalence if settings.method == "average" else None
         populations = fit_populations(data, overall, options, uncorrected, rng, monitor)
 
     fit = assemble(*as_given, statistics, prior, overall, populations)
-    fit.notes = notes
+    hints, doubts = designs.design_remarks(data, statistics, options.labeled_by, overall.budget)
+    fit.notes = notes + hints
     fit.info = {"method": settings.method, "approximate": settings.method in caveats.APPROXIMATE}
     fit.info |= {"backend": settings.backend if settings.method == "exact" else None, "seed": seed}
     fit.info |= {"calibrated": options.rate is None, "intervals": options.intervals}
     kind = "fixed" if overall.fixed else options.structure if matrices is None else "draws"
     fit.info |= {"matrix": kind, "pooling": options.pooling, "waic": fit.waic}
     fit.info["uncalibrated"] = [data.classes[i] for i in np.flatnonzero(~calibrated)]
+    fit.info |= {"labeled_by": options.labeled_by, "whole_score": recalibrated}
+    fit.info |= {"reach_zero": current, "design_effects": data.design_effects}
     fit.info |= {"warmup": settings.warmup} | data.sizes | overall.info
 
     messages = _caveats(fit, data, statistics, overall, calibrated, published)
-    for message in [*messages, *_check_fit(fit, data, statistics, overall, populations)]:
+    for message in [*messages, *doubts, *_check_fit(fit, data, statistics, overall, populations)]:
         fit._warn(message)
     if overall.convergence_warning:
         fit._warn(overall.convergence_warning, unconverged=True)
@@ -95,6 +112,32 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         stuck = listing((data.populations or [])[g] for g in np.flatnonzero(~populations.mixed))
         fit._warn(UNMIXED.format(f" for {stuck}"), unconverged=True)
     return fit
+
+
+def _may_trust(data: Data, statistics: SufficientStatistics, options: Options) -> bool:
+    """Whether the labelled rows are left to say how far the classifier can be trusted."""
+    certain = len(statistics.beliefs) > 0 and statistics.beliefs.max(1).min() == 1
+    plain = not (options.spelt_out or data.terms or options.labeled_by == "prediction")
+    return bool(certain and plain)
+
+
+def _has_scores(data: Data, notes: list[str]) -> bool:
+    """Whether enough rows were kept whole to be recalibrated. If they were not, say so."""
+    new, old = data.sample, data.labeled_sample
+    if data.counted or new is None or old is None:
+        return False
+    if any(((part.scores.sum(-1) < 0.999) & (part.weights > 0)[:, None]).any() for part in (new, old)):
+        return False  # A class map leaves some predictions out.
+    fraction = len(new.weights) / new.seen
+    kept = np.bincount(new.tags[new.weights > 0, 0], minlength=len(data.populations or [0]))
+    short = kept < np.minimum(_LEAST_SAMPLED, data.by_population().rows[:, 0] / 2)
+    if (fraction < 1 and short.any()) or 2 * len(old.weights) < old.seen:
+        notes.append(
+            "The scores were used as they are, since too few of some population's rows, or of the "
+            "labelled ones, fit in the sample that recalibration needs."
+        )
+        return False
+    return True
 
 
 def _calibrated(uncalibrated: object, data: Data) -> np.ndarray:
@@ -137,13 +180,16 @@ def _caveats(
     published: bool,
 ) -> list[str]:
     """Say what the data leave open. If `published`, the matrices come from elsewhere."""
-    messages, method = list(data.warnings), fit.info["method"]
+    messages, method = data.warnings + overall.warnings, fit.info["method"]
+    if fit.info["labeled_by"] == "prediction":
+        return messages
     if method == "average":
         messages.append(caveats.UNCORRECTED)
     elif not published:
-        messages += caveats.data_warnings(data.classes, statistics, calibrated)
+        messages += caveats.data_warnings(data, statistics, calibrated)
     seen = calibrated & (published | ~caveats.unlabeled_classes(statistics))
-    if pairs := caveats.confounded_pairs(data.classes, seen, overall.prevalence, overall.matrices):
+    pairs = caveats.confounded_pairs(data.classes, seen, overall.prevalence, overall.matrices)
+    if pairs and fit.info["labeled_by"] == "class":  # A random sample tells them apart itself.
         fit._extras["confounded"] = pairs
         messages.append(caveats.confounding_warning(pairs))
     if method in caveats.APPROXIMATE:

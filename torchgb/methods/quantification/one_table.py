@@ -13,7 +13,8 @@ from torchgb.methods.quantification.data.tables import blank
 
 def split_by_label(tables: Any, column: str, reading: Reading) -> tuple[Any, Any, str]:
     """Return the unlabelled rows, the labelled ones, and a note. `tables` may be an ensemble."""
-    for role in ("by", "weights", "covariates", "labeled_weights", "labeled_covariates"):
+    roles = ("weights", "covariates", "clusters")
+    for role in ("by", *roles, *(f"labeled_{role}" for role in roles)):
         value = getattr(reading, role)
         names = value if isinstance(value, list | tuple) else [value]
         if value is not None and not all(isinstance(name, str) for name in names):

@@ -9,13 +9,16 @@ import torch
 from torch.distributions import Dirichlet
 
 from torchgb.core import checks
-from torchgb.core.errors import InputError
+from torchgb.core.errors import InputError, listing
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.placement import CPU, SMALL
 from torchgb.methods.quantification.data.moments import worker
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.model.regression import STRUCTURES
 from torchgb.methods.quantification.result import INTERVALS
+
+DESIGNS = ("class", "random", "prediction")
+_OF_THE_MATRIX = ("matrix", "matrix_prior", "zeros", "uncalibrated")
 
 
 @dataclass(frozen=True)
@@ -54,12 +57,17 @@ class Options:
     max_thin: int = 16
     seed: int | None = None
     backend: str | None = None
+    labeled_by: str = "class"
+    whole_score: bool = True
 
     def __post_init__(self) -> None:
         if isinstance(self.eta, str):
             checks.one_of("eta, if not a number,", self.eta, ["calibrate"])
         else:
             self.eta = checks.positive("eta", self.eta)
+        checks.one_of("labeled_by", self.labeled_by, DESIGNS)
+        if not isinstance(self.whole_score, bool | np.bool_):
+            raise InputError(f"whole_score must be True or False, but is {self.whole_score!r}.")
         checks.one_of("structure", self.structure, STRUCTURES)
         checks.one_of("intervals", self.intervals, INTERVALS)
         checks.one_of("method", self.method, ["exact", "nuts", "svi", "coarsened"])
@@ -87,6 +95,14 @@ class Options:
     def rate(self) -> float | None:
         """The learning rate, unless it is to be calibrated."""
         return None if isinstance(self.eta, str) else self.eta
+
+    @property
+    def spelt_out(self) -> list[str]:
+        """The arguments that say what the paper's model of the matrix is."""
+        given = {name: getattr(self, name) is not None for name in _OF_THE_MATRIX}
+        given["prior"] = isinstance(self.prior, str) and self.prior == "flat"
+        given |= {"structure": self.structure != "free", "method": self.method == "coarsened"}
+        return [name for name, is_given in given.items() if is_given]
 
     def settings(self, data: Data, begun_on_gpu: bool = False) -> Settings:
         """Refuse options that these data rule out, and fill in the defaults that depend on them."""
@@ -144,7 +160,30 @@ class Options:
             raise InputError("With no labelled rows, zeros needs a matrix_prior too. Give one.")
         if not labeled and self.matrix_prior is None and self.structure != "free":
             raise InputError("A structure is fitted to labelled rows. Give some, or leave it out.")
+        used = {*self.spelt_out, *["covariates"] * bool(data.terms)}
+        if not data.square and (unfit := used - {"matrix", "matrix_prior", "zeros", "prior"}):
+            raise InputError(
+                f"The predictions ({listing(data.outputs)}) are not the classes "
+                f"({listing(data.classes)}), so this {listing(sorted(unfit))} does not apply. "
+                "Leave it out, or fold the predictions into the classes with class_map."
+            )
+        if self.labeled_by != "class":
+            self._check_design(labeled, used)
         if self.pooling and len(data.populations or []) < 2:
             raise InputError("pooling needs at least two populations. Name them with by.")
         if data.populations and self.intervals != "credible":
             raise InputError("Populations have credible intervals only. Leave out intervals.")
+
+    def _check_design(self, labeled: bool, used: set[str]) -> None:
+        if not labeled:
+            raise InputError("labeled_by says how the labelled rows were chosen. Give some.")
+        if self.labeled_by == "random":
+            used = used & {"uncalibrated", "structure", "covariates"}
+        else:
+            plain = {"prior": "auto", "method": "exact", "intervals": "credible"}
+            used |= {name for name, usual in plain.items() if str(getattr(self, name)) != usual}
+        if used:
+            raise InputError(
+                f"labeled_by={self.labeled_by!r} does not go with this {listing(sorted(used))}. "
+                "Leave out one or the other."
+            )

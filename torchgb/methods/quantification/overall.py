@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from torchgb.core.fit import Name
+from torchgb.methods.quantification.checks.planning import Budget
+from torchgb.methods.quantification.data.moments import Moments
+
 
 @dataclass
 class Overall:
     """The posterior of the matrices, and of the prevalence among all unlabelled rows together."""
 
     prevalence: np.ndarray  # (chains, draws, C)
-    matrices: np.ndarray  # (chains, draws, K, C, C)
+    matrices: np.ndarray  # (chains, draws, K, C, J)
     eta: float
     calibrated_eta: float  # For the unlabelled rows, whether or not it was used.
     info: dict[str, Any]
@@ -26,3 +30,8 @@ class Overall:
     # With covariates, each population has its own matrices (draws, K, C, C).
     own_matrices: Callable[[int], np.ndarray] | None = None
     waic: tuple[float, float] | None = None  # Of the labelled and the unlabelled rows, if known.
+    # The populations' rows and draws of their matrix, if not those of the plain predictions.
+    recalibrated: tuple[Moments, np.ndarray] | None = None
+    budget: Budget | None = None  # For planning more labels,
+    sources: list[Name] | None = None  # and where those come from, if not from the classes.
+    warnings: list[str] = field(default_factory=list)

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, Name, describe, to_numpy
-from torchgb.core.names import positions
+from torchgb.core.names import finder, positions
+from torchgb.methods.quantification.checks.planning import Budget, Plan, plan
 from torchgb.methods.quantification.model.priors import Prior
 
 INTERVALS = ("credible", "sandwich")
@@ -34,7 +35,7 @@ class QuantificationFit(Fit):
     @property
     def raw(self) -> pd.Series:
         """The plain average of the unlabelled predictions, over all classifiers."""
-        return pd.Series(self._overall_raw(), self._index(), name="raw")
+        return pd.Series(self._overall_raw(), pd.Index(self._outputs, name="class"), name="raw")
 
     @property
     def classical(self) -> pd.DataFrame:
@@ -48,6 +49,7 @@ class QuantificationFit(Fit):
         shares = self._kept("classical_shares", "the classical estimates")
         matrices = self._tensors.get("classical_matrices")
         found = classical_estimates(shares, None if matrices is None else to_numpy(matrices))
+        found |= {name: self._by_class(found[name]) for name in ("CC", "PA")}
         return pd.DataFrame({name: each.ravel() for name, each in found.items()}, self._index())
 
     @property
@@ -86,18 +88,26 @@ class QuantificationFit(Fit):
 
         With a structure or covariates, it is the posterior of the matrices alone.
         """
-        from torchgb.methods.quantification.model import pyro_model
+        from torchgb.methods.quantification.model import pyro_model, quadratic
 
         device, source = self.draws["prevalence"].device, self.info.get("matrix")
         if "logits_slots" in self._tensors:
             return pyro_model.logit_model(self._logits(), device)
+        if "quadratic_misfit" in self._tensors:
+            parts = (self._kept(f"quadratic_{name}", "its model") for name in quadratic.Quadratic._fields)
+            matrices = to_numpy(self._tensors["matrix_concentration"])
+            return quadratic.quadratic_model(quadratic.Quadratic(*parts), matrices, device)
+        if "strata_rows" in self._tensors:
+            return pyro_model.strata_model(
+                *(self._tensors[f"strata_{name}"].to(device) for name in ("rows", "labels"))
+            )
         if source == "draws":
             raise InputError(
                 "Draws of a matrix give one posterior each, so there is no single Pyro model. "
                 "Fit with a fixed matrix, or with Dirichlet rows."
             )
-        parts = ("prevalence", "matrix", "strength")
-        prior = Prior(*(to_numpy(self._tensors[f"prior_{part}"]) for part in parts))
+        names = ("prevalence", "matrix", "strength")
+        prior = Prior(*(to_numpy(self._tensors[f"prior_{name}"]) for name in names))
         return pyro_model.pyro_model(
             self._tensors, prior, self.eta, device, fixed=source == "fixed"
         )
@@ -117,12 +127,10 @@ class QuantificationFit(Fit):
         if variable not in (None, "prevalence"):
             checks.one_of(f"intervals for {variable}", intervals or "credible", ["credible"])
             table = super().summary(variable, level=level)
-            return (
-                table.set_axis(pd.Index(self.classes, name="class"))
-                if variable == "overall"
-                else table
-            )
-        table = super().summary("prevalence", level=level)
+            if variable != "overall":
+                return table
+            return self._to_the_ends(table, level).set_axis(pd.Index(self.classes, name="class"))
+        table = self._to_the_ends(super().summary("prevalence", level=level), level)
         table.index = self._index()
         if checks.one_of("intervals", intervals or self.info["intervals"], INTERVALS) == "sandwich":
             if "sandwich_sd" not in self._tensors:
@@ -131,6 +139,49 @@ class QuantificationFit(Fit):
             margin = ndtri((1 + level) / 2) * table["sd"]
             table["lower"] = np.maximum(table["mean"] - margin, 0)
             table["upper"] = np.minimum(table["mean"] + margin, 1)
+        return table
+
+    def plan(self, labels: int, *, level: float = 0.95) -> Plan:
+        """Foresee the intervals' widths with so many more labelled rows, and say which to label.
+
+        The rows are to be chosen as the others were (`labeled_by`), and so that the sum of the
+        widths is least. With populations, the widths are those of the overall shares.
+        """
+        labels = checks.whole("labels", labels, least=0)
+        if "budget_parts" not in self._tensors:
+            raise InputError(
+                "Planning needs a fit to labelled rows, without a structure or covariates. If this "
+                "is one, it was saved without what that takes: run quantify again."
+            )
+        budget = Budget(*(to_numpy(self._tensors[f"budget_{name}"]) for name in Budget._fields))
+        table = self.summary("overall" if "overall" in self.draws else None, level=level)
+        found = plan(
+            budget, labels, table.upper - table.lower, ndtri((1 + level) / 2), self._extras["sources"]
+        )
+        by = "prediction" if self.info["labeled_by"] == "prediction" else "class"
+        return found._replace(labels=found.labels.rename_axis(by))
+
+    @property
+    def _outputs(self) -> list[Name]:
+        """The predictions' names, which are usually the classes."""
+        return list(self._labels.get("predicted", self.classes))
+
+    def _by_class(self, shares: np.ndarray) -> np.ndarray:
+        """Pick the classes out of the predictions (..., J). If one is not there, all get NaN."""
+        at = list(map(finder(self._outputs), self.classes))
+        return np.full((*shares.shape[:-1], len(at)), np.nan) if None in at else shares[..., at]
+
+    def _raw_shares(self) -> pd.Series:
+        """Return `raw` for the summary's rows."""
+        raw = self._by_class(self.raw.to_numpy().reshape(-1, len(self._outputs)))
+        return pd.Series(raw.ravel(), self._index(), name="raw")
+
+    def _to_the_ends(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
+        """Let an interval reach 0 or 1 where that is within its number of sds. No quantile does."""
+        if self.info.get("reach_zero"):
+            margin = ndtri((1 + level) / 2) * table["sd"]
+            table.loc[table["mean"] <= margin, "lower"] = 0.0
+            table.loc[1 - table["mean"] <= margin, "upper"] = 1.0
         return table
 
     def _index(self) -> pd.Index:
@@ -144,7 +195,7 @@ class QuantificationFit(Fit):
                 [self._labels["classifier"], self.classes], names=["classifier", "true"]
             )
         mean = matrices.reshape(len(index), -1)
-        return pd.DataFrame(mean, index, pd.Index(self.classes, name="predicted"), copy=True)
+        return pd.DataFrame(mean, index, pd.Index(self._outputs, name="predicted"), copy=True)
 
     def _overall_raw(self) -> np.ndarray:
         means = to_numpy(self._tensors["predictions"][:, 0])
@@ -185,7 +236,7 @@ class PopulationsFit(QuantificationFit):
         from torchgb.methods.quantification.checks.classical import mean_shares
 
         means = mean_shares(to_numpy(self._tensors["classical_shares"][1]))
-        return pd.Series(means.ravel(), self._index(), name="raw")
+        return pd.Series(means.ravel(), self._rows(self.populations, self._outputs), name="raw")
 
     @property
     def sizes(self) -> pd.DataFrame:
@@ -214,9 +265,9 @@ class PopulationsFit(QuantificationFit):
         table.index = self._rows([self.populations[g] for g in others])
         return table if diagnose else table.loc[:, :"above_zero"]
 
-    def _rows(self, populations: list[Name]) -> pd.Index:
+    def _rows(self, populations: list[Name], names: list[Name] | None = None) -> pd.Index:
         """Keep both levels in their own order, so that pandas takes the index for sorted."""
-        levels = [pd.Index(populations), pd.Index(self.classes)]
+        levels = [pd.Index(populations), pd.Index(names or self.classes)]
         codes = np.indices([len(level) for level in levels]).reshape(2, -1)
         return pd.MultiIndex(levels, list(codes), names=["population", "class"])
 

@@ -226,6 +226,7 @@ class PrevalenceMonitor(nn.Module):
         size = len(self.classes)
         return Data(
             self.classes,
+            self.classes,
             self.classifiers or [0],
             self.classifiers is not None,
             torch.float32 if self._single or self._home.type == "mps" else torch.float64,

@@ -26,11 +26,11 @@ APPROXIMATE = {
 def check_zeros(data: Data, statistics: SufficientStatistics, allowed: np.ndarray) -> None:
     """Refuse data that fall outside the `allowed` cells (K, C, C), where the loss is infinite."""
     for k, group, j in np.argwhere((statistics.sums > 0) & (statistics.beliefs @ allowed == 0))[:1]:
-        place, belief = f"A labelled row, class {data.classes[j]!r}", statistics.beliefs[group]
+        place, belief = f"A labelled row, class {data.outputs[j]!r}", statistics.beliefs[group]
         if data.inputs is not None and data.inputs.labeled_rows is not None:
             ruled_out = to_numpy(data.inputs.beliefs) @ allowed[k, :, j] == 0
             for row in np.flatnonzero(ruled_out & (to_numpy(data.inputs.labeled[k][:, j]) > 0))[:1]:
-                place = data.inputs.labeled_rows.where(int(row), data.classes[j])
+                place = data.inputs.labeled_rows.where(int(row), data.outputs[j])
                 belief = to_numpy(data.inputs.beliefs[row])
         owner = f" for classifier {data.classifiers[k]!r}" if data.ensemble else ""
         raise InputError(
@@ -41,24 +41,24 @@ def check_zeros(data: Data, statistics: SufficientStatistics, allowed: np.ndarra
     orphans = (statistics.mean * ~allowed.any(1)).sum(0) > 0
     if orphans.any():
         raise InputError(
-            f"Unlabelled rows predict {listing(_pick(data.classes, orphans))}, but the matrix's "
+            f"Unlabelled rows predict {listing(_pick(data.outputs, orphans))}, but the matrix's "
             "zeros rule that out for every true class. Allow it for at least one."
         )
 
 
 def data_warnings(
-    classes: Sequence[Name], statistics: SufficientStatistics, calibrated: np.ndarray
+    data: Data, statistics: SufficientStatistics, calibrated: np.ndarray
 ) -> Iterator[str]:
     """Name the `calibrated` classes that have no labelled row, or that are never predicted."""
-    unseen = unlabeled_classes(statistics)
+    classes, unseen = data.classes, unlabeled_classes(statistics)
     if (unseen & calibrated).any():
         yield (
             f"No labelled row has the class {listing(_pick(classes, unseen & calibrated))}. How "
             "the classifier treats it, and so its share, rests on the prior. Label some rows of "
-            "that class."
+            "that class. If it is only a prediction and never true, leave it out of classes=."
         )
     silent = statistics.mean.sum(0) + statistics.sums.sum((0, 1)) == 0
-    if (silent & ~unseen).any():
+    if data.square and (silent & ~unseen).any():
         yield (
             f"The class {listing(_pick(classes, silent & ~unseen))} is never predicted. "
             "If that is another spelling of a predicted class, correct the labels."
@@ -71,7 +71,7 @@ def misfit_warning(data: Data, where: str, p_value: float, gaps: np.ndarray) -> 
     who = f"classifier {data.classifiers[k]!r}" if data.ensemble else "the classifier"
     return (
         f"No prevalence explains the predictions{where} (p = {max(p_value, 1e-16):.1g}): {who} "
-        f"predicts {data.classes[j]!r} {100 * abs(gaps[k, j]):.1f} points "
+        f"predicts {data.outputs[j]!r} {100 * abs(gaps[k, j]):.1f} points "
         f"{'more' if gaps[k, j] > 0 else 'less'} than under the closest one. So it errs "
         "differently here than the matrix says, and the intervals may not hold. Label rows "
         "from this population, or check the matrix and the class names."
@@ -89,7 +89,7 @@ def confounded_pairs(
     `prevalence` (chains, draws, C), or if no rows differ at all.
     """
     mean, variance = matrices.mean((0, 1)), matrices.var((0, 1))
-    classifiers, size = mean.shape[:2]
+    classifiers, _, size = mean.shape
     gaps = (mean[:, :, None] - mean[:, None]) ** 2 / (
         variance[:, :, None] + variance[:, None] + 1e-30
     )
@@ -100,7 +100,7 @@ def confounded_pairs(
     labeled = np.triu(np.outer(seen, seen), 1)
     alike = labeled & (evidence_of_gap < 1)
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = np.corrcoef(prevalence.reshape(-1, size).T)
+        correlation = np.corrcoef(prevalence.reshape(-1, len(classes)).T)
     if (alike != labeled).any():
         alike &= correlation < _TRADE_OFF
     pairs = sorted(np.argwhere(alike).tolist(), key=lambda pair: correlation[pair[0], pair[1]])

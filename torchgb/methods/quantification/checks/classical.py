@@ -27,15 +27,15 @@ def closest_shares(design: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def classical_estimates(shares: np.ndarray, matrices: np.ndarray | None) -> dict[str, np.ndarray]:
-    """Return CC and PA, and with matrices ACC and APA: each (G, C), and the classifiers' mean.
+    """Return CC and PA (G, J), and with matrices ACC and APA (G, C), as the classifiers' mean.
 
     Args:
-        shares: The shares of top classes, and the mean predictions: (2, G, K, C).
-        matrices: What each is for a row of each true class: (2, K, C, C).
+        shares: The shares of top classes, and the mean predictions: (2, G, K, J).
+        matrices: What each is for a row of each true class: (2, K, C, J).
     """
     found = dict(zip(["CC", "PA"], shares, strict=True))
     if matrices is not None:
-        adjusted = np.zeros_like(shares)
+        adjusted = np.zeros((*shares.shape[:-1], matrices.shape[2]))
         for kind, g, k in np.argwhere(shares.any(-1)):
             adjusted[kind, g, k] = closest_shares(matrices[kind, k].T, shares[kind, g, k])
         found |= zip(["ACC", "APA"], adjusted, strict=True)

@@ -19,17 +19,20 @@ from torchgb.core.placement import CPU
 from torchgb.core.runtime import identity
 from torchgb.core.runtime.ranks import Ranks, warn_of_copies
 from torchgb.methods.quantification.data.matching import Inputs, Reading, has_rows, match_inputs
-from torchgb.methods.quantification.data.moments import Sums, worker
-from torchgb.methods.quantification.data.row_attributes import Sides, survey_weights
+from torchgb.methods.quantification.data.moments import Sums, normalised, worker
+from torchgb.methods.quantification.data.row_attributes import Sides, cluster_codes, survey_weights
 from torchgb.methods.quantification.data.table_outlines import outlines
 from torchgb.methods.quantification.data.tables import Table
+from torchgb.methods.quantification.reservoir import Reservoir, capacity
+
+_SHARD_STRIDE = 2**40  # Between the ranks' first positions, so that their rows get other keys.
 
 
 @dataclass(frozen=True)
 class Tally:
     """Unlabelled rows, summed in cells of equal population and covariates."""
 
-    classes: list[Name]
+    outputs: list[Name]
     classifiers: list[Name]
     sides: Sides  # A row per cell.
     sums: Sums  # On the CPU.
@@ -37,23 +40,36 @@ class Tally:
     totals: np.ndarray  # (K,): the rows of each classifier, or the sum of its counts
     entropy: np.ndarray  # (K,): summed over the rows
     dtype: torch.dtype
+    sample: Reservoir  # On the CPU, grouped by cell.
+    clustered: bool
 
     @classmethod
-    def of(cls, inputs: Inputs, home: torch.device) -> Self:
-        """Sum the rows, on `home` if that is a CUDA device."""
-        sides = {role: frame for role, frame in inputs.sides.items() if role != "weights"}
-        rows, shape = len(inputs.unlabeled[0]), (len(inputs.classifiers), len(inputs.classes))
+    def of(cls, inputs: Inputs, home: torch.device, start: int = 0) -> Self:
+        """Sum the rows, on `home` if that is a CUDA device. They follow `start` others."""
+        sides = {role: f for role, f in inputs.sides.items() if role in ("by", "covariates")}
+        rows, shape = len(inputs.unlabeled[0]), (len(inputs.classifiers), len(inputs.outputs))
         sides, cell = _distinct(sides) if sides else (sides, None)
         sizes = np.array([rows]) if cell is None else np.bincount(cell)
         sums = Sums.zeros(len(sizes), *shape, worker(home))
         group = None if cell is None else torch.from_numpy(cell)
-        if inputs.classes:  # A class map may leave out all of a chunk.
+        if inputs.outputs:  # A class map may leave out all of a chunk.
             sums.add(inputs.unlabeled, survey_weights(inputs.sides), group, inputs.counted)
         totals = [float(a.sum()) if inputs.counted else rows for a in inputs.unlabeled]
         entropy = [0.0 if inputs.counted else _entropy(a[:, : shape[1]]) for a in inputs.unlabeled]
         sums = Sums(*(total.cpu() for total in sums))
-        counts = map(np.array, (totals, entropy))
-        return cls(inputs.classes, inputs.classifiers, sides, sums, sizes, *counts, inputs.dtype)  # type: ignore[call-arg, arg-type]
+        most = capacity(shape[0] * shape[1])
+        return cls(
+            inputs.outputs,
+            inputs.classifiers,
+            sides,
+            sums,
+            sizes,
+            np.array(totals),
+            np.array(entropy),
+            inputs.dtype,
+            sample_rows(inputs.unlabeled, inputs.sides, group, shape[1], most, start, inputs.counted),
+            "clusters" in inputs.sides,
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Self], classes: list[Name]) -> Self:
@@ -63,9 +79,15 @@ class Tally:
         if sides:
             sides, cell = _distinct({r: _stacked([p.sides[r] for p in parts]) for r in sides})
         sums = Sums.zeros(int(cell.max()) + 1, len(classifiers), len(classes), CPU)
-        ends = np.cumsum([len(part.sizes) for part in parts])
+        ends, samples = np.cumsum([len(part.sizes) for part in parts]), []
         for part, own in zip(parts, np.split(cell, ends[:-1]), strict=True):
-            at = positions("A part of the unlabelled rows", part.classes, classes)
+            at = positions("A part of the unlabelled rows", part.outputs, classes)
+            scores = part.sample.scores
+            if at != list(range(len(classes))):
+                scores = scores.new_zeros(*scores.shape[:2], len(classes))
+                scores[..., at] = part.sample.scores
+            sample = replace(part.sample, scores=scores)
+            samples.append(sample.regrouped(own) if sides else sample)
             for total, added in zip(sums, part.sums, strict=True):
                 axes = [own, *[range(len(classifiers)), at] * (total.ndim // 2)]
                 np.add.at(total.numpy(), np.ix_(*axes), added.numpy())
@@ -78,7 +100,25 @@ class Tally:
             np.sum([part.totals for part in parts], 0),
             np.sum([part.entropy for part in parts], 0),
             max((part.dtype for part in parts), key=lambda dtype: dtype.itemsize),
+            Reservoir.joined(samples, capacity(len(classifiers) * len(classes))),
+            parts[0].clustered,
         )
+
+
+def sample_rows(
+    predictions: Sequence[Tensor],
+    sides: Sides,
+    group: Tensor | None,
+    outputs: int,
+    most: int,
+    start: int = 0,
+    counted: bool = False,
+) -> Reservoir:
+    """Keep at most so many rows, on the CPU. Their first `outputs` columns are predictions."""
+    tags = group, cluster_codes(sides)
+    sample = Reservoir.of(predictions, survey_weights(sides), tags, most, start).to(CPU)
+    scores = sample.scores if counted else normalised(sample.scores).float()
+    return replace(sample, scores=scores[..., :outputs])
 
 
 def read_and_sum(
@@ -99,9 +139,11 @@ def read_and_sum(
             if has_rows(chunk, reading):
                 inputs = match_inputs(chunk, labeled, labels, reading, seen, partial=True)
                 home = checks.device(device or _device_of(chunk))
-                own, seen, last = Tally.of(inputs, home), inputs.outlines, chunk
+                start = ranks.sharded * ranks.rank * _SHARD_STRIDE
+                start += tally.sample.seen if tally else 0
+                own, seen, last = Tally.of(inputs, home, start), inputs.outlines, chunk
                 _check_alike([tally or own, own])
-                tally = Tally.joined([tally, own], own.classes) if tally else own
+                tally = Tally.joined([tally, own], own.outputs) if tally else own
     shards = ranks.gather((tally, seen)) if ranks.sharded else [(tally, seen)]
     tallies = [part for part, _ in shards if part]
     if not tallies:
@@ -117,7 +159,7 @@ def read_and_sum(
             final = _without_rows(match_inputs(last, labeled, labels, reading, seen))
     if ranks.sharded:
         alike = replace(reading, by=None, weights=reading.weights is not None, covariates=None)
-        held = [labeled, labels, alike]
+        held = [labeled, labels, replace(alike, clusters=reading.clusters is not None)]
         if len({str(own) for own in ranks.gather(identity.fingerprint(held))}) > 1:
             raise InputError(
                 "The ranks differ in their labelled rows, or in how tables are to be read. Only "
@@ -125,7 +167,7 @@ def read_and_sum(
             )
         final = ranks.first(final, [bool(part) for part, _ in shards].index(True))
     assert final is not None
-    return final, Tally.joined(tallies, final.classes), home
+    return final, Tally.joined(tallies, final.outputs), home
 
 
 def _chunks(unlabeled: Any, reading: Reading) -> Iterator[Any] | None:
@@ -133,7 +175,7 @@ def _chunks(unlabeled: Any, reading: Reading) -> Iterator[Any] | None:
     each = list(unlabeled.values()) if isinstance(unlabeled, Mapping) else [unlabeled]
     if not each or not all(isinstance(part, Iterator) for part in each):
         return None
-    for role in ("by", "weights", "covariates"):
+    for role in ("by", "weights", "covariates", "clusters"):
         value = getattr(reading, role)
         names = value if isinstance(value, list | tuple) else [value]
         if value is not None and not all(isinstance(name, str) for name in names):

@@ -4,7 +4,7 @@ from typing import Any
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import key, loose_key, natural_order, plain, truth_value, twins_warning
+from torchgb.core.names import finder, key, loose_key, natural_order, plain, truth_value, twins_warning
 from torchgb.methods.quantification.data.class_map import ClassMap, folded_classes
 from torchgb.methods.quantification.data.tables import Table
 
@@ -58,3 +58,27 @@ def find_classes(
     counted = {key(name): name for name in counted_names}
     ordered = {name: names[name] for name in sorted(names, key=natural_order)}
     return list((ordered if matrix else counted | ordered).values())
+
+
+def split_names(
+    names: list[Name], predictions: list[Table], truths: list[Table], given: bool
+) -> tuple[list[Name], list[Name]]:
+    """Return the true classes and the predictions' names, where the tables show that they differ.
+
+    Classes that were `given` leave any further prediction a verdict only. So do columns of
+    probabilities that differ from the labels in their number and in every name.
+    """
+    find = finder(names)
+    orders = [rows.columns for rows in predictions if rows.columns is not None and not rows.counted]
+    arrays = any(rows.columns is None and rows.probabilities is not None for rows in predictions)
+    if not given:
+        labels = {key(n): n for rows in truths for n in [*rows.levels, *(rows.columns or [])]}
+        apart = orders and all(find(name) is None for name in labels)
+        if apart and 1 < len(labels) != len(names):
+            return [labels[name] for name in sorted(labels, key=natural_order)], names
+        return names, names
+    used = {key(n): n for rows in predictions for n in [*(rows.columns or []), *rows.levels]}
+    others = [used[name] for name in sorted(used, key=natural_order) if find(name) is None]
+    if not others or arrays or (orders and len(orders[0]) == len(names)):
+        return names, names
+    return names, orders[0] if orders else names + others

@@ -17,7 +17,7 @@ from torchgb.core.names import key, plain, twins_warning
 from torchgb.methods.quantification.data import alignment, bins
 from torchgb.methods.quantification.data.binary import complete_pairs
 from torchgb.methods.quantification.data.class_map import fold, read_class_map
-from torchgb.methods.quantification.data.classes import find_classes, given_classes
+from torchgb.methods.quantification.data.classes import find_classes, given_classes, split_names
 from torchgb.methods.quantification.data.counts import is_tally, read_counts
 from torchgb.methods.quantification.data.probabilities import result_dtype, to_shares
 from torchgb.methods.quantification.data.row_attributes import (
@@ -45,7 +45,10 @@ class Reading:
     covariates: Any = None
     labeled_weights: Any = None
     labeled_covariates: Any = None
-    matrix_classes: list[Name] | None = None  # The names in a matrix from elsewhere.
+    clusters: Any = None
+    labeled_clusters: Any = None
+    matrix_classes: list[Name] | None = None  # The names in a matrix from elsewhere,
+    matrix_truths: list[Name] | None = None  # and those of its rows, if it is not square.
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,11 @@ class Inputs:
     """Checked data, with the same rows and classes in the same order throughout."""
 
     classes: list[Name]
+    outputs: list[Name]  # What is predicted: usually the classes.
     classifiers: list[Name]
     ensemble: bool  # Whether the user passed a collection of classifiers, even one of one.
-    unlabeled: list[Tensor]  # K of (N, C). A class map adds a column for what it leaves out.
-    labeled: list[Tensor]  # K of (n, C), likewise
+    unlabeled: list[Tensor]  # K of (N, J). A class map adds a column for what it leaves out.
+    labeled: list[Tensor]  # K of (n, J), likewise
     beliefs: Tensor  # (n, C)
     counted: bool  # Whether `unlabeled` holds counts.
     sides: Sides
@@ -160,10 +164,20 @@ def match_inputs(
         "Merge classes. If a column of ids was read as classes, leave it out.",
     )
     warnings += [] if given else twins_warning(names, "classes")
+    classes = names
+    if reading.matrix_truths and not truths:
+        classes, names = given or reading.matrix_truths, reading.matrix_classes or names
+    elif truths and class_map is None and reading.bins is None:
+        classes, names = split_names(names, outlined() + seen, truths, bool(given))
+    if classes != names:
+        notes.append(
+            f"The true classes were taken as {listing(classes)}, and the predictions as "
+            f"{listing(names)}."
+        )
 
     def shares(rows: Table) -> Tensor:
         if class_map is None:
-            return to_shares(rows, names)
+            return to_shares(rows, classes if any(rows is own for own in truths) else names)
         return fold(rows, names, class_map)
 
     if counts:
@@ -172,17 +186,19 @@ def match_inputs(
         new = [alignment.aligned(shares(rows), rows, unknown[0]) for rows in unknown]
         sides = alignment.aligned_sides(new_sides, unknown)
     old = [alignment.aligned(shares(rows), rows, seen[0]) for rows in seen] or [a[:0] for a in new]
-    beliefs = [alignment.aligned(shares(rows), rows, seen[0]) for rows in truths] or [new[0][:0]]
-    _check_labels(beliefs, truths, seen, len(names), labels)
+    beliefs = [alignment.aligned(shares(rows), rows, seen[0]) for rows in truths]
+    beliefs = beliefs or [new[0].new_zeros(0, len(classes))]
+    _check_labels(beliefs, truths, seen, len(classes), labels)
     everything = outlined() + seen + truths  # Now with their remarks.
 
     return Inputs(
+        classes,
         names,
         list(classifiers),
         ensemble,
         new,
         old,
-        beliefs[0][:, : len(names)],
+        beliefs[0][:, : len(classes)],
         bool(counts),
         sides,
         alignment.aligned_sides(old_sides, seen),
@@ -200,6 +216,7 @@ def _take_sides(
     """Take the side columns out of the tables. Those named for one set serve the other too."""
     new = {"by": reading.by, "weights": reading.weights, "covariates": reading.covariates}
     old = {"weights": reading.labeled_weights, "covariates": reading.labeled_covariates}
+    new["clusters"], old["clusters"] = reading.clusters, reading.labeled_clusters
     new, old = ({role: v for role, v in given.items() if v is not None} for given in (new, old))
     for role, value in new.items():
         names = column_names(value, classifiers)
@@ -208,7 +225,9 @@ def _take_sides(
             if role == "weights":
                 notes.append(f"The labelled rows are weighted by their column {names[0]!r} too.")
     if old and not partners:
-        raise InputError("labeled_weights and labeled_covariates need labelled rows. Give those.")
+        raise InputError(f"labeled_{next(iter(old))} needs labelled rows. Give those.")
+    if partners and "clusters" in new and "clusters" not in old:
+        notes.append("The labelled rows were taken as independent. If not, give labeled_clusters.")
     taken = take_sides(classifiers, new, "unlabeled"), take_sides(partners, old, "labeled")
     if ("covariates" in new) != ("covariates" in old):
         raise InputError(

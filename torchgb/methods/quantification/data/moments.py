@@ -128,6 +128,15 @@ class Moments:
         second = self.second * factor[..., None, None] * factor[:, None, None]
         return type(self)(self.first * factor, second, self.top * factor)
 
+    def inflated(self, effects: np.ndarray) -> Self:
+        """Multiply each group's variance by its design effect (G,), for `effective` to act on."""
+        return type(self)(self.first, self.second * effects.reshape(-1, 1, 1, 1, 1), self.top)
+
+    def among(self, columns: np.ndarray) -> Self:
+        """Keep the predictions in a mask."""
+        second = self.second[:, :, columns][..., columns]
+        return type(self)(self.first[..., columns], second, self.top[..., columns])
+
     def effective(self, cluster: np.ndarray) -> Self:
         """Rescale the weights so that each cluster's add up to its effective number of rows.
 

@@ -1,4 +1,4 @@
-"""What rows hold beside their predictions: a population, a survey weight and covariates."""
+"""What rows hold beside their predictions: a population, a weight, a cluster and covariates."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,7 @@ from torchgb.core.fit import Name
 from torchgb.core.names import encode, key, natural_order, plain
 from torchgb.methods.quantification.data.tables import Table, blank
 
-#: For each of "by", "weights" and "covariates" that was given, a table with one row per row.
+#: For each of "by", "weights", "clusters" and "covariates" that was given, a row per row.
 Sides = dict[str, pd.DataFrame]
 
 
@@ -90,6 +90,18 @@ def survey_weights(sides: Sides) -> Tensor | None:
     if "weights" not in sides:
         return None
     return torch.from_numpy(pd.to_numeric(sides["weights"].iloc[:, 0]).to_numpy(float, copy=True))
+
+
+def cluster_codes(sides: Sides) -> Tensor | None:
+    """Return a number for each row's cluster, if there are any. It is the same in every chunk."""
+    if "clusters" not in sides:
+        return None
+    hashed = {}
+    for at, (_, column) in enumerate(sides["clusters"].items()):
+        codes, found = pd.factorize(column)
+        hashed[at] = pd.util.hash_array(np.array(list(map(key, found)), object))[codes]
+    both = pd.util.hash_pandas_object(pd.DataFrame(hashed), index=False)
+    return torch.from_numpy(both.to_numpy(copy=True).view(np.int64))
 
 
 def population_codes(by: pd.DataFrame) -> tuple[list[Name], np.ndarray]:

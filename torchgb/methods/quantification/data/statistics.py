@@ -1,6 +1,6 @@
 """The data once they have been read and summed. No later step depends on the number of rows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,11 +8,13 @@ import torch
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.methods.quantification.data.chunks import Tally
+from torchgb.core.names import finder
+from torchgb.methods.quantification.data.chunks import Tally, sample_rows
 from torchgb.methods.quantification.data.covariates import Term, encode, find_terms
 from torchgb.methods.quantification.data.matching import Inputs
 from torchgb.methods.quantification.data.moments import Moments, Sums, distinct, normalised
 from torchgb.methods.quantification.data.row_attributes import population_codes, survey_weights
+from torchgb.methods.quantification.reservoir import Reservoir
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Data:
     """Unlabelled rows in cells of equal population and covariates, and the labelled rows."""
 
     classes: list[Name]
+    outputs: list[Name]  # What is predicted: usually the classes.
     classifiers: list[Name]
     ensemble: bool
     dtype: torch.dtype
@@ -63,6 +66,13 @@ class Data:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     inputs: Inputs | None = None  # For naming a row in a message.
+    sample: Reservoir | None = None  # Of the unlabelled rows, grouped by population.
+    labeled_sample: Reservoir | None = None  # Grouped by their likeliest class.
+    counted: bool = False  # Whether the unlabelled rows are counts.
+    clustered: tuple[str, ...] = ()  # Which of "unlabeled" and "labeled" have clusters,
+    design_effects: dict[str, float] = field(default_factory=dict)  # and by how much that counts.
+    overall_effect: float = 1.0  # What `cells` leave of it, for all populations together.
+    label_effect: float = 1.0  # That of the labels' own shares.
 
     def __post_init__(self) -> None:
         totals = self.cells.rows.sum(0)
@@ -78,7 +88,7 @@ class Data:
     @classmethod
     def of(cls, inputs: Inputs, tally: Tally, home: torch.device) -> Self:
         """Join the summed unlabelled rows with the labelled ones."""
-        shape, cpu = (len(inputs.classifiers), len(inputs.classes)), torch.device("cpu")
+        shape, cpu = (len(inputs.classifiers), len(inputs.outputs)), torch.device("cpu")
         notes, warnings = list(inputs.notes), list(inputs.warnings)
         new, old = tally.sides, inputs.labeled_sides
 
@@ -97,8 +107,11 @@ class Data:
         kinds, kind = distinct(np.concatenate([design, beliefs], 1))
         sums = Sums.zeros(len(kinds), *shape, cpu)
         sums.add(inputs.labeled, survey_weights(old), torch.from_numpy(kind))
+        likeliest = torch.from_numpy(beliefs.argmax(1) if len(beliefs) else kind)
+        clustered = {"unlabeled": tally.clustered, "labeled": "clusters" in old}
         return cls(
             inputs.classes,
+            inputs.outputs,
             inputs.classifiers,
             inputs.ensemble,
             tally.dtype,
@@ -113,6 +126,53 @@ class Data:
             notes,
             warnings,
             inputs,
+            tally.sample.regrouped(codes),
+            sample_rows(inputs.labeled, old, likeliest, shape[1], most=len(beliefs)),
+            inputs.counted,
+            tuple(name for name, has in clustered.items() if has),
+        )
+
+    @property
+    def square(self) -> bool:
+        """Whether the predictions are the classes."""
+        return self.outputs == self.classes
+
+    @property
+    def own_columns(self) -> np.ndarray | None:
+        """Where each class stands among the predictions (C,), if all do."""
+        found = list(map(finder(self.outputs), self.classes))
+        return None if None in found else np.array(found)
+
+    def plain_shares(self, mean: np.ndarray) -> np.ndarray:
+        """Turn a mean prediction (J,) into class shares. What names no class is spread evenly."""
+        if self.square:
+            return mean
+        own = np.zeros(len(self.classes)) if self.own_columns is None else mean[self.own_columns]
+        return own + max(0, 1 - own.sum()) / len(own)
+
+    def label_counts(self) -> np.ndarray:
+        """Return the labels by class (C,), at their effective number as a random sample."""
+        counts = self.labeled.moments.rows.max(1, initial=0) @ self.labeled.beliefs
+        counts = counts * self.design_effects.get("labeled", 1.0)
+        if self.labeled_sample is not None and len(self.labeled_sample.weights.unique()) > 1:
+            rows = self.labeled_sample.rows()
+            counts = np.bincount(rows.group, rows.weights, len(counts)) / rows.fraction
+            counts *= rows.weights.sum() / np.square(rows.weights).sum()
+        return counts / self.label_effect
+
+    def among_outputs(self, kept: np.ndarray) -> Self:
+        """Keep the predictions in a mask (J,). No row may have any other."""
+        sample, labeled_sample = (
+            part and replace(part, scores=part.scores[..., torch.from_numpy(kept)])
+            for part in (self.sample, self.labeled_sample)
+        )
+        return replace(
+            self,
+            outputs=[self.outputs[j] for j in np.flatnonzero(kept)],
+            cells=self.cells.among(kept),
+            labeled=replace(self.labeled, moments=self.labeled.moments.among(kept)),
+            sample=sample,
+            labeled_sample=labeled_sample,
         )
 
     def facts(self) -> dict[str, Any]:
@@ -120,7 +180,8 @@ class Data:
         # The terms are centred and scaled, which another machine may round differently.
         terms = [part.astype(np.float32) for part in (self.covariates, self.labeled.covariates)]
         labeled = self.labeled.beliefs.astype(np.float32), self.labeled.moments
-        return {"classes": self.classes, "data": [self.cells, self.population, terms, labeled]}
+        facts = {"classes": self.classes, "data": [self.cells, self.population, terms, labeled]}
+        return facts | {"clusters": len(self.clustered)}
 
     def by_population(self) -> Moments:
         """Return each population's moments, at its effective size."""
@@ -138,7 +199,8 @@ class SufficientStatistics:
 
     @classmethod
     def of(cls, data: Data) -> Self:
-        unlabeled = data.cells.merged(np.zeros(len(data.cells), int), 1).effective(np.zeros(1, int))
+        unlabeled = data.cells.merged(np.zeros(len(data.cells), int), 1)
+        unlabeled = unlabeled.inflated(np.array([data.overall_effect])).effective(np.zeros(1, int))
         labeled = data.labeled
         labeled = Labeled.of(labeled.covariates[:, :0], labeled.beliefs, labeled.moments)
         return cls(unlabeled, labeled.beliefs, labeled.moments)
@@ -152,6 +214,12 @@ class SufficientStatistics:
     def mean(self) -> np.ndarray:
         """The mean unlabelled prediction (K, C)."""
         return self.unlabeled.mean[0]
+
+    @property
+    def hard(self) -> bool:
+        """Whether every prediction names one class."""
+        mixed = (np.einsum("gkjkl->jl", part.second) for part in (self.unlabeled, self.labeled))
+        return not any(np.triu(products, 1).any() for products in mixed)
 
     @property
     def sums(self) -> np.ndarray:

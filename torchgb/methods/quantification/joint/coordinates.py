@@ -68,7 +68,7 @@ def make_target(
     tilted: bool | None = None,
 ) -> JointTarget:
     """Fix the constants. `estimate` and `tilted` shape the coordinates, never the posterior."""
-    classes = statistics.mean.shape[1]
+    classes = len(estimate.prevalence)
     beliefs, sums = statistics.beliefs, statistics.sums
     certain = beliefs.max(-1, initial=0) == 1
     mass = eta * statistics.rows[:, None]

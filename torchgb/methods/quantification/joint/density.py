@@ -45,12 +45,12 @@ class JointDensity:
 
     def __call__(self, y: Tensor, pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         target = self._target
-        classifiers, classes = target.sums.shape
-        free, log_strength = y.tensor_split([classes + classifiers * classes**2], -1)
+        classifiers, classes, outputs = target.matrix_prior.shape
+        free, log_strength = y.tensor_split([classes + target.matrix_prior.size], -1)
         x = free - (-free).exp()
         value = F.softplus(-free, threshold=40).sum(-1)
 
-        x_p, log_g = x[:, :classes], x[:, classes:].unflatten(-1, (classifiers, classes, classes))
+        x_p, log_g = x[:, :classes], x[:, classes:].unflatten(-1, (classifiers, classes, outputs))
         log_weight = torch.where(x_p < -30, x_p, F.softplus(x_p.clamp(min=-30), threshold=40).log())
         log_total = log_weight.logsumexp(-1)
         log_p = log_weight - log_total.unsqueeze(-1)

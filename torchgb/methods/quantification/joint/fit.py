@@ -7,6 +7,7 @@ import numpy as np
 from torchgb.core.fit import Name
 from torchgb.core.random import dirichlet_draws
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.methods.quantification.checks.planning import joint_budget
 from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.joint.sampling import draw
 from torchgb.methods.quantification.model.eta import (
@@ -18,7 +19,7 @@ from torchgb.methods.quantification.model.eta import (
     rough_matrix,
     sandwich_sd,
 )
-from torchgb.methods.quantification.model.priors import Prior
+from torchgb.methods.quantification.model.priors import Prior, with_labels
 from torchgb.methods.quantification.options import Settings
 from torchgb.methods.quantification.overall import Overall
 
@@ -29,23 +30,31 @@ def fit_free(
     statistics: SufficientStatistics,
     prior: Prior,
     eta: float | None,
+    labels: np.ndarray | None,
     classes: Sequence[Name],
     settings: Settings,
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Overall:
-    """Sample the joint posterior. An `eta` of None is calibrated."""
-    classifiers, size = statistics.mean.shape
+    """Sample the joint posterior. An `eta` of None is calibrated.
+
+    `labels` (C,) are the counts of a random sample, if the labelled rows are one.
+    """
+    classifiers, size = prior.matrix.shape[:2]
     estimate = rough_estimate(statistics, prior)
     if settings.method == "average":
         calibrated = average_eta(statistics)
     else:
         calibrated = calibrated_eta(statistics, prior, estimate)
+    whole, counted = prior, 0.0
+    if labels is not None:
+        whole, counted = with_labels(prior, (eta or 1) * labels), float((eta or 1) * labels.sum())
+        estimate = rough_estimate(statistics, whole)
     eta = eta or calibrated
-    run = draw(statistics, prior, estimate, eta, classes, settings, rng, monitor)
+    run = draw(statistics, whole, estimate, eta, classes, settings, rng, monitor)
 
     leading = run.values.shape[:2]
-    prevalence, matrices, strengths = np.split(run.values, [size, size + classifiers * size**2], -1)
+    prevalence, matrices, strengths = np.split(run.values, [size, size + prior.matrix.size], -1)
     if not matrices.size:
         matrices = np.broadcast_to(prior.matrix, (*leading, *prior.matrix.shape))
         result = Overall(
@@ -54,17 +63,20 @@ def fit_free(
         result.arrays["sandwich_sd"] = average_sd(statistics)
         return result
 
-    matrices = matrices.reshape(*leading, classifiers, size, size)
+    matrices = matrices.reshape(*leading, *prior.matrix.shape)
     result = Overall(prevalence, matrices, eta, calibrated, run.info, run.convergence_warning)
     estimate = Estimate(prevalence.mean((0, 1)), matrices.mean((0, 1)))
-    result.arrays["sandwich_sd"] = sandwich_sd(statistics, prior, estimate, eta)
-    result.reference = _labeled_only(statistics, prior, calibrated, rng)
+    sd, p = sandwich_sd(statistics, prior, estimate, eta), estimate.prevalence
+    result.arrays["sandwich_sd"] = sd / np.sqrt(1 + counted * sd**2 / (p * (1 - p) + 1e-300))
+    result.arrays["prior_prevalence"] = whole.prevalence
+    result.budget = joint_budget(statistics, prior, eta, *estimate, counted)
+    result.reference = labeled_only(statistics, prior, calibrated, rng)
     if strengths.size:
         result.variables["strength"] = strengths.reshape(*leading, classifiers, size), ["true"]
     return result
 
 
-def _labeled_only(
+def labeled_only(
     statistics: SufficientStatistics, prior: Prior, eta: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw matrices from about their posterior given the labelled rows alone."""

@@ -33,9 +33,9 @@ def draw(
 ) -> Run:
     """Return draws of the prevalence, the matrices and any sampled strengths, side by side."""
     if settings.method in ("nuts", "svi"):
-        from torchgb.methods.quantification.joint.via_pyro import draw_generically
+        from torchgb.methods.quantification.joint.via_pyro import draw_jointly
 
-        return draw_generically(statistics, prior, estimate, eta, classes, settings, rng, monitor)
+        return draw_jointly(statistics, prior, estimate, eta, classes, settings, rng, monitor)
     chains: Any = rng
     halve = None
     if settings.method == "average":

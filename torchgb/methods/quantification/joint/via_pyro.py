@@ -1,10 +1,12 @@
 """Fit the Pyro form of the posterior with the engines that serve any model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.latents.sites import trace_structure
@@ -24,7 +26,7 @@ from torchgb.methods.quantification.options import Settings
 _MOST_STEPS = 20_000
 
 
-def draw_generically(
+def draw_jointly(
     statistics: SufficientStatistics,
     prior: Prior,
     estimate: Estimate,
@@ -34,12 +36,37 @@ def draw_generically(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Run:
-    """Run NUTS or SVI, and lay the draws out as the exact sampler does."""
+    """Fit the paper's model, and lay the draws out as the exact sampler does."""
+    values, drawn = draw_generically(
+        lambda: pyro_model(pooled_rows(statistics), prior, eta, settings.device),
+        {"prevalence": 0.9 * estimate.prevalence + 0.1 / len(classes)},
+        eta,
+        classes,
+        settings,
+        rng,
+        monitor,
+    )
+    parts = [values["prevalence"], values["misclassification"].flatten(2)]
+    if prior.strength[:, 0].any():
+        fixed = torch.ones_like(parts[0])
+        parts += [values.get(f"strength_{k}", fixed) for k in range(len(prior.matrix))]
+    return Run(to_numpy(torch.cat(parts, -1)), drawn.info, drawn.convergence_warning)
+
+
+def draw_generically(
+    build: Callable[[], Callable[[], Any]],
+    start: dict[str, np.ndarray],
+    eta: float,
+    classes: Sequence[Name],
+    settings: Settings,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> tuple[dict[str, Tensor], Any]:
+    """Run NUTS or SVI on the model that `build` gives. Return its sites' draws, and the run."""
     device, shape = settings.device, (settings.chains, settings.draws)
     stream = seeded(int(rng.integers(2**63)), device)
     with torch.inference_mode(False), torch.enable_grad(), stream, on_device(device):
-        start = {"prevalence": 0.9 * estimate.prevalence + 0.1 / len(classes)}
-        model = trace_structure(pyro_model(pooled_rows(statistics), prior, eta, device), init=start)
+        model = trace_structure(build(), init=start)
         model.ranks = replace(monitor.ranks, sharded=False)  # The shards have been summed.
         if settings.method == "svi":
             drawn = fit_guide(
@@ -56,9 +83,4 @@ def draw_generically(
                 monitor=monitor,
                 variable="prevalence",
             )
-        values = drawn.values | deterministic(model, drawn.values)
-    parts = [values["prevalence"], values["misclassification"].flatten(2)]
-    if prior.strength[:, 0].any():
-        fixed = torch.ones_like(parts[0])
-        parts += [values.get(f"strength_{k}", fixed) for k in range(len(prior.matrix))]
-    return Run(to_numpy(torch.cat(parts, -1)), drawn.info, drawn.convergence_warning)
+        return drawn.values | deterministic(model, drawn.values), drawn

@@ -36,7 +36,7 @@ def precision(
 
 def gains(populations: Moments, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return rough prevalences (G, C), and their derivatives (G, C, K * C) in the summed rows."""
-    groups, _, classes = populations.first.shape
+    groups, classes = len(populations), matrices.shape[1]
     sums, pseudo = populations.first.reshape(groups, -1), np.ones((groups, classes))
     g = rough_amounts(sums, matrices, pseudo)
     root, total = np.sqrt(g)[..., None], g.sum(1, keepdims=True)

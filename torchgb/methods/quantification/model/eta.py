@@ -131,11 +131,11 @@ def _linearise(
 ) -> _Errors:
     """Expand around `estimate`. `ridge` scales the precision that the prior gives `p`."""
     p, matrices = estimate
-    classifiers, classes = statistics.mean.shape
-    beliefs, labeled, eye = statistics.beliefs, statistics.labeled, np.eye(classes)
+    classifiers, classes, outputs = matrices.shape
+    beliefs, labeled, eye = statistics.beliefs, statistics.labeled, np.eye(outputs)
     fitted = (beliefs @ np.maximum(matrices, _SMALLEST)).swapaxes(0, 1)
-    tangent = null_space(np.ones((1, classes)))  # (C, C - 1)
-    one_row, unknown = np.zeros((2, classifiers, classes, classifiers, classes))
+    tangent, across = (null_space(np.ones((1, size))) for size in (classes, outputs))
+    one_row, unknown = np.zeros((2, classifiers, outputs, classifiers, outputs))
     effects, weighted = [], []
 
     for k, matrix in enumerate(np.maximum(matrices, _SMALLEST)):
@@ -151,10 +151,7 @@ def _linearise(
         q = p @ matrix
         covariance += (eye * q - np.outer(q, q)) / statistics.rows[k]
         weighted.append(
-            tangent.T
-            @ matrix
-            @ tangent
-            @ np.linalg.solve(tangent.T @ covariance @ tangent, tangent.T)
+            tangent.T @ matrix @ across @ np.linalg.solve(across.T @ covariance @ across, across.T)
         )
 
     design = np.concatenate(list(matrices), 1)  # (C, K * C)
@@ -168,12 +165,12 @@ def _linearise(
         errors /= np.outer(statistics.rows, statistics.rows)[:, None, :, None]
         within = spread(labeled, fitted)
         for k, m in np.ndindex(classifiers, classifiers):
-            half = (within[:, k, :, m] @ effects[m]).reshape(-1, classes)
-            errors[k, :, m] += effects[k].reshape(-1, classes).T @ half
+            half = (within[:, k, :, m] @ effects[m]).reshape(-1, outputs)
+            errors[k, :, m] += effects[k].reshape(-1, outputs).T @ half
         return errors
 
     observed, hard = total(Moments.spread), total(Moments.hard_spread)
-    return _Errors(gain.reshape(classes, classifiers, classes), observed, hard, one_row, unknown)
+    return _Errors(gain.reshape(classes, classifiers, outputs), observed, hard, one_row, unknown)
 
 
 def _response(
@@ -195,11 +192,11 @@ def _response(
     information = np.stack(
         [
             (weighted / fitted[:, j, None]).T @ beliefs + np.diag(pseudo_rows / matrix[:, j])
-            for j in range(len(p))
+            for j in range(matrix.shape[1])
         ]
     )
     inverse = np.linalg.inv(information)
     free = inverse @ p  # (j, i)
     response = -inverse @ np.linalg.solve(inverse.sum(0), free.T)
-    response[np.arange(len(p)), :, np.arange(len(p))] += free
+    response[np.arange(len(free)), :, np.arange(len(free))] += free
     return response, p @ response

@@ -1,19 +1,20 @@
 """Priors on the prevalence and on the misclassification matrices."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import gammaln
+from scipy.special import betainc, gammaln
 from torch.distributions import Gamma
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.names import positions
+from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 
 _SMOOTHING = 0.001
 _AVERAGE_WORTH = 10.0
@@ -41,10 +42,10 @@ class Shrinkage:
 
 @dataclass(frozen=True)
 class Prior:
-    """The priors in numbers, for K classifiers and C classes."""
+    """The priors in numbers, for K classifiers, C classes and J predictions."""
 
     prevalence: np.ndarray  # (components, C): an equal mixture of Dirichlets
-    matrix: np.ndarray  # (K, C, C): concentrations per unit of strength; 0 is a structural zero
+    matrix: np.ndarray  # (K, C, J): concentrations per unit of strength; 0 is a structural zero
     strength: np.ndarray  # (K, 2): Gamma shape and rate, or zeros where the strength is 1
 
     @property
@@ -54,7 +55,7 @@ class Prior:
 
     @property
     def concentration(self) -> np.ndarray:
-        """The matrices' concentrations (K, C, C) at the mean strength."""
+        """The matrices' concentrations (K, C, J) at the mean strength."""
         return self.mean_strength[:, None, None] * self.matrix
 
 
@@ -63,10 +64,10 @@ def resolve_prior(
     matrix_prior: Any,
     zeros: Any,
     average: np.ndarray,
-    classes: Sequence[Name],
-    classifiers: Sequence[Name],
+    data: Data,
 ) -> Prior:
-    """Turn the arguments of `quantify` into numbers. `average` is the raw average (C,)."""
+    """Turn the arguments of `quantify` into numbers. `average` is the raw average (J,)."""
+    classes, classifiers = data.classes, data.classifiers
     if matrix_prior is None:
         matrix_prior = "flat" if isinstance(prior, str) and prior == "flat" else "auto"
     matrices, strengths = [], []
@@ -75,8 +76,8 @@ def resolve_prior(
         per_member("zeros", zeros, classifiers),
         strict=True,
     ):
-        ruled_out = _zero_cells(cells, classes)
-        matrix, strength = _matrix_prior(choice, classes)
+        ruled_out = _zero_cells(cells, classes, data.outputs)
+        matrix, strength = _matrix_prior(choice, data)
         _concentrations("matrix_prior", np.where(ruled_out, 1.0, matrix))
         matrix = np.where(ruled_out, 0.0, matrix)
         empty = [name for name, row in zip(classes, matrix, strict=True) if not row.any()]
@@ -87,8 +88,34 @@ def resolve_prior(
             )
         matrices.append(matrix)
         strengths.append(strength)
-    prevalence = prevalence_prior(prior, average, classes)
+    prevalence = prevalence_prior(prior, data.plain_shares(average), classes)
     return Prior(prevalence, np.ascontiguousarray(matrices), np.array(strengths))
+
+
+def trusting(prior: Prior, statistics: SufficientStatistics) -> Prior:
+    """Give each row of the default matrix prior the correct predictions that are `vouched` for."""
+    tables = statistics.beliefs.T @ statistics.sums
+    extra = np.stack([np.diag(vouched(table) - 1) for table in tables])
+    return replace(prior, matrix=prior.matrix + extra)
+
+
+def vouched(table: np.ndarray) -> np.ndarray:
+    """Return how many correct rows (C,) to expect per mistake, from a table (C, C) of counts.
+
+    Only the other classes' rows vouch for a class, so no label counts twice. With two classes they
+    do not, and nor do they for a class whose own rows are clearly worse.
+    """
+    size, right = len(table), np.diag(table)
+    wrong = np.maximum(table.sum(1) - right, 0)
+    others = right.sum() - right, wrong.sum() - wrong + 1
+    as_bad = betainc(wrong + 1e-9, right + 1, others[1] / (others[0] + others[1]))
+    return np.maximum(others[0] / others[1] * (size - 2) / (size - 1) * (as_bad > 0.05), 1)
+
+
+def with_labels(prior: Prior, counts: np.ndarray) -> Prior:
+    """Add the loss `-log p[label]` of a random sample. A mixture becomes Jeffreys' prior."""
+    base = prior.prevalence if len(prior.prevalence) == 1 else np.full((1, len(counts)), 0.5)
+    return replace(prior, prevalence=base + counts)
 
 
 def identity_prior(prior: Prior, vague: bool) -> Prior:
@@ -135,33 +162,36 @@ def _components(prior: Any, average: np.ndarray, classes: Sequence[Name]) -> np.
             return np.stack([np.full(size, 0.5), np.ones(size), 1 + _AVERAGE_WORTH * average])
         prior = Shrinkage("average")
     if not isinstance(prior, Shrinkage):
-        return _concentrations("prior", by_class("prior", prior, classes, 1))
+        return _concentrations("prior", by_class("prior", prior, classes))
     if isinstance(prior.towards, str):
         checks.one_of("The centre of prior", prior.towards, ["average"])
         centre = average
     else:
-        centre = _centre("prior", prior.towards, classes, 1)
+        centre = _centre("prior", prior.towards, classes)
     strength = _AVERAGE_WORTH if prior.strength is None else prior.strength
     # The floor keeps a class possible that the classifier never predicts.
     return checks.positive("The strength of prior", strength) * np.maximum(centre, _SMOOTHING)
 
 
-def _matrix_prior(prior: Any, classes: Sequence[Name]) -> tuple[np.ndarray, tuple[float, float]]:
-    size, fixed = len(classes), (0.0, 0.0)
+def _matrix_prior(prior: Any, data: Data) -> tuple[np.ndarray, tuple[float, float]]:
+    classes, outputs, fixed = data.classes, data.outputs, (0.0, 0.0)
+    correct = np.full((len(classes), len(outputs)), 1 / len(outputs))
+    if data.own_columns is not None:
+        correct = np.eye(len(outputs))[data.own_columns]
     if isinstance(prior, str):
         checks.one_of("matrix_prior", prior, ["auto", "flat", "identity"])
         if prior == "flat":
-            return np.ones((size, size)), fixed
+            return np.ones(correct.shape), fixed
         if prior == "auto":  # One correct row and one row spread evenly, however many classes.
-            return np.eye(size) + 1 / size, fixed
+            return correct + 1 / len(outputs), fixed
         prior = Shrinkage("identity")
     if not isinstance(prior, Shrinkage):
-        return by_class("matrix_prior", prior, classes, 2), fixed
+        return by_class("matrix_prior", prior, classes, outputs), fixed
     if isinstance(prior.towards, str):
         checks.one_of("The centre of matrix_prior", prior.towards, ["identity"])
-        centre = np.eye(size) + _SMOOTHING
+        centre = correct + _SMOOTHING
     else:
-        centre = _centre("matrix_prior", prior.towards, classes, 2) + _SMOOTHING
+        centre = _centre("matrix_prior", prior.towards, classes, outputs) + _SMOOTHING
     if prior.strength is None:
         return centre, _DEFAULT_STRENGTH
     if isinstance(prior.strength, Gamma):
@@ -170,21 +200,21 @@ def _matrix_prior(prior: Any, classes: Sequence[Name]) -> tuple[np.ndarray, tupl
     return checks.positive("The strength of matrix_prior", prior.strength) * centre, fixed
 
 
-def _zero_cells(zeros: Any, classes: Sequence[Name]) -> np.ndarray:
-    """Read (true, predicted) pairs, or a boolean matrix, as a mask (C, C)."""
-    mask = np.zeros((len(classes), len(classes)), dtype=bool)
+def _zero_cells(zeros: Any, classes: Sequence[Name], outputs: Sequence[Name]) -> np.ndarray:
+    """Read (true, predicted) pairs, or a boolean matrix, as a mask (C, J)."""
+    mask = np.zeros((len(classes), len(outputs)), dtype=bool)
     if zeros is None:
         return mask
     cells = zeros.cpu().numpy() if isinstance(zeros, torch.Tensor) else zeros
     cells = np.array(list(cells) if isinstance(cells, set) else cells, dtype=object)
     if cells.size and all(isinstance(cell, bool | np.bool_) for cell in cells.flat):
-        return by_class("zeros", zeros, classes, 2) > 0
+        return by_class("zeros", zeros, classes, outputs) > 0
     if cells.size and (cells.ndim != 2 or cells.shape[1] != 2):
         raise InputError(
             "zeros must be a list of (true class, predicted class) pairs, or a boolean matrix."
         )
-    at = np.array(positions("zeros", list(cells.flat), classes), dtype=int).reshape(-1, 2)
-    mask[at[:, 0], at[:, 1]] = True
+    true, predicted = cells.reshape(-1, 2).T.tolist()
+    mask[positions("zeros", true, classes), positions("zeros", predicted, outputs)] = True
     return mask
 
 
@@ -205,28 +235,28 @@ def per_member(name: str, value: Any, classifiers: Sequence[Name]) -> list[Any]:
     return [value[member] for member in classifiers]
 
 
-def by_class(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.ndarray:
-    """Read a number, a vector or a matrix over the classes, by name where it has names."""
+def by_class(name: str, value: Any, *axes: Sequence[Name]) -> np.ndarray:
+    """Read a number, a vector or a matrix with these axes, by name where it has names."""
     if isinstance(value, torch.distributions.Dirichlet):
         value = value.concentration
     if isinstance(value, Mapping):
         value = pd.Series(value)
     if isinstance(value, pd.Series | pd.DataFrame):
-        for axis, labels in enumerate(value.axes):
+        for axis, (labels, classes) in enumerate(zip(value.axes, axes, strict=False)):
             at = positions(name, list(labels), classes)
             if sorted(at) != list(range(len(classes))):
                 raise InputError(
                     f"{name} must name each of {listing(classes)} once, but has {listing(labels)}."
                 )
             value = value.take(np.argsort(at), axis=axis)
-    shape = (len(classes),) * axes
+    shape = tuple(map(len, axes))
     try:
         array = to_numpy(value) if isinstance(value, torch.Tensor) else np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers only ({error}).") from error
     if array.shape not in (shape, ()):
         raise InputError(
-            f"{name} has shape {array.shape}, but {len(classes)} classes need {shape}."
+            f"{name} has shape {array.shape}, but {shape[0]} classes need {shape}."
         )
     return np.full(shape, array)
 
@@ -242,11 +272,11 @@ def _concentrations(name: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _centre(name: str, value: Any, classes: Sequence[Name], axes: int) -> np.ndarray:
-    centre = by_class(name, value, classes, axes)
+def _centre(name: str, value: Any, *axes: Sequence[Name]) -> np.ndarray:
+    centre = by_class(name, value, *axes)
     totals = centre.sum(-1, keepdims=True)
-    if not ((centre >= 0).all() and (np.abs(totals - 1) <= row_tolerance(len(classes))).all()):
-        rows = " in each row (rows are the true classes)" if axes == 2 else ""
+    if not ((centre >= 0).all() and (np.abs(totals - 1) <= row_tolerance(len(axes[-1]))).all()):
+        rows = " in each row (rows are the true classes)" if len(axes) == 2 else ""
         raise InputError(
             f"The centre of {name} must be shares that are not negative and sum to 1{rows}, "
             f"but the sums are {listing(totals.round(3).ravel().tolist())}. Divide by them."

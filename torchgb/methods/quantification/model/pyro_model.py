@@ -86,6 +86,18 @@ def logit_model(model: Logits, device: torch.device) -> Callable[[], Params]:
     return run
 
 
+def strata_model(rows: Tensor, labels: Tensor) -> Callable[[], Params]:
+    """Return the posterior for labels chosen by prediction, from its Dirichlets (H,) and (H, C)."""
+
+    def run() -> Params:
+        strata = pyro.sample("strata", dist.Dirichlet(rows))
+        chances = pyro.sample("log_chances", LogDirichlet(labels).to_event(1)).exp()
+        prevalence = (strata.unsqueeze(-1) * chances).sum(-2)
+        return {"prevalence": pyro.deterministic("prevalence", prevalence, event_dim=1)}
+
+    return run
+
+
 def _sample_prior(prior: Prior | None, mixture: Tensor, concentration: Tensor) -> Params:
     if len(mixture) == 1:
         shares = dist.Dirichlet(mixture[0])

@@ -12,7 +12,7 @@ from torchgb.core.fit import Name, to_numpy
 from torchgb.core.names import plain, positions
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.methods.quantification.checks.waic import thinned
-from torchgb.methods.quantification.data.statistics import SufficientStatistics
+from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.data.tables import is_text
 from torchgb.methods.quantification.model.priors import (
     Shrinkage,
@@ -27,30 +27,34 @@ from torchgb.methods.quantification.two_stage.populations import draw_groups
 from torchgb.methods.quantification.two_stage.prevalence import UNMIXED, Matrices
 
 
-def matrix_classes(matrix: Any) -> list[Name] | None:
-    """Return the class names that a `matrix` or `matrix_prior` carries, if it does."""
+def matrix_names(matrix: Any) -> tuple[list[Name] | None, list[Name] | None]:
+    """Return the names of a `matrix` or `matrix_prior`'s columns, and of its rows if it has fewer.
+
+    Either is None if there are no such names.
+    """
     if isinstance(matrix, Mapping) and matrix:
-        return matrix_classes(next(iter(matrix.values())))
+        return matrix_names(next(iter(matrix.values())))
     if isinstance(matrix, Shrinkage):
-        return matrix_classes(matrix.towards)
+        return matrix_names(matrix.towards)
     if isinstance(matrix, QuantificationFit):
-        return matrix.classes
+        square = matrix._outputs == matrix.classes
+        return matrix._outputs, None if square else matrix.classes
     if isinstance(matrix, list | tuple) and matrix and isinstance(matrix[0], pd.DataFrame):
-        return matrix_classes(matrix[0])
+        return matrix_names(matrix[0])
     if not isinstance(matrix, pd.DataFrame):
-        return None
+        return None, None
     if text := [name for name, column in matrix.items() if is_text(column)]:
         raise InputError(
             f"Column {text[0]!r} of the matrix holds text. If those are the true classes, make "
             f"them its index: matrix.set_index({text[0]!r})."
         )
-    return list(map(plain, matrix.columns))
+    truths = list(map(plain, matrix.index.get_level_values(-1).unique()))
+    return list(map(plain, matrix.columns)), truths if 1 < len(truths) < matrix.shape[1] else None
 
 
-def read_matrices(
-    matrix: Any, classes: Sequence[Name], classifiers: Sequence[Name], notes: list[str]
-) -> np.ndarray:
-    """Return draws (S, K, C, C). S is 1 if all the matrices are fixed."""
+def read_matrices(matrix: Any, data: Data, notes: list[str]) -> np.ndarray:
+    """Return draws (S, K, C, J). S is 1 if all the matrices are fixed."""
+    classifiers, axes = data.classifiers, (data.classes, data.outputs)
     if isinstance(matrix, QuantificationFit):
         matrix = _from_fit(matrix)
     elif _axes(matrix) == 3 and len(matrix) == len(classifiers) > 1:
@@ -58,7 +62,7 @@ def read_matrices(
         notes.append(
             f"matrix was taken as one for each of {listing(classifiers)}, and not as draws."
         )
-    each = [_read(part, classes, notes) for part in per_member("matrix", matrix, classifiers)]
+    each = [_read(part, *axes, notes) for part in per_member("matrix", matrix, classifiers)]
     counts = {len(draws) for draws in each} - {1}
     if len(counts) > 1:
         raise InputError(
@@ -113,37 +117,37 @@ def _axes(value: Any) -> int:
 
 def _from_fit(fit: QuantificationFit) -> Any:
     """Return an earlier fit's draws as tables, by classifier if it is an ensemble."""
-    size = len(fit.classes)
+    shape = len(fit.classes), len(fit._outputs)
     draws = fit.draws.get("misclassification", fit._tensors["mean_matrix"])
     classifiers = fit._labels.get("classifier", [0])
     tables = {}
     for name, own in zip(
         classifiers,
-        to_numpy(draws).reshape(-1, len(classifiers), size, size).swapaxes(0, 1),
+        to_numpy(draws).reshape(-1, len(classifiers), *shape).swapaxes(0, 1),
         strict=True,
     ):
         index = pd.MultiIndex.from_product([range(len(own)), fit.classes])
-        tables[name] = pd.DataFrame(own.reshape(-1, size), index, fit.classes)
+        tables[name] = pd.DataFrame(own.reshape(-1, shape[1]), index, fit._outputs)
     return tables if "classifier" in fit._labels else tables[0]
 
 
-def _read(matrix: Any, classes: Sequence[Name], notes: list[str]) -> np.ndarray:
-    size = len(classes)
+def _read(matrix: Any, classes: Sequence[Name], outputs: Sequence[Name], notes: list[str]) -> np.ndarray:
+    size = len(outputs)
     if isinstance(matrix, QuantificationFit):
         matrix = _from_fit(matrix)
     if isinstance(matrix, list | tuple) and {type(draw) for draw in matrix} == {pd.DataFrame}:
         matrix = pd.concat(matrix, keys=range(len(matrix)))
     if isinstance(matrix, pd.DataFrame) and matrix.index.nlevels == 2:
-        draws = _named_draws(matrix, classes)
+        draws = _named_draws(matrix, classes, outputs)
     elif _axes(matrix) == 3:
         whole = to_numpy(matrix) if isinstance(matrix, torch.Tensor) else np.asarray(matrix)
-        by_class("matrix", whole[0] if len(whole) else whole, classes, 2)
+        by_class("matrix", whole[0] if len(whole) else whole, classes, outputs)
         draws = whole.astype(float)
     elif _axes(matrix) == 2:
-        draws = by_class("matrix", matrix, classes, 2)[None]
+        draws = by_class("matrix", matrix, classes, outputs)[None]
     else:
         raise InputError(
-            f"matrix must be a ({size}, {size}) table, draws (draws, {size}, {size}), a Dirichlet "
+            f"matrix must be a ({len(classes)}, {size}) table, draws of that, a Dirichlet "
             "or an earlier fit. For an ensemble it may be a dict of one kind, by classifier."
         )
     draws = np.ascontiguousarray(draws)  # So that the layout does not change a sum's rounding.
@@ -166,15 +170,15 @@ def _read(matrix: Any, classes: Sequence[Name], notes: list[str]) -> np.ndarray:
     return draws / totals[..., None]
 
 
-def _named_draws(table: pd.DataFrame, classes: Sequence[Name]) -> np.ndarray:
+def _named_draws(table: pd.DataFrame, classes: Sequence[Name], outputs: Sequence[Name]) -> np.ndarray:
     """Read a table whose rows are indexed by draw and true class."""
     draw, labels = pd.factorize(table.index.get_level_values(0))
-    by_class("matrix", table[draw == 0].droplevel(0), classes, 2)
+    by_class("matrix", table[draw == 0].droplevel(0), classes, outputs)
     codes, found = pd.factorize(table.index.get_level_values(1), use_na_sentinel=False)
     cell = draw * len(classes) + np.array(positions("matrix", list(found), classes))[codes]
     values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
     if sorted(cell) != list(range(len(labels) * len(classes))):
         raise InputError(f"Every draw of matrix needs one row for each of {listing(classes)}.")
-    columns = positions("matrix", list(table.columns), classes)
+    columns = positions("matrix", list(table.columns), outputs)
     ordered = values[np.argsort(cell)][:, np.argsort(columns)]
-    return ordered.reshape(len(labels), len(classes), len(classes))
+    return ordered.reshape(len(labels), len(classes), len(outputs))

@@ -44,8 +44,8 @@ def fit_populations(
     monitor: Monitor,
 ) -> Groups:
     """Draw the prevalences. `plain_prior` (1, C) is given where there is nothing to correct."""
-    moments = data.by_population()
-    shared = overall.matrices.reshape(-1, *overall.matrices.shape[2:])
+    plain = data.by_population(), overall.matrices.reshape(-1, *overall.matrices.shape[2:])
+    moments, shared = overall.recalibrated or plain
     matrices = Matrices(shared, overall.own_matrices, identity=plain_prior is not None)
     centre, spread = overall.prevalence.reshape(len(shared), -1), None
     if options.pooling is True:
@@ -59,11 +59,18 @@ def fit_populations(
     elif plain_prior is not None:
         priors = [plain_prior] * len(moments)
     else:
-        raw = ratio(moments.mean.sum(1), moments.mean.sum((1, 2))[:, None])
-        priors = [prevalence_prior(options.prior, average, data.classes) for average in raw]
-    return replace(
+        raw = ratio(plain[0].mean.sum(1), plain[0].mean.sum((1, 2))[:, None])
+        priors = [prevalence_prior(options.prior, data.plain_shares(a), data.classes) for a in raw]
+    groups = replace(
         draw_groups(moments, matrices, priors, options.rate, rng, monitor), spread=spread
     )
+    if overall.recalibrated is None:
+        return groups
+    # The checks are of the predictions as they came.
+    moments, matrices = plain[0], Matrices(plain[1])
+    eta = conditional_eta(moments, side_by_side(matrices.means(len(moments))))
+    found = _waic(moments, matrices, groups.prevalence, eta)
+    return replace(groups, moments=moments, calibrated_eta=eta, waic=found)
 
 
 def draw_groups(
@@ -75,7 +82,7 @@ def draw_groups(
     monitor: Monitor,
 ) -> Groups:
     """Draw each group's prevalence for each draw of the matrices. No `rate` means calibrated."""
-    (count, _, classes), draws = moments.first.shape, len(matrices.shared)
+    count, (draws, _, classes, _) = len(moments), matrices.shared.shape
     means = side_by_side(matrices.means(count))
     calibrated = conditional_eta(moments, means)
     eta = calibrated if rate is None else np.full(count, rate)
@@ -85,8 +92,11 @@ def draw_groups(
         mixed = np.ones(count, dtype=bool)
     else:
         drawn, mixed = draw_populations(moments, matrices, means, priors, eta, rng, monitor)
+    return Groups(moments, drawn, eta, calibrated, _waic(moments, matrices, drawn, eta), mixed)
 
-    few = thinned(np.arange(draws)[None])
+
+def _waic(moments: Moments, matrices: Matrices, drawn: np.ndarray, eta: np.ndarray) -> float:
+    few, count = thinned(np.arange(len(drawn))[None]), len(moments)
 
     def fitted(at: slice) -> np.ndarray:
         if matrices.own is None:
@@ -94,4 +104,4 @@ def draw_groups(
         own = np.stack([matrices.own(g)[few] for g in range(count)[at]], 1)
         return np.einsum("sgi,sgkij->sgkj", drawn[few, at], own)
 
-    return Groups(moments, drawn, eta, calibrated, waic(moments, fitted, eta), mixed)
+    return waic(moments, fitted, eta)

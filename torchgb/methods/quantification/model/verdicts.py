@@ -1,0 +1,53 @@
+"""Tell predictions that are only verdicts, such as "unsure", from classes that have no label."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchgb.core.errors import listing
+from torchgb.core.names import loose_key
+from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
+
+_ABSTENTIONS = {"unsure", "not sure", "uncertain", "unclear", "undecided", "abstain", "maybe"}
+_COMMON, _LEAST_ROWS = 0.1, 5  # Among the labelled rows' predictions.
+
+
+def without_verdicts(data: Data) -> Data:
+    """Take the names that are predicted and never true out of the classes, where that is clear.
+
+    That is so if the labels use other names than most predictions do, if the name is a word for
+    abstaining, or if many labelled rows get it and the unlabelled ones no more than they explain.
+    """
+    statistics = SufficientStatistics.of(data)
+    unseen, predicted = statistics.class_rows.max(0) == 0, statistics.sums.sum(1).mean(0)
+    if (~unseen).sum() < 2 or not unseen.any():
+        return data
+    used = predicted + statistics.mean.sum(0) > 0
+    worded = np.array([loose_key(name) in _ABSTENTIONS for name in data.classes])
+    foreign = (~used & ~unseen).any() and predicted[unseen].sum() >= predicted.sum() / 2
+    rows = np.maximum(statistics.class_rows.mean(0), 1)[:, None]
+    rates = (statistics.beliefs.T @ statistics.sums).mean(0) / rows
+    errors = np.sqrt(np.maximum(rates * (1 - rates), 0) * (1 / rows + 1 / statistics.rows.mean()))
+    explained = statistics.mean.mean(0) <= (rates + errors).max(0)
+    common = predicted >= max(_COMMON * predicted.sum(), _LEAST_ROWS)
+    verdicts = unseen & used & (foreign | worded | (statistics.hard & explained & common))
+    if not verdicts.any():
+        return data
+
+    classes = [name for name, verdict in zip(data.classes, verdicts, strict=True) if not verdict]
+    names = [name for name, verdict in zip(data.classes, verdicts, strict=True) if verdict]
+    remark = (
+        f"No label is {listing(names)}, so that was read as a prediction only, and the true "
+        f"classes as {listing(classes)}. If it can be true, list all the classes with classes=."
+    )
+    labeled = replace(data.labeled, beliefs=data.labeled.beliefs[:, ~verdicts])
+    sample = data.labeled_sample and data.labeled_sample.regrouped(np.cumsum(~verdicts) - 1)
+    guessed = not (foreign or worded[verdicts].all())
+    return replace(
+        data,
+        classes=classes,
+        labeled=labeled,
+        labeled_sample=sample,
+        notes=data.notes + [remark] * (not guessed),
+        warnings=data.warnings + [remark] * guessed,
+    ).among_outputs(used if foreign else np.ones_like(used))

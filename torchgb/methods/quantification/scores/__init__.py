@@ -1,0 +1,1 @@
+"""The default for probabilities: recalibrate them, and use all that they say."""
