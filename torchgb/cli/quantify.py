@@ -1,6 +1,7 @@
 """`torchgb quantify`."""
 
 import contextlib
+import csv
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -37,6 +38,31 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     "--beliefs",
     type=FILE,
     help="In place of --label-column: a table of each true class's probability.",
+)
+@click.option(
+    "--labeled-by",
+    type=click.Choice(["class", "random", "prediction"]),
+    default="class",
+    show_default=True,
+    help="How the labelled rows were chosen: by their true class or elsewhere, at random from the "
+    "same population, or by their prediction.",
+)
+@click.option(
+    "--classes",
+    metavar="NAMES",
+    help="The true classes, with commas between them. Any other prediction is then no class.",
+)
+@click.option(
+    "--whole-score/--no-whole-score",
+    default=True,
+    show_default=True,
+    help="Recalibrate the predictions on the labelled rows, or take them as they are.",
+)
+@click.option(
+    "--plan",
+    metavar="N",
+    type=click.IntRange(min=1),
+    help="Also say what N more labels would bring, and which rows to label.",
 )
 @click.option(
     "--matrix",
@@ -77,6 +103,12 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     help="What differences.csv sets the others against.  [default: the first]",
 )
 @click.option("--weights", metavar="NAME", help="The column of survey weights.")
+@click.option(
+    "--clusters",
+    metavar="NAME",
+    multiple=True,
+    help="A column whose rows are alike, such as a prompt, a household or a site.",
+)
 @click.option(
     "--covariate",
     "covariates",
@@ -164,6 +196,7 @@ def quantify(
     count_column: str | None,
     classical: bool,
     reference: str | None,
+    plan: int | None,
     **settings: Any,
 ) -> None:
     """Estimate class shares from a classifier's predictions.
@@ -178,11 +211,12 @@ def quantify(
         raise InputError("--dirichlet makes --matrix the prior. Leave out --matrix-prior.")
     if reference is not None and not settings["by"]:
         raise InputError("--reference names a population. Give --by too.")
-    names = [*settings["by"], *filter(None, [settings["id_column"]])]
+    names = [*settings["by"], *settings["clusters"], *filter(None, [settings["id_column"]])]
     numbers = [*settings["covariates"], *filter(None, [settings["weights"], count_column])]
-    settings |= {
-        name: list(settings[name]) or None for name in ("by", "covariates", "uncalibrated")
-    }
+    lists = ("by", "covariates", "clusters", "uncalibrated")
+    settings |= {name: list(settings[name]) or None for name in lists}
+    if settings["classes"] is not None:
+        (settings["classes"],) = csv.reader([settings["classes"]], skipinitialspace=True)
     settings |= {"zeros": zero or None, "counts": count_column or settings["counts"]}
 
     import torchgb
@@ -215,12 +249,24 @@ def quantify(
     def tabulate(fit: Any) -> Any:
         if reference is not None:
             fit.difference(reference, reference)  # Refuses an unknown name, with or without --out.
-        return summary_table(fit).join(fit.classical) if classical else summary_table(fit)
+        table = summary_table(fit).join(fit.classical) if classical else summary_table(fit)
+        if plan is None:
+            return table
+        widths, labels = fit.plan(plan)
+        now, planned = widths.mean()
+        shares = ", ".join(f"{count:,} of {name!r}" for name, count in labels.items() if count)
+        fit.notes.append(
+            f"{plan:,} more labels would take the intervals' mean width from {now:.3f} to "
+            f"{planned:.3f}. By {labels.index.name}, that is {shares}."
+        )
+        return table if settings["by"] else table.assign(planned_width=widths.planned)
 
-    run_and_report(
-        common,
-        "populations" if settings["by"] else "quantification",
-        compute,
-        tabulate,
-        lambda fit: {} if reference is None else {"differences": differences(fit, reference)},
-    )
+    def more(fit: Any) -> dict[str, Any]:
+        tables = {} if reference is None else {"differences": differences(fit, reference)}
+        if plan is not None:
+            widths, labels = fit.plan(plan)
+            tables |= {"planned_widths": widths, "planned_labels": labels.to_frame()}
+        return tables
+
+    kind = "populations" if settings["by"] else "quantification"
+    run_and_report(common, kind, compute, tabulate, more)

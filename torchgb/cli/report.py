@@ -22,6 +22,7 @@ from torchgb.io.tables import to_csv
 _MOST_PRINTED = 200  # Rows of a table of populations.
 _QUANTIFY = (
     "misclassification.csv classical.csv slopes.csv prevalence.png misclassification.png trace.png"
+    " planned_widths.csv planned_labels.csv"
 )
 # What each kind of result may write. No other file in --out is ever touched.
 _FILES = {

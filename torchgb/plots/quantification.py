@@ -31,7 +31,8 @@ def shares(fit: QuantificationFit) -> Figure:
 def populations(fit: PopulationsFit) -> Figure:
     """A panel per class: each population's share and interval, and its raw average."""
     count, size = len(fit.populations), len(fit.classes)
-    table = fit._to_the_ends(describe(fit.draws["prevalence"], 0.95, independent=True), 0.95)
+    table = describe(fit.draws["prevalence"], 0.95, independent=True)
+    table = fit._to_the_ends(table, "prevalence", 0.95)
     table["raw"] = fit._raw_shares().to_numpy()
     mean, lower, upper, raw = (
         table[name].to_numpy().reshape(count, size).T for name in ("mean", "lower", "upper", "raw")

@@ -17,7 +17,7 @@ from torchgb.methods.quantification.data.matching import Inputs, Reading
 from torchgb.methods.quantification.data.moments import worker
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.estimate import estimate
-from torchgb.methods.quantification.model.verdicts import without_verdicts
+from torchgb.methods.quantification.model.verdicts import as_read, without_verdicts
 from torchgb.methods.quantification.one_table import split_by_label
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.result import QuantificationFit
@@ -164,8 +164,7 @@ def quantify(
     fixed = [classes, bins, class_map, covariates, None if isinstance(prior, str) else prior]
     free = all(given is None for given in fixed) and set(options.spelt_out) <= {"prior"}
     if not data.square:
-        predicted = data.cells.first.sum((0, 1)) + data.labeled.moments.first.sum((0, 1)) > 0
-        data = data.among_outputs(predicted) if len(inputs.beliefs) and matrix_prior is None else data
+        data = as_read(data, trim=len(inputs.beliefs) > 0 and matrix_prior is None)
     elif free and monitor.checkpoint.edition > 2:
         data = without_verdicts(data)
     with monitor:

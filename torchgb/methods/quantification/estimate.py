@@ -36,14 +36,20 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     data = with_design_effects(data, options.labeled_by)
     whole, notes = SufficientStatistics.of(data), list(data.notes)
     prior = priors.resolve_prior(
-        options.prior, options.matrix_prior, options.zeros, whole.mean.mean(0), data
+        options.prior,
+        options.matrix_prior,
+        options.zeros,
+        data.plain_shares(whole.mean.mean(0)),
+        data.classes,
+        data.classifiers,
+        data.outputs,
     )
     current = options.whole_score and options.rate is None and monitor.checkpoint.edition > 2
     trusted = current and _may_trust(data, whole, options)
     single = whole.hard and len(data.classifiers) == 1  # Its counts say all that there is.
     recalibrated = trusted and not single and _has_scores(data, notes)
     if trusted and whole.hard and not recalibrated and data.square:
-        prior = priors.trusting(prior, whole)
+        prior = priors.trusting(prior, whole, options.labeled_by == "random")
     labeled, matrices = len(whole.beliefs) > 0, None
     if options.matrix is not None:
         matrices = known_matrix.read_matrices(options.matrix, data, notes)
@@ -118,7 +124,7 @@ def _may_trust(data: Data, statistics: SufficientStatistics, options: Options) -
     """Whether the labelled rows are left to say how far the classifier can be trusted."""
     certain = len(statistics.beliefs) > 0 and statistics.beliefs.max(1).min() == 1
     plain = not (options.spelt_out or data.terms or options.labeled_by == "prediction")
-    return bool(certain and plain)
+    return bool(certain and plain and options.intervals == "credible")
 
 
 def _has_scores(data: Data, notes: list[str]) -> bool:
@@ -126,7 +132,9 @@ def _has_scores(data: Data, notes: list[str]) -> bool:
     new, old = data.sample, data.labeled_sample
     if data.counted or new is None or old is None:
         return False
-    if any(((part.scores.sum(-1) < 0.999) & (part.weights > 0)[:, None]).any() for part in (new, old)):
+    if any(
+        ((part.scores.sum(-1) < 0.999) & (part.weights > 0)[:, None]).any() for part in (new, old)
+    ):
         return False  # A class map leaves some predictions out.
     fraction = len(new.weights) / new.seen
     kept = np.bincount(new.tags[new.weights > 0, 0], minlength=len(data.populations or [0]))

@@ -13,14 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-ENTRIES = 2**21  # The scores that `quantify` keeps.
-_LEAST_ROWS = 4096
+_ENTRIES = 2**19
+_LEAST_ROWS, _MOST_ROWS = 4096, 2**15
+_FOR_POPULATIONS = 16  # Times as many.
 _BLOCK = 2**20
+PARTS = ("scores", "weights", "tags", "keys")
 
 
-def capacity(width: int, entries: int = ENTRIES) -> int:
+def capacity(width: int, populations: bool = False) -> int:
     """Return how many rows of `width` scores to keep."""
-    return max(_LEAST_ROWS, entries // max(width, 1))
+    rows = max(_LEAST_ROWS, min(_MOST_ROWS, _ENTRIES // max(width, 1)))
+    return rows * (_FOR_POPULATIONS if populations else 1)
 
 
 class Rows(NamedTuple):
@@ -33,7 +36,7 @@ class Rows(NamedTuple):
     fraction: float  # Of all the rows.
 
     def at(self, chosen: np.ndarray | slice) -> "Rows":
-        return Rows(*(part[chosen] for part in self[:4]), self.fraction)  # type: ignore[index, call-arg]
+        return self._replace(**{name: getattr(self, name)[chosen] for name in self._fields[:4]})
 
     def spaced(self, most: int) -> np.ndarray:
         """Return the places of at most so many rows, evenly spread."""
@@ -69,7 +72,7 @@ class Reservoir:
                 return torch.full((len(places),), default, dtype=dtype, device=home)
             return _take(values, places).to(home).to(dtype)
 
-        home = device if device.type == "cuda" else torch.device("cpu")
+        home = torch.device("cpu") if device.type == "mps" else device  # That has no float64.
         return cls(
             torch.stack([kept(a, torch.float32, 0) for a in predictions], 1),
             kept(weights, torch.float64, 1),
@@ -96,6 +99,19 @@ class Reservoir:
         )
         return type(self)(*moved, self.keys, self.seen)  # type: ignore[call-arg, arg-type]
 
+    def padded(self, most: int) -> dict[str, Tensor]:
+        """Return copies of the `PARTS`, filled up with zeros so that their shapes never change."""
+        parts, device = {name: getattr(self, name) for name in PARTS}, self.scores.device
+        return {
+            name: torch.cat([part, part.new_zeros(most - len(part), *part.shape[1:])]).to(device)
+            for name, part in parts.items()
+        }
+
+    def normalised(self) -> Self:
+        """Scale each row's scores to a sum of 1."""
+        scores = self.scores.double().contiguous()
+        return replace(self, scores=(scores / scores.sum(-1, keepdim=True)).float())
+
     def regrouped(self, group: np.ndarray) -> Self:
         """Give the rows of group g the number `group[g]`. The sample must be on the CPU."""
         tags = self.tags.clone()
@@ -113,7 +129,7 @@ class Reservoir:
         if np.ptp(weights) or tags.any():
             order = np.lexsort((tags[:, 1], weights, signature, tags[:, 0]))
         order = order[weights[order] > 0]
-        return Rows(scores[order], weights[order], *tags[order].T, len(scores) / self.seen)  # type: ignore[call-arg, arg-type]
+        return Rows(scores, weights, tags[:, 0], tags[:, 1], len(scores) / self.seen).at(order)
 
 
 def _smallest_keys(start: int, size: int, most: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,8 +11,10 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, Name, describe, to_numpy
-from torchgb.core.names import finder, positions
+from torchgb.core.names import positions
+from torchgb.methods.quantification.checks.absence import to_the_ends
 from torchgb.methods.quantification.checks.planning import Budget, Plan, plan
+from torchgb.methods.quantification.data.classes import own_columns
 from torchgb.methods.quantification.model.priors import Prior
 
 INTERVALS = ("credible", "sandwich")
@@ -94,7 +96,9 @@ class QuantificationFit(Fit):
         if "logits_slots" in self._tensors:
             return pyro_model.logit_model(self._logits(), device)
         if "quadratic_misfit" in self._tensors:
-            parts = (self._kept(f"quadratic_{name}", "its model") for name in quadratic.Quadratic._fields)
+            parts = (
+                self._kept(f"quadratic_{name}", "its model") for name in quadratic.Quadratic._fields
+            )
             matrices = to_numpy(self._tensors["matrix_concentration"])
             return quadratic.quadratic_model(quadratic.Quadratic(*parts), matrices, device)
         if "strata_rows" in self._tensors:
@@ -129,8 +133,8 @@ class QuantificationFit(Fit):
             table = super().summary(variable, level=level)
             if variable != "overall":
                 return table
-            return self._to_the_ends(table, level).set_axis(pd.Index(self.classes, name="class"))
-        table = self._to_the_ends(super().summary("prevalence", level=level), level)
+            return self._to_the_ends(table, variable, level).set_axis(self._class_index())
+        table = self._to_the_ends(super().summary("prevalence", level=level), "prevalence", level)
         table.index = self._index()
         if checks.one_of("intervals", intervals or self.info["intervals"], INTERVALS) == "sandwich":
             if "sandwich_sd" not in self._tensors:
@@ -156,7 +160,11 @@ class QuantificationFit(Fit):
         budget = Budget(*(to_numpy(self._tensors[f"budget_{name}"]) for name in Budget._fields))
         table = self.summary("overall" if "overall" in self.draws else None, level=level)
         found = plan(
-            budget, labels, table.upper - table.lower, ndtri((1 + level) / 2), self._extras["sources"]
+            budget,
+            labels,
+            table.upper - table.lower,
+            ndtri((1 + level) / 2),
+            self._extras["sources"],
         )
         by = "prediction" if self.info["labeled_by"] == "prediction" else "class"
         return found._replace(labels=found.labels.rename_axis(by))
@@ -168,24 +176,23 @@ class QuantificationFit(Fit):
 
     def _by_class(self, shares: np.ndarray) -> np.ndarray:
         """Pick the classes out of the predictions (..., J). If one is not there, all get NaN."""
-        at = list(map(finder(self._outputs), self.classes))
-        return np.full((*shares.shape[:-1], len(at)), np.nan) if None in at else shares[..., at]
+        at, size = own_columns(self.classes, self._outputs), len(self.classes)
+        return np.full((*shares.shape[:-1], size), np.nan) if at is None else shares[..., at]
 
     def _raw_shares(self) -> pd.Series:
         """Return `raw` for the summary's rows."""
         raw = self._by_class(self.raw.to_numpy().reshape(-1, len(self._outputs)))
         return pd.Series(raw.ravel(), self._index(), name="raw")
 
-    def _to_the_ends(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
-        """Let an interval reach 0 or 1 where that is within its number of sds. No quantile does."""
-        if self.info.get("reach_zero"):
-            margin = ndtri((1 + level) / 2) * table["sd"]
-            table.loc[table["mean"] <= margin, "lower"] = 0.0
-            table.loc[1 - table["mean"] <= margin, "upper"] = 1.0
-        return table
+    def _to_the_ends(self, table: pd.DataFrame, variable: str, level: float) -> pd.DataFrame:
+        reach = self.info.get("reach_zero")
+        return to_the_ends(table, self.draws[variable], level) if reach else table
 
     def _index(self) -> pd.Index:
         """Name the summary's rows."""
+        return self._class_index()
+
+    def _class_index(self) -> pd.Index:
         return pd.Index(self.classes, name="class")
 
     def _matrix_table(self, matrices: np.ndarray) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """`PrevalenceMonitor`: `quantify` for predictions that arrive in batches."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
@@ -19,22 +18,20 @@ from torchgb.core.precision import full_precision
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks, join
 from torchgb.methods.quantification.data.classes import given_classes
-from torchgb.methods.quantification.data.moments import Moments, Sums
+from torchgb.methods.quantification.data.moments import Moments
 from torchgb.methods.quantification.data.probabilities import FLOAT_ROUNDING, result_dtype
 from torchgb.methods.quantification.data.statistics import Data, Labeled
 from torchgb.methods.quantification.estimate import estimate
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.result import QuantificationFit
-
-_STATE_VERSION = 1
-_SETS = ("unlabeled", "labeled")
+from torchgb.methods.quantification.stream_state import NAMES, SETS, Stream, pack, unpack
 
 
 class PrevalenceMonitor(nn.Module):
     """Class shares from a stream of predictions, in memory that does not grow with the stream.
 
-    The sums are in `state_dict()`, also as part of a parent module's. They are not buffers, so
-    `half()` does not round them and `DistributedDataParallel` does not overwrite them.
+    The rows' sums and a sample of them are in `state_dict()`, also as part of a parent module's.
+    They are not buffers, so `half()` and `DistributedDataParallel` leave them alone.
 
     Args:
         classes: The names of the probabilities' columns, or their number.
@@ -72,7 +69,11 @@ class PrevalenceMonitor(nn.Module):
         self._distributed = "shards" if distributed is True else distributed
         self._home, self._step = CPU, 0
         self._single = False  # Whether the draws should be float32.
-        self._state = self._zeros(CPU)
+        shape = len(self.classifiers or [0]), len(self.classes)
+        self._streams = {
+            which: Stream.empty(groups, shape, CPU)
+            for which, groups in zip(SETS, (1, len(self.classes)), strict=True)
+        }
 
     @full_precision()
     def update(
@@ -98,7 +99,6 @@ class PrevalenceMonitor(nn.Module):
         device, rows = CPU if self._home.type == "mps" else self._home, len(batches[0])
         if labels is None:
             self._single = result_dtype(batches) == torch.float32
-        self._state = {name: _moved(value, device) for name, value in self._state.items()}
         a = torch.stack([self._as_shares(batch.to(device)) for batch in batches])
         weight = _per_row("weights", weights, rows, device, default=1.0)
         label = _per_row("labels", labels, rows, device, default=0.0)
@@ -107,11 +107,9 @@ class PrevalenceMonitor(nn.Module):
             (weight >= 0) & weight.isfinite() & (label >= 0) & (label < size) & (label % 1 == 0)
         )
 
-        which = _SETS[labels is not None]
         group = None if labels is None else label.masked_fill(~valid, 0).long()
         a, weight = a.masked_fill(~valid.unsqueeze(-1), 1), weight.masked_fill(~valid, 0)
-        self._sums(which).add(a.unbind(), weight, group)
-        self._state[f"{which}_rows"] += torch.stack([valid.sum(), (~valid).sum()])
+        self._streams[SETS[labels is not None]].add(a, weight, group, valid)
 
     @full_precision()
     def compute(self, step: int | None = None, **options: Any) -> QuantificationFit:
@@ -123,7 +121,14 @@ class PrevalenceMonitor(nn.Module):
         """
         ranks = join(self._distributed, shards=True)
         data, quiet = self._with_others(ranks)._data(), Monitor("", progress=False, ranks=ranks)
-        fit = estimate(data, _checked(self._options, options), quiet)
+        chosen = _checked(self._options, options)
+        if chosen.whole_score and not (data.sample and data.labeled_sample):
+            chosen = replace(chosen, whole_score=False)
+            data.notes.append(
+                "Some rows come from a state that holds only their sums, so the scores are used as "
+                "they are. That ends once reset has dropped those rows."
+            )
+        fit = estimate(data, chosen, quiet)
         step = self._step if step is None else checks.whole("step", step, least=0)
         self._step = step + 1
         with Monitor(**self._log, progress=False, ranks=ranks) as log:
@@ -140,16 +145,16 @@ class PrevalenceMonitor(nn.Module):
 
     def reset(self, *, keep_labeled: bool = False) -> None:
         """Forget the batches so far, or only the unlabelled ones."""
-        for name, value in self._state.items():
-            if name.startswith("unlabeled") or not keep_labeled:
-                self._state[name] = _moved(torch.zeros_like(value), value.device)
+        for which in SETS[: 1 if keep_labeled else 2]:
+            self._streams[which] = self._streams[which].cleared()
 
     def merge(self, other: "PrevalenceMonitor | Mapping[str, Tensor]") -> Self:
         """Add the batches of another monitor, or of its `state_dict`. Classes match by name."""
         theirs = other.state_dict() if isinstance(other, nn.Module) else other
-        for name, value in self._read(theirs).items():
-            self._state[name] += value
-        self._single = self._single or _header(theirs)["single"]
+        streams, header = unpack(theirs, self._streams, self.classifiers or [0], self.classes)
+        for which, stream in streams.items():
+            self._streams[which].merge(stream)
+        self._single = self._single or header["single"]
         return self
 
     def extra_repr(self) -> str:
@@ -168,20 +173,6 @@ class PrevalenceMonitor(nn.Module):
         elsewhere = next((torch.device(kind) for kind in homes if kind != "cpu"), CPU)
         whole._home = elsewhere if self._home == CPU else self._home
         return whole
-
-    def _zeros(self, device: torch.device) -> dict[str, Tensor]:
-        state: dict[str, Tensor] = {}
-        with torch.inference_mode(False):
-            for which, groups in zip(_SETS, (1, len(self.classes)), strict=True):
-                sums = Sums.zeros(groups, len(self.classifiers or [0]), len(self.classes), device)
-                state |= {f"{which}_{name}": value for name, value in sums._asdict().items()}
-                state[f"{which}_rows"] = torch.zeros(
-                    2, dtype=torch.long, device=device
-                )  # used, set aside
-        return state
-
-    def _sums(self, which: str) -> Sums:
-        return Sums(*(self._state[f"{which}_{name}"] for name in Sums._fields))
 
     def _members(self, given: Any) -> list[Tensor]:
         if self.classifiers is None:
@@ -210,8 +201,8 @@ class PrevalenceMonitor(nn.Module):
 
     def _data(self) -> Data:
         sizes, warnings = {}, []
-        for which in _SETS:
-            used, bad = self._state[f"{which}_rows"].tolist()
+        for which, stream in self._streams.items():
+            used, bad = stream.rows.tolist()
             sizes[f"{which}_rows"] = used
             fault = (
                 f"{bad:,} of {used + bad:,} {which.replace('labeled', 'labelled')} rows were set "
@@ -223,7 +214,7 @@ class PrevalenceMonitor(nn.Module):
             warnings += [fault] * bool(bad)
         if not sizes["unlabeled_rows"]:
             raise InputError("There are no unlabelled rows yet. Call update without labels first.")
-        size = len(self.classes)
+        size, (new, old) = len(self.classes), self._streams.values()
         return Data(
             self.classes,
             self.classes,
@@ -231,62 +222,30 @@ class PrevalenceMonitor(nn.Module):
             self.classifiers is not None,
             torch.float32 if self._single or self._home.type == "mps" else torch.float64,
             self._home,
-            Moments.of(self._sums("unlabeled")),
+            Moments.of(new.sums),
             np.zeros((1, 0)),
             np.zeros(1, int),
-            Labeled.summed(np.zeros((size, 0)), np.eye(size), self._sums("labeled")),
+            Labeled.summed(np.zeros((size, 0)), np.eye(size), old.sums),
             sizes,
             warnings=warnings,
+            sample=new.sample and new.sample.to(CPU).normalised(),
+            labeled_sample=old.sample and old.sample.to(CPU).normalised(),
         )
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        header = {"version": _STATE_VERSION, "step": self._step, "classes": self.classes}
-        header |= {"classifiers": self.classifiers or [0], "single": self._single}
-        text = json.dumps(header).encode()
-        destination[f"{prefix}header"] = torch.tensor(list(text), dtype=torch.uint8, device=CPU)
-        destination.update({prefix + name: value.clone() for name, value in self._state.items()})
+        header = {"step": self._step, "classes": self.classes, "single": self._single}
+        state = pack(self._streams, header | {"classifiers": self.classifiers or [0]})
+        destination.update({prefix + name: value for name, value in state.items()})
 
     def _load_from_state_dict(
         self, state: Any, prefix: str, metadata: Any, strict: bool, missing: list[str], *_: Any
     ) -> None:
-        names = ["header", *self._state]
-        if absent := [prefix + name for name in names if prefix + name not in state]:
+        if absent := [prefix + name for name in NAMES if prefix + name not in state]:
             missing += absent
             return
-        own = {name: state[prefix + name] for name in names}
-        self._state, header = self._read(own), _header(own)
+        own = {name.removeprefix(prefix): a for name, a in state.items() if name.startswith(prefix)}
+        self._streams, header = unpack(own, self._streams, self.classifiers or [0], self.classes)
         self._step, self._single = header["step"], header["single"]
-
-    def _read(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Return a copy of a `state_dict`'s sums, in this monitor's order of names."""
-        if absent := [name for name in ["header", *self._state] if name not in state]:
-            raise InputError(f"The state lacks {listing(absent)}. Pass a monitor's state_dict().")
-        header, orders = _header(state), []
-        for what, own in (("classifiers", self.classifiers or [0]), ("classes", self.classes)):
-            theirs = list(map(key, header[what]))
-            if sorted(theirs) != sorted(map(key, own)):
-                raise InputError(
-                    f"That state has the {what} {listing(header[what])}, but this monitor has "
-                    f"{listing(own)}. Make the monitor with the same ones."
-                )
-            orders.append([theirs.index(key(name)) for name in own])
-        found = {}
-        with torch.inference_mode(False):
-            for name, own_value in self._state.items():
-                value = state[name].to(own_value.device, own_value.dtype, copy=True)
-                first = orders[1] if name.startswith("labeled") else [0]
-                axes = [first, *orders, *orders][: value.ndim] if value.ndim > 1 else []
-                for axis, order in enumerate(axes):
-                    value = value.index_select(axis, torch.tensor(order, device=value.device))
-                found[name] = value
-        return found
-
-
-def _header(state: Mapping[str, Tensor]) -> dict[str, Any]:
-    header = json.loads(bytes(state["header"].tolist()))
-    if header["version"] > _STATE_VERSION:
-        raise InputError("That state was saved by a later version of torchgb. Upgrade torchgb.")
-    return header
 
 
 def _checked(base: Options, changes: dict[str, Any]) -> Options:
@@ -298,14 +257,6 @@ def _checked(base: Options, changes: dict[str, Any]) -> Options:
     if changes.keys() & {"matrix", "matrix_prior"}:
         changes = {"matrix": None, "matrix_prior": None} | changes
     return replace(base, **changes)
-
-
-def _moved(value: Tensor, device: torch.device) -> Tensor:
-    """Return a tensor on `device` that can be added to both in and out of inference mode."""
-    if value.device == device and not value.is_inference():
-        return value
-    with torch.inference_mode(False):
-        return value.to(device, non_blocking=device.type == "cuda", copy=True)
 
 
 def _tensor(name: str, value: Any) -> Tensor:

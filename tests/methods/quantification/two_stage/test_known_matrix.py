@@ -135,7 +135,8 @@ def test_agrees_with_nuts(form):
 
 def test_an_earlier_fit_lends_its_matrices_by_name():
     unlabeled, labeled, labels = simulate(np.array([0.4, 0.3, 0.3]), PAIR, labeled=900)
-    first = torchgb.quantify(unlabeled, labeled, np.array(NAMES)[labels], classes=NAMES, **QUICK)
+    labels = np.array(NAMES)[labels]
+    first = torchgb.quantify(unlabeled, labeled, labels, classes=NAMES, whole_score=False, **QUICK)
     turned = [pd.DataFrame(a, columns=NAMES).iloc[:, ::-1] for a in unlabeled]
     second = torchgb.quantify(turned, matrix=first, **QUICK)
     assert second.misclassification.loc[(1, "c"), "a"] == pytest.approx(

@@ -31,7 +31,7 @@ def test_one_population_is_the_plain_posterior():
 
 
 def test_each_population_agrees_with_quadrature_given_the_shared_matrices():
-    fit = torchgb.quantify(*DATA, by=SITES, seed=0)
+    fit = torchgb.quantify(*DATA, by=SITES, whole_score=False, seed=0)
     matrices = to_numpy(fit.draws["misclassification"]).reshape(-1, 1, 3, 3)
     assert fit.populations == ["site 2", "site 9", "site 10"]
     for g, name in enumerate(fit.populations):
@@ -53,7 +53,7 @@ def test_many_similar_populations_do_not_bend_the_matrix():
 def test_the_error_of_the_shared_matrix_cancels_in_a_difference():
     unlabeled, *labeled = simulate(np.array([0.4, 0.3, 0.3]), THREE, unlabeled=40_000, labeled=90)
     by = np.arange(40_000) % 2
-    fit = torchgb.quantify(unlabeled, *labeled, by=by, seed=0)
+    fit = torchgb.quantify(unlabeled, *labeled, by=by, whole_score=False, seed=0)
     table, each = fit.difference(1, 0), unlabeled @ np.linalg.inv(fit.misclassification)
     assert (table.sd < 0.3 * fit.summary().sd[0]).all()
     assert (table.sd / (each.std(0) * (2 / 20_000) ** 0.5)).mean() == pytest.approx(1, abs=0.15)

@@ -141,7 +141,7 @@ def test_a_covariate_removes_the_bias_of_one_matrix_for_two_sites(tmp_path):
     unlabeled, labeled, shares = two_sites(rows=(2000, 6000), labeled=(3000, 1000))
     truth = np.array([0.25, 0.75]) @ shares
     plain = torchgb.quantify(
-        *(t.drop(columns="site") for t in (unlabeled, labeled)), "truth", **QUICK
+        *(t.drop(columns="site") for t in (unlabeled, labeled)), "truth", whole_score=False, **QUICK
     )
     fit = torchgb.quantify(unlabeled, labeled, "truth", covariates="site", by="site", **QUICK)
 

@@ -57,6 +57,12 @@ def data_warnings(
             "the classifier treats it, and so its share, rests on the prior. Label some rows of "
             "that class. If it is only a prediction and never true, leave it out of classes=."
         )
+    strange = (statistics.mean.sum(0) > 0) & (statistics.sums.sum((0, 1)) == 0)
+    if not data.square and strange.any():
+        yield (
+            f"No labelled row has the prediction {listing(_pick(data.outputs, strange))}, so what "
+            "it stands for rests on the prior. If it is misspelt, correct it."
+        )
     silent = statistics.mean.sum(0) + statistics.sums.sum((0, 1)) == 0
     if data.square and (silent & ~unseen).any():
         yield (

@@ -19,7 +19,7 @@ from torchgb.core.placement import CPU
 from torchgb.core.runtime import identity
 from torchgb.core.runtime.ranks import Ranks, warn_of_copies
 from torchgb.methods.quantification.data.matching import Inputs, Reading, has_rows, match_inputs
-from torchgb.methods.quantification.data.moments import Sums, normalised, worker
+from torchgb.methods.quantification.data.moments import Sums, worker
 from torchgb.methods.quantification.data.row_attributes import Sides, cluster_codes, survey_weights
 from torchgb.methods.quantification.data.table_outlines import outlines
 from torchgb.methods.quantification.data.tables import Table
@@ -44,8 +44,8 @@ class Tally:
     clustered: bool
 
     @classmethod
-    def of(cls, inputs: Inputs, home: torch.device, start: int = 0) -> Self:
-        """Sum the rows, on `home` if that is a CUDA device. They follow `start` others."""
+    def of(cls, inputs: Inputs, home: torch.device) -> Self:
+        """Sum the rows, on `home` if that is a CUDA device."""
         sides = {role: f for role, f in inputs.sides.items() if role in ("by", "covariates")}
         rows, shape = len(inputs.unlabeled[0]), (len(inputs.classifiers), len(inputs.outputs))
         sides, cell = _distinct(sides) if sides else (sides, None)
@@ -57,7 +57,7 @@ class Tally:
         totals = [float(a.sum()) if inputs.counted else rows for a in inputs.unlabeled]
         entropy = [0.0 if inputs.counted else _entropy(a[:, : shape[1]]) for a in inputs.unlabeled]
         sums = Sums(*(total.cpu() for total in sums))
-        most = capacity(shape[0] * shape[1])
+        most = capacity(shape[0] * shape[1], "by" in sides)
         return cls(
             inputs.outputs,
             inputs.classifiers,
@@ -67,7 +67,9 @@ class Tally:
             np.array(totals),
             np.array(entropy),
             inputs.dtype,
-            sample_rows(inputs.unlabeled, inputs.sides, group, shape[1], most, start, inputs.counted),
+            sample_rows(
+                inputs.unlabeled, inputs.sides, group, shape[1], most, inputs.start, inputs.counted
+            ),
             "clusters" in inputs.sides,
         )
 
@@ -100,7 +102,7 @@ class Tally:
             np.sum([part.totals for part in parts], 0),
             np.sum([part.entropy for part in parts], 0),
             max((part.dtype for part in parts), key=lambda dtype: dtype.itemsize),
-            Reservoir.joined(samples, capacity(len(classifiers) * len(classes))),
+            Reservoir.joined(samples, capacity(len(classifiers) * len(classes), "by" in sides)),
             parts[0].clustered,
         )
 
@@ -117,8 +119,9 @@ def sample_rows(
     """Keep at most so many rows, on the CPU. Their first `outputs` columns are predictions."""
     tags = group, cluster_codes(sides)
     sample = Reservoir.of(predictions, survey_weights(sides), tags, most, start).to(CPU)
-    scores = sample.scores if counted else normalised(sample.scores).float()
-    return replace(sample, scores=scores[..., :outputs])
+    return replace(
+        sample, scores=(sample if counted else sample.normalised()).scores[..., :outputs]
+    )
 
 
 def read_and_sum(
@@ -141,7 +144,11 @@ def read_and_sum(
                 home = checks.device(device or _device_of(chunk))
                 start = ranks.sharded * ranks.rank * _SHARD_STRIDE
                 start += tally.sample.seen if tally else 0
-                own, seen, last = Tally.of(inputs, home, start), inputs.outlines, chunk
+                own, seen, last = (
+                    Tally.of(replace(inputs, start=start), home),
+                    inputs.outlines,
+                    chunk,
+                )
                 _check_alike([tally or own, own])
                 tally = Tally.joined([tally, own], own.outputs) if tally else own
     shards = ranks.gather((tally, seen)) if ranks.sharded else [(tally, seen)]

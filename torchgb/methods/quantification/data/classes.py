@@ -1,10 +1,21 @@
 """Settle which classes there are, and their order."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import finder, key, loose_key, natural_order, plain, truth_value, twins_warning
+from torchgb.core.names import (
+    finder,
+    key,
+    loose_key,
+    natural_order,
+    plain,
+    truth_value,
+    twins_warning,
+)
 from torchgb.methods.quantification.data.class_map import ClassMap, folded_classes
 from torchgb.methods.quantification.data.tables import Table
 
@@ -82,3 +93,9 @@ def split_names(
     if not others or arrays or (orders and len(orders[0]) == len(names)):
         return names, names
     return names, orders[0] if orders else names + others
+
+
+def own_columns(classes: Sequence[Name], outputs: Sequence[Name]) -> np.ndarray | None:
+    """Return where each class stands among the predictions (C,), if all do."""
+    found = list(map(finder(outputs), classes))
+    return None if None in found else np.array(found)

@@ -70,6 +70,7 @@ class Inputs:
     notes: list[str]
     warnings: list[str]
     outlines: list[Table]  # Of each classifier's unlabelled rows, with those of earlier chunks.
+    start: int = 0  # The first unlabelled row's position among all chunks and shards.
 
 
 def has_rows(unlabeled: Any, reading: Reading) -> bool:
@@ -169,11 +170,6 @@ def match_inputs(
         classes, names = given or reading.matrix_truths, reading.matrix_classes or names
     elif truths and class_map is None and reading.bins is None:
         classes, names = split_names(names, outlined() + seen, truths, bool(given))
-    if classes != names:
-        notes.append(
-            f"The true classes were taken as {listing(classes)}, and the predictions as "
-            f"{listing(names)}."
-        )
 
     def shares(rows: Table) -> Tensor:
         if class_map is None:
@@ -225,7 +221,10 @@ def _take_sides(
             if role == "weights":
                 notes.append(f"The labelled rows are weighted by their column {names[0]!r} too.")
     if old and not partners:
-        raise InputError(f"labeled_{next(iter(old))} needs labelled rows. Give those.")
+        raise InputError(
+            "labeled_weights, labeled_clusters and labeled_covariates need labelled rows. Give "
+            "those."
+        )
     if partners and "clusters" in new and "clusters" not in old:
         notes.append("The labelled rows were taken as independent. If not, give labeled_clusters.")
     taken = take_sides(classifiers, new, "unlabeled"), take_sides(partners, old, "labeled")

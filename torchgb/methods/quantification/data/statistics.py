@@ -8,8 +8,8 @@ import torch
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.names import finder
 from torchgb.methods.quantification.data.chunks import Tally, sample_rows
+from torchgb.methods.quantification.data.classes import own_columns
 from torchgb.methods.quantification.data.covariates import Term, encode, find_terms
 from torchgb.methods.quantification.data.matching import Inputs
 from torchgb.methods.quantification.data.moments import Moments, Sums, distinct, normalised
@@ -137,17 +137,12 @@ class Data:
         """Whether the predictions are the classes."""
         return self.outputs == self.classes
 
-    @property
-    def own_columns(self) -> np.ndarray | None:
-        """Where each class stands among the predictions (C,), if all do."""
-        found = list(map(finder(self.outputs), self.classes))
-        return None if None in found else np.array(found)
-
     def plain_shares(self, mean: np.ndarray) -> np.ndarray:
         """Turn a mean prediction (J,) into class shares. What names no class is spread evenly."""
         if self.square:
             return mean
-        own = np.zeros(len(self.classes)) if self.own_columns is None else mean[self.own_columns]
+        columns = own_columns(self.classes, self.outputs)
+        own = np.zeros(len(self.classes)) if columns is None else mean[columns]
         return own + max(0, 1 - own.sum()) / len(own)
 
     def label_counts(self) -> np.ndarray:

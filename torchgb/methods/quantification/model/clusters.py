@@ -41,14 +41,18 @@ def with_design_effects(data: Data, labeled_by: str) -> Data:
         each = np.array([_of_mean(own, cells[g : g + 1]) or whole for g, own in enumerate(parts)])
         data = replace(data, cells=data.cells.inflated(each[data.population]))
         # Clusters may also reach across the populations.
-        left = SufficientStatistics.of(data).rows.mean() / SufficientStatistics.of(
-            replace(data, cells=cells)
-        ).rows.mean()
+        left = (
+            SufficientStatistics.of(data).rows.mean()
+            / SufficientStatistics.of(replace(data, cells=cells)).rows.mean()
+        )
         data = replace(data, overall_effect=whole * float(left))
     if "labeled" in data.clustered and data.labeled_sample is not None:
         rows = data.labeled_sample.rows()
         check(rows, "labelled")
-        truth, scores = np.eye(len(data.classes))[rows.group], rows.scores.reshape(len(rows.group), -1)
+        truth, scores = (
+            np.eye(len(data.classes))[rows.group],
+            rows.scores.reshape(len(rows.group), -1),
+        )
         if labeled_by == "prediction":
             effect = _within(rows, rows.scores[:, 0].argmax(1), truth, np.ones(scores.shape[1]))
         else:

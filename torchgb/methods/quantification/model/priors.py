@@ -14,7 +14,8 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.names import positions
-from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
+from torchgb.methods.quantification.data.classes import own_columns
+from torchgb.methods.quantification.data.statistics import SufficientStatistics
 
 _SMOOTHING = 0.001
 _AVERAGE_WORTH = 10.0
@@ -64,10 +65,12 @@ def resolve_prior(
     matrix_prior: Any,
     zeros: Any,
     average: np.ndarray,
-    data: Data,
+    classes: Sequence[Name],
+    classifiers: Sequence[Name],
+    outputs: Sequence[Name] | None = None,
 ) -> Prior:
-    """Turn the arguments of `quantify` into numbers. `average` is the raw average (J,)."""
-    classes, classifiers = data.classes, data.classifiers
+    """Turn the arguments of `quantify` into numbers. `average` is the raw average (C,)."""
+    outputs = outputs or classes
     if matrix_prior is None:
         matrix_prior = "flat" if isinstance(prior, str) and prior == "flat" else "auto"
     matrices, strengths = [], []
@@ -76,8 +79,8 @@ def resolve_prior(
         per_member("zeros", zeros, classifiers),
         strict=True,
     ):
-        ruled_out = _zero_cells(cells, classes, data.outputs)
-        matrix, strength = _matrix_prior(choice, data)
+        ruled_out = _zero_cells(cells, classes, outputs)
+        matrix, strength = _matrix_prior(choice, classes, outputs)
         _concentrations("matrix_prior", np.where(ruled_out, 1.0, matrix))
         matrix = np.where(ruled_out, 0.0, matrix)
         empty = [name for name, row in zip(classes, matrix, strict=True) if not row.any()]
@@ -88,15 +91,18 @@ def resolve_prior(
             )
         matrices.append(matrix)
         strengths.append(strength)
-    prevalence = prevalence_prior(prior, data.plain_shares(average), classes)
+    prevalence = prevalence_prior(prior, average, classes)
     return Prior(prevalence, np.ascontiguousarray(matrices), np.array(strengths))
 
 
-def trusting(prior: Prior, statistics: SufficientStatistics) -> Prior:
-    """Give each row of the default matrix prior the correct predictions that are `vouched` for."""
+def trusting(prior: Prior, statistics: SufficientStatistics, random: bool) -> Prior:
+    """Give each row of the default matrix prior the correct predictions that are `vouched` for.
+
+    In a `random` sample the mistakes in all directions count together, so each cell needs less.
+    """
     tables = statistics.beliefs.T @ statistics.sums
     extra = np.stack([np.diag(vouched(table) - 1) for table in tables])
-    return replace(prior, matrix=prior.matrix + extra)
+    return replace(prior, matrix=prior.matrix + extra - random / (3 * extra.shape[-1]))
 
 
 def vouched(table: np.ndarray) -> np.ndarray:
@@ -173,11 +179,13 @@ def _components(prior: Any, average: np.ndarray, classes: Sequence[Name]) -> np.
     return checks.positive("The strength of prior", strength) * np.maximum(centre, _SMOOTHING)
 
 
-def _matrix_prior(prior: Any, data: Data) -> tuple[np.ndarray, tuple[float, float]]:
-    classes, outputs, fixed = data.classes, data.outputs, (0.0, 0.0)
+def _matrix_prior(
+    prior: Any, classes: Sequence[Name], outputs: Sequence[Name]
+) -> tuple[np.ndarray, tuple[float, float]]:
+    columns, fixed = own_columns(classes, outputs), (0.0, 0.0)
     correct = np.full((len(classes), len(outputs)), 1 / len(outputs))
-    if data.own_columns is not None:
-        correct = np.eye(len(outputs))[data.own_columns]
+    if columns is not None:
+        correct = np.eye(len(outputs))[columns]
     if isinstance(prior, str):
         checks.one_of("matrix_prior", prior, ["auto", "flat", "identity"])
         if prior == "flat":
@@ -255,9 +263,7 @@ def by_class(name: str, value: Any, *axes: Sequence[Name]) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers only ({error}).") from error
     if array.shape not in (shape, ()):
-        raise InputError(
-            f"{name} has shape {array.shape}, but {shape[0]} classes need {shape}."
-        )
+        raise InputError(f"{name} has shape {array.shape}, but {shape[0]} classes need {shape}.")
     return np.full(shape, array)
 
 

@@ -114,7 +114,9 @@ def quadratic_model(
         if am_i_wrapped():  # A bare call has no trace to add to, and Pyro would warn.
             pyro.factor("prior", log_prior)
         loss_factor("loss", loss.unsqueeze(-1), 1.0)
-        found = {"prevalence": pyro.sample("prevalence", dist.Dirichlet(placed.concentration(shares)))}
+        found = {
+            "prevalence": pyro.sample("prevalence", dist.Dirichlet(placed.concentration(shares)))
+        }
         if matrices is not None:
             logs = [
                 pyro.sample(f"log_matrix_{k}", LogDirichlet(alpha).to_event(1))

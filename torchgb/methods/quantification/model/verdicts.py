@@ -12,6 +12,19 @@ _ABSTENTIONS = {"unsure", "not sure", "uncertain", "unclear", "undecided", "abst
 _COMMON, _LEAST_ROWS = 0.1, 5  # Among the labelled rows' predictions.
 
 
+def as_read(data: Data, trim: bool) -> Data:
+    """Say which predictions are no classes. If `trim`, first drop those that no row has."""
+    if trim:
+        totals = (part.first.sum((0, 1)) for part in (data.cells, data.labeled.moments))
+        used = sum(totals) > 0
+        data = data.among_outputs(used) if np.sum(used) > 1 else data
+    note = (
+        f"The true classes were taken as {listing(data.classes)}, and the predictions as "
+        f"{listing(data.outputs)}."
+    )
+    return replace(data, notes=[*data.notes, note])
+
+
 def without_verdicts(data: Data) -> Data:
     """Take the names that are predicted and never true out of the classes, where that is clear.
 
@@ -37,8 +50,8 @@ def without_verdicts(data: Data) -> Data:
     classes = [name for name, verdict in zip(data.classes, verdicts, strict=True) if not verdict]
     names = [name for name, verdict in zip(data.classes, verdicts, strict=True) if verdict]
     remark = (
-        f"No label is {listing(names)}, so that was read as a prediction only, and the true "
-        f"classes as {listing(classes)}. If it can be true, list all the classes with classes=."
+        f"The true classes were taken as {listing(classes)}, and {listing(names)} as predicted "
+        "only, since no row has such a label. If one could, list all the classes with classes=."
     )
     labeled = replace(data.labeled, beliefs=data.labeled.beliefs[:, ~verdicts])
     sample = data.labeled_sample and data.labeled_sample.regrouped(np.cumsum(~verdicts) - 1)

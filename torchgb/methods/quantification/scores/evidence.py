@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from torchgb.methods.quantification.data.classes import own_columns
 from torchgb.methods.quantification.data.moments import Moments, ratio
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.model.eta import compromise
@@ -48,7 +49,7 @@ def weigh(data: Data, statistics: SufficientStatistics, random: bool) -> Evidenc
 
     used, pilot = old.spaced(_FITTED_ROWS), new.at(new.spaced(_FITTED_ROWS))
     scores = np.concatenate([pilot.scores, old.scores[used]])
-    basis = Basis.of(scores, classes, data.own_columns, len(used))
+    basis = Basis.of(scores, classes, own_columns(data.classes, data.outputs), len(used))
     units = np.unique(old.cluster[used], return_inverse=True)[1]
     units = units if units.any() else np.arange(len(used))
     features = basis.features(old.scores[used])
@@ -99,7 +100,9 @@ def weigh(data: Data, statistics: SufficientStatistics, random: bool) -> Evidenc
     centred = mapped[:: 1 + len(mapped) // _BLOCK] - whole
     own = new.weights[:: 1 + len(mapped) // _BLOCK]
     if np.ptp(own):  # Kish's size is wrong where the weights go with the class.
-        rows *= float(compromise(own @ centred**2 / own.sum(), own**2 @ centred**2 / (own @ own), 1))
+        rows *= float(
+            compromise(own @ centred**2 / own.sum(), own**2 @ centred**2 / (own @ own), 1)
+        )
     return Evidence(whole, rows, unexplained / rows, matrix, spread, worth, target, populations)
 
 
@@ -144,7 +147,11 @@ def _summed(
     carries their mean over to all. The third result is the covariance per row that this adds.
     """
     weights, classes = sample.weights, mapped.shape[1]
-    plain, slopes, added = np.zeros((len(mapped), 0)), np.zeros((0, classes)), np.zeros((classes,) * 2)
+    plain, slopes, added = (
+        np.zeros((len(mapped), 0)),
+        np.zeros((0, classes)),
+        np.zeros((classes,) * 2),
+    )
     if sample.fraction < 1:
         tops = sample.scores == sample.scores.max(-1, keepdims=True)
         tops = tops / tops.sum(-1, keepdims=True, dtype=np.float32)

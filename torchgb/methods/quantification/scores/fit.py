@@ -81,8 +81,10 @@ def _quadratic(evidence: Evidence, prior: np.ndarray, labels: np.ndarray) -> Qua
     inverse = whiten @ whiten.T / (classes - 1)
     each = (evidence.spread * inverse).sum((1, 2))
     growth = [each / rows, each / evidence.worth, np.full(classes, (floor * inverse).sum())]
-    # The default prior is there to temper the classifier's noise. It does not pull at the counts.
-    given = len(prior) == 1
+    # The default prior is there to temper the classifier's noise, and does not pull at the counts.
+    # So it can also offer its shrunk component at twice the strength.
+    if not (given := len(prior) == 1):
+        prior = np.vstack([prior, 2 * prior[-1]])
     return Quadratic(
         (evidence.matrix - evidence.mean) @ whiten,
         np.stack(growth) / np.array([[1], [1], [classes]]),
@@ -157,7 +159,9 @@ def _budget(evidence: Evidence, p: np.ndarray, labels: float) -> Budget:
     return Budget(p[:, None] ** 2 * each, evidence.worth, fixed, p, np.array(labels))
 
 
-def _mapped_matrices(evidence: Evidence, shares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _mapped_matrices(
+    evidence: Evidence, shares: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """Draw the recalibrated scores' matrix (S, 1, C, C), from Dirichlets with its variances."""
     matrix = np.maximum(evidence.matrix, 1e-9)
     hard, actual = (matrix * (1 - matrix)).sum(1), np.einsum("ijj->i", evidence.spread)

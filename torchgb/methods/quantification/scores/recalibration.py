@@ -23,7 +23,7 @@ from torchgb.core.memory import fits_in_memory
 _KNOTS = np.array([0, 0.7, 2, 4.5, 9, 20, 50])
 _SLOPES = np.array([1, 1, 1, 0.7, 0.3, 0.05])
 # Prior sds of the temperatures, the steps at zero, the changes of slope, the biases and the mixing.
-_SCALES = np.array([0.5, 1.5, 0.3, 0.5, 0.3])
+_SCALES = np.array([0.5, 1.5, 0.3, 0.5, 0.2])
 _LONE_MIXING_SCALE = 2.0  # Where no score is named after a class.
 _MOST_MIXING = 1024
 _TUNING_STEPS, _MOST_STEPS = 6, 30

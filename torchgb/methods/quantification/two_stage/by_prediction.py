@@ -46,8 +46,8 @@ def fit_by_prediction(
     old, classes, eta = data.labeled_sample.rows(), len(data.classes), eta or 1.0
     outputs, rows = np.eye(len(data.outputs)), float(statistics.rows[0])
     if statistics.hard or data.counted or data.sample is None:
-        shares = statistics.unlabeled.top[0, 0]
-        new = Rows(outputs[:, None], shares, *np.zeros((2, len(shares)), int), 1.0)
+        none = np.zeros(len(outputs), int)
+        new = Rows(outputs[:, None], statistics.unlabeled.top[0, 0], none, none, 1.0)
     else:
         new = data.sample.rows()
     sure, old_sure = (part.scores[:, 0].max(1) for part in (new, old))
@@ -99,8 +99,9 @@ def fit_by_prediction(
         arrays=dict(zip(["strata_rows", "strata_labels"], concentrations, strict=True)),
     )
     if shares[bare := tallies.sum(1) == 0].sum() > _NEGLIGIBLE:
+        missed = [names[h] for h in np.flatnonzero(bare)]
         result.warnings.append(
-            f"No labelled row has the prediction {listing(names[h] for h in np.flatnonzero(bare))}, "
+            f"No labelled row has the prediction {listing(missed)}, "
             f"which {shares[bare].sum():.0%} of the others have. Their classes rest on the prior, "
             "so the intervals are wide. Label some of them."
         )
@@ -139,7 +140,9 @@ def _bands(
         return
     for low, high in ((band[0], cut), (cut, band[1])):
         inside, old_inside = ((low < a) & (a <= high) for a in (sure, labeled))
-        yield from _bands(sure[inside], weights[inside], labeled[old_inside], (low, high), depth - 1)
+        yield from _bands(
+            sure[inside], weights[inside], labeled[old_inside], (low, high), depth - 1
+        )
 
 
 def _name(prediction: Name, low: float, high: float) -> Name:

@@ -131,7 +131,9 @@ def _from_fit(fit: QuantificationFit) -> Any:
     return tables if "classifier" in fit._labels else tables[0]
 
 
-def _read(matrix: Any, classes: Sequence[Name], outputs: Sequence[Name], notes: list[str]) -> np.ndarray:
+def _read(
+    matrix: Any, classes: Sequence[Name], outputs: Sequence[Name], notes: list[str]
+) -> np.ndarray:
     size = len(outputs)
     if isinstance(matrix, QuantificationFit):
         matrix = _from_fit(matrix)
@@ -170,7 +172,9 @@ def _read(matrix: Any, classes: Sequence[Name], outputs: Sequence[Name], notes: 
     return draws / totals[..., None]
 
 
-def _named_draws(table: pd.DataFrame, classes: Sequence[Name], outputs: Sequence[Name]) -> np.ndarray:
+def _named_draws(
+    table: pd.DataFrame, classes: Sequence[Name], outputs: Sequence[Name]
+) -> np.ndarray:
     """Read a table whose rows are indexed by draw and true class."""
     draw, labels = pd.factorize(table.index.get_level_values(0))
     by_class("matrix", table[draw == 0].droplevel(0), classes, outputs)

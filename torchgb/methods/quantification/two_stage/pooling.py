@@ -50,7 +50,9 @@ def deviations(
     residual -= predicts * (share * residual).sum(0)
 
     matrix = np.tensordot(share[:, 0], matrices, 1)
-    root = np.sqrt(overall)[:, None] * (np.eye(len(overall)) - overall)  # root' root is the variance.
+    root = np.sqrt(overall)[:, None] * (
+        np.eye(len(overall)) - overall
+    )  # root' root is the variance.
     response = root @ matrix
     score = ratio(response, overall @ matrix)
     information, axes = np.linalg.eigh(score @ response.T)

@@ -1,0 +1,31 @@
+"""Intervals that reach zero where a class may be absent. No quantile of the draws does."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+from torch import Tensor
+
+from torchgb.core.fit import to_numpy
+
+
+def to_the_ends(table: pd.DataFrame, draws: Tensor, level: float) -> pd.DataFrame:
+    """Move `lower` to 0 where the posterior is cut off there, and likewise `upper` to 1.
+
+    A posterior that zero cuts off has much mass just above it, so its lower quantile is small
+    beside the next one. The limit is their ratio in a Gaussian that just fails to reject zero.
+
+    Args:
+        table: The summary of `draws` (chains, draws, ...), at `level`.
+        draws: Of shares.
+        level: The intervals' coverage.
+    """
+    tail, flat = (1 - level) / 2, draws.reshape(draws.shape[:2].numel(), -1)
+    further, peak = min(4 * tail, (1 + tail) / 2), ndtri(1 - 0.4 * tail)
+    near, far = peak + ndtri(ndtr(-peak) + ndtr(peak) * np.array([tail, further]))
+    for column, end in (("lower", 0.0), ("upper", 1.0)):
+        gap, mean = (np.abs(table[name].to_numpy() - end) for name in (column, "mean"))
+        at = np.flatnonzero(gap * far * (1 - further) <= near * mean)  # Markov rules out the rest.
+        for part in np.array_split(at, 1 + len(at) * len(flat) // 2**22) if len(at) else []:
+            beyond = np.quantile(np.abs(to_numpy(flat[:, part.tolist()]) - end), further, axis=0)
+            table.iloc[part[gap[part] * far <= near * beyond], list(table).index(column)] = end
+    return table
