@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 from scipy.stats import dirichlet
 
 import torchgb
@@ -45,3 +45,22 @@ def nuts(model, *args, chains=32, draws=60):
 
 def doubles(*arrays):
     return [torch.as_tensor(np.array(a), dtype=torch.float64) for a in arrays]
+
+
+def scored(truth, rng, classes=3, gap=2.0, sharpness=1.0):
+    """A Gaussian classifier's probabilities, which are calibrated at a sharpness of 1."""
+    signal = gap * np.eye(classes)[truth] + rng.standard_normal((len(truth), classes))
+    return softmax(sharpness * gap * signal, 1)
+
+
+def shifted(shares, rows=1000, labeled=90, seed=0, **classifier):
+    """Return the arguments of `quantify` with balanced labels, and the unlabelled rows' classes."""
+    rng, size = np.random.default_rng(seed), len(shares)
+    hidden, labels = rng.choice(size, rows, p=shares), np.arange(labeled) % size
+    scores = (scored(truth, rng, size, **classifier) for truth in (hidden, labels))
+    return (*scores, labels), hidden
+
+
+def holds(fit, truth):
+    table = fit.summary()
+    return ((table.lower <= truth) & (truth <= table.upper)).to_numpy()

@@ -23,6 +23,8 @@ from torchgb.methods.binned.solver import tuning
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+JUDGE = ROOT / "examples" / "judge_outputs.py"
+EXAMPLES = sorted(set(JUDGE.parent.glob("*.py")) - {JUDGE})
 COSTLY = ("loss_in_a_pyro_model", "median_regression", "usual_intake")
 
 
@@ -59,6 +61,10 @@ def files(tmp_path_factory):
     tables |= {"matrix": pd.DataFrame({"true": ["x", "y"], "x": [0.9, 0.2], "y": [0.1, 0.8]})}
     tables |= {"table": table, "new": table[:3], "votes": runs.VOTES, "diet": recalls(60, 3)[0]}
     tables |= {"gold": runs.VOTES[["task", "label"]][:1]}
+    judged = pd.DataFrame({"model": list("AB") * 200, "prompt": np.arange(400) // 2})
+    judged["pass"] = np.random.default_rng(0).beta(1, 0.6, 400)
+    passed = judged["pass"] > np.random.default_rng(1).beta(3, 3, 400)
+    tables |= {"judged": judged.assign(human=passed.map({True: "pass", False: "fail"})[:100])}
     for name, content in tables.items():
         content.to_csv(folder / f"{name}.csv", index=False)
     (folder / "map.csv").write_text(blocks(ROOT / "docs" / "binned.md", "text")[0])
@@ -97,7 +103,17 @@ def shorten(monkeypatch, request):
     return apply
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_the_judges_example_finds_the_true_shares(data_dir, monkeypatch, tmp_path):
+    pytest.importorskip("transformers")
+    table = pd.read_csv(data_dir / "sentences" / "reviews.csv.gz")[::4]
+    table.to_csv(tmp_path / "texts.csv", index=False)
+    monkeypatch.setattr("sys.argv", ["", str(tmp_path / "texts.csv")])
+    found = runpy.run_path(str(JUDGE))["fit"].summary().xs(1, level="class")
+    truth = table.groupby("source")["positive"].mean()
+    assert (abs(found["mean"] - truth) < 3 * found.sd).all()
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_the_example_runs_and_converges(path, shorten, capsys):
     shortened = path.stem in COSTLY and shorten()
     assert runpy.run_path(str(path))["fit"].converged or shortened

@@ -77,9 +77,9 @@ def split(y: np.ndarray, labels: int, seed: int) -> tuple[np.ndarray, np.ndarray
 
 def peers(new: np.ndarray, old: np.ndarray, y: np.ndarray, trained: np.ndarray) -> list[np.ndarray]:
     classifier, classes = LogisticRegression(), new.shape[1]
-    classifier.classes_ = np.arange(classes)
     kde, pacc = KDEyML(classifier, random_state=0), PACC(classifier)
     recalibrated = EMQ(classifier, val_split=5, calib="bcts", on_calib_error="backup")
+    classifier.classes_ = np.arange(classes)  # Only its scores are used.
     recalibrated.train_prevalence = np.bincount(y) / len(y)
     # Its calibration takes logarithms.
     floored = [(a + 1e-8) / (1 + classes * 1e-8) for a in (new, old)]

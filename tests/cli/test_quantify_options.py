@@ -156,3 +156,21 @@ def test_mozambiques_neonatal_deaths_are_calibrated_from_the_published_files(dat
     assert table["mean"]["sepsis_meningitis_inf"] > table.raw["sepsis_meningitis_inf"]
     assert table["mean"]["prematurity"] < table.raw["prematurity"]
     assert set(pd.read_csv(CLASS_MAP).source) == {"model-made"}
+
+
+def test_a_judges_table_with_a_design_clusters_and_a_plan(tmp_path):
+    said = ["pass"] * 11 + ["unsure"] * 4 + ["fail"] * 5
+    truth = ["pass"] * 14 + ["fail"] * 6
+    table = pd.DataFrame({"judge": said * 30, "human": truth * 5 + [""] * 500})
+    table.assign(prompt=table.index // 2).to_csv(tmp_path / "judged.csv", index=False)
+    words = "--label-column human --labeled-by random --clusters prompt --plan 300 --no-whole-score"
+    words = [str(tmp_path / "judged.csv"), *words.split(), "--classes", "pass, fail", "--json"]
+    result = CliRunner().invoke(main, ["quantify", *words, "--out", str(tmp_path / "out")])
+    assert result.exit_code == 0, result.output
+    found = json.loads(result.stdout)
+    first, _ = found["summary"]
+    assert (first["name"], first["raw"]) == ("pass", pytest.approx(0.55))
+    assert first["mean"] == pytest.approx(0.7, abs=0.02)
+    assert first["planned_width"] < first["upper"] - first["lower"]
+    assert found["info"]["design_effects"].keys() == {"labeled", "unlabeled"}
+    assert pd.read_csv(tmp_path / "out" / "planned_labels.csv")["labels"].sum() == 300

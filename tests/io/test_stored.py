@@ -54,3 +54,16 @@ def test_a_stored_network_predicts_what_it_did():
     drawn = nets.posterior_of(net).predict(fit, x, draws=20_000, seed=0)[:, 0]
     assert drawn.mean(0).tolist() == pytest.approx(expected["mean"])
     assert drawn.std(0).tolist() == pytest.approx(expected["sd"], rel=4.5 / 20_000**0.5)
+
+
+def test_a_monitor_of_the_first_version_keeps_the_papers_model_until_it_is_reset():
+    monitor, rows = torchgb.PrevalenceMonitor(["a", "b", "NA"], seed=0), 0.7 * torch.eye(3) + 0.1
+    monitor.load_state_dict(load_file(STORED / "monitor.state"))
+    monitor.update(rows)
+    monitor.load_state_dict(monitor.state_dict())
+    fit, paper = monitor.compute(), monitor.compute(whole_score=False)
+    assert fit.summary().equals(paper.summary()) and "only their sums" in fit.notes[0]
+    monitor.reset()
+    monitor.update(rows)
+    monitor.update(rows, torch.arange(3))
+    assert monitor.compute().info["whole_score"]
