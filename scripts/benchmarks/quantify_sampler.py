@@ -83,7 +83,7 @@ def compare(rows: int, repeats: int) -> None:
     data = simulate(unlabeled=rows)
 
     def ours(seed: int) -> Any:
-        fit = torchgb.quantify(*data, draws=DRAWS, seed=seed, progress=False)
+        fit = torchgb.quantify(*data, whole_score=False, draws=DRAWS, seed=seed, progress=False)
         return fit.draws["prevalence"].numpy()
 
     warnings.simplefilter("ignore", torchgb.FitWarning)

@@ -31,9 +31,9 @@ _LEAST_SAMPLED = 100  # Of a population's rows, unless that is most of them.
 def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFit:
     """Fit the model that `options` choose."""
     settings = options.settings(data, monitor.checkpoint.facts.get("device") == "cuda")
+    data = with_design_effects(data, options.labeled_by)
     seed = monitor.begin(options.seed, settings.device, lambda: vars(options) | data.facts())
     rng, calibrated = np.random.default_rng(seed), _calibrated(options.uncalibrated, data)
-    data = with_design_effects(data, options.labeled_by)
     whole, notes = SufficientStatistics.of(data), list(data.notes)
     prior = priors.resolve_prior(
         options.prior,

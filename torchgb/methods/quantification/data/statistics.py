@@ -176,7 +176,7 @@ class Data:
         terms = [part.astype(np.float32) for part in (self.covariates, self.labeled.covariates)]
         labeled = self.labeled.beliefs.astype(np.float32), self.labeled.moments
         facts = {"classes": self.classes, "data": [self.cells, self.population, terms, labeled]}
-        return facts | {"clusters": len(self.clustered)}
+        return facts | {"clusters": np.float32(self.overall_effect * self.label_effect)}
 
     def by_population(self) -> Moments:
         """Return each population's moments, at its effective size."""
