@@ -43,7 +43,9 @@ def main() -> None:
             statistics.median(own[1:]) for own in times.values()
         )  # The first compiles.
         print(
-            f"{classes:7} {rows:10,} {labels:8,} {paper:9.2f} {default:11.2f} {default / paper:6.2f}"
+            f"{classes:7} {rows:10,} {labels:8,}",
+            f"{paper:9.2f} {default:11.2f}",
+            f"{default / paper:6.2f}",
         )
 
 

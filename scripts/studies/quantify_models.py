@@ -49,7 +49,9 @@ def zeros(seed: int) -> Rows:
     for labeled, prior in itertools.product([50, 300], ["flat", "auto"]):
         data, scores = simulate(truth, SPARSE_MATRIX, labeled=labeled, seed=seed), []
         for model, cells in [("full", None), ("zeros", SPARSE_MATRIX == 0)]:
-            fit = torchgb.quantify(*data, prior=prior, zeros=cells, draws=500, seed=seed)
+            fit = torchgb.quantify(
+                *data, prior=prior, zeros=cells, whole_score=False, draws=500, seed=seed
+            )
             scores.append(torchgb.ccnaa(fit.summary()["mean"], truth))
             row = scored(fit.summary(), truth, fit, design=f"n = {labeled}, {prior}", model=model)
             yield row | {"ccnaa": scores[-1], "gain": scores[-1] - scores[0]}
@@ -60,7 +62,7 @@ def structures(seed: int) -> Rows:
     for design, matrix in [("equicorrelated truth", GOOD), ("the paper's matrix", MATRIX)]:
         data = simulate(truth, matrix, labeled=50, seed=seed)
         fits = {
-            name: torchgb.quantify(*data, structure=name, draws=500, seed=seed)
+            name: torchgb.quantify(*data, structure=name, whole_score=False, draws=500, seed=seed)
             for name in ["free", "row-equicorrelated", "equicorrelated"]
         }
         for name, fit in fits.items():
@@ -78,7 +80,7 @@ def covariates(seed: int) -> Rows:
     data = unlabeled, dirichlet_draws(rng, 5 * matrices[old, labels]), labels
     groups = {"covariates": new.astype(bool), "labeled_covariates": old.astype(bool)}
     for model, options in [("one matrix", {}), ("covariate", groups)]:
-        fit = torchgb.quantify(*data, draws=500, seed=seed, **options)
+        fit = torchgb.quantify(*data, whole_score=False, draws=500, seed=seed, **options)
         yield scored(fit.summary(), shares[new].mean(0), fit, design="two groups", model=model)
 
 
@@ -95,7 +97,7 @@ def ages(seed: int) -> Rows:
     data = predict(new, categorical(shares, rng)), predict(old, labels), labels
     age = {"covariates": new, "labeled_covariates": old}
     for model, options in [("one matrix", {}), ("covariate", age)]:
-        fit = torchgb.quantify(*data, draws=500, seed=seed, **options)
+        fit = torchgb.quantify(*data, whole_score=False, draws=500, seed=seed, **options)
         yield scored(fit.summary(), shares.mean(0), fit, design="age", model=model)
 
 

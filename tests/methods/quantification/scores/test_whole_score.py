@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.special import gammaln, logsumexp, softmax
-from scipy.stats import binom, dirichlet
+from scipy.stats import binom, dirichlet, expon
 from sklearn.ensemble import RandomForestClassifier
 
 import torchgb
@@ -26,18 +26,23 @@ def errors(repeats, shares, options=({}, {"whole_score": False}), **design):
 
 
 @pytest.mark.parametrize("options", [{}, {"prior": [2, 1, 0.3]}, {"backend": "torch"}])
+@pytest.mark.parametrize("data", [DATA, shifted(np.array([0.6, 0.4, 0]), rows=300, gap=1.5)[0]])
 @pytest.mark.slow("options2")
-def test_the_sampler_agrees_with_importance_sampling(options):
-    fit = torchgb.quantify(*DATA, draws=1000, seed=0, **options)
-    misfit, growth, rows, prior, norms, added, for_rare = (
+def test_the_sampler_agrees_with_importance_sampling(data, options):
+    fit = torchgb.quantify(*data, draws=1000, seed=0, **options)
+    misfit, growth, rows, prior, norms, spikes, added, for_rare = (
         fit._tensors[f"quadratic_{name}"].numpy()
-        for name in ("misfit", "growth", "rows", "prior", "norms", "added", "for_rare")
+        for name in ["misfit", "growth", "rows", "prior", "norms", "spikes", "added", "for_rare"]
     )
     rng = np.random.default_rng(0)
     shares = rng.dirichlet(np.ones(3), 1_000_000)
     scale = shares @ growth[0] + shares**2 @ growth[1] + growth[2].sum()
     height = -np.square(shares @ misfit).sum(1) / scale / 2 - np.log(scale)
-    height += logsumexp(gammaln(rows * shares[:, None] + prior).sum(2) + norms, 1)
+    parts = list((gammaln(rows * shares[:, None] + prior).sum(2) + norms).T)
+    if len(spikes):
+        either = 0.7 + 0.3 * expon.pdf(shares, scale=spikes) / 2
+        parts.append(parts[1] + np.log(2 * either.prod(1)))
+    height += logsumexp(parts, 0)
     weights = softmax(height - gammaln(rows * shares + 1).sum(1))
     alpha = rows * shares + added + for_rare / (1 + rows * shares / 2)
     total = alpha.sum(1, keepdims=True)

@@ -8,9 +8,11 @@ much as it would be larger or smaller at these shares. So
     loss = |mean - M'shares|^2 in V / (2 scale) + (C - 1) log(scale) / 2.
 
 The counts `N shares` have the Dirichlet-multinomial prior that the prevalence's prior implies, and
-the prevalence given them is a Dirichlet.
+the prevalence given them is a Dirichlet. The default prior has one more component, of double
+weight, in which any class may be absent: a spike at zero, far narrower than the share's error.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,6 +27,8 @@ from torch import Tensor
 from torchgb.distributions import LogDirichlet
 from torchgb.infer.factor import loss_factor
 
+_ABSENT = 0.3  # A class's chance of that, in the sparse component.
+
 
 class Quadratic(NamedTuple):
     """The constants, for C classes."""
@@ -34,6 +38,7 @@ class Quadratic(NamedTuple):
     rows: np.ndarray  # (): N
     prior: np.ndarray  # (components, C), with any labels that count
     norms: np.ndarray  # (components,)
+    spikes: np.ndarray  # (C,) or (0,): their widths
     added: np.ndarray  # (C,): what the prevalence's Dirichlet adds to the counts
     for_rare: np.ndarray  # (): and what it adds to a count of zero
 
@@ -51,6 +56,11 @@ def terms(model: Any, shares: Tensor) -> tuple[Tensor, Tensor]:
     """Return the log prior and the loss of shares (..., C), for a model that is `placed`."""
     counts = model.rows * shares
     components = (counts.unsqueeze(-2) + model.prior).lgamma().sum(-1) + model.norms
+    if len(model.spikes):
+        height = (_ABSENT / (len(model.spikes) - 1) / model.spikes).log() - shares / model.spikes
+        either = F.softplus(height - math.log(1 - _ABSENT), threshold=40) + math.log(1 - _ABSENT)
+        sparse = components[..., 1] + either.sum(-1) + math.log(2)  # That is the flat one.
+        components = torch.cat([components, sparse.unsqueeze(-1)], -1)
     log_prior = components.logsumexp(-1) - (counts + 1).lgamma().sum(-1)
     linear, square, constant = model.growth
     scale = (shares * (linear + shares * square) + constant).sum(-1)

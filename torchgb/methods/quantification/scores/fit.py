@@ -29,6 +29,8 @@ from torchgb.methods.quantification.overall import Overall
 from torchgb.methods.quantification.scores.evidence import Evidence, weigh
 from torchgb.methods.quantification.scores.matrices import matrices_given
 
+_SPIKE = 0.1  # Its width, in sds of the share.
+
 
 def fit_scores(
     data: Data,
@@ -82,15 +84,18 @@ def _quadratic(evidence: Evidence, prior: np.ndarray, labels: np.ndarray) -> Qua
     each = (evidence.spread * inverse).sum((1, 2))
     growth = [each / rows, each / evidence.worth, np.full(classes, (floor * inverse).sum())]
     # The default prior is there to temper the classifier's noise, and does not pull at the counts.
-    # So it can also offer its shrunk component at twice the strength.
+    # So it can offer more: its shrunk component at twice the strength, and absent classes.
     if not (given := len(prior) == 1):
         prior = np.vstack([prior, 2 * prior[-1]])
+    gain = _gain(evidence)
+    sds = np.minimum(np.sqrt(((gain @ covariance) * gain).sum(1)), 1 / classes)
     return Quadratic(
         (evidence.matrix - evidence.mean) @ whiten,
         np.stack(growth) / np.array([[1], [1], [classes]]),
         np.array(rows),
         prior + labels,
         log_norms(prior) - gammaln(rows + (prior + labels).sum(1)),
+        _SPIKE * sds[: 0 if given else None],
         labels + given * prior[0],
         np.array(0.0 if given else 0.5),
     )
@@ -152,8 +157,13 @@ def _draw(
     )
 
 
+def _gain(evidence: Evidence) -> np.ndarray:
+    """Return the shares' derivative (C, C) in the mean prediction."""
+    return np.linalg.inv(evidence.matrix.T + 1e-6 * np.eye(len(evidence.matrix)))
+
+
 def _budget(evidence: Evidence, p: np.ndarray, labels: float) -> Budget:
-    gain = np.linalg.inv(evidence.matrix.T + 1e-6 * np.eye(len(p)))
+    gain = _gain(evidence)
     each = ((gain @ evidence.spread) * gain).sum(-1)
     fixed = (p @ each + p * (1 - p)) / evidence.rows + ((gain @ evidence.unsampled) * gain).sum(-1)
     return Budget(p[:, None] ** 2 * each, evidence.worth, fixed, p, np.array(labels))

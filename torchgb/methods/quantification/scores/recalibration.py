@@ -153,7 +153,7 @@ def recalibrate(
         np.eye(basis.classes)[labels],
         basis.prior(features.shared.shape[1]),
     )
-    offset, variances, theta = np.log(weights @ truth + 1e-9), typical, 0.7 * centre
+    offset, variances, theta = np.log(weights @ truth + 1e-9), 2 * typical, 0.7 * centre
 
     def loss(at: np.ndarray) -> float:
         logs = log_softmax(features.logits(at) + offset, 1)[np.arange(len(labels)), labels]
