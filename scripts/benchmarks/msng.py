@@ -124,7 +124,7 @@ def scale() -> None:
         label = np.where(right, task % 4, rng.integers(4, size=count))
         votes = pd.DataFrame({"task": task, "worker": worker, "label": label})
         begun = time.perf_counter()
-        fit = torchgb.aggregate_labels(votes, seed=0, progress=False)
+        fit = torchgb.aggregate_labels(votes, prior=(5, 1), seed=0, progress=False)
         spent, peak = (
             time.perf_counter() - begun,
             resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,

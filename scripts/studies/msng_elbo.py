@@ -13,8 +13,6 @@ from torch import Tensor
 
 import torchgb
 
-DAWID_SKENE = {"rte": 0.928, "wsd": 0.994, "bluebird": 0.889, "dog": 0.843}  # crowd-kit 1.4.2
-
 
 def plain_blocks(links: Tensor) -> None:
     """The block model as a user would write it, with no batch axes and no conditionals."""
@@ -43,13 +41,14 @@ def main() -> None:
     options = parser.parse_args()
     torch.set_num_threads(1)
 
-    for name, theirs in DAWID_SKENE.items():
+    for name in ("rte", "wsd"):
         votes = pd.read_csv(options.data / "crowd" / f"{name}_labels.csv")
-        gold = pd.read_csv(options.data / "crowd" / f"{name}_gold.csv", index_col="task")["label"]
-        fits = [torchgb.aggregate_labels(votes, seed=seed) for seed in range(options.seeds)]
-        right = [round(float((fit.labels[gold.index] == gold).mean()), 4) for fit in fits]
+        fits = [
+            torchgb.aggregate_labels(votes, prior=(5, 1), seed=seed)
+            for seed in range(options.seeds)
+        ]
         elbo = statistics.median(fit.elbo for fit in fits) / len(votes)
-        print(f"{name}: accuracy {sorted(right)} against {theirs}; ELBO {elbo:.4f}", flush=True)
+        print(f"{name}: ELBO {elbo:.4f}", flush=True)
 
     cases = problems(options.data)
     for name, model in (("blocks", plain_blocks), ("probit", plain_probit)):

@@ -16,14 +16,20 @@ from torchgb.core.errors import InputError, listing
 @click.option("--task-column", default="task", show_default=True)
 @click.option("--worker-column", default="worker", show_default=True)
 @click.option("--label-column", default="label", show_default=True)
+@click.option(
+    "--layout",
+    type=click.Choice(["auto", "long", "wide"]),
+    default="auto",
+    show_default=True,
+    help="long: a row per vote. wide: a row per task and a column per worker.",
+)
 @click.option("--class", "classes", multiple=True, help="List every class, if one has no vote.")
 @click.option(
     "--prior",
     type=(float, float),
-    default=(5, 1),
-    show_default=True,
     metavar="RIGHT WRONG",
-    help="Each worker's imagined votes for the right label, and for each wrong one.",
+    help="Each worker's imagined votes for the right label, and for each wrong one.  "
+    "[default: learned from the votes]",
 )
 @click.option(
     "--worker-priors",
@@ -39,15 +45,16 @@ def crowd(
     task_column: str,
     worker_column: str,
     label_column: str,
+    layout: str,
     classes: Sequence[str],
-    prior: tuple[float, float],
+    prior: tuple[float, float] | None,
     worker_priors: Path | None,
     steps: int,
 ) -> None:
     """Infer each task's label from workers' votes.
 
-    VOTES is a CSV with the columns task, worker and label. With --out, the labels, their
-    probabilities and each worker's confusion matrix are written as tables.
+    VOTES is a CSV with the columns task, worker and label, or with a column for each worker. With
+    --out, the labels, their probabilities and each worker's confusion matrix are written as tables.
     """
     import torchgb
     from torchgb.cli.report import run_and_report
@@ -67,7 +74,8 @@ def crowd(
         torchgb.aggregate_labels,
         read_table(votes, columns, common.dialect),
         gold=read_table(gold, columns, common.dialect) if gold else None,
-        prior=prior,
+        prior=prior or "auto",
+        layout=layout,
         worker_priors=by_worker,
         classes=classes or None,
         columns=columns,

@@ -8,6 +8,7 @@ import torch
 from click.testing import CliRunner
 
 import torchgb
+from tests.montecarlo import assert_moments
 from torchgb import InputError, models
 from torchgb.cli.main import main
 
@@ -58,7 +59,7 @@ def test_the_seed_fixes_it_whatever_the_row_order_and_default_device(fit):
 
 def test_a_tiny_table_is_close_to_enumeration():
     rows = [(0, 0, 0), (0, 1, 0), (1, 0, 1), (1, 1, 0), (1, 2, 1), (2, 1, 1), (2, 2, 1), (3, 2, 0)]
-    fit = torchgb.aggregate_labels(rows, seed=0)
+    fit = torchgb.aggregate_labels(rows, prior=(5, 1), seed=0)
     states = torch.tensor(list(itertools.product(range(2), repeat=4)))
     heights = models.Annotation(*zip(*rows, strict=True), 1 + 4 * torch.eye(2)).log_joint(states)
     np.testing.assert_allclose(
@@ -168,7 +169,7 @@ def test_accuracy_matches_dawid_skene_on_real_crowds(data_dir):
     gaps = []
     for name, theirs in {"rte": 0.928, "wsd": 0.994, "bluebird": 0.889, "dog": 0.843}.items():
         fit = torchgb.aggregate_labels(
-            pd.read_csv(data_dir / "crowd" / f"{name}_labels.csv"), seed=0
+            pd.read_csv(data_dir / "crowd" / f"{name}_labels.csv"), prior=(5, 1), seed=0
         )
         gold = pd.read_csv(data_dir / "crowd" / f"{name}_gold.csv", index_col="task")["label"]
         gaps.append((fit.labels[gold.index] == gold).mean() - theirs)
@@ -181,3 +182,111 @@ def test_a_prior_that_many_classes_make_gloomy_is_noted():
     with pytest.warns(torchgb.FitWarning):
         notes = [torchgb.aggregate_labels(votes, prior=(5, w), steps=1).notes for w in (1, 0.2)]
     assert ["right 31%" in " ".join(own) for own in notes] == [True, False]
+
+
+def crowd(classes, tasks, each, hard=0.0, seed=0):
+    """Fifty workers of one accuracy each. On a hard task they all lean to the same wrong class."""
+    rng = np.random.default_rng(seed)
+    truth, accuracy = rng.integers(classes, size=tasks), rng.uniform(0.55, 0.95, 50)
+    task = np.repeat(np.arange(tasks), each)
+    worker = np.concatenate([rng.choice(50, each, replace=False) for _ in truth])
+    lure = np.where(rng.random(tasks) < hard, rng.random(tasks), 0)
+    seen = truth[task] + (rng.random(len(task)) < lure[task])
+    slips = (rng.random(len(task)) > accuracy[worker]) * rng.integers(1, classes, len(task))
+    votes = pd.DataFrame({"task": task, "worker": worker, "label": (seen + slips) % classes})
+    return votes, truth, accuracy
+
+
+def test_many_classes_do_not_pull_the_workers_accuracy_down():
+    votes, truth, accuracy = crowd(40, 1000, 3)
+    fit = torchgb.aggregate_labels(votes, seed=0)
+    assert fit.workers["accuracy"].mean() == pytest.approx(accuracy.mean(), abs=0.02)
+    assert np.abs(fit.workers["accuracy"] - accuracy).mean() < 0.06  # 60 votes give an sd of 0.055.
+    assert fit.converged and (fit.labels == truth).mean() > 0.88
+
+
+def test_the_strength_of_the_prior_follows_how_alike_a_workers_rows_are(fit):
+    alike = torchgb.aggregate_labels(crowd(3, 1500, 6)[0], seed=0)
+    assert alike.info["matrix_strength"] >= 64 and fit.info["matrix_strength"] <= 16
+
+
+def test_hard_tasks_are_noticed_and_make_the_labels_less_sure():
+    found = {}
+    for hard in (0.0, 0.6):
+        votes, truth, _ = crowd(3, 1500, 9, hard)
+        fits = [torchgb.aggregate_labels(votes, prior=p, steps=30) for p in ("auto", (5, 1))]
+        losses = [-np.log(f.probabilities.to_numpy()[range(1500), truth]).mean() for f in fits]
+        found[hard] = fits[0].info["correlation"], *losses
+    assert found[0.0][0] < found[0.6][0]
+    assert found[0.0][1] < found[0.0][2] + 0.04 and found[0.6][1] < 0.8 * found[0.6][2]
+
+
+def test_the_defaults_elbo_bounds_the_evidence_under_its_own_prior():
+    rows = [(0, 0, 0), (0, 1, 0), (1, 0, 1), (1, 1, 0), (1, 2, 1), (2, 1, 1), (2, 2, 1), (3, 2, 0)]
+    priors, shares = dict.fromkeys(range(3), (5, 1)), [0.4, 0.6]
+    fit = torchgb.aggregate_labels(rows, worker_priors=priors, shares=shares)
+    states = torch.tensor(list(itertools.product(range(2), repeat=4)))
+    model = models.Annotation(*zip(*rows, strict=True), 1 + 4 * torch.eye(2), shares)
+    heights = model.log_joint(states)
+    np.testing.assert_allclose(
+        fit.probabilities[1], heights.softmax(0) @ states.double(), atol=0.06
+    )
+    assert -0.6 < fit.elbo - heights.logsumexp(0) < 0
+
+
+def test_a_column_per_worker_gives_the_same_labels(fit, tmp_path):
+    wide = VOTES.pivot(index="task", columns="worker", values="label")
+    for table in (wide, wide.reset_index(), wide.rename_axis("photo").reset_index()):
+        found = torchgb.aggregate_labels(table, seed=0)
+        pd.testing.assert_frame_equal(found.probabilities, fit.probabilities)
+        assert "as a worker" in found.notes[0]
+    wide.iloc[0, :2] = None
+    wide.to_csv(tmp_path / "wide.csv")
+    result = CliRunner().invoke(main, ["crowd", str(tmp_path / "wide.csv"), "--json"])
+    found = json.loads(result.stdout)
+    assert (found["info"]["votes"], len(found["summary"])) == (len(VOTES) - 2, 3)
+
+
+def test_an_array_of_three_workers_is_not_taken_for_three_tasks():
+    rng = np.random.default_rng(0)
+    guesses = rng.integers(0, 3, (60, 3))
+    agreeing = np.where(rng.random((60, 3)) < 0.8, rng.integers(30, size=(60, 1)), guesses)
+    for array in (guesses, agreeing):
+        with pytest.raises(InputError, match="layout='wide'"):
+            torchgb.aggregate_labels(array)
+        assert len(torchgb.aggregate_labels(array, layout="wide").labels) == 60
+    assert len(torchgb.aggregate_labels(guesses, layout="long").labels) == 3
+    assert len(torchgb.aggregate_labels(np.tile(guesses, 2)).labels) == 60
+
+
+def test_gold_with_blanks_and_unvoted_tasks_is_used_as_far_as_it_goes():
+    gold = pd.DataFrame({"task": ["t0", "t1", "t2", "t999"], "label": ["dog", None, "", "dog"]})
+    fit = torchgb.aggregate_labels(VOTES, gold=gold, seed=0)
+    assert fit.probabilities.loc["t0", "dog"] == 1 and len(fit.labels) == 150
+    assert "2 rows of gold have no label" in fit.notes[0] and "'t999'" in fit.notes[1]
+
+
+@pytest.mark.slow
+def test_the_default_beats_the_majority_on_real_crowds(data_dir):
+    rows = []
+    for name in ["cf", "ms", "sp", "zencrowd_us", "face", "web", "bluebird", "dog", "rte"]:
+        votes = pd.read_csv(data_dir / "crowd" / f"{name}_labels.csv")
+        gold = pd.read_csv(data_dir / "crowd" / f"{name}_gold.csv", index_col="task")["label"]
+        counts = pd.crosstab(votes.task, votes.label).loc[gold.index]
+        right, tops = (
+            gold.to_numpy()[:, None] == counts.columns.to_numpy(),
+            counts.eq(counts.max(axis=1), axis=0),
+        )
+        found = torchgb.aggregate_labels(votes, seed=0).labels[gold.index]
+        rows.append(
+            [(found == gold).mean(), ((tops & right).sum(axis=1) / tops.sum(axis=1)).mean()]
+        )
+    ours, majority = np.transpose(rows)
+    assert ours.mean() >= 0.845 and (ours > majority - 0.01).all()
+
+
+def test_the_shares_of_many_tasks_have_the_mean_and_sd_of_their_probabilities():
+    fit = torchgb.aggregate_labels(crowd(3, 12_000, 2)[0], seed=0)
+    q, draws = fit.probabilities, fit.draws["prevalence"]
+    assert_moments(draws, q.mean(), (q * (1 - q)).sum() ** 0.5 / 12_000)
+    torch.testing.assert_close(draws.sum(-1), torch.ones(4, 250).double())

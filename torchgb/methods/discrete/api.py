@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.fit import Name
+from torchgb.core.fit import Name, to_numpy
 from torchgb.core.names import positions, twins_warning
 from torchgb.core.placement import on_device
 from torchgb.core.precision import full_precision
@@ -21,10 +21,13 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.vi.msng import MSNG
 from torchgb.infer.vi.training import UNSETTLED, train_by_msng
 from torchgb.methods.discrete.annotation import Annotation
+from torchgb.methods.discrete.learned import Aggregate, fit_learned
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.discrete.votes import Votes, read_priors, read_votes
 
 _DRAWS = (4, 250)
+_MANY_TASKS, _NORMAL_FROM = 10_000, 50  # With such a variance, a class's count is Gaussian.
+_FORMER_PRIOR = (5.0, 1.0)  # Under which checkpoints before edition 3 were begun.
 _SAMPLED_VOTES = 50_000  # Votes times samples in a step, so that small tables get more samples.
 
 
@@ -33,11 +36,12 @@ def aggregate_labels(
     votes: Any,
     *,
     gold: Any = None,
-    prior: Any = (5.0, 1.0),
+    prior: Any = "auto",
     worker_priors: Mapping[Name, Any] | None = None,
     shares: Any = None,
     classes: Sequence[Name] | None = None,
     columns: Sequence[str] = ("task", "worker", "label"),
+    layout: str = "auto",
     steps: int = 100,
     seed: int | None = None,
     device: torch.device | str | None = None,
@@ -48,22 +52,26 @@ def aggregate_labels(
 ) -> CrowdFit:
     """Infer each task's class from the votes of workers who err in their own ways.
 
-    This is Dawid and Skene's model with the confusion matrices summed out, fitted by MSNG.
+    This is Dawid and Skene's model with the confusion matrices summed out. By default their prior is
+    learned from the votes, and hard tasks are allowed for.
 
     Args:
-        votes: A DataFrame with a row per vote. A row with no label is counted, and is no vote. A
-            worker's repeated votes on a task share one vote between them.
+        votes: A DataFrame with a row per vote, or with a row per task and a column per worker. A
+            blank label is no vote. A worker's repeated votes on a task share one vote.
         gold: Known labels: a dict or Series by task, or a table with the task and label columns.
-        prior: What is believed of a worker before any vote, as imagined votes on each true class:
-            (for the right label, for each wrong one), or a matrix (true, vote).
-        worker_priors: The same for particular workers, by name.
+            Blanks, and tasks without a row of votes, are left out with a note.
+        prior: "auto", or what is believed of a worker before any vote, as imagined votes on each
+            true class: (for the right label, for each wrong one), or a matrix (true, vote). Those
+            give the plain model, fitted by MSNG.
+        worker_priors: Such counts for particular workers, by name.
         shares: The classes' fixed prior probabilities, as a dict, Series or vector. By default they
             are learned.
         classes: The class names in order, with any that nobody voted for.
         columns: What the task, worker and label columns are called.
-        steps: MSNG's iterations.
+        layout: "long" for a row per vote, "wide" for a column per worker, or "auto".
+        steps: The most iterations.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
-        device: Where to work and put the draws. By default the CPU, or where a tensor of votes is.
+        device: Where to put the draws, and to run MSNG. By default the CPU, or the votes' device.
         checkpoint: A file in which the run is saved as it goes, and from which it resumes.
         log_dir: A folder for TensorBoard.
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
@@ -72,7 +80,9 @@ def aggregate_labels(
     steps = checks.whole("steps", steps)
     home = checks.device(device or (votes.device if isinstance(votes, Tensor) else "cpu"))
     monitor = Monitor("crowd", log_dir, writer, progress, checkpoint)
-    table = read_votes(votes, columns, classes, gold)
+    table = read_votes(votes, columns, classes, gold, layout)
+    if isinstance(prior, str) and monitor.checkpoint.edition < 3:
+        prior = _FORMER_PRIOR
     concentrations = read_priors(prior, worker_priors, table)
     facts: dict[str, Any] = {
         "data": [table.task, table.worker, table.label, table.gold],
@@ -82,28 +92,20 @@ def aggregate_labels(
     seed = monitor.begin(seed, home, lambda: facts)
 
     with monitor, seeded(seed, home), on_device(home), torch.inference_mode(False):
-        task, worker, label = [
-            torch.from_numpy(a).to(home) for a in (table.task, table.worker, table.label)
-        ]
-        model = Annotation(
-            task, worker, label, concentrations, _shares(shares, table.classes), table.gold
-        )
-        probabilities = F.one_hot(model.gold.clamp(min=0), len(table.classes)).double()
-        if len(model.unknown):
-            msng = MSNG(model, samples=min(max(_SAMPLED_VOTES // len(table.task), 1), 16), blocks=4)
-            settled = train_by_msng(msng, (), {}, (steps, steps), home, monitor)[1]
-            elbo = -msng.evaluate_loss(
-                samples=min(max(80 * _SAMPLED_VOTES // len(table.task), 10), 1000)
+        fixed = _shares(shares, table.classes)
+        if isinstance(prior, str):
+            found = fit_learned(
+                table, concentrations if worker_priors else None, fixed, steps, monitor
             )
-            probabilities[model.unknown] = msng.probabilities("z").double()
         else:
-            settled, elbo = True, float(model.log_joint(model.unknown))
-        probabilities = probabilities / probabilities.sum(1, keepdim=True)
-        counts, prevalence = model.counts(probabilities), _prevalence(probabilities)
+            found = _by_msng(table, concentrations, fixed, steps, home, monitor)
+        probabilities = torch.from_numpy(found.probabilities)
+        prevalence = _prevalence(probabilities.to(home))
 
     informed = (np.bincount(table.task, minlength=len(table.tasks)) > 0) | (table.gold >= 0)
     cast = np.bincount(table.worker, minlength=len(table.workers))
-    info = {"method": "msng", "approximate": True, "seed": seed, "steps": steps, "elbo": elbo}
+    method = "collapsed" if isinstance(prior, str) else "msng"
+    info = {"method": method, "approximate": True, "seed": seed, "steps": steps} | found.info
     info |= {
         "votes": len(table.task),
         "missing_votes": table.missing,
@@ -116,11 +118,11 @@ def aggregate_labels(
         notes=table.notes,
         _axes={"prevalence": ["class"]},
         _labels={"class": table.classes, "task": table.tasks, "worker": table.workers},
-        _tensors={"probabilities": probabilities.cpu(), "counts": counts.cpu()}
+        _tensors={"probabilities": probabilities, "counts": torch.from_numpy(found.counts)}
         | {"informed": torch.from_numpy(informed), "votes": torch.from_numpy(cast)},
     )
-    right = concentrations.trace(axis1=1, axis2=2).sum() / concentrations.sum()
-    if right < 0.4:
+    right = concentrations.trace(axis1=1, axis2=2).sum() / (concentrations.sum() or 1)
+    if method == "msng" and right < 0.4:
         fit.notes.append(
             f"With {len(table.classes)} classes the prior has workers right {right:.0%} of the "
             "time, which pulls their estimated accuracy down. If they do better, give each wrong "
@@ -132,22 +134,60 @@ def aggregate_labels(
         fit._warn(message)
     for message in _caveats(table, informed):
         fit._warn(message)
-    if not settled:
+    if not found.settled:
         fit._warn(UNSETTLED.format(steps), unconverged=True)
     return fit
 
 
-def _shares(shares: Any, classes: list[Name]) -> Any:
-    if not isinstance(shares, Mapping | pd.Series):
-        return shares
-    names, values = zip(*shares.items(), strict=True)
-    if sorted(positions("shares", names, classes)) != list(range(len(classes))):
-        raise InputError(f"shares must name each of the classes {listing(classes)} once.")
-    return [float(values[at]) for at in positions("shares", classes, names)]
+def _by_msng(
+    table: Votes,
+    prior: np.ndarray,
+    shares: np.ndarray | None,
+    steps: int,
+    home: torch.device,
+    monitor: Monitor,
+) -> Aggregate:
+    codes = (torch.from_numpy(a).to(home) for a in (table.task, table.worker, table.label))
+    task, worker, label = codes
+    model = Annotation(task, worker, label, prior, shares, table.gold)
+    probabilities = F.one_hot(model.gold.clamp(min=0), len(table.classes)).double()
+    if len(model.unknown):
+        msng = MSNG(model, samples=min(max(_SAMPLED_VOTES // len(task), 1), 16), blocks=4)
+        settled = train_by_msng(msng, (), {}, (steps, steps), home, monitor)[1]
+        elbo = -msng.evaluate_loss(samples=min(max(80 * _SAMPLED_VOTES // len(task), 10), 1000))
+        probabilities[model.unknown] = msng.probabilities("z").double()
+    else:
+        settled, elbo = True, float(model.log_joint(model.unknown))
+    probabilities = probabilities / probabilities.sum(1, keepdim=True)
+    counts = to_numpy(model.counts(probabilities).contiguous())
+    return Aggregate(to_numpy(probabilities), counts, settled, {"elbo": elbo})
+
+
+def _shares(shares: Any, classes: list[Name]) -> np.ndarray | None:
+    if shares is None:
+        return None
+    if isinstance(shares, Mapping | pd.Series):
+        names, values = zip(*shares.items(), strict=True)
+        if sorted(positions("shares", names, classes)) != list(range(len(classes))):
+            raise InputError(f"shares must name each of the classes {listing(classes)} once.")
+        shares = [float(values[at]) for at in positions("shares", classes, names)]
+    found = to_numpy(shares) if isinstance(shares, Tensor) else np.asarray(shares, float)
+    if found.shape != (len(classes),) or not (np.isfinite(found) & (found > 0)).all():
+        raise InputError(f"shares must be {len(classes)} positive numbers, one for each class.")
+    return found / found.sum()
 
 
 def _prevalence(probabilities: Tensor) -> Tensor:
     """Draw the share of the tasks in each class."""
+    unsure = (probabilities * (1 - probabilities)).sum(0)
+    if len(probabilities) > _MANY_TASKS and unsure.min() > _NORMAL_FROM:
+        values, axes = torch.linalg.eigh(
+            probabilities.sum(0).diag() - probabilities.T @ probabilities
+        )
+        noise = torch.randn(*_DRAWS, len(values), dtype=values.dtype, device=values.device)
+        return probabilities.mean(0) + noise * values.clamp(min=0).sqrt() @ axes.T / len(
+            probabilities
+        )
     ends = probabilities.cumsum(1)[:, :-1].T.float()
     below = [(torch.rand_like(ends[0]) < ends).sum(1) for _ in range(_DRAWS[0] * _DRAWS[1])]
     shares = torch.stack(below).double() / len(probabilities)
@@ -162,7 +202,7 @@ def _caveats(table: Votes, informed: np.ndarray) -> list[str]:
             f"{len(silent)} tasks have no vote: {listing(silent)}. They have no label, and their "
             "probabilities are the prior's. Collect votes for them."
         )
-    if len(table.task) - table.repeated == len(np.unique(table.task)) and (table.gold < 0).all():
+    if len(table.task) - table.repeated == len(pd.unique(table.task)) and (table.gold < 0).all():
         messages.append(
             "No task has two workers, so the workers' errors rest on the prior alone. Give some "
             "tasks to several workers, or add gold labels."

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchgb.core import checks
 from torchgb.core.columns import MISSING
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import encode, key, numbers_first, plain, positions
+from torchgb.core.names import encode, finder, key, numbers_first, plain, positions
+from torchgb.methods.discrete.layouts import as_long
 
 
 @dataclass(frozen=True)
@@ -31,18 +33,16 @@ class Votes:
 
 
 def read_votes(
-    table: Any, columns: Sequence[str], classes: Sequence[Name] | None, gold: Any
+    table: Any, columns: Sequence[str], classes: Sequence[Name] | None, gold: Any, layout: str
 ) -> Votes:
     """Check and encode. `columns` names the task, worker and label columns."""
-    if not isinstance(table, pd.DataFrame):
-        array = np.asarray(table.cpu() if hasattr(table, "cpu") else table, dtype=object)
-        if array.ndim != 2 or array.shape[1] != 3:
-            raise InputError("votes must be a DataFrame, or rows of (task, worker, label).")
-        table = pd.DataFrame(array, columns=list(columns))
+    notes: list[str] = []
+    table = as_long(table, columns, layout, notes)
     if any(list(table.columns).count(name) != 1 for name in columns) or len(set(columns)) < 3:
         raise InputError(
             f"The votes need one column each called {listing(columns)}, but have "
-            f"{listing(table.columns)}. Rename them, or say which is which."
+            f"{listing(table.columns)}. Rename them, or say which is which. If each column is a "
+            "worker, pass layout='wide' (--layout wide)."
         )
     (task, tasks), (worker, workers), (label, seen) = (
         encode(table[name], numbers_first) for name in columns
@@ -57,14 +57,20 @@ def read_votes(
     if not cast.any():
         raise InputError(f"No row has a vote in the column {columns[2]!r}. Check the table.")
 
-    known = _gold(gold, columns)
+    known = _gold(gold, columns, notes)
+    find = finder(tasks if known else [])
+    # If no name matches, they are more likely misspelt, and are refused below.
+    if 0 < len(unvoted := [name for name in known if find(name) is None]) < len(known):
+        notes.append(f"{len(unvoted)} gold tasks are not among the votes: {listing(unvoted)}.")
+        known = {name: label for name, label in known.items() if find(name) is not None}
     classes = _classes(classes, seen, known)
     truth = np.full(len(tasks), -1)
-    truth[positions("gold", list(known), tasks)] = positions("gold", list(known.values()), classes)
+    at = positions("gold", list(known), tasks) if known else []
+    truth[at] = positions("gold", list(known.values()), classes)
     label = np.array(positions(f"The column {columns[2]!r}", seen, classes))[label[cast]]
     task, worker = task[cast], worker[cast]
-    missing, repeated = int((~cast).sum()), len(task) - len(np.unique(task * len(workers) + worker))
-    notes = [f"{missing} rows have no label, and count as no vote."] * bool(missing)
+    missing, repeated = int((~cast).sum()), len(task) - len(pd.unique(task * len(workers) + worker))
+    notes += [f"{missing} rows have no label, and count as no vote."] * bool(missing)
     notes += [
         f"{repeated} votes repeat a task and worker. Those of one pair share one vote."
     ] * bool(repeated)
@@ -97,7 +103,7 @@ def _classes(
     return classes
 
 
-def _gold(gold: Any, columns: Sequence[str]) -> dict[Name, Name]:
+def _gold(gold: Any, columns: Sequence[str], notes: list[str]) -> dict[Name, Name]:
     if gold is None:
         return {}
     if isinstance(gold, pd.DataFrame) and {columns[0], columns[2]} <= set(gold.columns):
@@ -107,21 +113,28 @@ def _gold(gold: Any, columns: Sequence[str]) -> dict[Name, Name]:
             f"gold must be labels by task, or a table with {columns[0]!r} and {columns[2]!r}."
         )
     known: dict[Name, Name] = {}
-    for task, label in gold.items():
-        if pd.isna(label) or key(known.setdefault(key(task), plain(label))) != key(label):
+    filled = [(task, label) for task, label in gold.items() if not pd.isna(label) and key(label)]
+    if blanks := len(gold) - len(filled):
+        notes.append(f"{blanks} rows of gold have no label, and count as not known.")
+    for task, label in filled:
+        if key(known.setdefault(key(task), plain(label))) != key(label):
             raise InputError(f"The gold task {task!r} has no label, or two. Give it exactly one.")
     return known
 
 
 def read_priors(prior: Any, by_worker: Mapping[Name, Any] | None, votes: Votes) -> np.ndarray:
-    """Return Dirichlet concentrations (workers, true, vote)."""
+    """Return Dirichlet concentrations (workers, true, vote). Those to be learned are zeros."""
     size = len(votes.classes)
     fits_in_memory(
         200 * len(votes.workers) * size**2,
         f"{size:,} classes and {len(votes.workers):,} workers",
         "Check that the label column holds classes, and merge rare ones.",
     )
-    priors = np.tile(_matrix("prior", prior, votes.classes), (len(votes.workers), 1, 1))
+    priors = np.zeros((len(votes.workers), size, size))
+    if isinstance(prior, str):
+        checks.one_of("prior, if not counts,", prior, ["auto"])
+    else:
+        priors += _matrix("prior", prior, votes.classes)
     given = dict(by_worker or {})
     for at, (name, own) in zip(
         positions("worker_priors", list(given), votes.workers), given.items(), strict=True
