@@ -1,4 +1,4 @@
-"""The ELBO after 100 default steps, beside the supplement's; and accuracy on four crowds."""
+"""The ELBO after 100 default steps, beside the supplement's."""
 
 import argparse
 import statistics

@@ -24,7 +24,7 @@ from torchgb.core.errors import InputError
 )
 @click.option(
     "--missing",
-    type=click.Choice(["error", "drop-rows", "drop-columns"]),
+    type=click.Choice(["error", "drop-rows", "drop-columns", "impute"]),
     default="error",
     show_default=True,
 )

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.names import key, plain, positions
+from torchgb.core.totals import refuse_totals
 
 # In a column of numbers these can mean nothing else.
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", ".", "-", "<na>", "missing")
@@ -101,6 +102,7 @@ def read_columns(data: Any, what: str, device: torch.device | None = None) -> Co
         rows, named = pd.RangeIndex(len(values)), False
     else:
         frame = pd.DataFrame(data)
+        refuse_totals(frame, what)
         names, rows = list(map(plain, frame.columns)), frame.index
         named = isinstance(data, pd.DataFrame)
         keys = pd.Index(map(key, names))

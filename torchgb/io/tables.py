@@ -1,5 +1,6 @@
 """Read users' tables, and write ours so that text stays text."""
 
+import contextlib
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
@@ -10,6 +11,7 @@ import pandas as pd
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import finder, key
+from torchgb.core.totals import Totals
 from torchgb.io.delimited import DelimitedText
 from torchgb.io.dialect import Dialect
 from torchgb.io.layout import find_layout
@@ -55,8 +57,10 @@ def read_chunks(
     The first part settles the layout and the decimal mark.
     """
     source, dialect, lines, text = source_of(path), dialect or Dialect(), 0, None
+    totals = Totals()
     for number, (piece, last) in enumerate(_marking_last(pieces(path, dialect, size))):
         before, lines = lines, lines + (piece.count("\n") if isinstance(piece, str) else len(piece))
+        totals.whole &= wanted(number)
         if number and not wanted(number):
             continue
         if isinstance(piece, str):
@@ -70,6 +74,10 @@ def read_chunks(
             table = _from_parquet(piece, [name in text_columns for name in header], before)
         if wanted(number):
             table = _tidied(table, header)
+            if last and len(table) > (not number) * 2:
+                table = _without_totals(table, totals, text_columns, source, dialect)
+            elif not last:
+                totals.add(table)
             # Empty lines above the first row and below the last are no gaps.
             first = before + 1 if number or not len(table) else table.index[0]
             end = lines if not last else table.index[-1] if len(table) else before
@@ -78,6 +86,25 @@ def read_chunks(
                 "empty_lines": max(0, int(end - first + 1 - len(table))),
             }
             yield table
+
+
+def _without_totals(
+    table: pd.DataFrame, totals: Totals, text: Collection[str], source: str, dialect: Dialect
+) -> pd.DataFrame:
+    """Leave out the last row if it holds the others' totals, and say so."""
+    word, found = totals.judge(table)
+    place = f"{source}, line {table.index[-1]}" + (f" ({word!r})" if word else "")
+    if not found:
+        doubt = f"{place} was kept, since it is not the others' sum. If it is no data, delete it."
+        dialect.warnings.extend([doubt] * bool(word))
+        return table
+    dialect.notes.append(f"{place} holds the other rows' totals, and was left out.")
+    last, table = table.iloc[-1], table.iloc[:-1].copy()
+    for at, (name, column) in enumerate(table.items()):
+        if name not in text and word is not None and last.iloc[at] == word:  # It made numbers text.
+            with contextlib.suppress(ValueError):
+                table.isetitem(at, pd.to_numeric(column))
+    return table
 
 
 def _marking_last(items: Iterator[Any]) -> Iterator[tuple[Any, bool]]:

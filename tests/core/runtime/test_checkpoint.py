@@ -241,7 +241,7 @@ def test_a_full_disk_leaves_the_earlier_file_whole_and_the_fit_goes_on(tmp_path)
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
 def test_a_signal_makes_the_command_save_and_exit(number, tmp_path):
     runs.VOTES.to_csv(tmp_path / "votes.csv", index=False)
-    words = ["crowd", str(tmp_path / "votes.csv"), "--steps", "40", "--json"]
+    words = ["crowd", str(tmp_path / "votes.csv"), "--prior", "5", "1", "--steps", "40", "--json"]
     saved, expected = (
         [*words, "--checkpoint", str(tmp_path / "run")],
         CliRunner().invoke(main, words),

@@ -52,8 +52,8 @@ def aggregate_labels(
 ) -> CrowdFit:
     """Infer each task's class from the votes of workers who err in their own ways.
 
-    This is Dawid and Skene's model with the confusion matrices summed out. By default their prior is
-    learned from the votes, and hard tasks are allowed for.
+    This is Dawid and Skene's model with the confusion matrices summed out. By default their prior
+    is learned from the votes, and hard tasks are allowed for.
 
     Args:
         votes: A DataFrame with a row per vote, or with a row per task and a column per worker. A

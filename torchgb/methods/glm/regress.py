@@ -15,6 +15,7 @@ from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import key, plain, positions
 from torchgb.core.runtime.ranks import join
+from torchgb.core.totals import refuse_totals
 from torchgb.infer.factor import check_weights
 from torchgb.infer.posterior import GibbsPosterior
 from torchgb.methods.glm import factors
@@ -146,6 +147,7 @@ class _Rows(NamedTuple):
 def _read(formula: str, table: Any, beside: dict[str, Any], missing: str) -> _Rows:
     if not isinstance(table, pd.DataFrame) or not len(table):
         raise InputError("table must be a DataFrame with rows. Call regress(formula, table).")
+    refuse_totals(table, "table")
     names, extra, taken = list(map(key, table.columns)), {}, []
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"The table has the columns {listing(twice)} twice. Rename them.")

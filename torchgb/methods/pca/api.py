@@ -15,6 +15,7 @@ from torchgb.core.memory import fits_in_memory
 from torchgb.core.names import plain
 from torchgb.core.precision import full_precision
 from torchgb.core.random import GlobalStreams, seeded
+from torchgb.core.runtime.identity import Sketch
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
 from torchgb.distributions.rejection import embed_frames
@@ -76,7 +77,8 @@ def pca(
         draws: The number of posterior draws.
         replicates: The number of bootstrap data sets.
         ignore: Columns to leave out.
-        missing: "error", "drop-rows" or "drop-columns".
+        missing: "error", "drop-rows", "drop-columns", or "impute" to fill gaps from the other
+            columns, with wider intervals.
         constant: What to do with constant columns, which cannot be scaled: "error" or "drop".
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
         device: Where to work and put the draws. By default the CPU, or where a tensor `x` is.
@@ -95,6 +97,7 @@ def pca(
     data = prepare(
         x,
         response,
+        components=components,
         ignore=ignore,
         missing=missing,
         constant=constant,
@@ -106,7 +109,7 @@ def pca(
         raise InputError("clusters, strata and lags act through calibration. Leave eta out.")
     table = data.table
     facts: dict[str, Any] = {
-        "data": table.values,
+        "data": Sketch(table.values) if data.widening > 1 else table.values,
         "response": data.response,
         "components": components,
     }
@@ -124,13 +127,13 @@ def pca(
         "Lower draws (--draws) or components (--components).",
     )
     spectrum = decompose(table, data.weights, components, scale)
-    resampler = resampling.Resampler(spectrum, data.design, components)
+    resampler = resampling.Resampler(spectrum, data.design, components, data.widening)
     kept = {
         "components": spectrum.basis[:, :components],
         "explained_variance": spectrum.values[:components] / spectrum.values.sum(),
         "centre": spectrum.centre,
         "scale": spectrum.scale,
-        "rows": ((table.values - spectrum.centre) / spectrum.scale).to(table.dtype),
+        "rows": ((data.expected - spectrum.centre) / spectrum.scale).to(table.dtype),
     }
     names: list[Name] = [f"PC{j + 1}" for j in range(components)]
 
@@ -160,6 +163,10 @@ def pca(
         if data.response is not None:
             given = spectrum, frames, data.response
             drawn |= regress(*given) if resampler.plain else regress_by_design(*given, data.design)
+            if data.widening > 1:
+                drawn["coefficient"] = (
+                    drawn["coefficient"].mean(0).lerp(drawn["coefficient"], data.widening)
+                )
             kept["response"] = data.response
         drawn = {name: value.to(table.dtype) for name, value in drawn.items()}
         drawn["components"] = _embedded(spectrum, frames, table.dtype, monitor)

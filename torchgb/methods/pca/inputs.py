@@ -14,8 +14,9 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.names import positions
 from torchgb.infer.calibration.design import Design, read_design
+from torchgb.methods.pca.imputation import impute
 
-MISSING = ("error", "drop-rows", "drop-columns")
+MISSING = ("error", "drop-rows", "drop-columns", "impute")
 CONSTANT = ("error", "drop")
 
 
@@ -28,6 +29,8 @@ class Prepared:
     warnings: list[str]
     design: Design
     weights: Tensor  # (n,), with mean 1
+    expected: Tensor  # (n, p): the table, with any gaps' expected values in place of draws
+    widening: float  # What the gaps cost.
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ def prepare(
     x: Any,
     response: Any,
     *,
+    components: int,
     ignore: Sequence[Name] | Name,
     missing: str,
     constant: str,
@@ -112,12 +116,22 @@ def prepare(
         notes.append(f"{len(gaps)} columns with missing values were left out: {listing(gaps)}.")
         table = table.without(gaps, "missing")
     by_rows = "Leave those rows out with missing='drop-rows' (--missing drop-rows)"
-    by_columns = "or those columns with missing='drop-columns' (--missing drop-columns)"
-    table.refuse(table.values.isnan(), "missing values", f"{by_rows}, {by_columns}.")
+    others = "or those columns with 'drop-columns', or fill the gaps with 'impute'"
+    if missing != "impute":
+        table.refuse(table.values.isnan(), "missing values", f"{by_rows}, {others}.")
     if y is not None:
         y.refuse(y.values.isnan(), "missing values", f"{by_rows}.")
 
-    flat = table.where((table.values == table.values[:1]).all(0)) if len(table.rows) > 2 else []
+    gaps_at = table.values.isnan()
+    if gaps_at.any():
+        bare = gaps_at & (gaps_at.all(1, keepdim=True) | ((~gaps_at).sum(0) < 3))
+        table.refuse(
+            bare,
+            "too few values to fill their gaps from",
+            "Leave out empty rows, and columns with under three values.",
+        )
+    low, high = (table.values.nan_to_num(side * math.inf) for side in (1, -1))
+    flat = table.where(low.amin(0) == high.amax(0)) if len(table.rows) > 2 else []
     remedy = "Leave them out with constant='drop' (--constant drop)."
     if flat and constant == "drop":
         notes.append(f"{len(flat)} constant columns were left out: {listing(flat)}.")
@@ -137,6 +151,16 @@ def prepare(
         )
     if y is not None and (y.values == y.values[0]).all():
         raise InputError(f"The response {y.names[0]!r} is constant. Choose another (--response).")
+    expected, widening, size = table.values, 1.0, len(table.names)
+    if count := int(table.values.isnan().sum()):
+        known = torch.cat([part.values for part in (table, y) if part is not None], 1)
+        drawn, expected, widening = impute(known, components, size, scale)
+        table, expected = replace(table, values=drawn[:, :size]), expected[:, :size]
+        notes.append(
+            f"{count:,} gaps ({count / expected.numel():.0%} of the cells) were filled from the "
+            f"other columns, which widens calibrated intervals {widening:.2f} times. That assumes "
+            "that a value is not missing because of its own size."
+        )
     return Prepared(
         table,
         None if y is None else y.values[:, 0],
@@ -145,6 +169,8 @@ def prepare(
         warnings + design.notes(),
         design,
         weights / weights.mean(),
+        expected,
+        widening,
     )
 
 

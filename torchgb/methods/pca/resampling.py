@@ -24,10 +24,14 @@ class Resampler:
 
     Attributes:
         widening: By how much the replicates spread too little, as with few clusters.
+        imputed: The part of that which is due to imputed values.
         doubts: Why the intervals may not hold.
     """
 
-    def __init__(self, spectrum: Spectrum, design: Design, components: int) -> None:
+    def __init__(
+        self, spectrum: Spectrum, design: Design, components: int, imputed: float = 1.0
+    ) -> None:
+        self.imputed = imputed
         self.design, self.rows, self.weights = design, spectrum.rows, spectrum.weights
         self.plain = not design and bool((self.weights == 1).all())
         leading = self.rows[:, : components + _SPARE]
@@ -37,7 +41,7 @@ class Resampler:
         )
         turns = self.weights[:, None] * leading[:, first] * leading[:, second] / gaps
         names, nearest = [f"PC{j + 1}" for j in range(components)], second == first + 1
-        self._block, self.widening = 1, 1.0
+        self._block, self.widening = 1, imputed
         if not design:
             self.doubts = serial_doubts(turns[:, nearest], names)
             return
@@ -46,7 +50,7 @@ class Resampler:
         self._block, found = 1 + int(lags or 0), self.meat(turns)
         with seeded(0, leading.device):
             shown = torch.cat([self(100) / self.weights @ turns for _ in range(10)]).var(0).sum()
-        self.widening = float((found.covariance.trace() / shown).sqrt())
+        self.widening = imputed * float((found.covariance.trace() / shown).sqrt())
         self.doubts = freedom_doubts(design, found.freedom.min().expand(components), names)
 
     def __call__(self, count: int) -> Tensor:
@@ -140,7 +144,7 @@ def tied(resampler: Resampler, components: int) -> Tensor:
     if resampler.design:
         pairs = torch.stack([difference, 2 * a * b], 2).unbind(1)
         scale = torch.stack([resampler.meat(pair).covariance.trace() / 2 for pair in pairs]).sqrt()
-    return difference.sum(0) <= _TIE * scale
+    return difference.sum(0) <= _TIE * resampler.imputed * scale
 
 
 def explained_variance(resampler: Resampler, frames: Tensor) -> Tensor:
@@ -163,4 +167,6 @@ def explained_variance(resampler: Resampler, frames: Tensor) -> Tensor:
         total = weights @ squares - mean.square().sum(1)
         shares.append((scores.square() @ weights.unsqueeze(2))[..., 0] / total.unsqueeze(1))
     found = torch.cat(shares)
-    return found.mean(0).lerp(found, resampler.widening).clamp(0, 1) if resampler.design else found
+    if resampler.widening == 1:
+        return found
+    return found.mean(0).lerp(found, resampler.widening).clamp(0, 1)

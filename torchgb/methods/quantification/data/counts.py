@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.names import key
+from torchgb.core.totals import refuse_totals
 from torchgb.methods.quantification.data.tables import (
     Table,
     numbers,
@@ -35,6 +36,7 @@ def read_counts(
         if isinstance(data, Mapping | pd.Series):
             data = pd.Series(data).to_frame().T.reset_index(drop=True).infer_objects()
         if isinstance(data, pd.DataFrame):
+            refuse_totals(data, source)
             rows = start_rows(data, source)
             frame = without_ids(rows, data, known, id_column, guess=False)
             rows.columns, rows.probabilities = list(frame.columns), numbers(rows, frame)
