@@ -143,9 +143,13 @@ def fit(
 @click.option(
     "--threshold",
     type=float,
-    default=0.5,
+    help="A less probable type gives way to a coarser label.  [default: 0.97 if adapted, else 0.5]",
+)
+@click.option(
+    "--adapt/--no-adapt",
+    default=True,
     show_default=True,
-    help="A less probable type gives way to a coarser label.",
+    help="Take off the query's batch effect, and flag cells that resemble no known type.",
 )
 @click.option("--label-column", metavar="NAME", help="Labels to compare the predictions with.")
 @_reading_options
@@ -154,6 +158,7 @@ def predict(
     common: Common,
     model: Path,
     query: Path,
+    adapt: bool,
     label_column: str | None,
     id_column: str | None,
     ignore: Sequence[str],
@@ -180,6 +185,7 @@ def predict(
             raise InputError(
                 f"{model} is no classifier. Give the folder that `annotate fit` wrote."
             )
+        classifier.set_params(adapt=adapt)
         genes, unmatched = classifier.result_.genes, set(ignore)
         cells = read_cells(query, [label_column or ""], id_column, common.dialect, ignore, scope)
         cells = _without(cells, ignore, unmatched)

@@ -12,12 +12,14 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
 
 FORMAT_VERSION = 1
 _KEY = "torchgb"
+_LONGEST_HEADER = 95_000_000  # safetensors takes 100 MB. Longer metadata become the tensor `_KEY`.
 
 
 def _write_atomically(path: Path, tensors: dict[str, Tensor], header: str) -> None:
@@ -61,6 +63,9 @@ def write(
         raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
     header = json.dumps({"format_version": FORMAT_VERSION, **metadata})
     plain = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+    if len(header) + header.count('"') + header.count("\\") > _LONGEST_HEADER:  # As it is escaped.
+        plain[_KEY] = torch.frombuffer(bytearray(header, "ascii"), dtype=torch.uint8)
+        header = json.dumps({"format_version": FORMAT_VERSION, "in_tensor": True})
     # safetensors refuses shared memory. Draws can be too large to copy without need.
     users = collections.Counter(value.untyped_storage().data_ptr() for value in plain.values())
     for name, value in plain.items():
@@ -93,7 +98,10 @@ def read(
                     f"{FORMAT_VERSION}. Upgrade torchgb."
                 )
             names = file.keys()
-            return {name: file.get_tensor(name).clone() for name in names}, metadata
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+            if metadata.get("in_tensor"):
+                metadata = json.loads(tensors.pop(_KEY).numpy().tobytes())
+            return tensors, metadata
     except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
         raise InputError(
             f"{path} is not a {what}, or is cut short or damaged ({error}). {remedy}"

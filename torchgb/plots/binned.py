@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.optimize import linear_sum_assignment
 
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.result import BinnedFit
@@ -55,7 +56,13 @@ def labels(fit: AnnotationFit) -> Figure:
     """The given labels against the predicted ones."""
     table = fit.agreement
     table = table.loc[table.sum(axis=1).nlargest(_MOST).index, table.sum().nlargest(_MOST).index]
-    table = table.iloc[:, np.argsort(table.to_numpy().argmax(0), kind="stable")]
+    # Each row's own column comes first, which makes a diagonal. The others follow.
+    matched = linear_sum_assignment(table.div(table.sum(axis=1), axis=0).fillna(0), maximize=True)
+    rows, columns = (
+        [*own, *np.setdiff1d(range(size), own)]
+        for own, size in zip(matched, table.shape, strict=True)
+    )
+    table = table.iloc[rows, columns]
     shares = table.div(table.sum(axis=1), axis=0).to_numpy()
     figure = Picture(4 + 0.38 * table.shape[1], 2.4 + 0.32 * len(table))
     axes = figure.subplots()

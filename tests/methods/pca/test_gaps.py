@@ -31,7 +31,7 @@ def test_filled_gaps_give_what_the_whole_table_gives_with_wider_intervals(rows, 
     filled, exact = (fit._overview() for fit in fits)
     assert filled.explained.tolist() == pytest.approx(exact.explained.tolist(), abs=0.025)
     assert (filled.radius > 1.05 * exact.radius).all() and "were filled" in fits[0].notes[0]
-    assert abs(np.corrcoef(*(fit.scores()[:, 0] for fit in fits))[0, 1]) > 0.95
+    assert abs(np.corrcoef(*(fit.scores().mean((0, 1))[:, 0] for fit in fits))[0, 1]) > 0.95
 
 
 @pytest.mark.slow

@@ -43,6 +43,7 @@ class AnnotationFit(Fit):
             "fine_probability": fine.max(axis=1).to_numpy(),
             "low_quality": ~self._tensors["passed"].numpy(),
         }
+        columns |= {n: self._tensors[n].numpy() for n in ("novelty", "novel") if n in self._tensors}
         if "given" in self._tensors:
             columns["given"] = np.array(self._labels["given"], object)[
                 self._tensors["given"].numpy()
@@ -78,19 +79,23 @@ class AnnotationFit(Fit):
 def annotate(
     probabilities: np.ndarray,
     bins: Bins,
+    groups: dict[tuple[bool, ...], str],
     threshold: float,
     names: pd.Index,
-    passed: np.ndarray,
+    marks: dict[str, np.ndarray],
     given: np.ndarray | None,
 ) -> AnnotationFit:
-    """Give each row the smallest of the map's bins that has at least `threshold` of its mass."""
-    members, labels = _distinct(bins)
+    """Give each row the smallest bin or group that has at least `threshold` of its mass.
+
+    `marks` say of each row whether it "passed" the filters, and perhaps whether it is "novel".
+    """
+    members, labels = _distinct(bins, groups)
     mass = probabilities @ members.T.astype(probabilities.dtype)
     cost = np.where(mass >= threshold, members.sum(1) - mass / 2, np.inf)
-    sure = np.isfinite(cost.min(1))
+    sure = np.isfinite(cost.min(1)) & ~marks.get("novel", np.False_)
     choice = np.where(sure, cost.argmin(1), len(labels))
     held = np.where(sure, mass[np.arange(len(mass)), cost.argmin(1)], probabilities.max(1))
-    arrays = {"probabilities": probabilities, "choice": choice, "mass": held, "passed": passed}
+    arrays = {"probabilities": probabilities, "choice": choice, "mass": held} | marks
     named = {"type": bins.types, "label": [*labels, UNASSIGNED], "cell": list(map(plain, names))}
     if given is not None:
         arrays["given"], named["given"] = factorized(given)
@@ -98,7 +103,7 @@ def annotate(
     return AnnotationFit({}, 1.0, {"threshold": threshold}, _labels=named, _tensors=tensors)
 
 
-def _distinct(bins: Bins) -> tuple[np.ndarray, list]:
+def _distinct(bins: Bins, groups: dict[tuple[bool, ...], str]) -> tuple[np.ndarray, list]:
     """Return the types and the distinct coarse bins. A name that is taken gets its data set's."""
     found = {
         tuple(row): name
@@ -107,30 +112,42 @@ def _distinct(bins: Bins) -> tuple[np.ndarray, list]:
     for row, (dataset, label) in zip(bins.members, bins.entries, strict=False):
         taken = str(label) in map(str, found.values())
         found.setdefault(tuple(row), f"{label} ({dataset or 'coarse'})" if taken else label)
+    for mask, name in groups.items():
+        found.setdefault(mask, f"{name} (any)" if name in map(str, found.values()) else name)
     return np.array(list(found)), list(found.values())
 
 
-def coarse(probabilities: np.ndarray, bins: Bins, datasets: np.ndarray) -> np.ndarray:
-    """Return each row's most probable bin among its data set's."""
+def coarse(
+    probabilities: np.ndarray, bins: Bins, datasets: np.ndarray, unrestricted: bool = False
+) -> np.ndarray:
+    """Return each row's most probable bin among its data set's, or the types they omit too."""
     codes, names = factorized(datasets)
     best = np.empty(len(codes), int)
     for at, name in enumerate(names):
         own = np.array(bins.of_dataset(name))
+        own = _with_omitted(bins, own) if unrestricted else own
         best[codes == at] = own[(probabilities[codes == at] @ bins.members[own].T).argmax(1)]
     return best
 
 
 def error_rate(
-    probabilities: np.ndarray, bins: Bins, codes: np.ndarray, datasets: np.ndarray
+    probabilities: np.ndarray,
+    bins: Bins,
+    codes: np.ndarray,
+    datasets: np.ndarray,
+    unrestricted: bool = False,
 ) -> float:
     """Return the share of coarse predictions that miss the label.
 
     With no data set named, the choice is among the labels that occur and the types that they omit.
     """
     if pd.isna(datasets).all():
-        own = np.unique(codes)
-        own = np.concatenate([own, len(bins.entries) + np.flatnonzero(~bins.members[own].any(0))])
+        own = _with_omitted(bins, np.unique(codes))
         best = own[(probabilities @ bins.members[own].T).argmax(1)]
     else:
-        best = coarse(probabilities, bins, datasets)
+        best = coarse(probabilities, bins, datasets, unrestricted)
     return float((bins.members[best] != bins.members[codes]).any(1).mean())
+
+
+def _with_omitted(bins: Bins, own: np.ndarray) -> np.ndarray:
+    return np.concatenate([own, len(bins.entries) + np.flatnonzero(~bins.members[own].any(0))])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import rel_entr
+from scipy.special import rel_entr, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -23,6 +23,7 @@ from torchgb.methods.binned.data import references
 from torchgb.methods.binned.data.cells import Source
 from torchgb.methods.binned.data.references import Labelled
 from torchgb.methods.binned.fitting import fit_binned
+from torchgb.methods.binned.lineages import lineages
 from torchgb.methods.binned.result import BinnedFit, Query
 from torchgb.methods.binned.solver.problem import Problem
 from torchgb.methods.binned.solver.proximal import violations
@@ -30,6 +31,8 @@ from torchgb.methods.binned.training import Layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_ADAPTED_THRESHOLD = 0.97  # On a new study the probabilities are too sure.
 
 
 class BinnedClassifier(ClassifierMixin, BaseEstimator):
@@ -56,6 +59,8 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         n_genes: How many variable genes preprocessing keeps. None keeps all.
         min_genes: A cell needs more expressed genes than this.
         max_mito: A cell needs a lower percentage of mitochondrial counts than this.
+        adapt: Whether to adapt to each query of gene expression: to take off its batch effect, and
+            move the boundaries to suit its cells. A cell's result then depends on the others.
         tol: The largest violation of the KKT conditions, over `lam`.
         max_iter: The most iterations for one value of `lam`.
         seed: Fixes the held-out rows.
@@ -86,6 +91,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         n_genes: int | None = 1000,
         min_genes: int = 200,
         max_mito: float = 5.0,
+        adapt: bool = True,
         tol: float = 1e-3,
         max_iter: int = 3000,
         seed: int | None = 0,
@@ -96,6 +102,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         self.method, self.unmapped, self.preprocess = method, unmapped, preprocess
         self.n_genes, self.min_genes, self.max_mito = n_genes, min_genes, max_mito
         self.tol, self.max_iter, self.seed, self.device = tol, max_iter, seed, device
+        self.adapt = adapt
 
     @full_precision()
     def fit(
@@ -146,26 +153,53 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
             fit_binned(self.get_params(deep=False), source, held, device, monitor), device
         )
 
-    def predict_proba(self, X: Any, *, posterior: Fit | None = None) -> np.ndarray:
-        """Return each row's probabilities of `classes_`, averaged over a `posterior` if given."""
-        return self._probabilities(self._queries(Source(X)), posterior)
+    def predict_proba(
+        self,
+        X: Any,
+        *,
+        posterior: Fit | None = None,
+        layer: str | None = None,
+        gene_column: str | None = None,
+    ) -> np.ndarray:
+        """Return each row's probabilities of `classes_`, or unadapted ones under a `posterior`."""
+        source = Source(X, layer=layer, gene_column=gene_column)
+        return self._probabilities(self._queries(source), posterior)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Return each row's most probable fine type."""
-        best = self.predict_proba(X).argmax(1)
+    def predict(
+        self, X: Any, *, layer: str | None = None, gene_column: str | None = None
+    ) -> np.ndarray:
+        """Return each row's most probable fine type. `layer` and `gene_column` are as in `fit`."""
+        best = self.predict_proba(X, layer=layer, gene_column=gene_column).argmax(1)
         return self.classes_[best]
 
-    def predict_coarse(self, X: Any, dataset: Any = None) -> np.ndarray:
+    def predict_coarse(
+        self,
+        X: Any,
+        dataset: Any = None,
+        *,
+        layer: str | None = None,
+        gene_column: str | None = None,
+    ) -> np.ndarray:
         """Return each row's most probable label among those of its `dataset`."""
-        queries, bins = self._queries(Source(X, None, dataset)), self.result_.bins
+        source = Source(X, None, dataset, layer=layer, gene_column=gene_column)
+        queries, bins = self._queries(source), self.result_.bins
         datasets = np.concatenate([query.cells.datasets for query in queries])
         return np.array(bins.labels, object)[
             annotation.coarse(self._probabilities(queries), bins, datasets)
         ]
 
-    def predict_conditional(self, X: Any, y: Any, dataset: Any = None) -> np.ndarray:
+    def predict_conditional(
+        self,
+        X: Any,
+        y: Any,
+        dataset: Any = None,
+        *,
+        layer: str | None = None,
+        gene_column: str | None = None,
+    ) -> np.ndarray:
         """Return each row's most probable fine type among those that its label `y` allows."""
-        queries, codes, _ = self._with_labels(Source(X, y, dataset), "error")
+        source = Source(X, y, dataset, layer=layer, gene_column=gene_column)
+        queries, codes, _ = self._with_labels(source, "error")
         logits = torch.cat([self.result_.logits(self.module_, query) for query in queries])
         finite = logits.nan_to_num().cpu().numpy()
         return self.classes_[np.where(self.result_.bins.members[codes], finite, -np.inf).argmax(1)]
@@ -175,31 +209,50 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         X: Any,
         y: Any = None,
         *,
-        threshold: float = 0.5,
+        threshold: float | None = None,
         layer: str | None = None,
         gene_column: str | None = None,
     ) -> annotation.AnnotationFit:
         """Label each row with the smallest bin of the map whose probability reaches `threshold`.
 
+        An adapted query may also get a group of related types, or no label for resembling no known
+        type. Its threshold is 0.97 by default, and that of any other 0.5.
+
         `y` is any labels to compare with, or their column's name. The rest is as in `fit`. Backed
         AnnData is read a block of cells at a time.
         """
-        threshold = checks.fraction("threshold", threshold)
+        threshold = None if threshold is None else checks.fraction("threshold", threshold)
         check_is_fitted(self)
         source = Source(X, y, layer=layer, gene_column=gene_column, streamed=True)
         cells, parts = source.read(self.result_.recipe is not None), []
         notes: dict[str, None] = {}
         messages: dict[str | None, None] = {}
-        for query in (query for part in cells for query in self.result_.queries(part)):
-            parts.append((self._probabilities([query]), query.passed))
+        for query in (query for part in cells for query in self.result_.queries(part, self.adapt)):
+            if query.adapted:
+                logits, novelty = query.adapted(query.x)
+                chances, limit = softmax(logits, 1).astype(self.coef_.dtype), query.adapted.limit
+            else:
+                chances, novelty, limit = (
+                    self._probabilities([query]),
+                    np.full(len(query.passed), np.nan),
+                    np.inf,
+                )
+            parts.append((chances, query.passed, novelty, novelty > limit))
             notes |= dict.fromkeys(query.cells.notes)
             messages[query.warning] = None
-        probabilities, passed = map(np.concatenate, zip(*parts, strict=True))
+        probabilities, passed, novelty, novel = map(np.concatenate, zip(*parts, strict=True))
         names = cells[0].names.append([part.names for part in cells[1:]])
         given = None if y is None else np.concatenate([part.labels for part in cells])
-        found = annotation.annotate(
-            probabilities, self.result_.bins, threshold, names, passed, given
-        )
+        bins, profiles, groups = self.result_.bins, self.result_.profiles, {}
+        marks = {"passed": passed}
+        if profiles and not np.isnan(novelty).all():
+            groups, marks = lineages(bins, profiles), marks | {"novelty": novelty, "novel": novel}
+            notes[
+                f"The model was adapted to these cells. {novel.sum():,} of them resemble no known "
+                "type, and are marked novel."
+            ] = None
+        threshold = threshold or (_ADAPTED_THRESHOLD if "novel" in marks else 0.5)
+        found = annotation.annotate(probabilities, bins, groups, threshold, names, marks, given)
         found.notes = list(notes)
         if not passed.all():
             found.notes.append(
@@ -209,17 +262,31 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
             found._warn(message)
         return found
 
-    def evaluate(self, X: Any, y: Any, dataset: Any = None, *, truth: Any = None) -> pd.Series:
+    def evaluate(
+        self,
+        X: Any,
+        y: Any,
+        dataset: Any = None,
+        *,
+        truth: Any = None,
+        layer: str | None = None,
+        gene_column: str | None = None,
+    ) -> pd.Series:
         """Return the supplement's metrics: the loss, and the coarse prediction's error rate.
+
+        "error" chooses among the data set's own labels. "unrestricted_error" may also choose a type
+        that none of them allows, as a user's prediction would.
 
         `truth`, a DataFrame of true probabilities by type, adds "kl" (from the estimate to the
         truth) and "hellinger".
         """
-        queries, codes, datasets = self._with_labels(Source(X, y, dataset), self.unmapped)
+        source = Source(X, y, dataset, layer=layer, gene_column=gene_column)
+        queries, codes, datasets = self._with_labels(source, self.unmapped)
         found, bins = self._probabilities(queries).astype(float), self.result_.bins
         with np.errstate(divide="ignore"):
             metrics = {"loss": -np.log((found * bins.members[codes]).sum(1)).mean()}
         metrics["error"] = annotation.error_rate(found, bins, codes, datasets)
+        metrics["unrestricted_error"] = annotation.error_rate(found, bins, codes, datasets, True)
         if truth is not None:
             if isinstance(truth, pd.DataFrame):
                 truth = truth.iloc[:, positions("classes_", bins.types, list(truth.columns))]
@@ -310,7 +377,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         parts = source.read(self.result_.recipe is not None)
         parts = references.mapped(parts, self.result_.bins, unmapped) if unmapped else parts
-        queries = [self.result_.query(part) for part in parts]
+        queries = [query for part in parts for query in self.result_.queries(part, self.adapt)]
         for message in filter(None, (query.warning for query in queries)):
             warn_caller(message)
         return queries

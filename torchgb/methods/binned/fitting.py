@@ -15,6 +15,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.runtime.identity import Sketch
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.methods.binned.adaptation import find_profiles
 from torchgb.methods.binned.data import references
 from torchgb.methods.binned.data.cells import Cells, Source, take_genes
 from torchgb.methods.binned.data.label_map import Bins, inseparable, overshadowed
@@ -74,6 +75,9 @@ def fit_binned(
     tuned, solution = trained.tuned, trained.solution
     fit._tensors |= {"weights": trained.weights, "seen": torch.from_numpy(trained.layout.seen)}
     fit._tensors["path"] = torch.from_numpy(np.array(tuned.path))
+    if fit.recipe and monitor.checkpoint.edition > 2:
+        found = find_profiles(rows, fit.bins.members, fit.linear)._asdict()
+        fit._tensors |= {f"type_{name}": torch.from_numpy(a).float() for name, a in found.items()}
     fit._extras |= {"batch": trained.layout.batch, "datasets": trained.layout.datasets}
     fit.info = {
         "method": method,
@@ -115,6 +119,7 @@ def _check_memory(x: Matrix, types: int) -> None:
 def _facts(fit: BinnedFit, rows: Labelled, held: Labelled | None) -> dict[str, Any]:
     """Return what a checkpoint must agree with. How the rows are sharded is no part of it."""
     facts = fit._extras["parameters"] | {"label map": fit.bins, "genes": fit.genes}
+    del facts["adapt"]  # It acts only on queries.
     weights = np.cos(np.arange(len(fit.genes))) * reciprocal(fit.moments[1])
     for name, part in (("data", rows), ("validation data", held)):
         facts[f"labels in the {name}"] = part and [part.codes, part.datasets, part.covariates]

@@ -12,11 +12,12 @@ from torch import Tensor, nn
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, to_numpy
+from torchgb.methods.binned.adaptation import LEAST_CELLS, Adapted, Linear, Profiles, sample_size
 from torchgb.methods.binned.data import references
 from torchgb.methods.binned.data.cells import Cells, Source, few_genes_match, take_genes
 from torchgb.methods.binned.data.expression import Scale, find_scale
 from torchgb.methods.binned.data.label_map import Bins
-from torchgb.methods.binned.data.matrices import Matrix, Stored, row_blocks
+from torchgb.methods.binned.data.matrices import Matrix, Stored, row_blocks, stacked
 from torchgb.methods.binned.data.references import Labelled, Recipe
 from torchgb.methods.binned.solver.design import as_torch, reciprocal
 
@@ -32,6 +33,7 @@ class Query(NamedTuple):
     present: np.ndarray
     passed: np.ndarray  # Whether each cell passes the filters.
     warning: str | None
+    adapted: Adapted | None = None
 
 
 class BinnedFit(Fit):
@@ -75,6 +77,18 @@ class BinnedFit(Fit):
         shares = pd.Series(to_numpy(self._tensors["shares"]), self._labels["shared_gene"])
         return Recipe(**self._extras["recipe"], shares=shares)
 
+    @property
+    def linear(self) -> Linear:
+        intercept = np.where(self.seen, to_numpy(self._tensors["weights"][0]), -math.inf)
+        return Linear(self.moments, self.slopes, intercept)
+
+    @property
+    def profiles(self) -> Profiles | None:
+        """None for features that are not expression, and in files from before there were any."""
+        if "type_means" not in self._tensors:
+            return None
+        return Profiles(*(to_numpy(self._tensors[f"type_{name}"]) for name in Profiles._fields))
+
     def module(self, device: torch.device) -> nn.Linear:
         """Return the map from features to logits, with the standardisation folded in."""
         weights, (mean, sd) = self._tensors["weights"], self.moments
@@ -112,11 +126,26 @@ class BinnedFit(Fit):
         loss = info["validation_loss"]
         return facts if loss is None else [*facts, f"validation loss = {loss:.3f}"]
 
-    def queries(self, cells: Cells) -> Iterator[Query]:
+    def queries(self, cells: Cells, adapt: bool) -> Iterator[Query]:
         """Yield one query, or for a matrix in a file, one for each block of its rows."""
-        stored = isinstance(cells.x, Stored) and self._extras["recipe"]
-        scale = find_scale(cells.title, cells.x) if stored else None
-        return (self.query(block, scale) for block in cells.blocks())
+        count, profiles, adapted = len(cells.names), self.profiles, None
+        stored, scale = isinstance(cells.x, Stored), None
+        if stored and self._extras["recipe"]:
+            scale = find_scale(cells.title, cells.x)
+        whole = None if stored else self.query(cells)
+        if adapt and profiles and count >= LEAST_CELLS:
+            chosen, done, parts = (
+                np.arange(count) % -(-count // sample_size(len(self.genes))) == 0,
+                0,
+                [],
+            )
+            for block in [] if whole else cells.blocks():
+                own, done = chosen[done : done + len(block.names)], done + len(block.names)
+                parts += [self.query(block.keep(own), scale)] if own.any() else []
+            sample = whole.x[chosen] if whole else stacked([part.x for part in parts])
+            adapted = Adapted(sample, (whole or parts[0]).present, self.linear, profiles)
+        for query in [whole] if whole else (self.query(b, scale) for b in cells.blocks()):
+            yield query._replace(adapted=adapted)
 
     def query(self, cells: Cells, scale: Scale | None = None) -> Query:
         """Prepare rows as the training rows were, and match their genes by name."""
@@ -132,7 +161,10 @@ class BinnedFit(Fit):
             cells = references.numbered(cells, genes if self._extras["named"] else None)
         own = cells.genes or []
         wanted = [gene for gene, flag in zip(genes, used, strict=True) if flag] or genes
+        cut = _cut_down(cells, recipe)
         if (count := len(set(wanted) & set(own))) < _LEAST_MATCHED * len(wanted):
+            if cut:
+                raise InputError(f"Only {count} of the model's {len(wanted)} genes match. {cut}")
             raise few_genes_match(count, ("The model", wanted), (cells.title, own))
         passed = np.ones(len(cells.names), bool)
         if recipe:
@@ -141,8 +173,8 @@ class BinnedFit(Fit):
         lacking = [gene for gene, flag in zip(genes, used & ~present, strict=True) if flag]
         warning = (
             f"{cells.title} lacks {len(lacking)} of the model's {used.sum()} genes, or has them "
-            f"twice: {listing(lacking)}. They were set to their training means. Fit on the shared "
-            "genes to do better."
+            f"twice: {listing(lacking)}. They were set to their training means. "
+            + (cut or "Fit on the shared genes to do better.")
         )
         return Query(cells, x, present, passed, warning if lacking else None)
 
@@ -156,10 +188,26 @@ class BinnedFit(Fit):
 
     @torch.no_grad()
     def logits(self, module: nn.Linear, query: Query) -> Tensor:
-        """Return the logits (rows, types), without batch effects."""
+        """Return the logits (rows, types), without the references' batch effects."""
+        if query.adapted:
+            return torch.from_numpy(query.adapted(query.x)[0]).to(module.weight)
         absent = module.weight.new_tensor(self.moments[0] * ~query.present)
         blocks = (as_torch(query.x[at], module.weight) for at in row_blocks(query.x))
         return torch.cat([block @ module.weight.T for block in blocks]) + module(absent)
+
+
+def _cut_down(cells: Cells, recipe: Recipe | None) -> str | None:
+    """Say so if the query's genes are well known, but few."""
+    if recipe is None or recipe.shares is None or not cells.genes:
+        return None
+    known, count = pd.Index(cells.genes).isin(recipe.shares.index).mean(), len(cells.genes)
+    if known < 0.5 or 2 * count > len(recipe.shares):
+        return None
+    return (
+        f"{cells.title} has only {count:,} genes, against the references' {len(recipe.shares):,}, "
+        "so it looks cut down to its variable genes or to a panel. Pass all its genes, or fit on "
+        "those that it has."
+    )
 
 
 def plain_parameters(parameters: dict[str, Any]) -> dict[str, Any]:

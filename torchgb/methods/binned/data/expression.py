@@ -92,11 +92,15 @@ def find_scale(title: str, x: Matrix) -> Scale:
     seen = f"values from {low:.3g} to {high:.3g}"
     if low >= 0 and (whole or high > _HIGHEST_LOG):
         return Scale(None, False, f"{'counts' if whole else 'amounts that are not logs'} ({seen})")
-    base, spread = _base(stacked(samples)) if low >= 0 else (math.e, math.inf)
-    if spread > 10:  # Also when genes were divided by their sd but not centred.
+    sample = stacked(samples)
+    base, spread = _base(sample) if low >= 0 else (math.e, math.inf)
+    if low >= 0 and spread > 1.01 and (own := _base_of_counts(sample)):
+        return Scale(own, False, f"logs of counts that were not normalised ({seen})")
+    if spread > 10 or (spread > 1.01 and _unit_spread(sample)):
+        how = " without centring" * bool(low >= 0)
         raise InputError(
-            f"{title} has {seen}, so it looks scaled. Give counts or log-normalised values, with "
-            "layer= (--layer) if need be. For features that are not expression, pass "
+            f"{title} has {seen}, so it looks scaled{how}. Give counts or log-normalised values, "
+            "with layer= (--layer) if need be. For features that are not expression, pass "
             "preprocess=False (--no-preprocess)."
         )
     # Unequal totals mean that genes were dropped after the cells were normalised.
@@ -182,3 +186,21 @@ def _base(rows: Matrix) -> tuple[float, float]:
         spreads[base] = high / low
     base = next((base for base, spread in spreads.items() if spread < 1.01), math.e)
     return base, spreads[base]
+
+
+def _base_of_counts(rows: Matrix) -> float | None:
+    """Return the base in which the values are log(1 + a whole number), if there is one."""
+    for base in (math.e, 2.0, 10.0):
+        amounts = np.expm1(rows.data[rows.data > 0].astype(float) * math.log(base))
+        if (np.abs(amounts - np.rint(amounts)) <= 1e-3 * amounts).all():
+            return base
+    return None
+
+
+def _unit_spread(rows: Matrix) -> bool:
+    """Whether the commonly expressed genes all have about the sd, or root mean square, of 1."""
+    common = rows[:, np.flatnonzero(rows.getnnz(0) >= max(0.2 * rows.shape[0], 10))]
+    if common.shape[1] < 10:
+        return False
+    mean, sd = moments(common)
+    return any(np.quantile(np.abs(size - 1), 0.75) < 0.06 for size in (sd, np.hypot(mean, sd)))
