@@ -74,7 +74,9 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder with the .h5ad files and label_map.csv")
     parser.add_argument("--method", default="binned")
     parser.add_argument("--novelty", action="store_true", help="also hold each type out in turn")
-    parser.add_argument("--celltypist", action="store_true", help="needs that package")
+    parser.add_argument(
+        "--celltypist", action="store_true", help="needs it, and scikit-learn before 1.8"
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     label_map = pd.read_csv(options.data / "label_map.csv")

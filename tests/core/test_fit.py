@@ -6,6 +6,7 @@ import safetensors.torch
 import torch
 
 import torchgb
+from torchgb.core import storage
 from torchgb.core.diagnostics import ess_and_r_hat
 
 
@@ -83,3 +84,10 @@ def test_diagnostics_notice_drift_in_a_single_chain_and_give_a_constant_none():
     ess, r_hat = ess_and_r_hat(draws)
     assert r_hat[0] < 1.01 < 1.2 < r_hat[1]
     assert np.isnan([ess[2], r_hat[2]]).all()
+
+
+def test_names_too_many_for_the_header_are_stored_in_a_tensor(tmp_path):
+    names = ['"é" ' * 25_000] * 400
+    storage.write(tmp_path / "fit", {"x": torch.ones(2)}, {"names": names}, overwrite=False)
+    tensors, metadata = storage.read(tmp_path / "fit")
+    assert list(tensors) == ["x"] and metadata["names"] == names

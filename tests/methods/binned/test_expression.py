@@ -1,3 +1,5 @@
+import copy
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -31,6 +33,7 @@ FORMS = {
     "dense": lambda d: with_matrix(d, d.X.toarray().astype(int)),
     "logs": lambda d: with_matrix(d, logged(d)),
     "log2 per million": lambda d: with_matrix(d, logged(d, 1e6) / np.log(2)),
+    "logs of counts": lambda d: with_matrix(d, d.X.log1p()),
     "per million": lambda d: with_matrix(d, logged(d, 1e6).expm1()),
     "raw": lambda d: with_matrix(d, scaled(d), raw=with_matrix(d, logged(d)))[:, :30],
     "layer": lambda d: with_matrix(d, scaled(d), layers={"counts": d.X}),
@@ -42,7 +45,10 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_the_same_cells_gives_the_same_answer(fitted, form):
     query = cells(2)
-    before, found = query.X.copy(), fitted.annotate(FORMS[form](query))
+    adapted = fitted.predict_proba(FORMS[form](query))
+    np.testing.assert_allclose(adapted, fitted.predict_proba(query), atol=1e-3)
+    plain = copy.copy(fitted).set_params(adapt=False)
+    before, found = query.X.copy(), plain.annotate(FORMS[form](query))
     x = logged(query)[:, query.var_names.get_indexer(fitted.feature_names_in_)].toarray()
     expected = np.exp(x @ fitted.coef_.T + fitted.intercept_)
     np.testing.assert_allclose(found.probabilities, expected / expected.sum(1)[:, None], atol=1e-3)
@@ -56,6 +62,26 @@ def test_scaled_values_are_refused_with_their_range(fitted):
     x = scaled(cells(2))
     with pytest.raises(InputError, match=f"from {x.min():.3g} to {x.max():.3g}.*scaled"):
         fitted.predict(with_matrix(cells(2), x))
+
+
+@pytest.mark.parametrize("size", [np.std, lambda x, axis: np.sqrt(np.mean(x**2, axis))])
+def test_values_that_were_scaled_without_centring_are_refused(fitted, size):
+    x = logged(cells(2)).toarray()
+    with pytest.raises(InputError, match="scaled without centring"):
+        fitted.predict(with_matrix(cells(2), np.minimum(x / (size(x, 0) + 1e-9), 10)))
+
+
+def test_a_query_of_few_known_genes_is_told_so(fitted):
+    query = cells(2)
+    with pytest.raises(InputError, match="cut down to its variable genes"):
+        fitted.predict(query[:, ~query.var_names.isin(fitted.feature_names_in_)][:, :40])
+
+
+def test_predict_takes_the_column_that_names_the_genes(fitted):
+    query = cells(2)
+    expected = fitted.predict(query)
+    query.var["symbol"], query.var_names = query.var_names, query.var_names.map("ENSG0{}".format)
+    assert (fitted.predict(query, gene_column="symbol") == expected).all()
 
 
 def test_missing_genes_are_named(fitted):
