@@ -72,15 +72,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=20_000_000)
     parser.add_argument("--cells", type=int, default=200_000)
+    parser.add_argument("--only", choices=["quantify", "annotate"])
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with ProcessPoolExecutor(1) as pool:  # A command's peak starts at its parent's size.
-            pool.submit(write_predictions, folder, options.rows).result()
-            pool.submit(write_cells, folder, options.cells).result()
-        for name in ("rows.csv", "rows.parquet"):
+            if options.only != "annotate":
+                pool.submit(write_predictions, folder, options.rows).result()
+            if options.only != "quantify":
+                pool.submit(write_cells, folder, options.cells).result()
+        for name in ("rows.csv", "rows.parquet") * (options.only != "annotate"):
             measure(folder, name, "quantify", "--labeled known.csv --label-column truth")
-        measure(folder, "cells.h5ad", "annotate predict model", "")
+        if options.only != "quantify":
+            measure(folder, "cells.h5ad", "annotate predict model", "")
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def lineages(bins: Bins, profiles: Profiles) -> dict[tuple[bool, ...], str]:
 
     found: dict[tuple[bool, ...], str] = {}
     for word in dict.fromkeys(word for own in words[len(bins.entries) :] for word in own):
-        mask = bins.members[[word in own for own in words]].any(0)
+        mask = np.array([word in own for own in words]) @ bins.members
         if coherent(mask):
             own = [words[len(bins.entries) + at] for at in np.flatnonzero(mask)]
             common = collections.Counter(w for each in own for w in each)

@@ -42,7 +42,7 @@ def impute(values: Tensor, components: int, counted: int, scale: bool) -> Impute
     _, singular, right = torch.linalg.svd(x, full_matrices=False)
     loadings, level = singular[:factors, None] * right[:factors] / math.sqrt(rows), 0 * centre
     noise, eye = (1 - loadings.square().sum(0)).clamp(min=0.1), torch.eye(factors + 1).to(x)
-    axes, expected, products = right[:0].T, torch.zeros_like(x), []
+    axes, expected, products = right[:0].T, torch.zeros_like(x), list[Tensor]()
 
     with seeded(0, x.device):
         for sweep in range(_WARMUP + _KEPT * _THIN):
