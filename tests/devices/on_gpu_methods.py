@@ -45,6 +45,9 @@ QUANTIFY = {
     "populations": {"by": TRUTH[60:] % 2, "pooling": True},
     "priors": {"matrix_prior": torchgb.Shrinkage(MATRIX, 5.0), "prior": 3 * MATRIX[0]},
     "eta": {"eta": MATRIX[0, 0], "bins": 2},
+    "clusters": {"clusters": TRUTH[60:], "labeled_clusters": LABELS, "labeled_by": "random"},
+    "by prediction": {"labeled_by": "prediction"},
+    "the paper": {"whole_score": False},
     "coarsened": {"method": "coarsened"},
     "covariates": {
         "covariates": FEATURES[60:, :1].sign(),
@@ -83,6 +86,12 @@ def test_votes(tmp_path):
     fit = torchgb.aggregate_labels(*on_gpu(runs.VOTES.to_numpy()), steps=3, gold={0: 0})
     assert_usable(fit, tmp_path, plot=True)
     assert len(fit.labels) == len(fit.probabilities) == 20 and len(fit.workers) == 5
+
+
+def test_pca_fills_gaps_there(tmp_path):
+    [table] = on_gpu(runs.TABLE[:60, :5])
+    table = table.masked_fill(table > 2, torch.nan)
+    assert_usable(torchgb.pca(table, missing="impute", draws=10, replicates=40), tmp_path)
 
 
 def test_pca(tmp_path):

@@ -5,13 +5,19 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import softmax
+from torch import nn
 
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, to_numpy
 from torchgb.core.names import plain
+from torchgb.methods.binned.data.cells import Cells
 from torchgb.methods.binned.data.label_map import Bins, factorized
+from torchgb.methods.binned.lineages import lineages
+from torchgb.methods.binned.result import BinnedFit
 
 UNASSIGNED = "unassigned"
+_THRESHOLD, _ADAPTED_THRESHOLD = 0.5, 0.97  # On a new study the probabilities are too sure.
 
 
 class AnnotationFit(Fit):
@@ -74,6 +80,46 @@ class AnnotationFit(Fit):
 
     def _facts(self) -> list[str]:
         return [f"{len(self._labels['cell']):,} cells", f"threshold = {self.info['threshold']:g}"]
+
+
+def annotate_cells(
+    fit: BinnedFit,
+    module: nn.Linear,
+    cells: list[Cells],
+    given: np.ndarray | None,
+    adapt: bool,
+    threshold: float | None,
+) -> AnnotationFit:
+    """The work of `BinnedClassifier.annotate`."""
+    parts, notes, messages = [], dict[str, None](), dict[str | None, None]()
+    for query in (query for part in cells for query in fit.queries(part, adapt)):
+        if query.adapted:
+            logits, novelty = query.adapted(query.x)
+            chances = torch.from_numpy(softmax(logits, 1)).to(module.weight.dtype)
+        else:
+            chances = fit.logits(module, query).softmax(1).cpu()
+            novelty = np.full(len(chances), np.nan)
+        novel = novelty > (query.adapted.limit if query.adapted else np.inf)
+        parts.append((chances.numpy(), query.passed, novelty, novel))
+        notes |= dict.fromkeys(query.cells.notes)
+        messages[query.warning] = None
+    probabilities, passed, novelty, novel = map(np.concatenate, zip(*parts, strict=True))
+    names, groups = cells[0].names.append([part.names for part in cells[1:]]), {}
+    marks, remarks = {"passed": passed}, list(notes)
+    if fit.profiles and not np.isnan(novelty).all():
+        groups, threshold = lineages(fit.bins, fit.profiles), threshold or _ADAPTED_THRESHOLD
+        marks |= {"novelty": novelty, "novel": novel}
+        remarks.append(
+            f"The model was adapted to these cells. {novel.sum():,} of them resemble no known "
+            "type, and are marked novel."
+        )
+    if not passed.all():
+        remarks.append(f"{(~passed).sum()} cells fail the filters, and are marked low_quality.")
+    found = annotate(probabilities, fit.bins, groups, threshold or _THRESHOLD, names, marks, given)
+    found.notes = remarks
+    for message in filter(None, messages):
+        found._warn(message)
+    return found
 
 
 def annotate(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import rel_entr, softmax
+from scipy.special import rel_entr
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -23,7 +23,6 @@ from torchgb.methods.binned.data import references
 from torchgb.methods.binned.data.cells import Source
 from torchgb.methods.binned.data.references import Labelled
 from torchgb.methods.binned.fitting import fit_binned
-from torchgb.methods.binned.lineages import lineages
 from torchgb.methods.binned.result import BinnedFit, Query
 from torchgb.methods.binned.solver.problem import Problem
 from torchgb.methods.binned.solver.proximal import violations
@@ -31,8 +30,6 @@ from torchgb.methods.binned.training import Layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_ADAPTED_THRESHOLD = 0.97  # On a new study the probabilities are too sure.
 
 
 class BinnedClassifier(ClassifierMixin, BaseEstimator):
@@ -224,43 +221,11 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         threshold = None if threshold is None else checks.fraction("threshold", threshold)
         check_is_fitted(self)
         source = Source(X, y, layer=layer, gene_column=gene_column, streamed=True)
-        cells, parts = source.read(self.result_.recipe is not None), []
-        notes: dict[str, None] = {}
-        messages: dict[str | None, None] = {}
-        for query in (query for part in cells for query in self.result_.queries(part, self.adapt)):
-            if query.adapted:
-                logits, novelty = query.adapted(query.x)
-                chances, limit = softmax(logits, 1).astype(self.coef_.dtype), query.adapted.limit
-            else:
-                chances, novelty, limit = (
-                    self._probabilities([query]),
-                    np.full(len(query.passed), np.nan),
-                    np.inf,
-                )
-            parts.append((chances, query.passed, novelty, novelty > limit))
-            notes |= dict.fromkeys(query.cells.notes)
-            messages[query.warning] = None
-        probabilities, passed, novelty, novel = map(np.concatenate, zip(*parts, strict=True))
-        names = cells[0].names.append([part.names for part in cells[1:]])
+        cells = source.read(self.result_.recipe is not None)
         given = None if y is None else np.concatenate([part.labels for part in cells])
-        bins, profiles, groups = self.result_.bins, self.result_.profiles, {}
-        marks = {"passed": passed}
-        if profiles and not np.isnan(novelty).all():
-            groups, marks = lineages(bins, profiles), marks | {"novelty": novelty, "novel": novel}
-            notes[
-                f"The model was adapted to these cells. {novel.sum():,} of them resemble no known "
-                "type, and are marked novel."
-            ] = None
-        threshold = threshold or (_ADAPTED_THRESHOLD if "novel" in marks else 0.5)
-        found = annotation.annotate(probabilities, bins, groups, threshold, names, marks, given)
-        found.notes = list(notes)
-        if not passed.all():
-            found.notes.append(
-                f"{(~passed).sum()} cells fail the filters, and are marked low_quality."
-            )
-        for message in filter(None, messages):
-            found._warn(message)
-        return found
+        return annotation.annotate_cells(
+            self.result_, self.module_, cells, given, self.adapt, threshold
+        )
 
     def evaluate(
         self,
