@@ -21,7 +21,8 @@ from torchgb.methods.binned.data.references import Labelled
 from torchgb.methods.binned.solver.design import reciprocal
 
 LEAST_CELLS = 100
-_ENTRIES, _MOST_CELLS = 10**7, 10_000  # That are held densely.
+_ENTRIES, _MOST_CELLS = 10**7, 10_000  # Of the references that are held densely.
+_QUERY_SHARE = 0.35  # Of those numbers, for a query.
 _CLIP = 10.0  # Sds.
 _COMPONENTS, _SMOOTHING_COMPONENTS = 20, 15
 _SHIFT_ROUNDS, _DISCRIMINANT_ROUNDS = 10, 3
@@ -51,16 +52,16 @@ class Linear:
         return (dense - self.moments[0]) * (reciprocal(self.moments[1]) * present)
 
 
-def sample_size(genes: int) -> int:
+def sample_size(genes: int, share: float = _QUERY_SHARE) -> int:
     """Return how many cells to learn from."""
-    return max(3 * LEAST_CELLS, min(_MOST_CELLS, _ENTRIES // genes))
+    return max(3 * LEAST_CELLS, round(share * min(_MOST_CELLS, _ENTRIES // genes)))
 
 
 def find_profiles(rows: Labelled, members: np.ndarray, linear: Linear) -> Profiles:
     """Share each training row out among the types that its label allows."""
     codes, counts = np.unique(rows.codes, return_counts=True)
     most, chosen = (
-        sample_size(len(linear.slopes)) // len(codes) + 1,
+        sample_size(len(linear.slopes), 1) // len(codes) + 1,
         np.zeros(len(rows.codes), bool),
     )
     for code, count in zip(codes, counts, strict=True):
@@ -112,7 +113,7 @@ class Adapted:
 
     def __call__(self, x: Matrix) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells' logits (n, types) and their novelty (n,)."""
-        parts, step = [], 1 + _ENTRIES // 8 // x.shape[1]
+        parts, step = [], 1 + _ENTRIES // 20 // x.shape[1]
         for start in range(0, x.shape[0], step):
             z = self._linear.standard(x[start : start + step], self._present)
             scores, logits = self._scores(z.clip(-_CLIP, _CLIP)), z @ self._linear.slopes
