@@ -5,6 +5,8 @@ import pytest
 from scipy import sparse
 
 import torchgb
+from torchgb.methods.binned import adaptation
+from torchgb.methods.binned.data import matrices
 
 TYPES = ["CD4 T", "CD8 T", "B", "monocyte"]
 SETTINGS = {"n_genes": None, "min_genes": 20, "lam": 0.005, "rho": 1.0}
@@ -50,8 +52,10 @@ def test_an_unsure_subtype_gets_its_lineage_and_an_unknown_type_a_flag(fitted, t
     assert (fine.label == fine.given).mean() > 0.98
 
 
-def test_a_backed_file_is_adapted_as_the_whole_is(fitted, tmp_path):
+def test_a_backed_file_is_adapted_as_the_whole_is(fitted, tmp_path, monkeypatch):
     query = study(range(4), 1, 2)
+    monkeypatch.setattr(adaptation, "_MOST_CELLS", 300)
+    monkeypatch.setattr(matrices, "_STORED_ENTRIES", 20_000)
     query.write_h5ad(tmp_path / "query.h5ad")
     backed = fitted.annotate(anndata.read_h5ad(tmp_path / "query.h5ad", backed="r"))
     pd.testing.assert_frame_equal(backed.table, fitted.annotate(query).table, atol=1e-4)

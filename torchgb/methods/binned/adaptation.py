@@ -27,8 +27,8 @@ _CLIP = 10.0  # Sds.
 _COMPONENTS, _SMOOTHING_COMPONENTS = 20, 15
 _SHIFT_ROUNDS, _DISCRIMINANT_ROUNDS = 10, 3
 _LEAST_ROWS = 3  # For a type to have a mean.
-# A cell is novel at so many times the query's median distance, or at this many sds a gene.
-_UNUSUAL, _FAR = 1.45, 0.6
+# A cell is novel at so many times the query's median distance, and so many sds of its log above it.
+_UNUSUAL, _SDS = 1.45, 3.0
 
 
 class Profiles(NamedTuple):
@@ -108,8 +108,9 @@ class Adapted:
             self._gains = np.linalg.solve(within + 1e-3 * np.eye(count), centres.T)
             self._levels = np.log(sizes) - (centres * self._gains.T).sum(1) / 2
             chances = softmax((logits + scores @ self._gains + self._levels) / 2, 1)
+        low, median = np.quantile(self._novelty(scores), [0.16, 0.5]) + 1e-9
         #: The novelty above which a cell resembles no known type.
-        self.limit = min(_UNUSUAL * float(np.median(self._novelty(scores))), _FAR)
+        self.limit = float(median * max(_UNUSUAL, (median / low) ** _SDS))
 
     def __call__(self, x: Matrix) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells' logits (n, types) and their novelty (n,)."""

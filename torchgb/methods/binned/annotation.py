@@ -17,7 +17,7 @@ from torchgb.methods.binned.lineages import lineages
 from torchgb.methods.binned.result import BinnedFit
 
 UNASSIGNED = "unassigned"
-_THRESHOLD, _ADAPTED_THRESHOLD = 0.5, 0.97  # On a new study the probabilities are too sure.
+_THRESHOLD, _ADAPTED_THRESHOLD = 0.5, 0.99  # On a new study the probabilities are too sure.
 
 
 class AnnotationFit(Fit):

@@ -213,7 +213,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         """Label each row with the smallest bin of the map whose probability reaches `threshold`.
 
         An adapted query may also get a group of related types, or no label for resembling no known
-        type. Its threshold is 0.97 by default, and that of any other 0.5.
+        type. Its threshold is 0.99 by default, and that of any other 0.5.
 
         `y` is any labels to compare with, or their column's name. The rest is as in `fit`. Backed
         AnnData is read a block of cells at a time.

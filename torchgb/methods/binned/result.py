@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -129,23 +129,22 @@ class BinnedFit(Fit):
     def queries(self, cells: Cells, adapt: bool) -> Iterator[Query]:
         """Yield one query, or for a matrix in a file, one for each block of its rows."""
         count, profiles, adapted = len(cells.names), self.profiles, None
-        stored, scale = isinstance(cells.x, Stored), None
-        if stored and self._extras["recipe"]:
-            scale = find_scale(cells.title, cells.x)
-        whole = None if stored else self.query(cells)
+        stored = isinstance(cells.x, Stored)
+        scale = find_scale(cells.title, cells.x) if stored and self._extras["recipe"] else None
+        queries: Iterable[Query] = (self.query(block, scale) for block in cells.blocks())
         if adapt and profiles and count >= LEAST_CELLS:
-            chosen, done, parts = (
-                np.arange(count) % -(-count // sample_size(len(self.genes))) == 0,
-                0,
-                [],
-            )
-            for block in [] if whole else cells.blocks():
-                own, done = chosen[done : done + len(block.names)], done + len(block.names)
-                parts += [self.query(block.keep(own), scale)] if own.any() else []
-            sample = whole.x[chosen] if whole else stacked([part.x for part in parts])
-            adapted = Adapted(sample, (whole or parts[0]).present, self.linear, profiles)
-        for query in [whole] if whole else (self.query(b, scale) for b in cells.blocks()):
-            yield query._replace(adapted=adapted)
+            chosen = np.arange(count) % -(-count // sample_size(len(self.genes))) == 0
+            if stored and not chosen.all():  # The file is then read twice.
+                parts, done = [], 0
+                for block in cells.blocks():
+                    own, done = chosen[done : done + len(block.names)], done + len(block.names)
+                    parts += [self.query(block.keep(own), scale)] if own.any() else []
+                sample = stacked([part.x for part in parts])
+            else:
+                queries = parts = list(queries)
+                sample = stacked([part.x for part in parts])[chosen]
+            adapted = Adapted(sample, parts[0].present, self.linear, profiles)
+        return (query._replace(adapted=adapted) for query in queries)
 
     def query(self, cells: Cells, scale: Scale | None = None) -> Query:
         """Prepare rows as the training rows were, and match their genes by name."""
