@@ -7,7 +7,7 @@ from scipy.stats import binom, dirichlet, expon
 from sklearn.ensemble import RandomForestClassifier
 
 import torchgb
-from tests.montecarlo import assert_moments, assert_same_distribution
+from tests.montecarlo import SIGMAS, assert_moments, assert_same_distribution
 from tests.prevalences import QUICK, SKEWED, THREE, holds, scored, shifted
 from torchgb.methods.quantification import reservoir
 
@@ -190,9 +190,10 @@ def test_a_sample_of_the_rows_gives_what_all_of_them_give(by, monkeypatch):
         monkeypatch.setattr(reservoir, "_MOST_ROWS", most)
         tables.append(torchgb.quantify(*data, by=by, draws=2000, seed=0).summary())
     some, every = tables
-    parts = len(every) / 3  # Among which the sample is divided.
-    assert (abs(some["mean"] - every["mean"]) < 0.5 * parts**0.5 * every.sd).all()
-    assert some.sd.to_numpy() == pytest.approx(every.sd.to_numpy(), rel=0.1)
+    # The two differ by the sample's noise, which is what the first one's intervals add.
+    added = np.sqrt(np.maximum(some.sd**2 - every.sd**2, 0) + (0.1 * every.sd) ** 2)
+    assert (abs(some["mean"] - every["mean"]) < SIGMAS * added).all()
+    assert (some.sd > 0.95 * every.sd).all() and (added < every.sd).all()
 
 
 def test_chunks_and_batches_keep_the_sample_that_the_whole_does(monkeypatch):

@@ -66,11 +66,11 @@ def same_predictions(data: Data, statistics: SufficientStatistics) -> float:
 def _planned(predicted: np.ndarray, labels: np.ndarray) -> bool:
     """Whether the counts of predictions look fixed in advance, and those of the labels do not."""
 
-    def rarity(counts: np.ndarray) -> float:
+    def rarity(counts: np.ndarray, unit: int) -> float:
         whole = np.round(counts[counts > 0.5]).astype(int)
-        if len(whole) == 1 or not np.ptp(whole):
+        if len(whole) == 1 or not (np.ptp(whole) or whole[0] % unit):
             return np.inf
-        return float(np.gcd.reduce(whole)) ** min(len(whole) - 1, 20)
+        return float(np.gcd.reduce(whole) if np.ptp(whole) else 1) ** min(len(whole) - 1, 20)
 
     hard = bool((np.abs(predicted - np.round(predicted)) < 1e-6).all())
-    return hard and rarity(predicted) >= _ROUND > rarity(labels)
+    return hard and rarity(predicted, 5) >= _ROUND > rarity(labels, 1)
