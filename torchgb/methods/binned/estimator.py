@@ -160,7 +160,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
     ) -> np.ndarray:
         """Return each row's probabilities of `classes_`, or unadapted ones under a `posterior`."""
         source = Source(X, layer=layer, gene_column=gene_column)
-        return self._probabilities(self._queries(source), posterior)
+        return self._probabilities(self._queries(source, plain=posterior is not None), posterior)
 
     def predict(
         self, X: Any, *, layer: str | None = None, gene_column: str | None = None
@@ -338,11 +338,14 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         self.n_iter_ = int(self.path_["iterations"].sum())
         return self
 
-    def _queries(self, source: Source, unmapped: str | None = None) -> list[Query]:
+    def _queries(
+        self, source: Source, unmapped: str | None = None, plain: bool = False
+    ) -> list[Query]:
         check_is_fitted(self)
         parts = source.read(self.result_.recipe is not None)
         parts = references.mapped(parts, self.result_.bins, unmapped) if unmapped else parts
-        queries = [query for part in parts for query in self.result_.queries(part, self.adapt)]
+        adapt = self.adapt and not plain
+        queries = [query for part in parts for query in self.result_.queries(part, adapt)]
         for message in filter(None, (query.warning for query in queries)):
             warn_caller(message)
         return queries

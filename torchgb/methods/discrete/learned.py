@@ -12,7 +12,6 @@ of what the matrix says and what its centre says. And the n votes on a task coun
 n / (1 + (n - 1) correlation).
 """
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -224,17 +223,19 @@ def _correlation(
     tallies: np.ndarray,
 ) -> float:
     """Return the likeliest one, if a task's number of right votes is beta-binomial."""
-    right = np.einsum("wkk->wk", _prior(counts, strengths) + counts.table.swapaxes(1, 2))
-    right /= _prior(counts, strengths).sum(2) + counts.totals
+    concentrations = _prior(counts, strengths)
+    right = np.einsum("wkk->wk", concentrations + counts.table.swapaxes(1, 2))
+    right /= concentrations.sum(2) + counts.totals
     scores = -20 * _CORRELATIONS
-    for block, (at, correlation) in itertools.product(blocks, enumerate(_CORRELATIONS)):
+    for block in blocks:
         hits = tallies[block.tasks]
-        misses, mass = hits.sum(1, keepdims=True) - hits, 1 / correlation - 1
+        misses = hits.sum(1, keepdims=True) - hits
         mean = np.clip(block.total @ right[block.worker] / (hits + misses), 0.01, 0.99)
-        logs = block.total @ np.log(counts.chances(block, *strengths)[0]) + prior
-        logs += betaln(mass * mean + hits, mass * (1 - mean) + misses)
-        logs -= betaln(mass * mean, mass * (1 - mean)) + hits * np.log(mean)
-        scores[at] += logsumexp(logs - misses * np.log1p(-mean), 1).sum()
+        independent = block.total @ np.log(counts.chances(block, *strengths)[0]) + prior
+        for at, mass in enumerate(1 / _CORRELATIONS - 1):
+            logs = independent + betaln(mass * mean + hits, mass * (1 - mean) + misses)
+            logs -= betaln(mass * mean, mass * (1 - mean)) + hits * np.log(mean)
+            scores[at] += logsumexp(logs - misses * np.log1p(-mean), 1).sum()
     return float(_CORRELATIONS[scores.argmax()])
 
 

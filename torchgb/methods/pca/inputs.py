@@ -130,8 +130,10 @@ def prepare(
             "too few values to fill their gaps from",
             "Leave out empty rows, and columns with under three values.",
         )
-    low, high = (table.values.nan_to_num(side * math.inf) for side in (1, -1))
-    flat = table.where(low.amin(0) == high.amax(0)) if len(table.rows) > 2 else []
+    flat = []
+    if len(table.rows) > 2:
+        first = table.values.gather(0, gaps_at.byte().argmin(0, keepdim=True))  # That is no gap.
+        flat = table.where(((table.values == first) | gaps_at).all(0))
     remedy = "Leave them out with constant='drop' (--constant drop)."
     if flat and constant == "drop":
         notes.append(f"{len(flat)} constant columns were left out: {listing(flat)}.")

@@ -14,11 +14,8 @@ from torchgb.methods.quantification.data.tables import blank
 def split_by_label(tables: Any, column: str, reading: Reading) -> tuple[Any, Any, str]:
     """Return the unlabelled rows, the labelled ones, and a note. `tables` may be an ensemble."""
     roles = ("weights", "covariates", "clusters")
-    for role in ("by", *roles, *(f"labeled_{role}" for role in roles)):
-        value = getattr(reading, role)
-        names = value if isinstance(value, list | tuple) else [value]
-        if value is not None and not all(isinstance(name, str) for name in names):
-            raise InputError(f"With one table, {role} must name its columns. Put it in the table.")
+    for role in reading.given_by_value("by", *roles, *(f"labeled_{role}" for role in roles)):
+        raise InputError(f"With one table, {role} must name its columns. Put it in the table.")
     if reading.counts:
         raise InputError("Counts have no labels of their own. Give the labelled rows apart.")
     ensemble = isinstance(tables, Mapping)

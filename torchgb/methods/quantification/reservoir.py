@@ -38,6 +38,11 @@ class Rows(NamedTuple):
     def at(self, chosen: np.ndarray | slice) -> "Rows":
         return self._replace(**{name: getattr(self, name)[chosen] for name in self._fields[:4]})
 
+    def by_group(self, groups: int) -> list[slice]:
+        """Return where each group's rows are."""
+        ends = np.searchsorted(self.group, np.arange(groups + 1))
+        return list(map(slice, ends[:-1], ends[1:]))
+
     def spaced(self, most: int) -> np.ndarray:
         """Return the places of at most so many rows, evenly spread."""
         size = len(self.weights)
@@ -125,9 +130,10 @@ class Reservoir:
         signature = np.zeros(len(flat))
         for column, factor in zip(flat.T, np.sqrt(np.arange(flat.shape[1]) + np.pi), strict=True):
             signature += factor * np.sqrt(column, dtype=float)
-        order = np.argsort(signature)
         if np.ptp(weights) or tags.any():
             order = np.lexsort((tags[:, 1], weights, signature, tags[:, 0]))
+        else:
+            order = np.argsort(signature)
         order = order[weights[order] > 0]
         return Rows(scores, weights, tags[:, 0], tags[:, 1], len(scores) / self.seen).at(order)
 

@@ -80,15 +80,17 @@ def plan(budget: Budget, count: int, widths: pd.Series, z: float, sources: Seque
     room = np.sqrt(np.maximum(np.stack([p, 1 - p]) ** 2 - 2 / np.pi * sd(0) ** 2, 0))
 
     def width(more: np.ndarray | float) -> np.ndarray:
-        return sum(np.minimum(side, z * sd(more)) for side in room) + 1e-300
+        margin = z * sd(more)
+        return sum(np.minimum(side, margin) for side in room) + 1e-300
 
+    now = width(0)
     if budget.counted:
         more = np.diff(np.round(count * p.cumsum() / p.sum()), prepend=0)
     else:
         more, eye = np.zeros(len(budget.worth)), np.eye(len(budget.worth))
         for step in np.diff(np.round(np.linspace(0, count, min(count, _STEPS) + 1))):
-            more[(width(more + step * eye) / width(0) @ widths.to_numpy()).argmin()] += step
+            more[(width(more + step * eye) / now @ widths.to_numpy()).argmin()] += step
     return Plan(
-        pd.DataFrame({"now": widths, "planned": widths * width(more) / width(0)}),
+        pd.DataFrame({"now": widths, "planned": widths * width(more) / now}),
         pd.Series(more.astype(int), pd.Index(sources), name="labels"),
     )

@@ -182,13 +182,8 @@ def _chunks(unlabeled: Any, reading: Reading) -> Iterator[Any] | None:
     each = list(unlabeled.values()) if isinstance(unlabeled, Mapping) else [unlabeled]
     if not each or not all(isinstance(part, Iterator) for part in each):
         return None
-    for role in ("by", "weights", "covariates", "clusters"):
-        value = getattr(reading, role)
-        names = value if isinstance(value, list | tuple) else [value]
-        if value is not None and not all(isinstance(name, str) for name in names):
-            raise InputError(
-                f"With chunks, {role} must name their columns. Put it into each chunk."
-            )
+    for role in reading.given_by_value("by", "weights", "covariates", "clusters"):
+        raise InputError(f"With chunks, {role} must name their columns. Put it into each chunk.")
 
     def in_step() -> Iterator[dict[Name, Any]]:
         for parts in itertools.zip_longest(*each):

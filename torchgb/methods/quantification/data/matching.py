@@ -1,7 +1,7 @@
 """Match the arguments of `quantify` with each other: classifiers, classes and rows, by name."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +49,14 @@ class Reading:
     labeled_clusters: Any = None
     matrix_classes: list[Name] | None = None  # The names in a matrix from elsewhere,
     matrix_truths: list[Name] | None = None  # and those of its rows, if it is not square.
+
+    def given_by_value(self, *roles: str) -> Iterator[str]:
+        """Yield those of these arguments that hold a value per row, and do not name columns."""
+        for role in roles:
+            value = getattr(self, role)
+            names = value if isinstance(value, list | tuple) else [value]
+            if value is not None and not all(isinstance(name, str) for name in names):
+                yield role
 
 
 @dataclass(frozen=True)

@@ -35,8 +35,7 @@ def with_design_effects(data: Data, labeled_by: str) -> Data:
         rows, count = data.sample.rows(), len(data.populations or [0])
         check(rows, "unlabelled")
         whole = effects["unlabeled"] = _of_mean(rows, data.cells)
-        ends = np.searchsorted(rows.group, np.arange(count + 1))
-        parts = [rows.at(at) for at in map(slice, ends[:-1], ends[1:])]
+        parts = map(rows.at, rows.by_group(count))
         cells = data.cells.merged(data.population, count)
         each = np.array([_of_mean(own, cells[g : g + 1]) or whole for g, own in enumerate(parts)])
         data = replace(data, cells=data.cells.inflated(each[data.population]))

@@ -26,6 +26,7 @@ from torch import Tensor
 
 from torchgb.distributions import LogDirichlet
 from torchgb.infer.factor import loss_factor
+from torchgb.methods.quantification.model.regression_density import constant
 
 _ABSENT = 0.3  # A class's chance of that, in the sparse component.
 
@@ -48,8 +49,7 @@ class Quadratic(NamedTuple):
         return counts + self.added + self.for_rare / (1 + counts / 2)
 
     def placed(self, device: torch.device) -> "Quadratic":
-        with torch.inference_mode(False):
-            return Quadratic(*(torch.tensor(np.array(a, order="C"), device=device) for a in self))  # type: ignore[arg-type]
+        return Quadratic(*(constant(a, device) for a in self))  # type: ignore[arg-type]
 
 
 def terms(model: Any, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,11 +94,8 @@ class QuadraticDensity:
         stretch = np.outer(knee * slope, knee * slope)
         precision = stretch * (precision + self._slack**-2) + np.diag(slope * (1 - slope))
         factor = np.linalg.inv(np.linalg.cholesky(precision))
-        with torch.inference_mode(False):
-            self._knee, self._centre, self._factor = (
-                torch.tensor(np.array(a, order="C"), device=device)
-                for a in (knee, height + np.log(slope), factor)
-            )
+        self._knee, self._factor = constant(knee, device), constant(factor, device)
+        self._centre = constant(height + np.log(slope), device)
         self._model = model.placed(device)
 
     def __call__(self, y: Tensor, memo: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,5 +1,7 @@
 """The log density of a `Logits` model, for the sampler and for its Pyro form."""
 
+import functools
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -10,6 +12,12 @@ from torchgb.losses import CompositionalKL
 from torchgb.methods.quantification.model.regression import Logits
 
 
+def constant(array: np.ndarray | float, device: torch.device) -> Tensor:
+    """Copy one of a density's constants to a tensor that gradients may pass by."""
+    with torch.inference_mode(False):
+        return torch.tensor(np.array(array, order="C"), device=device)
+
+
 class RegressionDensity:
     """A `MethodDensity` of whitened positions. Its values are the parameters, and it has no memo.
 
@@ -17,10 +25,7 @@ class RegressionDensity:
     """
 
     def __init__(self, model: Logits, device: torch.device) -> None:
-        def place(array: np.ndarray | float) -> Tensor:
-            with torch.inference_mode(False):
-                return torch.tensor(np.array(array, order="C"), device=device)
-
+        place = functools.partial(constant, device=device)
         design = np.repeat(model.design, np.diff(model.starts), 0)
         beliefs, weights = model.beliefs.T, model.weights.transpose(2, 0, 1)
         certain = (np.count_nonzero(beliefs, axis=1) == 1) & (design.shape[1] > 1)

@@ -74,7 +74,7 @@ def weigh(data: Data, statistics: SufficientStatistics, random: bool) -> Evidenc
     implied_spread = np.stack([_spread(mapped - implied[i], members[:, i]) for i in range(classes)])
 
     errors = _chances(held_out, target) - implied[old.group]
-    parts = np.split(np.arange(len(errors)), np.searchsorted(old.group, np.arange(1, classes)))
+    parts = old.by_group(classes)
     gap = np.stack([ratio(weights[at] @ errors[at], weights[at].sum()) for at in parts])
     seen = np.stack([_spread(errors[at], weights[at] ** 2) for at in parts])
 
@@ -170,9 +170,8 @@ def _summed(
     if not data.populations:
         return whole, None, added
     exact = data.by_population()
-    ends = np.searchsorted(sample.group, np.arange(len(exact) + 1))
     first, second = np.zeros((len(exact), classes)), np.zeros((len(exact), classes, classes))
-    for g, at in enumerate(map(slice, ends[:-1], ends[1:])):
+    for g, at in enumerate(sample.by_group(len(exact))):
         centre = np.maximum(mean(at, exact[g : g + 1]), 0)
         centre, size = ratio(centre, centre.sum()), exact.rows[g, 0]
         first[g] = size * centre
