@@ -1,3 +1,4 @@
+import io
 import json
 
 import numpy as np
@@ -7,6 +8,7 @@ from click.testing import CliRunner
 
 from tests.replicates import TINY, recalls
 from torchgb.cli.main import main
+from torchgb.methods.deconvolution import simulate
 
 SHORT = [word for name, value in TINY.items() for word in (f"--{name.replace('_', '-')}", value)]
 
@@ -88,4 +90,31 @@ def test_the_blood_pressure_file_runs_as_it_is(data_dir):
     report, people = json.loads(result.stdout), pd.read_csv(path).groupby("subject").mean(True)
     mean = np.average(people["systolic"], weights=people["weight_exam"])
     assert report["summary"][0]["mean"] == pytest.approx(mean, rel=0.01)
-    assert report["warnings"][0].startswith("'diastolic': many exact zeros")
+    assert "'diastolic': often zero" in " ".join(report["notes"])
+
+
+def test_covariates_groups_and_new_subjects(tmp_path):
+    rng = np.random.default_rng(0)
+    w = simulate.recalls(rng, 200, odds=(0.5, 1, 0))[0]
+    table = pd.DataFrame({"id": np.arange(400) // 2, "fish": w.ravel()})
+    table = table.assign(
+        weekend=rng.choice(["TRUE", "FALSE"], 400), sex=["F", "F", "=M", "=M"] * 100
+    )
+    table.to_csv(path := tmp_path / "fish.csv", index=False)
+    options = "--subject id --columns fish --covariates weekend --reference weekend=3/7 order=1"
+    options += " --groups sex --transform fish=log --episodic fish --below fish=10"
+    result = run("deconvolve", path, *options.split(), *SHORT, "--out", out := tmp_path / "out")
+    assert "\nF: share[fish < 10]" in result.stdout and "'fish' (0)" in result.stderr
+    assert pd.read_csv(out / "groups.csv")["group"].tolist() == ["'=M", "'=M", "F", "F"]
+    assert len(pd.read_csv(out / "covariate_effects.csv")) == 4 and (out / "groups.png").exists()
+    assert len(pd.read_csv(out / "group_quantiles.csv")) == 10
+
+    table[["weekend", "fish", "id"]].head(6).to_csv(path := tmp_path / "new.csv", index=False)
+    result = run("denoise", out, path, "--subject", "id", "--group", "F")
+    found = pd.read_csv(io.StringIO(result.stdout))
+    assert list(found) == ["id", "fish", "sd[fish]"] and len(found) == 3
+    assert "has not converged" in result.stderr
+    run("denoise", out, path, "--subject", "id", "--group", "F", "--out", tmp_path / "new")
+    assert pd.read_csv(tmp_path / "new" / "denoised.csv").equals(found[["id", "fish"]])
+    refused = run("denoise", out, path, "--out", out, "--overwrite")
+    assert refused.exit_code == 2 and "holds a fit" in refused.stderr

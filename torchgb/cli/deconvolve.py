@@ -1,13 +1,15 @@
-"""`torchgb deconvolve`."""
+"""`torchgb deconvolve`, and `torchgb denoise` for new subjects."""
 
+import warnings
 from collections.abc import Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import click
 
 from torchgb.cli.options import FILE, Common, ListCommand, common_options
-from torchgb.core.errors import InputError, listing
+from torchgb.core.errors import FitWarning, InputError, listing
 
 
 def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict:
@@ -20,23 +22,83 @@ def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str
     return bounds
 
 
+def _value(text: str) -> Any:
+    """Read a number, a fraction such as 3/7, or else a word."""
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError):
+        return text.strip()
+
+
+def _by_column(texts: Sequence[str], example: str) -> dict[str, Any]:
+    parts = [text.rpartition("=") for text in texts]
+    found = {name.strip(): _value(value) for name, _, value in parts}
+    if "" in found or len(found) < len(texts):
+        raise click.BadParameter(f"Write COLUMN=VALUE, such as {example}, once for each column.")
+    return found
+
+
+def _transform(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> Any:
+    if len(texts) == 1 and "=" not in texts[0]:
+        return _value(texts[0])
+    return _by_column(texts, "fibre=log") or "auto"
+
+
+_SUBJECT = click.option(
+    "--subject", metavar="COLUMN", help="The column that says whose each row is."
+)
+_ERROR_SD = click.option(
+    "--error-sd",
+    metavar="SD...",
+    multiple=True,
+    help="Known error sds: for each measured column, a number or the column that holds them.",
+)
+_ERROR_COVARIANCE = click.option(
+    "--error-covariance", type=FILE, help="A known matrix, with named rows and columns."
+)
+
+
 @click.command(cls=ListCommand)
 @click.argument("table", type=FILE)
-@click.option("--subject", metavar="COLUMN", help="The column that says whose each row is.")
+@_SUBJECT
 @click.option("--columns", metavar="COLUMN...", multiple=True, help="The measured columns.")
 @click.option(
     "--errors",
     type=click.Choice(["heteroscedastic", "independent", "multiplicative", "known", "naive"]),
     help="How the errors' size depends on the true value.  [default: heteroscedastic]",
 )
-@click.option(
-    "--error-sd",
-    metavar="SD...",
-    multiple=True,
-    help="Known error sds: for each measured column, a number or the column that holds them.",
-)
-@click.option("--error-covariance", type=FILE, help="A known matrix, with named rows and columns.")
+@_ERROR_SD
+@_ERROR_COVARIANCE
 @click.option("--weights", metavar="COLUMN", help="Survey weights.")
+@click.option(
+    "--transform",
+    metavar="SCALE | COLUMN=SCALE...",
+    multiple=True,
+    callback=_transform,
+    help="auto, none, log or a Box-Cox power. Results are in your units.  [default: auto]",
+)
+@click.option(
+    "--episodic",
+    metavar="COLUMN...",
+    multiple=True,
+    help="Columns that are zero on some days, or none.  [default: those with a spike at zero]",
+)
+@click.option(
+    "--covariates", metavar="COLUMN...", multiple=True, help="What shifts a row, such as a weekend."
+)
+@click.option(
+    "--order-effect/--no-order-effect",
+    default=None,
+    help="Adjust for a row's place among its subject's.  [default: if it clearly matters]",
+)
+@click.option(
+    "--reference",
+    metavar="COVARIATE=VALUE...",
+    multiple=True,
+    callback=lambda context, option, texts: _by_column(texts, "weekend=3/7"),
+    help="What usual values refer to, such as order=1 weekend=3/7.  [default: the sample's mix]",
+)
+@click.option("--groups", metavar="COLUMN", help="Also fit each group of subjects alone.")
 @click.option(
     "--below",
     metavar="COLUMN=NUMBER...",
@@ -65,15 +127,15 @@ def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str
 @click.option("--chains", type=int, default=4, show_default=True)
 @click.option("--draws", type=int, default=500, show_default=True, help="Per chain.")
 @click.option("--warmup", type=int, default=1000, show_default=True)
-@click.option(
-    "--max-thin", type=int, default=16, show_default=True, help="The most sweeps per draw."
-)
-@click.option("--rounds", type=int, help="For 'svi': the most rounds.  [default: --max-thin]")
+@click.option("--max-thin", type=int, help="The most sweeps per draw.  [default: 16 or 48]")
+@click.option("--rounds", type=int, help="For 'svi': the most rounds.  [default: 16]")
 @common_options(resumable=True, distributed=True)
 def deconvolve(
     common: Common,
     table: Path,
     columns: Sequence[str],
+    episodic: Sequence[str],
+    covariates: Sequence[str],
     error_sd: Sequence[str],
     error_covariance: Path | None,
     above: dict[str, float],
@@ -89,22 +151,24 @@ def deconvolve(
     \b
     torchgb deconvolve diet.csv --subject id --columns fibre iron --below fibre=25 iron=8
     """
+    import pandas as pd
+
     import torchgb
     from torchgb.cli.report import run_and_report
     from torchgb.io.results import summary_table
-    from torchgb.io.tables import read_rows, read_table
+    from torchgb.io.tables import read_table
     from torchgb.methods.deconvolution.result import read_box
 
-    words = [*columns, *error_sd, *above, *below, options["weights"] or ""]
-    named = [name.strip() for word in words for name in [word, *word.split(",")]]
-    frame = read_table(table, list(filter(None, [options["subject"]])), common.dialect, named)
+    words = [*columns, *error_sd, *above, *below, *episodic, *covariates, options["weights"] or ""]
+    ids = list(filter(None, [options["subject"], options["groups"]]))
+    frame = read_table(table, ids, common.dialect, _spellings(words))
     names = _split(columns, frame)
     if not names:
         raise InputError(f"Name the measured columns with --columns. {table} has {listing(frame)}.")
-    if error_sd and error_covariance:
-        raise InputError("--error-sd and --error-covariance both give the errors. Keep one.")
-    known = read_rows(error_covariance, None, (), common.dialect) if error_covariance else None
-    known = _variances(_split(error_sd, frame), frame, names) if error_sd else known
+    known = _known(error_sd, error_covariance, frame, names, common)
+    no_zeros = list(episodic) == ["none"] and "none" not in frame
+    options["episodic"] = [] if no_zeros else _split(episodic, frame) or None
+    options["covariates"] = _split(covariates, frame)
     if above or below:
         read_box(above, below, names)  # Before the long run.
 
@@ -117,11 +181,86 @@ def deconvolve(
             parts = [f"{name} > {value:g}" for name, value in above.items()]
             parts += [f"{name} < {value:g}" for name, value in below.items()]
             row = fit.probability(above=above, below=below)
-            row["naive"] = fit._box("naive_", above, below).mean().item()
+            row["naive"] = fit._box(True, above, below).mean().item()
             summary.loc[f"share[{', '.join(parts)}]"] = row
-        return summary
+        groups = (tabulate(fit.group(g)).rename(f"{g}: ".__add__) for g in fit.groups)
+        return pd.concat([summary, *groups])
 
     run_and_report(common, "deconvolution", compute, tabulate)
+
+
+@click.command(cls=ListCommand)
+@click.argument("path", metavar="FIT", type=click.Path(exists=True, path_type=Path))
+@click.argument("table", type=FILE)
+@_SUBJECT
+@_ERROR_SD
+@_ERROR_COVARIANCE
+@click.option("--group", metavar="NAME", help="Use this group's own fit.")
+@click.option("--seed", type=int, default=0, show_default=True, help="Fixes the result.")
+@common_options(fitting=False)
+def denoise(
+    common: Common,
+    path: Path,
+    table: Path,
+    subject: str | None,
+    error_sd: Sequence[str],
+    error_covariance: Path | None,
+    group: str | None,
+) -> None:
+    """Estimate new subjects' true values, from a fit that `deconvolve --out` wrote.
+
+    TABLE has the fit's measured columns and covariates. One row per subject is enough. The
+    estimates and their sds are printed as CSV, or with --out written to two files.
+    """
+    from torchgb.io.fits import read_fit
+    from torchgb.io.folders import FIT, fit_file, result_folder
+    from torchgb.io.tables import read_table, to_csv
+    from torchgb.methods.deconvolution.result import DeconvolutionFit
+
+    if not isinstance(fit := read_fit(fit_file(path)), DeconvolutionFit):
+        raise InputError(f"{path} is no deconvolution. Give the folder that `deconvolve` wrote.")
+    if common.out and (common.out / FIT).exists():
+        raise InputError(f"--out {common.out} holds a fit and its subjects. Choose another folder.")
+    fit = fit if group is None else fit.group(group)
+    names = list(map(str, fit.columns))
+    frame = read_table(
+        table, [subject] if subject else [], common.dialect, _spellings(error_sd) + names
+    )
+    known = _known(error_sd, error_covariance, frame, names, common)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        mean, sd = fit.denoise(frame, subject, error_covariance=known, seed=common.seed)
+    both = mean.join(sd.rename(columns="sd[{}]".format))
+    if common.out:
+        files = {"denoised.csv": mean, "denoised_sd.csv": sd}
+        with result_folder(common.out, files, common.overwrite) as folder:
+            for name, content in files.items():
+                (folder / name).write_bytes(to_csv(content))
+    if common.as_json:
+        click.echo(both.reset_index().to_json(orient="records", double_precision=15))
+    elif not common.out:
+        click.echo(to_csv(both), nl=False)
+    notes = common.dialect.notes + [f"Results are in {common.out}."] * bool(common.out)
+    for note in [] if common.quiet else notes:
+        click.echo(f"Note: {note}", err=True)
+    for warning in common.dialect.warnings + [str(own.message) for own in caught]:
+        click.echo(f"Warning: {warning}", err=True)
+
+
+def _spellings(words: Sequence[str]) -> list[str]:
+    return [name.strip() for word in words for name in [word, *word.split(",")]]
+
+
+def _known(
+    sds: Sequence[str], matrix: Path | None, frame: Any, names: Sequence[str], common: Common
+) -> Any:
+    from torchgb.io.tables import read_rows
+
+    if sds and matrix:
+        raise InputError("--error-sd and --error-covariance both give the errors. Keep one.")
+    if sds:
+        return _variances(_split(sds, frame), frame, names)
+    return read_rows(matrix, None, (), common.dialect) if matrix else None
 
 
 def _split(words: Sequence[str], frame: Any) -> list[str]:

@@ -8,7 +8,7 @@ import click
 from torchgb import __version__
 from torchgb.cli.annotate import annotate
 from torchgb.cli.crowd import crowd
-from torchgb.cli.deconvolve import deconvolve
+from torchgb.cli.deconvolve import deconvolve, denoise
 from torchgb.cli.demo import demo
 from torchgb.cli.pca import pca
 from torchgb.cli.quantify import quantify
@@ -46,7 +46,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[annotate, crowd, deconvolve, demo, pca, quantify, regress, show],
+    commands=[annotate, crowd, deconvolve, demo, denoise, pca, quantify, regress, show],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="torchgb")

@@ -39,7 +39,8 @@ _FILES = {
     "binned": "genes.csv path.csv path.png genes.png",
     "annotation": "labels.csv probabilities.csv agreement.csv counts.png labels.png",
     "deconvolution": "quantiles.csv densities.csv denoised.csv denoised_sd.csv variances.csv "
-    "residual_tests.csv densities.png variances.png errors.png residuals.png trace.png",
+    "residual_tests.csv densities.png variances.png errors.png residuals.png trace.png "
+    "covariate_effects.csv groups.csv group_quantiles.csv groups.png",
 }
 
 

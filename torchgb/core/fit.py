@@ -120,13 +120,17 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one safetensors file that `torchgb.load` opens."""
+        storage.write(path, *self._packed(), overwrite=overwrite)
+
+    def _packed(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """Return the tensors and the metadata of a file."""
         tensors = {f"draws/{name}": value for name, value in self.draws.items()}
         tensors |= {f"tensors/{name}": value for name, value in self._tensors.items()}
         metadata = {name.lstrip("_"): getattr(self, name) for name in _METADATA}
         metadata |= {"kind": self._kind, "variables": list(self.draws)}
         if isinstance(self.eta, Tensor):
             tensors["eta"], metadata["eta"] = self.eta, None
-        storage.write(path, tensors, metadata, overwrite=overwrite)
+        return tensors, metadata
 
     def __repr__(self) -> str:
         summary = self._overview()
@@ -166,7 +170,7 @@ class Fit:
     def _restore(
         cls, tensors: dict[str, Tensor], metadata: dict[str, Any], device: torch.device | str
     ) -> Self:
-        """Invert `save`."""
+        """Invert `_packed`."""
         if "eta" in tensors:
             metadata = metadata | {"eta": tensors["eta"].to(device)}
         return cls(

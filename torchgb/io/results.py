@@ -87,4 +87,10 @@ def _deconvolution(fit: DeconvolutionFit) -> dict[str, pd.DataFrame]:
     found |= {"denoised": fit.denoised, "denoised_sd": fit.denoised_sd}
     if "spline" in fit._tensors:
         found |= {"variances": fit.variance_functions(), "residual_tests": fit.residual_tests()}
+    if "shift" in fit._tensors:
+        found["covariate_effects"] = fit.covariate_effects()
+    if fit.groups:
+        quantiles = {name: fit.group(name).quantiles() for name in fit.groups}
+        found["groups"] = fit.group_summary()
+        found["group_quantiles"] = pd.concat(quantiles, names=["group"])
     return found

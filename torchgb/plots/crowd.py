@@ -26,7 +26,7 @@ def workers(fit: CrowdFit) -> Figure:
     axes.set(ylim=(0, 1.02), xlabel="votes", ylabel="estimated accuracy")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     log_x(axes)
-    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     return figure
 
 

@@ -14,7 +14,7 @@ from torchgb.distributions import GaussianMixture
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.plots.canvas import BLUE, GREY, ORANGE, Picture, wrapped
 
-_MOST_IN_GRID = 10
+_MOST_IN_GRID = _MOST_GROUPS = 10
 _MOST_POINTS = 2000
 _MASSES = (0.95, 0.8, 0.5)
 
@@ -46,6 +46,21 @@ def densities(fit: DeconvolutionFit) -> Picture:
         frameon=False,
         title="Contours hold 50%, 80% and 95%" if len(names) > 1 else None,
     )
+    return figure
+
+
+def groups(fit: DeconvolutionFit) -> Picture:
+    """Each variable's cumulative distribution in each group."""
+    figure, panels = _panels(fit, "Share of each group below a true value, with 95% band")
+    names, lines = fit.groups[:_MOST_GROUPS], fit._grid(41).T
+    for at, (name, label) in enumerate(zip(names, wrapped(names, 20), strict=True)):
+        own = fit.group(name)
+        for column, line, axes in zip(fit.columns, lines, panels, strict=True):
+            _band(axes, line, own.cdf_intervals(line, column), f"C{at}")
+            axes.set_ylim(0, 1)
+        panels[0].lines[-1].set_label(f" {label}")  # A name may start with an underscore.
+    title = f"the first {len(names)} of {len(fit.groups)}" * (len(names) < len(fit.groups))
+    figure.legend(loc="outside lower center", ncols=min(len(names), 4), frameon=False, title=title)
     return figure
 
 
@@ -120,9 +135,9 @@ def _tidy(axes: Axes) -> Axes:
     return axes
 
 
-def _band(axes: Axes, x: np.ndarray, table: pd.DataFrame) -> None:
-    axes.fill_between(x, table["lower"], table["upper"], color=BLUE, alpha=0.25, linewidth=0)
-    axes.plot(x, table["mean"], color=BLUE)
+def _band(axes: Axes, x: np.ndarray, table: pd.DataFrame, colour: str = BLUE) -> None:
+    axes.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.25, linewidth=0)
+    axes.plot(x, table["mean"], color=colour)
 
 
 def _scatter(axes: Axes, x: np.ndarray, y: np.ndarray, least_top: float) -> None:

@@ -21,6 +21,7 @@ from tests.runs import RUNS, assert_same
 from torchgb.cli.main import main
 from torchgb.core import storage
 from torchgb.core.runtime import checkpoint
+from torchgb.methods.deconvolution.simulate import recalls
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 STORED = Path(__file__).parents[2] / "stored" / "checkpoints"
@@ -79,6 +80,26 @@ def test_a_stored_checkpoint_resumes(name, steps, tmp_path):
     assert steps and steps[0][1] > 0 and f"{steps[0][0]} " in list(saved)[-1]
     expected = storage.read(STORED.parent / "resumed" / name)[0]
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4, equal_nan=True)
+
+
+def test_episodic_variables_and_groups_resume_too(steps, tmp_path):
+    w = recalls(np.random.default_rng(0), 200, odds=(1, 1, 0))[0]
+    options = {"groups": np.arange(200) % 2, "order_effect": True, "seed": 1}
+    options |= {"chains": 2, "draws": 10, "warmup": 20, "components": 2, "error_components": 2}
+    expected, whole = torchgb.deconvolve(w, **options), len(steps)
+    steps.clear()
+    for steps.stop_at in (2, 10, 25, whole // 2):
+        with pytest.raises(KeyboardInterrupt):
+            torchgb.deconvolve(w, checkpoint=tmp_path / "run", **options)
+    steps.stop_at = None
+    found = torchgb.deconvolve(w, checkpoint=tmp_path / "run", **options)
+    assert found.episodic == [0]
+    assert_same(found._tensors, expected._tensors)
+    with pytest.raises(torchgb.InputError, match="other transform"):
+        torchgb.deconvolve(w, checkpoint=tmp_path / "run", transform="log", **options)
+    shutil.copy(STORED / "deconvolve", tmp_path / "old")
+    with pytest.raises(torchgb.InputError, match="made without a transform"):
+        RUNS["deconvolve"](seed=0, checkpoint=tmp_path / "old", order_effect=True)
 
 
 def stored_names(packed):

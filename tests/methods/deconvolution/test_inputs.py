@@ -73,7 +73,8 @@ AWKWARD = {
     "identical": (pd.concat([TABLE.iloc[::2]] * 2), "never differ"),
     "outlier": (changed("fibre", 7, 1e9), "'fibre': outliers"),
     "codes": (TABLE.mask(TABLE.eq(TABLE.iloc[7]) & [False, True, True], 9999999), "outliers"),
-    "zeros": (changed("fibre", TABLE.index[:100], 0), "'fibre': many exact zeros"),
+    "zeros": (changed("fibre", TABLE.index[:106], 0), "'fibre': many exact zeros"),
+    "episodic": (changed("fibre", TABLE.index[:100], 0), None),
     "few": (TABLE.drop(TABLE.index[5::2]), "fewer than 30 subjects"),
 }
 

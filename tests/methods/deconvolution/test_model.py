@@ -40,7 +40,7 @@ def test_site_values_can_be_recovered_from_parameters():
     with seeded(0):
         theta = model.parameters(W)
     again = poutine.condition(model.parameters, model._sites(theta))(W)
-    for before, after in zip(theta.reported(), again.reported(), strict=True):
+    for before, after in zip(theta.reported().values(), again.reported().values(), strict=True):
         assert torch.allclose(before, after, atol=1e-7)
 
 

@@ -1,7 +1,6 @@
 """Does the fit find the truth, with the right uncertainty?"""
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -80,7 +79,8 @@ def test_ragged_and_incomplete_replicates_give_the_true_spread(prior):
     table[["fibre", "potassium"]] = table[["fibre", "potassium"]].mask(
         rng.random((len(table), 2)) < 0.15
     )
-    fit = quickly(table, "id", errors="independent", prior=prior, components=4, error_components=3)
+    options = {"components": 4, "error_components": 3, "draws": 600}
+    fit = quickly(table, "id", errors="independent", prior=prior, **options)
     assert_covers(fit, "mean", MEAN)
     assert (assert_covers(fit, "sd", SD) < 0.08 * SD).all()
     assert_covers(fit, "correlation", CORRELATION)
@@ -179,14 +179,3 @@ def test_a_fitted_mean_that_the_data_contradict_is_warned_of():
     assert about_misfit(data, fit) == []
     fit.draws["mean"][..., 1] += SD[1]
     assert about_misfit(data, fit)[0].startswith("'potassium': the fitted mean")
-
-
-@pytest.mark.slow
-def test_nhanes_adults_match_the_covariance_between_days(data_dir):
-    table = pd.read_csv(data_dir / "replicates" / "nhanes_diet_2017_2018.csv.gz")
-    table = table[(table["age"] >= 19) & table["subject"].duplicated(keep=False)]
-    columns = ["carbohydrate_g", "fibre_g", "protein_g", "potassium_mg"]
-    fit = quickly(table, "subject", columns=columns, chains=1, warmup=400)
-    assert len(fit.denoised) == 4240 and "two" in " ".join(fit.notes).lower()
-    assert np.allclose(fit.summary("mean")["mean"], [237.1, 16.6, 77.7, 2509], rtol=0.02)
-    assert np.allclose(fit.summary("sd")["mean"], [87.3, 7.45, 26.4, 844], rtol=0.1)

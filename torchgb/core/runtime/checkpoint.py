@@ -28,7 +28,8 @@ KIND = "checkpoint"
 #: Counts changes to how fits run. A file that names none is of edition 1, and resumes as it ran:
 #: in torch, in plain coordinates, and with no answer to divergences. Before edition 3, `quantify`
 #: took the scores as they were, `aggregate_labels` had a fixed prior, and no classifier adapted.
-EDITION = 3
+#: Before edition 4, `deconvolve` took its values as they were, and did not over-relax.
+EDITION = 4
 _WRITE_EVERY = 1.0  # Seconds, at the least.
 _WORK_PER_SAVE = 20  # Copying a state, and writing it, each take about a twentieth of the time.
 

@@ -1,8 +1,9 @@
 """The one channel through which every long loop reports."""
 
+import contextlib
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -97,6 +98,15 @@ class Monitor:
         """Whether TensorBoard is listening. If not, a loop may skip costly statistics."""
         return self._writer is not None
 
+    @contextlib.contextmanager
+    def section(self, name: str) -> Iterator[None]:
+        """Give a further fit of the same run bars and curves of its own."""
+        title, self._title = self._title, f"{self._title}.{_unnested(name)}"
+        try:
+            yield
+        finally:
+            self._title = title
+
     def phase(self, name: str, steps: int) -> None:
         """Start a new bar of `steps` steps."""
         self._close_bar()
@@ -126,10 +136,14 @@ class Monitor:
                 self._writer.add_histogram(self._tag(group, name), value, step, bins="sqrt")
 
     def _tag(self, group: str, name: object) -> str:
-        # TensorBoard nests on "/", so a user's name gets a look-alike.
-        return f"{self._title}.{group}/" + str(name).replace("/", "\N{DIVISION SLASH}")
+        return f"{self._title}.{group}/{_unnested(name)}"
 
     def _close_bar(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def _unnested(name: object) -> str:
+    """TensorBoard nests on "/", so a user's name gets a look-alike."""
+    return str(name).replace("/", "\N{DIVISION SLASH}")

@@ -1,33 +1,30 @@
 """`torchgb.deconvolve`."""
 
-import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchgb.core import checks
-from torchgb.core.errors import InputError
+from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.placement import on_device, placement
 from torchgb.core.precision import full_precision
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
-from torchgb.methods.deconvolution import caveats, sampling
-from torchgb.methods.deconvolution.assembly import assemble
-from torchgb.methods.deconvolution.functionals import Mixtures, pairs
+from torchgb.methods.deconvolution import fitting, sampling
 from torchgb.methods.deconvolution.inputs import Measurements, read_measurements, require_replicates
-from torchgb.methods.deconvolution.problem import FORMS, PRIORS, SAMPLING, Problem
+from torchgb.methods.deconvolution.powers import read_transform
+from torchgb.methods.deconvolution.preparation import Choices
+from torchgb.methods.deconvolution.problem import FORMS, PRIORS
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.deconvolution.sampling import Settings
-from torchgb.methods.deconvolution.scaling import standardise
 
 ERRORS = (*FORMS, "known", "naive")
-_NAIVE_SUBJECTS, _NAIVE_WARMUP, _NAIVE_DRAWS = 5000, 200, 50
+_FIRST_WITH_SCALES = 4  # The edition of checkpoints
 
 
 @full_precision()
@@ -39,6 +36,12 @@ def deconvolve(
     errors: str | None = None,
     error_covariance: Any = None,
     weights: Any = None,
+    transform: Any = "auto",
+    episodic: Sequence[Name] | None = None,
+    covariates: Any = None,
+    order_effect: bool | None = None,
+    reference: Mapping[Name, Any] | None = None,
+    groups: Any = None,
     prior: str = "auto",
     components: int = 12,
     error_components: int = 12,
@@ -46,7 +49,7 @@ def deconvolve(
     chains: int = 4,
     draws: int = 500,
     warmup: int = 1000,
-    max_thin: int = 16,
+    max_thin: int | None = None,
     rounds: int | None = None,
     backend: str | None = None,
     seed: int | None = None,
@@ -66,13 +69,28 @@ def deconvolve(
         w: A table (measurements, variables), or an array (subjects, replicates, variables). NaN is
             missing.
         subject: Whose each row is: a column's name, or an id per row.
-        columns: The measured columns. By default, all but the subjects' and the weights'.
-        errors: "heteroscedastic", the default, lets the errors' size depend smoothly on the true
-            value. "independent" does not, and "multiplicative" makes it proportional. "known" is
-            implied by `error_covariance`. "naive" takes the subjects' means for the truth.
+        columns: The measured columns. By default, all that no other argument names.
+        errors: "heteroscedastic" lets the errors' size depend smoothly on the true value. So does
+            the default, which leaves that to the Box-Cox scale where that is enough. "independent"
+            does not, and "multiplicative" makes it proportional. "known" is implied by
+            `error_covariance`. "naive" takes the subjects' means for the truth.
         error_covariance: That of Gaussian errors, if known: a matrix, a matrix per row, or the
             variances of independent ones, shared or per row. No replicates are then needed.
         weights: Survey weights: a column's name, or a value per row. A subject has one weight.
+        transform: The scale on which the model holds, for all columns or as {column: value}.
+            "auto" keeps positive variables positive, and gives skewed ones a Box-Cox power. "log"
+            or a power from 0 to 1 sets it. "none" fits the values as they are. The results are
+            in your units in every case.
+        episodic: The columns that are zero on some days, to be fitted as a chance times an amount.
+            By default those with a spike at zero, unless their transform is "none".
+        covariates: What shifts a measurement and is no part of the true value, such as a weekend:
+            names of columns, or a table with a row per measurement.
+        order_effect: Whether a row's place among its subject's is a covariate, named "order". By
+            default, if the data show clearly that it matters.
+        reference: The covariates' values to which usual values refer, as in {"order": 1,
+            "weekend": 3 / 7}. Each is a value or {value: share}. By default, the sample's own mix.
+        groups: A column's name, or a value per row. Each group of subjects gets a fit of its own,
+            beside that of everybody. See `DeconvolutionFit.group`.
         prior: That of the components' covariances: "auto", which learns how alike and how sparse
             they are, "miw" (inverse Wishart), or "mlfa" and "mlfa2" (factor analysers).
         components: The most Gaussians that the true values may use.
@@ -81,9 +99,9 @@ def deconvolve(
         chains: The number of chains.
         draws: The draws kept per chain.
         warmup: The sweeps before the first draw.
-        max_thin: The run starts at 4 sweeps per draw, and doubles until it has converged or has
-            this many.
-        rounds: For "svi": the most rounds of steps. By default `max_thin`.
+        max_thin: The sweeps per draw double until the run has converged, up to this many. By
+            default 16, or 48 where the errors are of one size on the working scale.
+        rounds: For "svi": the most rounds of steps. By default `max_thin`, or 16.
         backend: The sampler's implementation: "numba" (always on the CPU) or "torch". By default,
             "numba" if the device is the CPU.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
@@ -94,7 +112,7 @@ def deconvolve(
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
-    errors, prior = _errors(errors, error_covariance), checks.one_of("prior", prior, PRIORS)
+    form, prior = _errors(errors, error_covariance), checks.one_of("prior", prior, PRIORS)
     method = checks.one_of("method", method, ["gibbs", "svi"])
     if method == "svi" and prior.startswith("mlfa"):
         raise InputError(f"prior={prior!r} needs method='gibbs'. With 'svi', use 'auto' or 'miw'.")
@@ -113,60 +131,93 @@ def deconvolve(
         checks.whole("chains", chains),
         checks.whole("draws", draws, least=10),
         checks.whole("warmup", warmup, least=sampling.WARMUP_BLOCKS),
-        checks.whole("max_thin", max_thin),
+        None if max_thin is None else checks.whole("max_thin", max_thin),
         checks.one_of("backend", backend, ["numba", "torch"]),
         home,
     )
     if distributed and (method, backend) != ("gibbs", "numba"):
         raise InputError("Only the Gibbs sampler on the CPU is distributed. Leave distributed out.")
     monitor = Monitor("deconvolve", log_dir, writer, progress, checkpoint, ranks)
+    recent = monitor.checkpoint.edition >= _FIRST_WITH_SCALES
+    if not recent:
+        settings = replace(settings, max_thin=settings.max_thin or sampling.MAX_THIN)
     with on_device(torch.device("cpu")):
-        data = read_measurements(w, subject, columns, weights, error_covariance)
-        if errors in FORMS:
-            require_replicates(data)
-        _check_memory(settings, data)
-        facts: dict[str, Any] = {"data": [data.values, data.subject, data.weight, data.covariance]}
-        facts |= vars(settings) | {"errors": errors, "prior": prior, "method": method}
-        seed = monitor.begin(seed, home, lambda: facts | {"device": home.type})
-        rng, varying = np.random.default_rng(seed), data.varying
-        known = None if data.covariance is None else data.covariance[:, varying][..., varying]
-        prepare = functools.partial(
-            standardise, data.values[:, varying], data.subject, data.weight, prior=prior, rng=rng
+        data = read_measurements(w, subject, columns, weights, error_covariance, covariates, groups)
+        data = data.fit_to_learn_from()
+        choices = Choices(
+            form,
+            prior,
+            read_transform(transform, data.columns),
+            [episodic] if isinstance(episodic, str | int) else episodic,
+            order_effect,
+            {} if reference is None else reference,
+            spline_if_needed=errors is None and form == "heteroscedastic",
+            compiled=(method, backend) == ("gibbs", "numba"),
+            relaxed=recent and backend == "numba",
         )
-        problem, units = prepare(errors=errors, covariance=known)
-        names = [name for name, varies in zip(data.columns, varying, strict=True) if varies]
-        judged = sampling.Judged(problem, units, names)
-        with monitor:
-            posterior = _engine(method)(problem, judged, settings, rng, monitor)
-            naive = Mixtures(*(posterior.draws[name] for name in Mixtures._fields))
-            if errors != "naive":
-                naive = _naive(prepare(errors="naive", covariance=None)[0], settings, rng, monitor)
-        kept = assemble(data, problem, units, posterior, naive)
-        drawn = Mixtures(*(kept[name] for name in Mixtures._fields)).summaries()
-
-    info = {"method": method, "errors": errors, "prior": prior, "backend": backend, "seed": seed}
+        _check_choices(choices)
+        facts: dict[str, Any] = {"data": [data.values, data.subject, data.weight, data.covariance]}
+        facts |= vars(settings) | {"errors": form, "prior": prior, "method": method}
+        if recent:
+            data = data.with_vague_aside()
+            facts |= {"covariates": data.covariates, "groups": [data.group, data.groups]}
+            facts |= {"transform": choices.transform, "episodic": choices.episodic}
+            facts |= {"order_effect": order_effect, "reference": choices.reference}
+            facts |= {"variance function": "if needed" if choices.spline_if_needed else "as given"}
+        else:
+            choices = _as_before_scales(choices, data)
+        parts = _with_groups(data, form)
+        _check_memory(settings, data)
+        seed = monitor.begin(seed, home, lambda: facts | {"device": home.type})
+        fit = fitting.fit_all(parts, choices, method, settings, seed, monitor)
+    info = {"method": method, "errors": form, "prior": prior, "backend": backend, "seed": seed}
     info |= {"independent": method == "svi", "approximate": method == "svi" or weights is not None}
-    axes = {"mean": ["column"], "sd": ["column"], "correlation": ["pair"]}
-    assumed = caveats.rests_on_model(data, errors)
-    fit = DeconvolutionFit(
-        {name: value.to(home, data.dtype) for name, value in drawn.items()},
-        1.0,
-        info | posterior.info,
-        notes=data.notes + [caveats.TWO_REPLICATES] * assumed,
-        _axes={name: axes[name] for name in drawn},
-        _labels={"column": data.columns, "pair": pairs(data.columns), "subject": data.subjects},
-        _tensors=kept,
-        _extras={"named": data.named, "subject_name": data.subject_name, "rests_on_model": assumed},
-    )
-    points = problem.weight.sum(), problem.weight[problem.subject].sum() * (errors in FORMS)
-    crowded = caveats.about_components(posterior, points, settings.components)
-    for message in caveats.about_data(data, errors) + caveats.about_misfit(data, fit) + crowded:
-        fit._warn(message)
-    if skipped := posterior.info.get("non_finite_steps"):
-        fit._warn(f"{skipped} steps were not finite, and were skipped. Check with method='gibbs'.")
-    if posterior.convergence_warning:
-        fit._warn(posterior.convergence_warning, unconverged=True)
-    return fit
+    return fitting.finish(fit, info)
+
+
+def _check_choices(choices: Choices) -> None:
+    if choices.order_effect not in (None, True, False):
+        raise InputError(f"order_effect is {choices.order_effect!r}. Pass True, False or None.")
+    if not isinstance(choices.reference, Mapping):
+        raise InputError("reference must be a dict, as in {'order': 1} or {'weekend': 3 / 7}.")
+    if not isinstance(choices.episodic, Sequence | None):
+        raise InputError("episodic must be a list of columns, or None to look for them.")
+    curved = any(own not in ("auto", "none", 1) for own in choices.transform)
+    if curved and choices.errors not in ("heteroscedastic", "independent"):
+        raise InputError(
+            f"With errors={choices.errors!r} the fit is on your own scale, so transform cannot "
+            "give a power. Leave one of them out."
+        )
+    if choices.reference and choices.errors == "multiplicative":
+        raise InputError("reference needs other errors. transform='log' makes them multiplicative.")
+
+
+def _as_before_scales(choices: Choices, data: Measurements) -> Choices:
+    """Return the model under which an older checkpoint was begun."""
+    given = choices.episodic or choices.order_effect or choices.reference or data.groups
+    if given or data.covariates.size or set(choices.transform) - {"auto", "none"}:
+        raise InputError(
+            "The checkpoint was made without a transform, covariates, groups or episodic "
+            "variables. Leave those out. To start afresh, name another file."
+        )
+    return choices._replace(transform=["none"] * len(data.columns), order_effect=False)
+
+
+def _with_groups(data: Measurements, errors: str) -> list[Measurements]:
+    """Return all subjects and then each group's, once it is clear that each can be fitted."""
+    parts = [data]
+    if errors in FORMS:
+        require_replicates(data)
+    for place, name in enumerate(data.groups):
+        try:
+            parts.append(data.of_group(place))
+            if errors in FORMS:
+                require_replicates(parts[-1])
+        except InputError as error:
+            raise InputError(
+                f"In the group {listing([name])}: {error} Or merge it with another group."
+            ) from error
+    return parts
 
 
 def _errors(errors: Any, covariance: Any) -> str:
@@ -180,33 +231,12 @@ def _errors(errors: Any, covariance: Any) -> str:
     return str(errors)
 
 
-def _engine(method: str) -> Callable[..., sampling.Posterior]:
-    if method == "gibbs":
-        return sampling.sample
-    from torchgb.methods.deconvolution import variational
-
-    return variational.fit
-
-
 def _check_memory(settings: Settings, data: Measurements) -> None:
     (rows, size), subjects = data.values.shape, len(data.subjects)
-    stored = 5 * settings.draws * sum(settings.components) * (size + 1) ** 2
+    stored = (5 + len(data.groups)) * settings.draws * sum(settings.components) * (size + 1) ** 2
     working = (rows + subjects) * (4 * size if settings.backend == "numba" else 6 * size**2)
     fits_in_memory(
         8 * settings.chains * (stored + working) + 96 * (rows + subjects) * size,
         f"{settings.chains} chains of {settings.draws} draws on {rows:,} rows",
         "Lower chains, draws or components.",
     )
-
-
-def _naive(
-    problem: Problem, settings: Settings, rng: np.random.Generator, monitor: Monitor
-) -> Mixtures:
-    """Return a short run on the subjects' means, for the pictures to compare with."""
-    chosen = rng.permutation(np.flatnonzero(problem.weight))[:_NAIVE_SUBJECTS]
-    short = replace(settings, chains=1, warmup=min(settings.warmup, _NAIVE_WARMUP))
-    chain, draws = sampling.warmed_up(problem.select(chosen), short, rng, monitor, "naive fit"), []
-    for _ in range(min(settings.draws, _NAIVE_DRAWS)):
-        chain.advance(sampling.FIRST_THIN, SAMPLING)
-        draws.append(sampling.reportable(chain, problem).truth[:3])
-    return Mixtures(*(torch.stack(field, 1).cpu() for field in zip(*draws, strict=True)))

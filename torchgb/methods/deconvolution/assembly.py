@@ -1,59 +1,111 @@
-"""Turn an engine's standardised output into the tensors that a result keeps."""
+"""Turn an engine's standardised output into the tensors that a result keeps. See `stored`."""
+
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgb.methods.deconvolution.box_cox import BoxCox
 from torchgb.methods.deconvolution.functionals import Mixtures
 from torchgb.methods.deconvolution.inputs import Measurements
-from torchgb.methods.deconvolution.problem import Problem
+from torchgb.methods.deconvolution.population import Population
+from torchgb.methods.deconvolution.preparation import Prepared, split_zeros
+from torchgb.methods.deconvolution.problem import subject_moments
 from torchgb.methods.deconvolution.sampling import Posterior
 from torchgb.methods.deconvolution.scales import scale
-from torchgb.methods.deconvolution.scaling import Units
+from torchgb.methods.deconvolution.stored import DAYS, a_few
 
 _SPIKE = 1e-6  # A constant column's sd, as a share of its value
 
 
 def assemble(
-    data: Measurements, problem: Problem, units: Units, posterior: Posterior, naive: Mixtures
-) -> dict[str, Tensor]:
-    """Return to the user's units, and put the constant columns back in their places."""
+    data: Measurements,
+    prepared: Prepared,
+    posterior: Posterior,
+    naive: Mixtures | None,
+    rng: np.random.Generator,
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Return to the user's units, and put the constant columns back in their places.
+
+    `naive` is in the user's units already, and None if the fit is its own naive one.
+    """
+    averaging, problem, draws = prepared.averaging, prepared.problem, posterior.draws
     at, size = torch.from_numpy(np.flatnonzero(data.varying)), len(data.varying)
 
     def widened(values: Tensor, rest: Tensor | float = 0.0, axis: int = -1) -> Tensor:
-        values = values.movedim(axis, -1)
-        result = values.new_zeros(*values.shape[:-1], size) + rest
-        return result.index_copy(-1, at, values).movedim(-1, axis)
+        """Any entries after those of the variables are log odds, and stay last."""
+        own, odds = values.movedim(axis, -1).tensor_split([len(at)], -1)
+        result = (own.new_zeros(*own.shape[:-1], size) + rest).index_copy(-1, at, own)
+        return torch.cat([result, odds], -1).movedim(-1, axis)
 
-    def mixtures(prefix: str, own: Mixtures) -> dict[str, Tensor]:
-        spikes = torch.from_numpy(~data.varying).diag()
-        own = Mixtures(own.weights, widened(own.loc), widened(widened(own[2]), axis=-2) + spikes)
-        own = own if prefix == "error_" else own.affine(centre, spread)
+    def mixtures(prefix: str, own: Mixtures, loc: Tensor | float, sd: Any) -> dict[str, Tensor]:
+        spikes = widened(own.loc.new_zeros(own.loc.shape[-1]), sd).diag()
+        own = Mixtures(
+            own.weights, widened(own.loc, loc), widened(widened(own[2]), axis=-2) + spikes
+        )
         return {prefix + name: value for name, value in own._asdict().items()}
 
     constant = torch.from_numpy(np.nanmax(data.values[data.weight[data.subject] > 0], 0))
-    centre = widened(torch.from_numpy(units.centre), constant)
-    spread = widened(torch.from_numpy(units.spread), _SPIKE * (constant.abs() + (constant == 0)))
-    drawn = list(posterior.draws.values())
-    count, means, variances = map(torch.from_numpy, data.moments)
-    kept = mixtures("", Mixtures(*drawn[:3])) | mixtures("naive_", naive)
+    centre = widened(averaging.centre, constant)
+    spread = widened(averaging.spread, _SPIKE * (constant.abs() + (constant == 0)))
+    episodic = at[list(averaging.episodic)].tolist()
+    extras: dict[str, Any] = {"episodic": episodic, "form": averaging.fixed.form}
+    usual = averaging.population(
+        draws | {"loc": draws["loc"] + _reference_error(prepared, posterior, rng)}
+    )
+    if isinstance(usual, Population):
+        kept = mixtures("scaled_", usual.latent, centre, spread)
+        parts = zip(usual.box_cox, BoxCox.identity(size), strict=True)
+        kept["box_cox"] = torch.stack([widened(own, rest) for own, rest in parts])
+    else:
+        kept = mixtures("", usual, centre, spread)
+    if naive is not None:
+        kept |= mixtures("naive_", naive, centre, spread)
+    if not averaging.plain:
+        kept |= {"true_" + name: a_few(draws[name]) for name in Mixtures._fields}
+    if averaging.episodic:
+        kept["occurrence"] = draws["occurrence"]
+    if averaging.days is not None:
+        kept |= dict(zip(DAYS, averaging.days, strict=True))
+    if (adjustment := prepared.adjustment) is not None:
+        sd = np.sqrt(np.diagonal(adjustment.shifts.covariance, axis1=1, axis2=2))
+        own = {"design_mean": adjustment.average, "shift": adjustment.shifts.coefficients}
+        own |= {"shift_sd": sd, "shift_unit": adjustment.unit}
+        kept |= {name: torch.from_numpy(value) for name, value in own.items()}
+        extras["covariates"] = [list(pair) for pair in adjustment.coding.units.items()]
+        extras |= {"levels": adjustment.coding.levels, "last_order": adjustment.last_order}
+
+    amounts = split_zeros(data.values, episodic)[0]
+    count, means, variances = map(torch.from_numpy, subject_moments(amounts, data.subject))
+    fixed = averaging.fixed
     kept |= {
         "denoised": centre + spread * widened(posterior.mean),
         "denoised_sd": spread * widened(posterior.sd),
         "subject_mean": means,
+        "units": torch.stack([centre, spread, widened(fixed.level, 1), widened(fixed.origin, -1)]),
     }
     if problem.known is None:
-        fixed = problem.specification.map(torch.from_numpy)
-        error_scale = spread * widened(scale(posterior.last, posterior.last_spline, fixed)[0], 1)
-        kept |= mixtures("error_", Mixtures(*drawn[3:6]))
-        kept |= {
-            "spline": widened(drawn[6], axis=-2),
-            "units": torch.stack(
-                [centre, spread, widened(fixed.level, 1), widened(fixed.origin, -1)]
-            ),
+        error_scale = averaging.spread * scale(posterior.last, posterior.last_spline, fixed)[0]
+        working = torch.from_numpy(subject_moments(prepared.working, data.subject)[2])
+        last = averaging.box_cox.inverse(averaging.centre + averaging.spread * posterior.last)
+        errors = Mixtures(*(draws["error_" + name] for name in Mixtures._fields))
+        kept |= mixtures("error_", errors, 0.0, 1.0) | {
+            "spline": widened(draws["spline"], axis=-2),
             "count": count,
             "subject_variance": variances,
-            "last": centre + spread * widened(posterior.last),
-            "residual_variance": variances / error_scale.square() * torch.from_numpy(data.varying),
+            "last": widened(last, constant),
+            "residual_variance": widened(working / error_scale.square(), variances * 0),
         }
-    return {name: value.contiguous() for name, value in kept.items()}
+    return {name: value.contiguous() for name, value in kept.items()}, extras
+
+
+def _reference_error(prepared: Prepared, posterior: Posterior, rng: np.random.Generator) -> Any:
+    """Draw the error of the shift from the average day to the reference, which is often zero."""
+    if prepared.averaging.days is None or prepared.adjustment is None:
+        return 0.0
+    shares, _, covariates = prepared.averaging.days
+    gap = (shares @ covariates).numpy()
+    sd = np.sqrt(np.abs(gap @ prepared.adjustment.shifts.covariance @ gap))
+    noise = rng.normal(size=(*posterior.draws["weights"].shape[:2], 1, len(sd)))
+    return torch.from_numpy(noise * sd) / prepared.averaging.spread

@@ -1,11 +1,17 @@
 """What a reader of a deconvolution should be told."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from torchgb.core.errors import listing
 from torchgb.core.fit import to_numpy
 from torchgb.methods.deconvolution.inputs import Measurements
-from torchgb.methods.deconvolution.problem import FORMS
+from torchgb.methods.deconvolution.powers import spike_at_zero
+from torchgb.methods.deconvolution.preparation import split_zeros
+from torchgb.methods.deconvolution.problem import FORMS, subject_moments
 from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.deconvolution.sampling import Posterior
 from torchgb.methods.deconvolution.scaling import robust_spread
@@ -14,6 +20,7 @@ _FEW = 30  # Subjects
 _FAR = 50  # Robust sds
 _MISFIT = 3  # Standard errors
 _REJECTED = 0.001  # An adjusted p-value
+_SHARED_BIAS, _SHARED_SURE = 0.03, 4  # In a correlation, and in standard errors
 _MOST_FULL = 0.5  # The share of draws that may use every component
 
 TWO_REPLICATES = (
@@ -28,17 +35,19 @@ def rests_on_model(data: Measurements, errors: str) -> bool:
     return errors in ("heteroscedastic", "multiplicative") and bool((count > 2).sum(0).min() < _FEW)
 
 
-def about_data(data: Measurements, errors: str) -> list[str]:
-    """Return warnings that the data alone give."""
+def about_data(data: Measurements, errors: str, episodic: Sequence[int]) -> list[str]:
+    """Return warnings that the data alone give. Of episodic variables, the amounts count."""
+    data = replace(data, values=split_zeros(data.values, episodic)[0])
     count, _, variance = data.moments
     learned = data.varying & (errors in FORMS)
     distance = np.nanmax(np.abs(data.values - np.nanmedian(data.values, 0)), 0)
     checks = [
         (~data.varying, "constant, so left out of the model and reported as a narrow spike."),
         (
-            data.varying & np.array([_spike_at_zero(column) for column in data.values.T]),
-            "many exact zeros, which this model does not describe. Distrust the lower quantiles, "
-            "and any bump there. If zero means 'not measured', make it missing.",
+            data.varying & np.array([spike_at_zero(column) for column in data.values.T]),
+            "many exact zeros, which this fit does not describe. Distrust the lower quantiles, "
+            "and any bump there. Name it in episodic, or if zero means 'not measured', make it "
+            "missing.",
         ),
         (
             learned & ((count > 1).sum(0) < _FEW),
@@ -71,7 +80,7 @@ def about_misfit(data: Measurements, fit: DeconvolutionFit) -> list[str]:
         f"{listing(np.array(data.columns, object)[off])}: the fitted mean is over {_MISFIT} "
         "standard errors from the measurements' own, which should equal it. Raise warmup, fit "
         "fewer variables together, or try another form of errors."
-    ] * bool(off.any())
+    ] * bool(off.any() and not fit._extras.get("reference"))
     if fit.info["errors"] in ("independent", "multiplicative"):
         least = fit.residual_tests()["adjusted"].min()
         messages += [
@@ -79,6 +88,36 @@ def about_misfit(data: Measurements, fit: DeconvolutionFit) -> list[str]:
             "errors='heteroscedastic', and see plot('residuals')."
         ] * bool(least < _REJECTED)
     return messages
+
+
+def about_shared_days(data: Measurements, fit: DeconvolutionFit) -> list[str]:
+    """Warn where another variable moves with an episodic one's zeros within a subject.
+
+    The model has no term for that, so it takes some of it for a link between the usual values.
+    """
+    episodic, sd, pairs = fit._stored.episodic, to_numpy(fit.draws["sd"]).mean((0, 1)), set[Any]()
+    count, means, _ = data.moments
+    deviations = np.nan_to_num(data.values - means[data.subject])
+    for at in episodic:
+        own = data.values[:, at]
+        steps = np.where(np.isnan(own), np.nan, own > 0) * own[own > 0].mean()
+        steps = np.nan_to_num(steps - subject_moments(steps, data.subject)[1][data.subject])
+        used = count[:, at] > 1
+        products = subject_moments(steps[:, None] * deviations, data.subject)[1][used]
+        products /= count[used, at, None] - 1  # What the days' covariance adds to that of the means
+        bias, error = np.abs(products.mean(0)), products.std(0) / used.sum() ** 0.5
+        clear = (bias > _SHARED_BIAS * sd * sd[at]) & (bias > _SHARED_SURE * error)
+        pairs |= {
+            (min(at, other), max(at, other))
+            for other in np.flatnonzero(clear).tolist()
+            if other != at
+        }
+    names = [f"{data.columns[first]}, {data.columns[second]}" for first, second in sorted(pairs)]
+    return [
+        f"{listing(names)}: within a subject, one of these differs on the days when the other is "
+        "zero. The model leaves that out, so distrust their correlation and their joint shares. "
+        "For one variable's distribution, fit it alone."
+    ] * bool(names)
 
 
 def about_components(
@@ -98,14 +137,3 @@ def about_components(
                 f"Raise {option} (--{option.replace('_', '-')})."
             )
     return messages
-
-
-def _spike_at_zero(column: np.ndarray) -> bool:
-    """Rounding gives zeros too, but no more than it gives of the values beside zero."""
-    distinct, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    at = int(np.searchsorted(distinct, 0))
-    if at == len(distinct) or distinct[at] != 0 or counts[at] < 5:
-        return False
-    beside = np.delete(counts, at)[max(at - 1, 0) : at + 1].max(initial=0)
-    share = counts[at] / counts.sum()
-    return bool((share >= 0.01 and counts[at] > 3 * beside) or (share >= 0.1 and at == 0))

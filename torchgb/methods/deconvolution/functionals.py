@@ -1,7 +1,7 @@
 """What a mixture says about its variables, whichever way its components are numbered."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from torch.special import ndtr, ndtri
 from torchgb.core.fit import Name
 from torchgb.distributions import GaussianMixture
 
-_ENTRIES = 2**21  # How many numbers a working tensor may hold
+ENTRIES = 2**21  # How many numbers a working tensor may hold
 _NEGLIGIBLE = 1e-5  # The weight below which a component is left out of an average of draws
 
 
@@ -48,6 +48,21 @@ class Mixtures(NamedTuple):
         weights = self.weights[kept]
         return Mixtures(weights / weights.sum(), self.loc[kept], self.scale_tril[kept])
 
+    def occupied(self) -> "Mixtures":
+        """Sort the components by weight, and drop the places that have none in any mixture."""
+        count = int((self.weights > 0).sum(-1).max())
+        weights, at = self.weights.topk(count)
+        loc = self.loc.take_along_dim(at.unsqueeze(-1), -2)
+        return Mixtures(weights, loc, self.scale_tril.take_along_dim(at[..., None, None], -3))
+
+    def to(self, like: Tensor) -> "Mixtures":
+        """Take the dtype and device of a tensor."""
+        return Mixtures(*(part.to(like) for part in self))
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """Map points (..., p), which broadcast with the mixtures, to their log density."""
+        return self.distribution().log_prob(x)
+
     def distribution(self) -> GaussianMixture:
         """Return the mixtures as a distribution."""
         return GaussianMixture(self.weights.log(), self.loc, self.scale_tril, validate_args=False)
@@ -61,11 +76,7 @@ class Mixtures(NamedTuple):
 
     def summaries(self) -> dict[str, Tensor]:
         """Return means, sds and, if there are pairs, correlations in the order of `pairs`."""
-        mean, covariance = self.moments()
-        sd = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-        row, column = torch.triu_indices(sd.shape[-1], sd.shape[-1], 1, device=sd.device)
-        correlation = covariance[..., row, column] / (sd[..., row] * sd[..., column])
-        return {"mean": mean, "sd": sd} | ({"correlation": correlation} if len(row) else {})
+        return as_summaries(*self.moments())
 
     def marginal_cdfs(self, x: Tensor) -> Tensor:
         """Map a value per variable (..., p) to the share of each variable below it."""
@@ -82,12 +93,19 @@ class Mixtures(NamedTuple):
             low, high = torch.where(under, middle, low), torch.where(under, high, middle)
         return (low + high) / 2
 
-    def boxes(self, lower: Tensor, upper: Tensor, points: int) -> Tensor:
+    def boxes(
+        self,
+        lower: Tensor,
+        upper: Tensor,
+        points: int,
+        moved: Callable[[Tensor, slice], Tensor] = lambda corner, gaussians: corner,
+    ) -> Tensor:
         """Map corners (boxes, p) to each box's probability, (..., boxes).
 
         Genz, "Numerical Computation of Multivariate Normal Probabilities". Each component takes
         `points` Sobol points under a shift of its own, so the components' errors average out.
-        With one variable the result is exact.
+        With one variable the result is exact. `moved` may map corners (boxes, 1, p) to other ones
+        for each of a run of the flattened components.
         """
         size, count = self.loc.shape[-1], self.weights.numel()
         points = points if size > 1 else 1
@@ -97,10 +115,12 @@ class Mixtures(NamedTuple):
         shifts = torch.rand(count, 1, size, generator=generator, device="cpu").to(loc)
         results = []
         for low, high in zip(
-            *(c.split(1 + _ENTRIES // (count * points)) for c in (lower, upper)), strict=True
+            *(c.split(1 + ENTRIES // (count * points)) for c in (lower, upper)), strict=True
         ):
-            parts = (part.split(1 + _ENTRIES // points) for part in (loc, factor, shifts))
-            masses = [_genz(low, high, grid, *part) for part in zip(*parts, strict=True)]
+            step, masses = 1 + ENTRIES // points, []
+            for run in (slice(first, first + step) for first in range(0, count, step)):
+                corners = moved(low.unsqueeze(1), run), moved(high.unsqueeze(1), run)
+                masses.append(_genz(*corners, grid, loc[run], factor[run], shifts[run]))
             mass = torch.cat(masses, -1).unflatten(-1, self.weights.shape)
             results.append((mass * self.weights).sum(-1))
         return torch.cat(results).movedim(0, -1)
@@ -115,7 +135,7 @@ def _genz(
     for i in range(loc.shape[1]):
         centre = loc[:, i, None] + sum(factor[:, i, j, None] * w for j, w in enumerate(whites))
         low, high = (
-            ndtr((corner[:, i, None, None] - centre) / factor[:, i, i, None])
+            ndtr((corner[..., i, None] - centre) / factor[:, i, i, None])
             for corner in (lower, upper)
         )
         mass = mass * (high - low)
@@ -123,6 +143,14 @@ def _genz(
             uniform = (2 * (grid[:, i] + shifts[..., i]).frac() - 1).abs()  # Folded: periodic.
             whites.append(ndtri((low + uniform * (high - low)).clamp(1e-300, 1 - 1e-16)))
     return mass.mean(-1)
+
+
+def as_summaries(mean: Tensor, covariance: Tensor) -> dict[str, Tensor]:
+    """See `Mixtures.summaries`."""
+    sd = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+    row, column = torch.triu_indices(sd.shape[-1], sd.shape[-1], 1, device=sd.device)
+    correlation = covariance[..., row, column] / (sd[..., row] * sd[..., column])
+    return {"mean": mean, "sd": sd} | ({"correlation": correlation} if len(row) else {})
 
 
 def pairs(names: Sequence[Name]) -> list[Name]:

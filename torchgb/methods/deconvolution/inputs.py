@@ -1,7 +1,7 @@
 """Read and check measurements, subjects, weights and known error covariances."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,14 @@ from torch import Tensor
 from torchgb.core.columns import Columns, check_order, read_beside, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.names import encode, plain, positions
+from torchgb.core.names import encode, key, numbers_first, plain, positions
 from torchgb.core.placement import CPU
-from torchgb.methods.deconvolution.problem import subject_moments
+from torchgb.methods.deconvolution.problem import numbered, subject_moments
+from torchgb.methods.deconvolution.scaling import robust_spread
 
 MOST_VARIABLES = 30
 LEAST_SUBJECTS = 5
+_VAGUE = 5  # A known error sd, over the sd of the values that are more precise
 
 
 @dataclass(frozen=True)
@@ -36,27 +38,94 @@ class Measurements:
     named: bool
     dtype: torch.dtype
     notes: list[str]
+    covariates: pd.DataFrame  # A column for each, perhaps none
+    replicate: np.ndarray  # (rows,): each one's place among its subject's, empty ones included
+    in_order: bool  # Whether a subject's rows seem to stand in the order in which they were taken
+    group: np.ndarray  # (subjects,): the place among `groups`
+    groups: list[Name]
+    #: Values whose known error is so large that they are missing in `values`; NaN elsewhere.
+    vague: np.ndarray | None = None
 
     @cached_property
     def moments(self) -> tuple[np.ndarray, ...]:
         """Each subject's counts, means and variances."""
         return subject_moments(self.values, self.subject)
 
+    def of_group(self, place: int) -> "Measurements":
+        """Keep one group's subjects."""
+        chosen = self.group == place
+        rows, shared = chosen[self.subject], self.covariance is None or len(self.covariance) == 1
+        return replace(
+            self,
+            values=self.values[rows],
+            subject=(chosen.cumsum() - 1)[self.subject[rows]],
+            weight=self.weight[chosen],
+            covariance=self.covariance if shared else self.covariance[rows],  # type: ignore[index]
+            subjects=[self.subjects[at] for at in np.flatnonzero(chosen)],
+            notes=[],
+            covariates=self.covariates[rows],
+            replicate=self.replicate[rows],
+            group=self.group[chosen],
+            vague=None if self.vague is None else self.vague[rows],
+        ).fit_to_learn_from()
+
+    def fit_to_learn_from(self) -> "Measurements":
+        """Refuse data that cannot show a distribution, and mark the constant columns."""
+        having = (self.moments[0][self.weight > 0] > 0).sum(0)
+        if (few := having < LEAST_SUBJECTS).any():
+            raise InputError(
+                f"{listing(np.array(self.columns, object)[few])} have values for as few as "
+                f"{having.min()} subjects, and a distribution needs at least {LEAST_SUBJECTS}. "
+                "Check the subjects, or leave those columns out."
+            )
+        counted = self.values[self.weight[self.subject] > 0]
+        varying = np.nanmax(counted, 0) > np.nanmin(counted, 0)
+        if not varying.any():
+            raise InputError(f"{listing(self.columns)} never vary. Choose columns that do.")
+        return replace(self, varying=varying)
+
+    def with_vague_aside(self) -> "Measurements":
+        """Set aside the cells whose known error dwarfs the spread of the more precise ones."""
+        if self.covariance is None or len(self.covariance) == 1:
+            return self
+        variances = np.diagonal(self.covariance, axis1=1, axis2=2)
+        vague = np.column_stack(list(map(_vague, self.values.T, variances.T)))
+        if not vague.any():
+            return self
+        note = f"{vague.sum():,} cells have a huge known error, and count for next to nothing."
+        values, aside = (np.where(mask, np.nan, self.values) for mask in (vague, ~vague))
+        return replace(self, values=values, vague=aside, notes=[*self.notes, note])
+
 
 def read_measurements(
-    w: Any, subject: Any, columns: Sequence[Name] | None, weights: Any, covariance: Any
+    w: Any,
+    subject: Any,
+    columns: Sequence[Name] | None,
+    weights: Any,
+    covariance: Any,
+    covariates: Any = None,
+    groups: Any = None,
 ) -> Measurements:
-    """See `deconvolve` for the arguments."""
+    """See `deconvolve` for the arguments. Nothing is asked yet of how much the data can show."""
     if getattr(w, "ndim", 0) == 3:
         if subject is not None:
             raise InputError("w has subjects as the first of its three axes. Leave subject out.")
         subject = np.repeat(np.arange(len(w)), w.shape[1])
-        if weights is not None and np.shape(weights) == (len(w),):
-            weights = np.repeat(_host(weights), w.shape[1])
+        weights, groups = (
+            np.repeat(np.asarray(_host(own)), w.shape[1]) if np.shape(own) == (len(w),) else own
+            for own in (weights, groups)
+        )
+        if isinstance(covariates, Mapping):
+            covariates = {name: _by_row(own, w) for name, own in covariates.items()}
+        else:
+            covariates = _by_row(covariates, w)
         w = w.reshape(len(subject), w.shape[2])
     subject, weights = _column(w, "subject", subject), _column(w, "weights", weights)
-    own = [column.name for column in (subject, weights) if _is_column_of(w, column)]
-    table = _variables(w, columns, own)
+    groups, beside = _column(w, "groups", groups), _covariate_columns(w, covariates)
+    own = [
+        column.name for column in (subject, weights, groups, *beside) if _is_column_of(w, column)
+    ]
+    table = _variables(w, columns, list(dict.fromkeys(own)))
     code, subjects = _subjects(subject, table)
     values = table.values.numpy()
 
@@ -75,17 +144,9 @@ def read_measurements(
     weight = np.ones(len(subjects)) if weights is None else _weights(weights, table, code, subjects)
     if (weight == 0).any():
         notes.append(f"{(weight == 0).sum():,} subjects have weight 0, and are only denoised.")
-    counted = values[weight[code] > 0]
-    having = (subject_moments(values[rows], code[rows])[0][weight > 0] > 0).sum(0)
-    if (having < LEAST_SUBJECTS).any():
-        raise InputError(
-            f"{listing(table.where(torch.from_numpy(having < LEAST_SUBJECTS)))} have values for "
-            f"as few as {having.min()} subjects, and a distribution needs at least "
-            f"{LEAST_SUBJECTS}. Check the subjects, or leave those columns out."
-        )
-    varying = np.nanmax(counted, 0) > np.nanmin(counted, 0)
-    if not varying.any():
-        raise InputError(f"{listing(table.names)} never vary. Choose columns that do.")
+    group, labels = _groups(groups, table, code, subjects)
+    replicate = np.empty_like(code)
+    replicate[np.argsort(code, kind="stable")] = numbered(np.sort(code))
     if covariance is not None:
         covariance = _covariance(covariance, table)
         covariance = covariance[rows] if len(covariance) > 1 else covariance
@@ -94,13 +155,18 @@ def read_measurements(
         subject=code[rows],
         weight=weight,
         covariance=covariance,
-        varying=varying,
+        varying=np.ones(values.shape[1], bool),
         columns=table.names,
         subjects=subjects,
         subject_name=str(getattr(subject, "name", None) or "subject"),
         named=table.named,
         dtype=table.dtype,
         notes=notes,
+        covariates=_covariate_table(beside, table).iloc[rows],
+        replicate=replicate[rows],
+        in_order=bool((np.diff(code) >= 0).all() or (np.diff(replicate) >= 0).all()),
+        group=group,
+        groups=labels,
     )
 
 
@@ -145,7 +211,7 @@ def _variables(w: Any, columns: Sequence[Name] | None, own: list[Name]) -> Colum
     if columns is not None and (not columns or len({*columns, *own}) < len(columns) + len(own)):
         raise InputError(
             f"columns is [{listing(columns)}]. Name each measured column once, and neither the "
-            "subjects' nor the weights'."
+            "subjects' nor the weights', the groups' or a covariate."
         )
     if isinstance(w, pd.DataFrame) and columns is not None:
         table = read_columns(w.iloc[:, positions("columns", columns, list(w.columns))], "w", CPU)
@@ -166,21 +232,85 @@ def _subjects(subject: Any, table: Columns) -> tuple[np.ndarray, list[Name]]:
     """Number the subjects in the order in which they first appear."""
     if subject is None:
         return np.arange(len(table.rows)), list(map(plain, table.rows))
-    if np.shape(subject) != (len(table.rows),):
+    return _encoded(_per_row(subject, table, "subject", "id"), table, "subject")
+
+
+def _per_row(given: Any, table: Columns, what: str, thing: str = "value") -> pd.Series:
+    if np.shape(given) != (len(table.rows),):
         raise InputError(
-            f"subject has shape {tuple(np.shape(subject))}, but w has {len(table.rows)} rows. "
-            "Give one id per row, or the name of a column."
+            f"{what} has shape {tuple(np.shape(given))}, but w has {len(table.rows)} rows. "
+            f"Give one {thing} per row, or the name of a column."
         )
-    if table.named and isinstance(subject, pd.Series):
-        check_order(table.rows, subject.index)
-    code, names = encode(pd.Series(_host(subject)))
-    blank = code < 0
-    if blank.any():
+    if table.named and isinstance(given, pd.Series):
+        check_order(table.rows, given.index)
+    return pd.Series(_host(given)).reset_index(drop=True)
+
+
+def _encoded(
+    column: pd.Series, table: Columns, what: str, order: Any = None
+) -> tuple[np.ndarray, list[Name]]:
+    code, names = encode(column, order)
+    if (blank := code < 0).any():
         raise InputError(
-            f"The rows {listing(table.rows_where(torch.from_numpy(blank)))} have no subject. "
+            f"The rows {listing(table.rows_where(torch.from_numpy(blank)))} have no {what}. "
             "Fill it in, or remove them."
         )
     return code, names
+
+
+def _groups(
+    groups: Any, table: Columns, code: np.ndarray, subjects: list[Name]
+) -> tuple[np.ndarray, list[Name]]:
+    if groups is None:
+        return np.zeros(len(subjects), int), []
+    given, names = _encoded(_per_row(groups, table, "groups"), table, "group", numbers_first)
+    group = given[np.unique(code, return_index=True)[1]]
+    if len(mixed := np.unique(code[given != group[code]])):
+        raise InputError(
+            f"The subjects {listing(subjects[at] for at in mixed)} are in different groups on "
+            "different rows. Give each one group, or make that column a covariate."
+        )
+    return group, names
+
+
+def _by_row(given: Any, w: Any) -> Any:
+    """Flatten what is laid out by subject and replicate."""
+    if np.shape(given)[:2] != tuple(w.shape[:2]):
+        return given
+    given = np.asarray(_host(given))
+    return given.reshape(-1, *given.shape[2:])
+
+
+def _covariate_columns(w: Any, given: Any) -> list[pd.Series]:
+    """Read names of columns, or a vector, a table or a dict of vectors."""
+    if given is None or isinstance(given, str):
+        given = [given] * (given is not None)
+    if isinstance(given, list | tuple) and len(given) != len(w):
+        return [_column(w, "covariates", str(name)) for name in given]
+    try:
+        table = pd.DataFrame(_host(given))
+    except ValueError as error:
+        raise InputError(f"covariates is no table ({error}). Give a value per row.") from error
+    return [table.iloc[:, at] for at in range(table.shape[1])]
+
+
+def _covariate_table(columns: list[pd.Series], table: Columns) -> pd.DataFrame:
+    found = {key(own.name): _per_row(own, table, "A covariate") for own in columns}
+    if len(found) < len(columns):
+        raise InputError("covariates names a column twice. Name each once.")
+    return pd.DataFrame(found, pd.RangeIndex(len(table.rows))).set_axis(table.rows)
+
+
+def _vague(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """From the most precise cells on, take in all whose error is not far above their spread."""
+    seen = ~np.isnan(values)
+    limit = np.sort(variances[seen])[: max(2 * LEAST_SUBJECTS, seen.sum() // 50)][-1]
+    while True:
+        spread = robust_spread(values[seen & (variances <= limit), None])[0]
+        wider = _VAGUE**2 * max(spread**2, np.median(variances[seen & (variances <= limit)]))
+        if not (seen & (variances > limit) & (variances <= wider)).any():
+            return seen & (variances > limit) & (spread > 0)
+        limit = wider
 
 
 def _weights(weights: Any, table: Columns, code: np.ndarray, subjects: list[Name]) -> np.ndarray:

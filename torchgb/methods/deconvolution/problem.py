@@ -32,6 +32,9 @@ FIRST_SHAPE, LATER_SHAPE = 1.0, 2.0  # Factor analysers: the multiplicative gamm
 BASES = 10  # Quadratic B-splines per variance function
 REACH = 2.5  # The knots are evenly spaced in x / sqrt(REACH^2 + x^2).
 SMOOTH_SHAPE, SMOOTH_RATE = 1.0, 0.005  # The precision of a spline's second differences
+#: The prior sds, on the log odds of an episodic variable: of the intercept, and of the coefficient
+#: of a covariate, of a true value and of a subject's effect.
+OCCURRENCE_SDS = (10.0, 3.0, 2.0, 3.0)
 
 #: A diagonal grows by this share of itself before it is factorised. Outliers and collinear
 #: variables then cannot make a matrix singular to working precision.
@@ -85,9 +88,9 @@ class Parameters(NamedTuple):
         truth, error = (Mixture(*map(np.stack, zip(*m, strict=True))) for m in (truths, errors))
         return Parameters(truth, error, np.stack(splines))
 
-    def reported(self) -> tuple[Any, ...]:
-        """Return the fields that a result keeps, in the order of `REPORTED`."""
-        return (*self.truth[:3], *self.error[:3], self.spline)
+    def reported(self) -> dict[str, Any]:
+        """Return the fields that a result keeps."""
+        return dict(zip(REPORTED, (*self.truth[:3], *self.error[:3], self.spline), strict=True))
 
 
 REPORTED = (
@@ -113,6 +116,18 @@ class Specification(NamedTuple):
         return Specification(self.prior, self.form, *map(change, self[2:]))
 
 
+class Occurrences(NamedTuple):
+    """On which rows q episodic variables are above zero. Their zeros are missing amounts."""
+
+    sign: np.ndarray  # (rows, q): 1 above zero, -1 at zero, 0 if unknown
+    design: np.ndarray  # (rows, d): an intercept, and the centred covariates
+
+    def precision(self, variables: int) -> np.ndarray:
+        """That of the prior of one variable's coefficients: on the design, x and the effects."""
+        sizes = 1, self.design.shape[1] - 1, variables, self.sign.shape[1]
+        return np.repeat(np.array(OCCURRENCE_SDS) ** -2, sizes)
+
+
 @dataclass(frozen=True)
 class Problem:
     """Measurements, sorted by subject, and the model to fit to them."""
@@ -123,6 +138,10 @@ class Problem:
     specification: Specification
     #: Where the errors are known, each subject has one row, and this is its precision (rows, p, p).
     known: np.ndarray | None = None
+    #: And this marks the cells (rows, p) whose error is so large that they say next to nothing.
+    vague: np.ndarray | None = None
+    occurrences: Occurrences | None = None
+    relaxed: bool = False  # Whether the compiled sampler over-relaxes. The form must be CONSTANT.
 
     def select(self, subjects: np.ndarray) -> Self:
         """Keep these subjects, in this order."""
@@ -136,11 +155,14 @@ class Problem:
             subject=subject,
             weight=self.weight[subjects],
             known=None if self.known is None else self.known[rows],
+            vague=None if self.vague is None else self.vague[rows],
+            occurrences=self.occurrences and Occurrences(*(own[rows] for own in self.occurrences)),
         )
 
-    def replicate(self) -> np.ndarray:
-        """Number each subject's rows from 0."""
-        return np.arange(len(self.subject)) - np.searchsorted(self.subject, self.subject)
+
+def numbered(subject: np.ndarray) -> np.ndarray:
+    """Number each subject's sorted rows from 0."""
+    return np.arange(len(subject)) - np.searchsorted(subject, subject)
 
 
 def factors(variables: int) -> int:

@@ -11,17 +11,21 @@ from torch import Tensor
 
 from torchgb.core import checks
 from torchgb.core.columns import read_columns
-from torchgb.core.errors import InputError, listing
+from torchgb.core.errors import FitWarning, InputError, listing, warn_caller
 from torchgb.core.fit import Fit, Name, describe, to_numpy
 from torchgb.core.names import positions
-from torchgb.core.placement import as_tensor
+from torchgb.core.placement import CPU, as_tensor, on_device
 from torchgb.core.random import resolve_seed, seeded
 from torchgb.distributions import GaussianMixture
-from torchgb.methods.deconvolution import residuals
+from torchgb.methods.deconvolution import effects, residuals
+from torchgb.methods.deconvolution.averaging import Averaging, Draws
+from torchgb.methods.deconvolution.denoising import denoise, read_new
 from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.problem import FORMS, Specification
-from torchgb.methods.deconvolution.scales import scale
+from torchgb.methods.deconvolution.population import Population
+from torchgb.methods.deconvolution.problem import FORMS, REPORTED
+from torchgb.methods.deconvolution.stored import Stored
 
+Distribution = Mixtures | Population
 Chosen = Name | Sequence[Name] | None
 
 _AVERAGED = 500  # The draws in the posterior mean density
@@ -32,6 +36,8 @@ _AT_ONCE = 2000  # Points whose every draw is held together
 @dataclass(repr=False, eq=False)
 class DeconvolutionFit(Fit):
     """The distribution of the true values, in the user's units.
+
+    A subject's true value, or usual value, is the long-run mean of its measurements.
 
     `draws` has their "mean", "sd" and "correlation". A method that takes `columns` describes the
     marginal of those variables. Points `x` are (..., variables), or a DataFrame, matched by name.
@@ -45,22 +51,61 @@ class DeconvolutionFit(Fit):
         """The variables' names."""
         return list(self._labels["column"])
 
+    @property
+    def powers(self) -> pd.Series:
+        """The Box-Cox power of each variable's working scale. 0 is the log, and 1 is none."""
+        return pd.Series(
+            to_numpy(self._stored.box_cox.power), self.columns, name="power", copy=True
+        )
+
+    @property
+    def episodic(self) -> list[Name]:
+        """The variables that were fitted as a chance of being above zero, times an amount."""
+        return [self.columns[at] for at in self._stored.episodic]
+
+    @property
+    def groups(self) -> list[Name]:
+        """The groups' names, if the fit was given `groups`."""
+        return list(self._labels.get("group", []))
+
+    def group(self, name: Name) -> "DeconvolutionFit":
+        """Return one group's own fit. Its draws are independent of the other groups'."""
+        if not self.groups:
+            raise InputError("The fit has no groups. Fit again with groups= (--groups).")
+        (at,) = positions("group", [name], self.groups)
+        prefix = f"group {at}/"
+        own = {k.removeprefix(prefix): v for k, v in self._tensors.items() if k.startswith(prefix)}
+        return self._restore(own, self._extras["groups"][at], self.draws["mean"].device)
+
+    def group_summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the means, sds and correlations of each group."""
+        tables = {name: self.group(name).summary(level=level) for name in self.groups or [""]}
+        return pd.concat(tables, names=["group"])
+
+    def covariate_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate how far each covariate shifts a measurement of the median size, in your units.
+
+        An episodic variable also has rows for the shifts in its log odds of being above zero.
+        """
+        return effects.table(self._stored, self.columns, checks.fraction("level", level))
+
     def distribution(self, columns: Chosen = None) -> GaussianMixture:
         """Return the posterior mean distribution, for use in torch or Pyro."""
-        return self._average(self._mixtures(""), columns).distribution()
+        return self._average(self._stored.usual(), columns).distribution()
 
     def log_prob(self, x: Any, columns: Chosen = None) -> Tensor:
         """Return the log of the posterior mean density. It is differentiable in x."""
         points, dtype = self._points(x, columns)
-        average = self._average(self._mixtures(""), columns, points)
-        return average.distribution().log_prob(points).to(dtype)
+        average = self._average(self._stored.usual(), columns, points)
+        return average.log_prob(points).to(dtype)
 
     def cdf(self, x: Any, columns: Chosen = None) -> Tensor:
         """Return the posterior mean of the share that is below x in every variable."""
         points, dtype = self._points(x, columns)
         upper = points.reshape(-1, points.shape[-1])
         lower = torch.full_like(upper, -torch.inf)
-        shares = self._average(self._mixtures(""), columns, points).boxes(lower, upper, _CDF_POINTS)
+        average = self._average(self._stored.usual(), columns, points)
+        shares = average.boxes(lower, upper, _CDF_POINTS)
         return shares.reshape(points.shape[:-1]).to(dtype)
 
     def sample(self, count: int, *, seed: int | None = None) -> Tensor:
@@ -76,14 +121,14 @@ class DeconvolutionFit(Fit):
 
         With `errors`, it is the density of `error_distribution()` instead.
         """
-        mixtures = self._errors(None, columns) if errors else self._mixtures("", columns)
-        density, points = mixtures.distribution(), self._rows(x, columns)
-        parts = (density.log_prob(part[:, None, None]) for part in points.split(_AT_ONCE))
+        mixtures = self._errors(None, columns) if errors else self._usual(columns)
+        points = self._rows(x, columns)
+        parts = (mixtures.log_prob(part[:, None, None]) for part in points.split(_AT_ONCE))
         return _bands([part.exp().movedim(0, -1) for part in parts], level, _index(x))
 
     def cdf_intervals(self, x: Any, columns: Chosen = None, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the share below each point, with its credible interval."""
-        mixtures, points = self._mixtures("", columns), self._rows(x, columns)
+        mixtures, points = self._usual(columns), self._rows(x, columns)
         shares = mixtures.boxes(torch.full_like(points, -torch.inf), points, _BOX_POINTS)
         return _bands([shares], level, _index(x))
 
@@ -97,7 +142,7 @@ class DeconvolutionFit(Fit):
             below: Upper bounds, likewise.
             level: The probability of the interval.
         """
-        level, share = checks.fraction("level", level), self._box("", above, below)
+        level, share = checks.fraction("level", level), self._box(False, above, below)
         return describe(share, level, self.info["independent"]).iloc[0].rename("probability")
 
     def quantiles(
@@ -108,7 +153,7 @@ class DeconvolutionFit(Fit):
     ) -> pd.DataFrame:
         """Tabulate each variable's quantiles, with their credible intervals."""
         shares = [checks.fraction("shares", share) for share in np.atleast_1d(shares).tolist()]
-        values = torch.stack([self._mixtures("").quantiles(share) for share in shares], -1)
+        values = torch.stack([self._stored.usual().quantiles(share) for share in shares], -1)
         index = pd.MultiIndex.from_product([self.columns, shares], names=["column", "share"])
         return _bands([values], level, index)
 
@@ -122,9 +167,35 @@ class DeconvolutionFit(Fit):
         """Their posterior sds."""
         return self._by_subject("denoised_sd")
 
+    def denoise(
+        self,
+        w: Any,
+        subject: Any = None,
+        *,
+        covariates: Any = None,
+        error_covariance: Any = None,
+        seed: int | None = None,
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return `denoised` and `denoised_sd` for new subjects. One measurement each is enough.
+
+        The arguments are those of `deconvolve`. A DataFrame's variables and covariates are found
+        by name. The Monte Carlo error is about a twentieth of the sd.
+        """
+        with on_device(CPU):
+            named = self._extras["named"]
+            data = read_new(
+                w, subject, covariates, error_covariance, self.columns, named, self._stored
+            )
+            found = denoise(data, self._stored, np.random.default_rng(resolve_seed(seed)))
+        if not self.converged:
+            warn_caller("The fit has not converged, so these values are doubtful too.", FitWarning)
+        index = pd.Index(data.subjects, name=data.subject_name)
+        mean, sd = (pd.DataFrame(own.numpy(), index, self.columns) for own in found)
+        return mean, sd
+
     def naive_distribution(self, columns: Chosen = None) -> GaussianMixture:
         """Return a mixture fitted to the subjects' means, as if they had no error."""
-        return self._average(self._mixtures("naive_"), columns).distribution()
+        return self._average(self._stored.naive(), columns).distribution()
 
     def error_distribution(self, at: Any = None, columns: Chosen = None) -> GaussianMixture:
         """Return the law of measurement minus truth, where the truth is `at` or else its mean."""
@@ -133,14 +204,15 @@ class DeconvolutionFit(Fit):
     def variance_functions(self, x: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate each variable's error variance against its true value, with a credible band.
 
-        By default x is a grid over the central 99% of each variable's denoised values.
+        By default x is a grid over the central 99% of each variable's denoised values. For an
+        episodic variable, both are of the amount on days above zero.
         """
+        averaging, draws = self._learned()
         if x is None:
-            ends = np.quantile(self._tensors["denoised"].numpy(), [0.005, 0.995], axis=0)
+            ends = np.quantile(self._amounts().numpy(), [0.005, 0.995], axis=0)
             x = np.linspace(ends[0], ends[1], 50)
         points = self._rows(x, None)
-        variance = self._learned().moments()[1].diagonal(dim1=-2, dim2=-1)
-        values = (self._scale(points[:, None, None]).square() * variance).movedim(0, -1)
+        values = averaging.measurement_moments(draws, self._working(points))[1].mT
         keys = [np.repeat(np.array(self.columns, object), len(points)), points.T.flatten().numpy()]
         return _bands([values], level, pd.MultiIndex.from_arrays(keys, names=["column", "x"]))
 
@@ -161,19 +233,22 @@ class DeconvolutionFit(Fit):
 
     def _naive_summary(self) -> np.ndarray:
         """Return the naive fit's figure for each row of the summary."""
-        naive = self._mixtures("naive_").summaries().values()
+        naive = self._stored.naive().summaries().values()
         return to_numpy(torch.cat([draws.mean((0, 1)) for draws in naive]))
 
     def _grid(self, points: int) -> np.ndarray:
         """Return even steps (points, p) over nearly all of the true values and subjects' means."""
-        both = [self._mixtures(prefix).thinned(50).pooled() for prefix in ("", "naive_")]
+        both = [own.thinned(50).pooled() for own in (self._stored.usual(), self._stored.naive())]
         ends = torch.stack([own.quantiles(share) for own in both for share in (0.002, 0.998)])
-        return np.linspace(to_numpy(ends.amin(0)), to_numpy(ends.amax(0)), points)
+        low, high = ends.amin(0), ends.amax(0)
+        # A density may have no bound at zero, so the grid starts half a step above that.
+        low = torch.where(self._stored.box_cox.positive, low.maximum(high / points / 2), low)
+        return np.linspace(to_numpy(low), to_numpy(high), points)
 
-    def _box(self, prefix: str, above: Any, below: Any) -> Tensor:
+    def _box(self, naive: bool, above: Any, below: Any) -> Tensor:
         corners = torch.from_numpy(read_box(above, below, self.columns))
         at = corners.isfinite().any(0).nonzero()[:, 0].tolist()
-        mixtures = self._mixtures(prefix).marginal(at)
+        mixtures = (self._stored.naive() if naive else self._stored.usual()).marginal(at)
         return mixtures.boxes(corners[:1, at], corners[1:, at], _BOX_POINTS)
 
     def _places(self, columns: Chosen) -> list[int]:
@@ -184,35 +259,64 @@ class DeconvolutionFit(Fit):
             raise InputError(f"columns is {columns!r}. Name at least one variable, and none twice.")
         return at
 
-    def _mixtures(self, prefix: str, columns: Chosen = None) -> Mixtures:
-        mixtures = Mixtures(*(self._tensors[prefix + name] for name in Mixtures._fields))
-        return mixtures.marginal(self._places(columns))
+    @property
+    def _stored(self) -> Stored:
+        return Stored(self._tensors, self._extras, self.info["errors"])
 
-    def _average(self, mixtures: Mixtures, columns: Chosen, like: Tensor | None = None) -> Mixtures:
+    def _add_group(self, name: Name, fit: "DeconvolutionFit") -> None:
+        tensors, metadata = fit._packed()
+        self._tensors |= {f"group {len(self.groups)}/{k}": v.cpu() for k, v in tensors.items()}
+        self._extras["groups"] = [*self._extras.get("groups", []), metadata]
+        self._labels["group"] = [*self.groups, name]
+
+    def _usual(self, columns: Chosen) -> Distribution:
+        return self._stored.usual().marginal(self._places(columns))
+
+    def _average(
+        self, mixtures: Distribution, columns: Chosen, like: Tensor | None = None
+    ) -> Distribution:
         """Return the posterior mean, with the dtype and device of `like` or else of the draws."""
         pooled = mixtures.thinned(_AVERAGED).pooled().marginal(self._places(columns))
-        return Mixtures(*(part.to(self.draws["mean"] if like is None else like) for part in pooled))
+        return pooled.to(self.draws["mean"] if like is None else like)
 
-    def _learned(self) -> Mixtures:
-        """Return the scaled errors' mixtures."""
+    def _learned(self) -> tuple[Averaging, Draws]:
+        """Return the errors' model, and its draws."""
         if self.info["errors"] not in FORMS:
             raise InputError(
                 f"A fit with errors={self.info['errors']!r} learns nothing about the errors. Fit "
                 f"again with one of {listing(FORMS)}."
             )
-        return self._mixtures("error_")
+        draws = {name: self._tensors[name] for name in REPORTED[3:]}
+        return self._stored.averaging(range(len(self.columns)), days=False), draws
 
-    def _scale(self, x: Tensor) -> Tensor:
-        """Map true values (..., 1, 1, p) to the scaled errors' factor (..., chains, draws, p)."""
-        centre, spread, level, origin = self._tensors["units"]
-        fixed = Specification(0, FORMS[self.info["errors"]], level, origin, None, None, None)
-        return spread * scale((x - centre) / spread, self._tensors["spline"], fixed)[0]
+    def _amounts(self) -> Tensor:
+        """Return `denoised`, with a draw of the amounts for the episodic variables."""
+        values, at = self._tensors["denoised"].clone(), self._stored.episodic
+        values[:, at] = self._tensors["last"][:, at]
+        return values
 
-    def _errors(self, at: Any, columns: Chosen) -> Mixtures:
-        point = self._rows(self.draws["mean"].mean((0, 1)) if at is None else at, None)
+    def _working(self, points: Tensor) -> Tensor:
+        """Map mean measurements (n, p) to each draw's true values on the working scale."""
+        averaging, draws = self._learned()
+        if (outside := ((points <= 0) & averaging.box_cox.curved).any(0)).any():
+            names = [name for name, own in zip(self.columns, outside, strict=True) if own]
+            raise InputError(f"{listing(names)} have true values above zero only. Ask about those.")
+        return averaging.working_values(draws, points)
+
+    def _errors(self, at: Any, columns: Chosen) -> Distribution:
+        averaging, draws = self._learned()
+        if at is None:
+            at, episodic = self.draws["mean"].mean((0, 1)).cpu().double(), self._stored.episodic
+            at[episodic] = self._tensors["subject_mean"].nanmean(0)[episodic]
+        point = self._rows(at, None)
         if len(point) != 1:
             raise InputError(f"at has {len(point)} points. Give one value per variable.")
-        return self._learned().affine(0, self._scale(point[None])).marginal(self._places(columns))
+        working, errors = self._working(point), self._stored.mixtures("error_")
+        size = averaging.error_scale(draws, working).squeeze(-2)
+        if not averaging.box_cox.curved.any():
+            return errors.affine(0, size).marginal(self._places(columns))
+        measured = errors.affine(working, size), averaging.box_cox.of_errors()
+        return Population(*measured, origin=point[0]).marginal(self._places(columns))
 
     def _points(self, x: Any, columns: Chosen) -> tuple[Tensor, torch.dtype]:
         """Return x as float64 (..., variables), and the dtype for results."""

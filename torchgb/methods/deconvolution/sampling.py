@@ -14,17 +14,17 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import ALONE, Ranks
 from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.run import run_chains
-from torchgb.methods.deconvolution.functionals import Mixtures, pairs
+from torchgb.methods.deconvolution.averaging import Averaging, Draws
+from torchgb.methods.deconvolution.functionals import pairs
 from torchgb.methods.deconvolution.problem import (
     MLFA,
-    REPORTED,
     SAMPLING,
     SETTLING,
     TUNING,
     Parameters,
     Problem,
 )
-from torchgb.methods.deconvolution.scaling import Units, tamed
+from torchgb.methods.deconvolution.scaling import tamed
 from torchgb.methods.deconvolution.starts import (
     Start,
     first_guess,
@@ -33,8 +33,10 @@ from torchgb.methods.deconvolution.starts import (
     with_outliers,
 )
 
-FIRST_THIN = 4
+FIRST_THIN, MAX_THIN = 4, 16
+_RELAXED_THINS = 3, 48  # The same for over-relaxed sweeps, which take a third of the time.
 _STRIDE = 50  # Sweeps between two chances to save.
+_DENOISE_EVERY = 4  # Draws, where each needs an integral over the errors.
 _SHARES = (0.1, 0.5, 0.9)  # The CDFs are judged at these quantiles of the subjects' means.
 WARMUP_BLOCKS, _GAUSSIAN_BLOCKS, _SETTLING_BLOCKS = 20, 3, 6
 
@@ -47,7 +49,7 @@ class Settings:
     chains: int
     draws: int
     warmup: int
-    max_thin: int
+    max_thin: int | None
     backend: str
     device: torch.device
 
@@ -67,6 +69,9 @@ class Chains(Protocol):
     def true_values(self) -> Tensor:
         """Return the subjects' current values, (chains, subjects, p)."""
 
+    def occurrence(self) -> tuple[Tensor, Tensor] | None:
+        """Return the current `Start.occurrence`, if a variable is episodic."""
+
     def scaled_errors(self) -> Tensor:
         """Return the rows' current errors, (chains, rows, p)."""
 
@@ -74,10 +79,10 @@ class Chains(Protocol):
 class Posterior(NamedTuple):
     """What an engine found, standardised and on the CPU."""
 
-    draws: dict[str, Tensor]  # The `REPORTED` fields, (chains, draws, ...)
-    mean: Tensor  # Of each subject's true values, (subjects, p)
+    draws: dict[str, Tensor]  # As from `reported`, (chains, draws, ...)
+    mean: Tensor  # Of each subject's usual values, (subjects, p)
     sd: Tensor
-    last: Tensor  # One draw of them
+    last: Tensor  # One draw of the true values
     last_spline: Tensor  # And the splines of that draw
     info: dict[str, Any]
     convergence_warning: str | None
@@ -149,40 +154,50 @@ def warmed_up(
         x, errors, spline = map(to_numpy, state)
         x, errors = with_outliers(problem, x, errors)
         start = refitted(problem, x, errors, spline, settings.components, rng)
+        if own := chains.occurrence():
+            start = start._replace(occurrence=(to_numpy(own[0]), to_numpy(own[1])))
         chains = make_chains(problem, start, settings, rng, monitor.ranks)
     return run(chains, range(_GAUSSIAN_BLOCKS, WARMUP_BLOCKS))
 
 
-def reportable(chains: Chains, problem: Problem) -> Parameters:
-    """Return the parameters, less the empty components of factor analysers.
+def reported(chains: Chains, problem: Problem, curved: bool = False) -> dict[str, Tensor]:
+    """Return the `REPORTED` fields, and "occurrence" if a variable is episodic.
 
-    Their loadings come from a prior as heavy-tailed as Cauchy's, so the mixture would have no sd.
+    Empty components are draws from the prior. They are left out where that would have no sd: for
+    factor analysers, whose tails are as heavy as Cauchy's, and on a `curved` scale.
     """
-    theta = chains.parameters()
-    if problem.specification.prior < MLFA:
-        return theta
-    truth, error = (
-        part._replace(weights=normalize(part.weights * (part.members > 0), p=1, dim=-1))
-        for part in (theta.truth, theta.error)
-    )
-    error = error._replace(loc=error.loc - error.weights.unsqueeze(1) @ error.loc)
-    return Parameters(truth, error, theta.spline)
+    truth, error, spline = chains.parameters()
+    if curved or problem.specification.prior >= MLFA:
+        truth, error = (
+            part._replace(weights=normalize(part.weights * (part.members > 0), p=1, dim=-1))
+            for part in (truth, error)
+        )
+        error = error._replace(loc=error.loc - error.weights.unsqueeze(1) @ error.loc)
+    fields, own = Parameters(truth, error, spline).reported(), chains.occurrence()
+    return fields | ({"occurrence": own[0]} if own else {})
 
 
 class Judged:
     """The quantities that convergence is judged on, in the user's units."""
 
-    def __init__(self, problem: Problem, units: Units, columns: Sequence[Name]) -> None:
-        self._points = torch.from_numpy(np.quantile(first_guess(problem)[0], _SHARES, axis=0))
-        self._units = torch.from_numpy(units.centre), torch.from_numpy(units.spread)
+    def __init__(
+        self, problem: Problem, averaging: Averaging, columns: Sequence[Name], means: np.ndarray
+    ) -> None:
+        """`means` are the subjects' own, in the user's units."""
+        points = torch.from_numpy(np.quantile(first_guess(problem)[0], _SHARES, axis=0))
+        self.averaging, self._points = averaging, averaging.centre + averaging.spread * points
+        if averaging.curved or problem.vague is not None:
+            own = np.where((means > 0) | ~averaging.box_cox.positive.numpy(), means, np.nan)
+            self._points = torch.from_numpy(np.nanquantile(own, _SHARES, axis=0))
         self.names: list[Name] = [f"{kind}[{name}]" for kind in ("mean", "sd") for name in columns]
         self.names += [f"correlation[{pair}]" for pair in pairs(columns)]
         self.names += [f"cdf[{name}, {share:.0%}]" for share in _SHARES for name in columns]
 
-    def __call__(self, truth: Mixtures) -> Tensor:
-        """Map mixtures (...) on the CPU to (..., quantities)."""
-        shares = [truth.marginal_cdfs(point) for point in self._points]
-        return torch.cat([*truth.affine(*self._units).summaries().values(), *shares], -1)
+    def __call__(self, draws: Draws) -> Tensor:
+        """Map draws (...) on the CPU to (..., quantities)."""
+        usual = self.averaging.population(draws)
+        shares = [usual.marginal_cdfs(point) for point in self._points]
+        return torch.cat([*usual.summaries().values(), *shares], -1)
 
 
 def sample(
@@ -190,31 +205,34 @@ def sample(
 ) -> Posterior:
     """Warm up and draw."""
     chains, moments = warmed_up(problem, settings, rng, monitor, "warm-up"), Moments()
-    shapes = [field.shape[1:] for field in chains.parameters().reported()]
+    averaging = judged.averaging
+    shapes = {name: field.shape[1:] for name, field in reported(chains, problem).items()}
 
-    def fields(values: Tensor) -> list[Tensor]:
-        parts = values.split([shape.numel() for shape in shapes], -1)
-        return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
+    def fields(values: Tensor) -> dict[str, Tensor]:
+        parts = values.split([shape.numel() for shape in shapes.values()], -1)
+        return {n: part.unflatten(-1, shapes[n]) for n, part in zip(shapes, parts, strict=True)}
 
     def block(draws: int, thin: int) -> Block:
         kept, accepted = [], []
-        for _ in range(draws):
+        for draw in range(draws):
             accepted.append(chains.advance(thin, SAMPLING))
-            kept.append(
-                torch.cat([part.flatten(1) for part in reportable(chains, problem).reported()], 1)
-            )
-            moments.add(chains.true_values())
+            drawn, own = reported(chains, problem, averaging.curved), chains.occurrence()
+            kept.append(torch.cat([part.flatten(1) for part in drawn.values()], 1))
+            if not (averaging.curved and draw % _DENOISE_EVERY):
+                moments.add(averaging.subjects(drawn, chains.true_values(), own and own[1]))
         values = torch.stack(kept, 1).cpu()
-        values = torch.cat([judged(Mixtures(*fields(values)[:3])), values], -1)
+        values = torch.cat([judged(fields(values)), values], -1)
         return Block(to_numpy(values), float(torch.stack(accepted).mean()), 0)
 
+    first_thin, max_thin = _RELAXED_THINS if problem.relaxed else (FIRST_THIN, MAX_THIN)
+    max_thin = settings.max_thin or max_thin
     run = run_chains(
         block,
         [chains, moments],
         stride=_STRIDE,
         draws=settings.draws,
-        first_thin=min(FIRST_THIN, settings.max_thin),
-        max_thin=settings.max_thin,
+        first_thin=min(first_thin, max_thin),
+        max_thin=max_thin,
         variable="true_values",
         names=judged.names,
         monitor=monitor,
@@ -222,10 +240,10 @@ def sample(
     )
     drawn = fields(torch.from_numpy(run.values[..., len(judged.names) :]))
     return Posterior(
-        dict(zip(REPORTED, drawn, strict=True)),
+        drawn,
         *moments.result(),
         chains.true_values()[0].cpu(),
-        drawn[-1][0, -1],
+        drawn["spline"][0, -1],
         {"thin": run.info["thin"], "acceptance": run.info["acceptance"]},
         run.convergence_warning
         and run.convergence_warning + _disagreement(run.values[..., : len(judged.names)]),

@@ -38,8 +38,12 @@ def standardise(
     prior: str,
     covariance: np.ndarray | None,
     rng: np.random.Generator,
+    vague: np.ndarray | None = None,
 ) -> tuple[Problem, Units]:
-    """Build the problem from rows that are sorted by subject. No column may be constant."""
+    """Build the problem from rows that are sorted by subject. No column may be constant.
+
+    `vague` holds values with a huge known error, where `values` is missing. They set no scale.
+    """
     means = subject_moments(values, subject)[1]
     centre, spread = np.nanmedian(means, 0), robust_spread(means)
     overall = robust_spread(values)
@@ -53,11 +57,12 @@ def standardise(
 
     level, error_correlation, known = np.ones(size), np.eye(size), None
     if errors == "naive":
-        known = np.eye(size) * ~np.isnan(means)[:, None] / _EXACT
-        measured, subject = np.nan_to_num(means), np.arange(len(means))
+        measured, known = as_exact(measured, subject)
+        subject = np.arange(len(means))
     elif covariance is not None:
-        scaled = (covariance / np.outer(spread, spread)).astype(np.float32).astype(float)
-        measured, known = _pooled(measured, subject, scaled)
+        if vague is not None:
+            measured = np.where(np.isnan(vague), measured, _rounded((vague - centre) / spread))
+        measured, known = pooled(measured, subject, covariance / np.outer(spread, spread))
         subject = np.arange(len(means))
     else:
         errors_seen = _residuals(measured, subject)
@@ -70,7 +75,13 @@ def standardise(
     # Weights count for as many subjects as an unweighted sample of the same precision would have.
     weight = _rounded(weight / weight.mean())
     weight = weight * weight.sum() / np.square(weight).sum()
-    return Problem(measured, subject, weight, specification, known), Units(centre, spread)
+    unsaid = None if vague is None or known is None else np.isnan(means)
+    return Problem(measured, subject, weight, specification, known, unsaid), Units(centre, spread)
+
+
+def spread_ties(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Jitter values of a size near 1. See `_jitter`."""
+    return _rounded(values) + _jitter(_rounded(values), rng)
 
 
 def _residuals(measured: np.ndarray, subject: np.ndarray) -> np.ndarray:
@@ -117,10 +128,17 @@ def _correlation(values: np.ndarray) -> np.ndarray:
     return 0.95 * centred.T @ centred + 0.05 * np.eye(values.shape[1])
 
 
-def _pooled(
+def as_exact(measured: np.ndarray, subject: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Replace each subject's rows by their mean, and give it a precision that leaves no error."""
+    means = subject_moments(measured, subject)[1]
+    return np.nan_to_num(means), np.eye(means.shape[1]) * ~np.isnan(means)[:, None] / _EXACT
+
+
+def pooled(
     measured: np.ndarray, subject: np.ndarray, covariance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Replace each subject's rows by their precision-weighted mean, and give its precision."""
+    covariance = covariance.astype(np.float32).astype(float)  # The same bits in any unit
     seen, identity = ~np.isnan(measured), np.eye(measured.shape[1])
     both = seen[:, :, None] & seen[:, None]
     floor = (_EXACT + 1e-6 * covariance) * identity  # For covariances that are singular.

@@ -1,10 +1,11 @@
-"""The designs of the paper's sections 6 and S.9, and their measure of error."""
+"""The designs of the paper's sections 6 and S.9, their measure of error, and dietary recalls."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
 from torchgb.distributions import GaussianMixture
@@ -55,6 +56,29 @@ def simulate(
     w = x[subject] + error * (1 + x[subject] / 4 if heteroscedastic else 1)
     logits, loc, root = map(torch.tensor, (np.log(_WEIGHTS), _MEANS, np.stack([factor] * 3)))
     return Simulation(w, subject, x, GaussianMixture(logits, loc, root))
+
+
+def recalls(
+    rng: np.random.Generator,
+    subjects: int,
+    *,
+    between: float = 0.5,
+    within: float = 0.6,
+    odds: tuple[float, float, float] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw log-normal intakes on two days, (subjects, 2, 1), and each subject's usual intake.
+
+    `between` and `within` are sds of the log. `odds` makes some days zero: it gives the mean and
+    the sd of the subjects' log odds of eating, and their correlation with the log amount.
+    """
+    level, other = rng.normal(size=(2, subjects))
+    days = np.exp(3 + between * level[:, None] + within * rng.normal(size=(subjects, 2)))
+    usual = np.exp(3 + between * level + within**2 / 2)
+    if odds is not None:
+        mean, sd, correlation = odds
+        chance = expit(mean + sd * (correlation * level + (1 - correlation**2) ** 0.5 * other))
+        days, usual = days * (rng.random(days.shape) < chance[:, None]), usual * chance
+    return days[..., None], usual
 
 
 def squared_error(log_prob: Callable[[Tensor], Tensor], truth: GaussianMixture, x: Tensor) -> float:

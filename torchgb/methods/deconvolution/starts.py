@@ -14,6 +14,7 @@ from torchgb.methods.deconvolution.problem import (
     Parameters,
     Problem,
     factors,
+    numbered,
     subject_moments,
 )
 from torchgb.methods.deconvolution.scaling import tamed
@@ -29,26 +30,47 @@ class Start(NamedTuple):
     parameters: Parameters
     x: np.ndarray  # (chains, subjects, p)
     errors: np.ndarray  # (chains, rows, p); only the missing cells are read
+    #: For episodic variables: the coefficients, and the subjects' effects (chains, subjects, q).
+    occurrence: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def first_start(problem: Problem, components: int, chains: int, rng: np.random.Generator) -> Start:
-    """Start at the subjects' means, with Gaussian errors."""
+    """Start at the subjects' means, with Gaussian errors.
+
+    Unmeasured values start spread out. A component would shrink onto a heap of them, and stay.
+    """
     x, errors = (np.stack([guess] * chains) for guess in first_guess(problem))
+    unseen = subject_moments(problem.measured, problem.subject)[0] == 0
+    if problem.known is not None:
+        unseen = np.diagonal(problem.known, axis1=1, axis2=2) == 0
+    unseen = unseen if problem.vague is None else unseen | problem.vague
+    x[:, unseen] = np.random.default_rng(0).normal(size=(chains, unseen.sum()))
     return refitted(problem, x, errors, np.zeros((chains, x.shape[2], BASES)), (components, 1), rng)
 
 
 def first_guess(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Return the subjects' means, and the scaled errors that these imply."""
     fixed, x = problem.specification, subject_moments(problem.measured, problem.subject)[1]
-    x = np.nan_to_num(x)
+    x = np.nan_to_num(x if problem.vague is None else np.where(problem.vague, 0, x))
     size = (x - fixed.origin)[problem.subject] if fixed.form == PROPORTIONAL else 1
     return x, np.nan_to_num(problem.measured - x[problem.subject]) / (fixed.level * size)
+
+
+def first_occurrence(problem: Problem, chains: int) -> tuple[np.ndarray, np.ndarray]:
+    """Start `Start.occurrence` at the overall odds, with effects that follow a subject's days."""
+    assert problem.occurrences is not None
+    (sign, design), size = problem.occurrences, problem.measured.shape[1]
+    odds = np.log(((sign > 0).sum(0) + 1) / ((sign < 0).sum(0) + 1))
+    slopes = np.zeros((len(odds), design.shape[1] - 1 + size))
+    effects = subject_moments(sign - sign.mean(0), problem.subject)[1]
+    coefficients = np.column_stack([odds, slopes, np.eye(len(odds))])
+    return np.stack([coefficients] * chains), np.stack([effects] * chains)
 
 
 def with_outliers(problem: Problem, x: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, ...]:
     """Extend a state for tamed data to the real ones. What all replicates share goes to x."""
     excess = problem.measured - tamed(problem.measured)
-    starts = np.flatnonzero(problem.replicate() == 0)
+    starts = np.flatnonzero(numbered(problem.subject) == 0)
     shared = np.nan_to_num(
         np.clip(0, np.fmin.reduceat(excess, starts), np.fmax.reduceat(excess, starts))
     )

@@ -25,12 +25,12 @@ from torchgb.methods.deconvolution.functionals import Mixtures
 from torchgb.methods.deconvolution.model import Deconvolution
 from torchgb.methods.deconvolution.problem import (
     LOCAL,
-    REPORTED,
     Mixture,
     Parameters,
     Problem,
 )
 from torchgb.methods.deconvolution.sampling import (
+    MAX_THIN,
     Judged,
     Posterior,
     Settings,
@@ -224,17 +224,17 @@ def fit(
 
         unconstrained = guide.mean + guide.deviations(settings.chains * settings.draws)
         shape = settings.chains, settings.draws
-        drawn = [
-            field.unflatten(0, shape).cpu() for field in space.parameters(unconstrained).reported()
-        ]
+        drawn = space.parameters(unconstrained).reported()
+        draws = {name: field.unflatten(0, shape).cpu() for name, field in drawn.items()}
         monitor.phase("denoising", len(batches))
         centre, found = space.parameters(guide.mean[None]), []
         for batch in batches:
             x = batch.draw(centre, _DENOISING_DRAWS)
-            found.append(torch.stack([x.mean(0), x.std(0, correction=0), x[-1]]).cpu())
+            usual = judged.averaging.subjects(centre.reported(), x.flatten(0, 1)[None])
+            usual = usual.view(x.shape).cpu()
+            found.append(torch.stack([usual.mean(0), usual.std(0, correction=0), x[-1].cpu()]))
             monitor.advance()
     mean, sd, last = torch.cat(found, 1)[:, np.argsort(order)]
-    draws = dict(zip(REPORTED, drawn, strict=True))
     return Posterior(draws, mean, sd, last, centre.spline[0].cpu(), info, convergence_warning)
 
 
@@ -258,7 +258,7 @@ def _train(
         return gradient + weighted.sum(0), curvature + weighted.T @ scores
 
     def judge(unconstrained: Tensor) -> Tensor:
-        return judged(Mixtures(*(part.cpu() for part in space.parameters(unconstrained).truth[:3])))
+        return judged(space.parameters(unconstrained).map(Tensor.cpu).reported())
 
     def run_round(order: np.ndarray) -> _Guide:
         guide = run.guide
@@ -279,7 +279,7 @@ def _train(
     first, zero = _Guide(space.centre, estimates(batches[0], space.centre)[1]), space.centre[0] * 0
     run = SimpleNamespace(guide=first, earlier=None, latest=None, moved=zero, done=0)
     run.skipped, passes = zero.clone(), math.ceil(_LEAST_STEPS / len(batches))
-    steps, most = passes * len(batches), max(_LEAST_ROUNDS, settings.max_thin)
+    steps, most = passes * len(batches), max(_LEAST_ROUNDS, settings.max_thin or MAX_THIN)
     live = {"run": run, "batches": batches, "streams": [rng, GlobalStreams(settings.device)]}
     for _ in monitor.checkpoint.loop("rounds", lambda: run.done < most and unsettled(), **live):
         run.done += 1

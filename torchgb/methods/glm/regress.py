@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgb import losses
-from torchgb.core import checks
+from torchgb.core import checks, factors
 from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import key, plain, positions
@@ -18,7 +18,6 @@ from torchgb.core.runtime.ranks import join
 from torchgb.core.totals import refuse_totals
 from torchgb.infer.factor import check_weights
 from torchgb.infer.posterior import GibbsPosterior
-from torchgb.methods.glm import factors
 from torchgb.methods.glm import formula as formulas
 from torchgb.methods.glm.inputs import refuse_dependent, unbounded_warning
 from torchgb.methods.glm.result import RegressionFit

@@ -7,12 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgb.core import checks
+from torchgb.core import checks, factors
 from torchgb.core.columns import read_beside, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name, describe
 from torchgb.core.names import encode, finder, key, positions
-from torchgb.methods.glm import factors
 
 _ENTRIES = 2**22  # Draws of predictions that are held at once.
 _MEANS = {"identity": lambda linear: linear, "log": torch.exp, "logit": torch.sigmoid}

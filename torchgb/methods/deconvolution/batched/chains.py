@@ -84,6 +84,9 @@ class BatchedChains:
     def true_values(self) -> Tensor:
         return self._x
 
+    def occurrence(self) -> None:
+        return None
+
     def scaled_errors(self) -> Tensor:
         return self._errors
 

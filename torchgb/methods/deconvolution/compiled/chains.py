@@ -10,89 +10,16 @@ from torch import Tensor
 from torchgb.core.fit import to_numpy
 from torchgb.core.runtime.ranks import ALONE, Ranks
 from torchgb.core.runtime.states import InPlace
-from torchgb.kernels.simd import compiled, helper
-from torchgb.methods.deconvolution.compiled.covariances import (
-    draw_factor_analysers,
-    draw_hierarchy,
-    draw_inverse_wishart,
-)
-from torchgb.methods.deconvolution.compiled.jumps import jump_subjects
-from torchgb.methods.deconvolution.compiled.matrices import assign, gram, inverse
-from torchgb.methods.deconvolution.compiled.mixtures import (
-    draw_labels,
-    draw_weights_and_means,
-    summarise,
-)
-from torchgb.methods.deconvolution.compiled.splines import move_spline
-from torchgb.methods.deconvolution.compiled.subjects import (
-    Latent,
-    Tiles,
-    draw_missing,
-    move_subjects,
-)
-from torchgb.methods.deconvolution.problem import (
-    AUTO,
-    JUMP_EVERY,
-    LOCAL,
-    MLFA,
-    MLFA2,
-    SETTLING,
-    SPLINE,
-    TUNING,
-    Parameters,
-    Problem,
-)
-from torchgb.methods.deconvolution.starts import Start
+from torchgb.methods.deconvolution.compiled.occurrences import Days
+from torchgb.methods.deconvolution.compiled.subjects import Latent, Tiles
+from torchgb.methods.deconvolution.compiled.sweeps import run_sweeps
+from torchgb.methods.deconvolution.problem import LOCAL, SETTLING, Parameters, Problem, numbered
+from torchgb.methods.deconvolution.starts import Start, first_occurrence
 
 _MOST_LANES = 256
-
-
-@helper
-def _gaussians(mixture: Any) -> Any:
-    precision = np.empty(mixture.scale_tril.shape)
-    for k in range(len(precision)):
-        assign(precision[k], gram(inverse(mixture.scale_tril[k])))
-    return mixture.loc, precision
-
-
-@compiled
-def _sweeps(
-    rng: Any, data: Any, latent: Any, theta: Any, fixed: Any, known: Any, mode: int, sweeps: Any
-) -> float:
-    """Run the sweeps numbered from `sweeps[0]` up to `sweeps[1]`."""
-    accepted, learned = 0.0, len(known[0]) == 0
-    for sweep in range(sweeps[0], sweeps[1]):
-        if learned and sweep % JUMP_EVERY == 0:
-            jump_subjects(rng, data, latent, fixed, theta)
-        for centred in range(1 + learned):
-            mixture = theta.error if centred else theta.truth
-            points = latent.errors if centred else latent.x
-            labels = latent.error_labels if centred else latent.labels
-            draw_labels(rng, points, mixture, labels)
-            if mode == LOCAL:
-                continue
-            weight = data.row_weight if centred else data.weight
-            count, total, scatter = summarise(points, weight, labels, mixture.loc)
-            for k in range(len(count)):
-                mixture.members[k] = count[k]
-            if fixed.prior == AUTO:
-                draw_hierarchy(rng, mixture, count, scatter)
-            if fixed.prior < MLFA:
-                draw_inverse_wishart(rng, mixture, count, scatter)
-            else:
-                draw_factor_analysers(rng, mixture, count, scatter, fixed.prior == MLFA2)
-            correlation = fixed.error_correlation if centred else fixed.truth_correlation
-            draw_weights_and_means(rng, mixture, count, total, correlation, centred == 1)
-        truth, error = _gaussians(theta.truth), known
-        if learned:
-            error = _gaussians(theta.error)
-            draw_missing(rng, data, latent, error[0], error[1])
-        tune = mode >= TUNING
-        accepted += move_subjects(rng, data, latent, fixed, theta.spline, truth, error, tune)
-        if mode != LOCAL and fixed.form == SPLINE:
-            i, force = sweep % len(theta.spline), mode == SETTLING
-            move_spline(rng, i, data, latent, theta.spline, fixed.anchor, error, force)
-    return accepted
+_MEMORY = (-0.9, -0.9)  # Of the over-relaxed parameters, and of the true values
+#: Over-relaxation gains nothing where the parameters stand still, and overshoots far from the mode.
+_BARELY_RELAXED = (0.0, -0.1)
 
 
 class CompiledChains:
@@ -112,13 +39,18 @@ class CompiledChains:
         self._subjects = *np.divmod(np.argsort(order), lanes), lanes
         first = np.concatenate([[0], rows[order[::lanes]].cumsum()])
         tile, lane = (at[problem.subject] for at in self._subjects[:2])
-        self._rows = first[tile] + problem.replicate(), lane, lanes
+        self._rows = first[tile] + numbered(problem.subject), lane, lanes
 
-        seen = _tiled(~np.isnan(problem.measured), self._rows)
+        seen, self._relaxed = _tiled(~np.isnan(problem.measured), self._rows), problem.relaxed
+        row_weight = problem.weight[problem.subject]
+        if (
+            problem.relaxed or problem.occurrences
+        ):  # A row of draws alone would hold the errors back.
+            row_weight = row_weight * ~np.isnan(problem.measured).all(1)
         self._data = Tiles(
             _tiled(np.nan_to_num(problem.measured), self._rows),
             seen,
-            _tiled(problem.weight[problem.subject], self._rows),
+            _tiled(row_weight, self._rows),
             first,
             np.add.reduceat(seen, first[:-1]),
             _tiled(problem.weight, self._subjects),
@@ -138,6 +70,15 @@ class CompiledChains:
             for x, errors in zip(start.x, start.errors, strict=True)
         ]
         self.set_parameters(start.parameters)
+        self._days: list[Any] = [None] * len(start.x)
+        if problem.occurrences:
+            sign, design = (_tiled(own, self._rows).astype("f") for own in problem.occurrences)
+            shared = sign, design, problem.occurrences.precision(size)
+            own = start.occurrence or first_occurrence(problem, len(start.x))
+            self._days = [
+                Days(*shared, _own_array(coefficients), _tiled(effects, self._subjects))
+                for coefficients, effects in zip(*own, strict=True)
+            ]
 
     def set_parameters(self, parameters: Parameters) -> None:
         self._all = parameters.map(_own_array)
@@ -149,9 +90,10 @@ class CompiledChains:
     @property
     def _chains(self) -> list[list[Any]]:
         """What each chain's sweeps change."""
+        own = zip(self._latent, self._own, self._days, self._streams, strict=True)
         return [
-            [InPlace([*latent, *theta.truth, *theta.error, theta.spline]), stream]
-            for latent, theta, stream in zip(self._latent, self._own, self._streams, strict=True)
+            [InPlace([*latent, *theta.truth, *theta.error, theta.spline, *(days or ())[3:]]), rng]
+            for latent, theta, days, rng in own
         ]
 
     def parameters(self) -> Parameters:
@@ -160,16 +102,24 @@ class CompiledChains:
     def true_values(self) -> Tensor:
         return _untiled([latent.x for latent in self._latent], self._subjects)
 
+    def occurrence(self) -> tuple[Tensor, Tensor] | None:
+        if self._days[0] is None:
+            return None
+        coefficients = torch.from_numpy(np.stack([days.coefficients for days in self._days]))
+        return coefficients, _untiled([days.effects for days in self._days], self._subjects)
+
     def scaled_errors(self) -> Tensor:
         return _untiled([latent.errors for latent in self._latent], self._rows)
 
     def advance(self, sweeps: int, mode: int) -> Tensor:
         fixed, span = self._fixed, (self._done, self._done + sweeps)
         self._done += sweeps
+        memory = _BARELY_RELAXED if mode in (LOCAL, SETTLING) else _MEMORY
+        rest = self._known, memory if self._relaxed else (0.0, 0.0), mode, span
 
         def run(chain: int) -> float:
             rng, latent, theta = self._streams[chain], self._latent[chain], self._own[chain]
-            return _sweeps(rng, self._data, latent, theta, fixed, self._known, mode, span)
+            return run_sweeps(rng, self._data, latent, self._days[chain], theta, fixed, *rest)
 
         accepted = np.mean(self._ranks.map(run, len(self._latent), self._chains))
         return torch.tensor(accepted) / (sweeps * self._data.weight.sum())

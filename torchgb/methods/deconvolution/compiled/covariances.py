@@ -49,8 +49,8 @@ def _propose_degrees(rng: Any, degrees: float, size: int) -> float:
 
 
 @helper
-def draw_hierarchy(rng: Any, mixture: Any, count: Any, scatter: Any) -> None:
-    """Update Psi and both degrees of freedom. The covariances must be drawn next.
+def draw_hierarchy(rng: Any, mixture: Any, count: Any, scatter: Any, with_nu: bool) -> None:
+    """Update Psi, g and perhaps nu. After a new nu, the covariances must be drawn afresh.
 
     Each degree of freedom is judged with the matrices below it integrated out, and so are the
     empty components. Otherwise these would hold their prior where it is.
@@ -69,6 +69,9 @@ def draw_hierarchy(rng: Any, mixture: Any, count: Any, scatter: Any) -> None:
     g = proposal if math.log(rng.random()) < gain else g
     whitening = inverse(cholesky(add(pooled, g, centre)))
     assign(shared, gram(product(wishart_root(rng, g + total, size), whitening)))
+    mixture.degrees[1] = g
+    if not with_nu:
+        return
 
     proposal, gain = _propose_degrees(rng, nu, size), 0.0
     for k in range(len(count)):
@@ -76,7 +79,6 @@ def draw_hierarchy(rng: Any, mixture: Any, count: Any, scatter: Any) -> None:
             gain += _log_evidence(proposal, shared, count[k], scatter[k])
             gain -= _log_evidence(nu, shared, count[k], scatter[k])
     mixture.degrees[0] = proposal if math.log(rng.random()) < gain else nu
-    mixture.degrees[1] = g
 
 
 @helper

@@ -74,10 +74,10 @@ def _propose(rng: Any, data: Any, latent: Any, fixed: Any, theta: Any) -> Any:
 def jump_subjects(rng: Any, data: Any, latent: Any, fixed: Any, theta: Any) -> None:
     """Take one Metropolis step per subject. The labels must be drawn next."""
     x, errors, gain = _propose(rng, data, latent, fixed, theta)
-    own_before = draw_labels(rng, latent.x, theta.truth, latent.labels)
-    own_after = draw_labels(rng, x, theta.truth, latent.labels)
-    before = draw_labels(rng, latent.errors, theta.error, latent.error_labels)
-    after = draw_labels(rng, errors, theta.error, latent.error_labels)
+    own_before = draw_labels(rng, latent.x, theta.truth, latent.labels, 0.0)
+    own_after = draw_labels(rng, x, theta.truth, latent.labels, 0.0)
+    before = draw_labels(rng, latent.errors, theta.error, latent.error_labels, 0.0)
+    after = draw_labels(rng, errors, theta.error, latent.error_labels, 0.0)
     for tile in range(len(x)):
         for t in range(x.shape[2]):
             total = gain[tile, t] + own_after[tile, t] - own_before[tile, t]

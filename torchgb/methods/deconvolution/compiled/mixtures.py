@@ -28,28 +28,32 @@ from torchgb.methods.deconvolution.problem import MEAN_VARIANCE, WEIGHT_TRIES
 
 
 @inner
-def _running_odds(points: Any, table: Any, odds: Any) -> None:
-    """Fill `odds` (K + 2, lanes) with the cumulative odds, their total and their log unit."""
-    components, (size, lanes) = len(table), points.shape
-    whitened, top = odds[components], odds[components + 1]
+def _running_odds(points: Any, table: Any, components: int, size: int, odds: Any) -> None:
+    """Fill `odds` with the components' cumulative odds, and end it with their total and log unit.
+
+    `points` has rows of zeros up to a multiple of four, since four are taken at a time.
+    """
+    width, lanes = points.shape
+    whitened, top = odds[-2], odds[-1]
     for t in range(lanes):
         top[t] = -np.inf
     for k in range(components):
-        term, constant = odds[k], table[k, size, size]
+        term, constant = odds[k], table[k, size, width]
         for t in range(lanes):
             term[t] = constant
         for i in range(size):
-            shift, factor = table[k, i, size], table[k, i, 0]
-            for t in range(lanes):
-                whitened[t] = shift + factor * points[0, t]
-            for j in range(1, i):
-                factor = table[k, i, j]
+            row, shift = table[k, i], table[k, i, width]
+            for j in range(0, i + 1, 4):
+                a, b, c, d = row[j], row[j + 1], row[j + 2], row[j + 3]
+                w, x, y, z = points[j], points[j + 1], points[j + 2], points[j + 3]
+                earlier = whitened if j else odds[-3]  # That row stays zero.
+                if j + 4 <= i:
+                    for t in range(lanes):
+                        whitened[t] = earlier[t] + a * w[t] + b * x[t] + c * y[t] + d * z[t]
+                    continue
                 for t in range(lanes):
-                    whitened[t] += factor * points[j, t]
-            factor = table[k, i, i] if i else np.float32(0)
-            for t in range(lanes):
-                whole = whitened[t] + factor * points[i, t]
-                term[t] -= np.float32(0.5) * whole * whole
+                    whole = shift + earlier[t] + a * w[t] + b * x[t] + c * y[t] + d * z[t]
+                    term[t] -= np.float32(0.5) * whole * whole
         for t in range(lanes):
             top[t] = term[t] if term[t] > top[t] else top[t]
     for t in range(lanes):
@@ -62,37 +66,47 @@ def _running_odds(points: Any, table: Any, odds: Any) -> None:
 
 
 @compiled
-def draw_labels(rng: Any, points: Any, mixture: Any, labels: Any) -> Any:
+def draw_labels(rng: Any, points: Any, mixture: Any, labels: Any, least: float) -> Any:
     """Draw each point's component, and return its log density up to a constant.
 
+    Components of a weight under `least` are passed over: they keep their points, and get none.
     Single precision is ample for odds, and twice as fast.
     """
     (components, size), lanes = mixture.loc.shape, points.shape[2]
+    width, count, chosen = (size + 3) // 4 * 4, 0, np.zeros(components, np.int64)
     # Each component's whitening matrix, with its shift beside it and its constant in the corner.
-    table = np.zeros((components, size + 1, size + 1), np.float32)
+    table = np.zeros((components, size + 1, width + 1), np.float32)
     for k in range(components):
+        if mixture.weights[k] < least:
+            continue
         whitening = inverse(mixture.scale_tril[k])
         shift = product(whitening, transposed(mixture.loc[k : k + 1]))
-        table[k, size, size] = math.log(mixture.weights[k]) + log_diagonal(whitening)
+        table[count, size, width] = math.log(mixture.weights[k]) + log_diagonal(whitening)
         for i in range(size):
-            table[k, i, size] = -shift[i, 0]
+            table[count, i, width] = -shift[i, 0]
             for j in range(i + 1):
-                table[k, i, j] = whitening[i, j]
-    work = np.zeros((size + components + 2, lanes), np.float32)
-    single, odds, density = work[:size], work[size:], empty(len(points), lanes)
+                table[count, i, j] = whitening[i, j]
+        chosen[count], count = k, count + 1
+    work = np.zeros((width + components + 3, lanes), np.float32)
+    single, odds, density = work[:width], work[width:], empty(len(points), lanes)
+    level, place = odds[-2], odds[-1]
     for tile in range(len(points)):
         for i in range(size):
             for t in range(lanes):
                 single[i, t] = points[tile, i, t]
-        _running_odds(single, table, odds)
+        _running_odds(single, table, count, size, odds)
         for t in range(lanes):
-            density[tile, t] = odds[components + 1, t] + simd.log(odds[components, t])
+            density[tile, t] = odds[-1, t] + simd.log(level[t])
         for t in range(lanes):
-            odds[components, t] *= 1 - rng.random()
-            labels[tile, t] = 0
-        for k in range(components - 1):
+            level[t] *= 1 - rng.random()
+            place[t] = 0
+        for k in range(count - 1):
+            running = odds[k]
             for t in range(lanes):
-                labels[tile, t] += odds[k, t] < odds[components, t]
+                place[t] += np.float32(running[t] < level[t])
+        for t in range(lanes):
+            if least == 0 or mixture.weights[np.uint64(labels[tile, t])] >= least:
+                labels[tile, t] = chosen[np.uint64(place[t])]
     return density
 
 
@@ -149,7 +163,7 @@ def _dirichlet(rng: Any, count: Any) -> Any:
 
 
 @helper
-def _whiten_average(weights: Any, variance: Any) -> Any:
+def whiten_average(weights: Any, variance: Any) -> Any:
     """Return the inverse Cholesky factor of the covariance of the weighted sum of the means."""
     total = empty(variance.shape[1], variance.shape[2])
     for k in range(len(variance)):
@@ -158,14 +172,24 @@ def _whiten_average(weights: Any, variance: Any) -> Any:
 
 
 @helper
-def _log_constraint(weights: Any, mean: Any, variance: Any) -> float:
+def log_constraint(weights: Any, mean: Any, variance: Any) -> float:
     """The density at zero of the mixture's mean, in the posterior over that in the prior."""
-    whitening = _whiten_average(weights, variance)
+    whitening = whiten_average(weights, variance)
     whitened = product(whitening, transposed(product(weights, mean)))
     squares = gram(transposed(weights))[0, 0]
     return (
         log_diagonal(whitening) - gram(whitened)[0, 0] / 2 + len(whitened) / 2 * math.log(squares)
     )
+
+
+@helper
+def project(loc: Any, weights: Any, variance: Any, target: Any) -> None:
+    """Condition independent Gaussian means, of these variances, on their weighted sum."""
+    pooled = gram(whiten_average(weights, variance))
+    for _ in range(2):  # The second pass removes the first one's rounding error.
+        excess = product(add(product(weights, loc), -1.0, target), pooled)
+        for k in range(len(loc)):
+            add(loc[k : k + 1], -weights[0, k], product(excess, variance[k]))
 
 
 @helper
@@ -192,15 +216,11 @@ def draw_weights_and_means(
     if not centred:
         assign(weights, _dirichlet(rng, count))
         return
-    current = _log_constraint(weights, mean, variance)
+    current = log_constraint(weights, mean, variance)
     for _ in range(WEIGHT_TRIES):
         proposal = _dirichlet(rng, count)
-        proposed = _log_constraint(proposal, mean, variance)
+        proposed = log_constraint(proposal, mean, variance)
         if math.log(rng.random()) < proposed - current:
             assign(weights, proposal)
             current = proposed
-    pooled = gram(_whiten_average(weights, variance))
-    for _ in range(2):  # The second pass removes the first one's rounding error.
-        excess = product(product(weights, loc), pooled)
-        for k in range(components):
-            add(loc[k : k + 1], -weights[0, k], product(excess, variance[k]))
+    project(loc, weights, variance, empty(1, size))

@@ -127,7 +127,7 @@ def _add_gaussian(gaussian: Any, value: Any, derivative: Any, out: Any, spare: A
 
 
 @inner
-def _factorise(out: Any) -> None:
+def factorise(out: Any) -> None:
     """Replace curvature and gradient by L and L^-1 gradient. L's diagonal is stored inverted.
 
     The log density gains the proposal's normaliser, with the sign it has in the Metropolis ratio.
@@ -162,7 +162,7 @@ def _factorise(out: Any) -> None:
 def _evaluate(
     tile: int, data: Any, x: Any, errors: Any, gaussians: Any, work: Any, out: Any
 ) -> None:
-    """Fill `errors` where seen, and `out` as `_factorise` does. `work` starts with the scales."""
+    """Fill `errors` where seen, and `out` as `factorise` does. `work` starts with the scales."""
     (size, lanes), count = x.shape, data.count[tile]
     inverse, slope, log_scale, derivative, spare = work[0], work[1], work[2], work[3], work[4:]
     for t in range(lanes):
@@ -189,11 +189,11 @@ def _evaluate(
             for t in range(lanes):
                 derivative[i, t] = -seen[i, t] * (inverse[i, t] + error[i, t] * slope[i, t])
         _add_gaussian(gaussians[at + 1], error, derivative, out, spare)
-    _factorise(out)
+    factorise(out)
 
 
 @inner
-def _propose(x: Any, here: Any, step: Any, noise: Any, proposal: Any) -> None:
+def propose(x: Any, here: Any, step: Any, noise: Any, proposal: Any) -> None:
     """Fill `proposal` with x + L^-T (step L^-1 gradient + noise)."""
     size, lanes = x.shape
     for i in range(size - 1, -1, -1):
@@ -260,7 +260,7 @@ def move_subjects(
                 noise[i, t] = spread * rng.standard_normal()
         fill_scales(x, spline, specification, work)
         _evaluate(tile, data, x, latent.errors[first:last], gaussians, work, here)
-        _propose(x, here, step, noise, proposal)
+        propose(x, here, step, noise, proposal)
         for slab in range(first, last):
             for i in range(size):
                 for t in range(lanes):
@@ -282,12 +282,15 @@ def move_subjects(
 
 
 @compiled
-def draw_missing(rng: Any, data: Any, latent: Any, loc: Any, precision: Any) -> None:
-    """Draw each missing cell's scaled error, given the rest of its row."""
+def draw_missing(rng: Any, data: Any, latent: Any, loc: Any, precision: Any, memory: float) -> None:
+    """Draw each missing cell's scaled error, given the rest of its row. See `relaxed`."""
+    step, spread = 1 - memory, math.sqrt(1 - memory * memory)
     for cell in range(len(data.missing)):
         slab, i, t = data.missing[cell, 0], data.missing[cell, 1], data.missing[cell, 2]
         k, pull = latent.error_labels[slab, t], 0.0
         for j in range(loc.shape[1]):
             pull += precision[k, i, j] * (latent.errors[slab, j, t] - loc[k, j])
         own = precision[k, i, i]
-        latent.errors[slab, i, t] += rng.standard_normal() / math.sqrt(own) - pull / own
+        latent.errors[slab, i, t] += (
+            spread * rng.standard_normal() / math.sqrt(own) - step * pull / own
+        )

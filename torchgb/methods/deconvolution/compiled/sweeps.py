@@ -1,0 +1,144 @@
+"""The order of the Gibbs sampler's steps."""
+
+from typing import Any
+
+import numpy as np
+
+from torchgb.kernels.simd import compiled, helper
+from torchgb.methods.deconvolution.compiled import occurrences
+from torchgb.methods.deconvolution.compiled.covariances import (
+    draw_factor_analysers,
+    draw_hierarchy,
+    draw_inverse_wishart,
+)
+from torchgb.methods.deconvolution.compiled.jumps import jump_subjects
+from torchgb.methods.deconvolution.compiled.matrices import assign, gram, inverse
+from torchgb.methods.deconvolution.compiled.mixtures import (
+    draw_labels,
+    draw_weights_and_means,
+    summarise,
+)
+from torchgb.methods.deconvolution.compiled.relaxed import (
+    relax_covariances,
+    relax_subjects,
+    relax_weights_and_means,
+)
+from torchgb.methods.deconvolution.compiled.splines import move_spline
+from torchgb.methods.deconvolution.compiled.subjects import draw_missing, move_subjects
+from torchgb.methods.deconvolution.problem import (
+    AUTO,
+    JUMP_EVERY,
+    LOCAL,
+    MLFA,
+    MLFA2,
+    SETTLING,
+    SPLINE,
+    TUNING,
+)
+
+_RELAXED_JUMP_EVERY, _DEGREES_EVERY = 48, 3  # Sweeps
+#: In sds of the subjects' means. Smaller errors matter little, so they move in every other sweep.
+_SMALL_ERRORS = 0.5
+#: A component that expects fewer points is passed over, but for one sweep in so many.
+#: A jump needs fresh labels throughout, so it falls on such a sweep.
+_NEXT_TO_EMPTY, _ALL_EVERY = 0.05, 8
+
+
+@helper
+def _gaussians(mixture: Any) -> Any:
+    precision = np.empty(mixture.scale_tril.shape)
+    for k in range(len(precision)):
+        assign(precision[k], gram(inverse(mixture.scale_tril[k])))
+    return mixture.loc, precision
+
+
+@helper
+def _update_mixture(
+    rng: Any, mixture: Any, sums: Any, fixed: Any, centred: bool, memory: float, sweep: int
+) -> None:
+    """Move a mixture's parameters, given `summarise`. A `memory` of 0 gives plain Gibbs draws."""
+    (count, total, scatter), nu = sums, mixture.degrees[0]
+    for k in range(len(count)):
+        mixture.members[k] = count[k]
+    if fixed.prior == AUTO:
+        draw_hierarchy(rng, mixture, count, scatter, memory == 0 or sweep % _DEGREES_EVERY == 0)
+    if fixed.prior >= MLFA:
+        draw_factor_analysers(rng, mixture, count, scatter, fixed.prior == MLFA2)
+    elif memory and mixture.degrees[0] == nu:
+        relax_covariances(rng, mixture, count, scatter, memory)
+    else:
+        draw_inverse_wishart(rng, mixture, count, scatter)
+    correlation = fixed.error_correlation if centred else fixed.truth_correlation
+    if memory:
+        relax_weights_and_means(rng, mixture, count, total, correlation, centred, memory)
+    else:
+        draw_weights_and_means(rng, mixture, count, total, correlation, centred)
+
+
+@compiled
+def run_sweeps(
+    rng: Any,
+    data: Any,
+    latent: Any,
+    days: Any,
+    theta: Any,
+    fixed: Any,
+    known: Any,
+    memory: Any,
+    mode: int,
+    sweeps: Any,
+) -> float:
+    """Run the sweeps numbered from `sweeps[0]` up to `sweeps[1]`, and sum the acceptances.
+
+    `days` is None unless a variable is episodic. `memory` is how far the parameters and the true
+    values are over-relaxed: 0 for not at all, or else up to -1.
+    """
+    accepted, learned, relaxed = 0.0, len(known[0]) == 0, memory[1] != 0
+    errors_every = 2 if relaxed and fixed.level.max() < _SMALL_ERRORS else 1
+    if days is not None:
+        fit = occurrences.log_likelihood(data, days, latent.x, days.effects)
+    for sweep in range(sweeps[0], sweeps[1]):
+        jumps = learned and sweep % (_RELAXED_JUMP_EVERY if relaxed else JUMP_EVERY) == 0
+        if jumps:
+            if days is not None:
+                x, errors = latent.x.copy(), latent.errors.copy()
+            jump_subjects(rng, data, latent, fixed, theta)
+            if days is not None:
+                occurrences.screen(rng, data, days, latent, x, errors, fit)
+        for centred in range(1 + (learned and sweep % errors_every == 0)):
+            mixture = theta.error if centred else theta.truth
+            points = latent.errors if centred else latent.x
+            labels = latent.error_labels if centred else latent.labels
+            least = _NEXT_TO_EMPTY / labels.size if relaxed and sweep % _ALL_EVERY else 0.0
+            draw_labels(rng, points, mixture, labels, least)
+            if mode != LOCAL:
+                weight = data.row_weight if centred else data.weight
+                sums = summarise(points, weight, labels, mixture.loc)
+                _update_mixture(rng, mixture, sums, fixed, centred == 1, memory[0], sweep)
+        if days is not None:  # noqa: SIM102 - Numba prunes the bare test for None.
+            if sweep % 2:
+                for _ in range(errors_every):
+                    occurrences.move_effects(rng, data, days, latent.x, fit)
+                if mode != LOCAL:
+                    occurrences.move_coefficients(rng, data, days, latent.x, mode == SETTLING)
+                    fit = occurrences.log_likelihood(data, days, latent.x, days.effects)
+        accepted += data.weight.sum() * relaxed
+        if sweep % errors_every:
+            continue
+        truth, error = _gaussians(theta.truth), known
+        if learned:
+            error = _gaussians(theta.error)
+            draw_missing(rng, data, latent, error[0], error[1], memory[1])
+        if days is not None:
+            x, errors = latent.x.copy(), latent.errors.copy()
+        if relaxed:
+            relax_subjects(rng, data, latent, fixed.level, truth, error, memory[1])
+        else:
+            tune = mode >= TUNING
+            accepted += move_subjects(rng, data, latent, fixed, theta.spline, truth, error, tune)
+        if days is not None:
+            occurrences.screen(rng, data, days, latent, x, errors, fit)
+        if mode != LOCAL and fixed.form == SPLINE:
+            i, force = sweep % len(theta.spline), mode == SETTLING
+            move_spline(rng, i, data, latent, theta.spline, fixed.anchor, error, force)
+    return accepted

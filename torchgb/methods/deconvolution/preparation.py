@@ -1,0 +1,281 @@
+"""From checked measurements to the sampler's problem, and to the way back from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name
+from torchgb.core.names import encode, positions
+from torchgb.methods.deconvolution import powers
+from torchgb.methods.deconvolution.averaging import Averaging
+from torchgb.methods.deconvolution.box_cox import BoxCox
+from torchgb.methods.deconvolution.covariates import (
+    ORDER,
+    SIGNIFICANT,
+    Coding,
+    Shifts,
+    order_levels,
+    rank,
+    regress,
+)
+from torchgb.methods.deconvolution.inputs import Measurements
+from torchgb.methods.deconvolution.problem import CONSTANT, FORMS, Occurrences, Problem
+from torchgb.methods.deconvolution.scaling import spread_ties, standardise
+
+_SORTED = 0.99  # The share of subjects whose values rise, or fall, from each row to the next
+
+
+class Choices(NamedTuple):
+    """The checked options that make the model. See `deconvolve`."""
+
+    errors: str
+    prior: str
+    transform: list[Any]
+    episodic: Sequence[Name] | None
+    order_effect: bool | None
+    reference: Mapping[Name, Any]
+    spline_if_needed: bool  # Whether level errors may do without a variance function
+    compiled: bool  # Whether the engine is the compiled Gibbs sampler
+    relaxed: bool  # Whether it may over-relax
+
+
+class Adjustment(NamedTuple):
+    """The covariates' part of a fit."""
+
+    coding: Coding
+    average: np.ndarray  # (d,): the design's mean, at which nothing is taken out
+    shifts: Shifts
+    unit: np.ndarray  # (p, 1): 1, or the mean value if the shifts are shares of it
+    last_order: int  # The highest level of the rows' order, or 0 if that is no covariate
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A problem in the variables that vary, and all that was decided on the way to it."""
+
+    problem: Problem
+    averaging: Averaging
+    working: np.ndarray  # (rows, p): the values on the working scale, less the covariates' shifts
+    adjustment: Adjustment | None
+    notes: list[str]
+    warnings: list[str]
+
+
+def prepare(data: Measurements, choices: Choices, rng: np.random.Generator) -> Prepared:
+    """Choose the scales, take the covariates out, and standardise."""
+    at = np.flatnonzero(data.varying)
+    names, values = [data.columns[i] for i in at], data.values[:, at]
+    asked = [choices.transform[i] for i in at]
+    episodic = _episodic(data, values, names, asked, choices)
+    amounts, sign = split_zeros(values, episodic)
+    may_curve = choices.errors == "heteroscedastic"
+    box_cox = powers.choose_box_cox(amounts, data.subject, asked, names, may_curve, episodic)
+    working = to_working(amounts, box_cox, rng)
+
+    notes, warnings, design = _scale_notes(names, box_cox, episodic), list[str](), None
+    adjustment = _adjustment(data, working, sign, choices, notes, warnings)
+    days = None
+    if adjustment is not None:
+        design = design_of(data, adjustment.coding, adjustment.last_order)
+        kinds, shares = adjustment.coding.days(design, _row_weight(data), choices.reference)
+        design, kinds = design - adjustment.average, kinds - adjustment.average
+        coefficients = adjustment.shifts.coefficients / adjustment.unit
+        if choices.errors != "multiplicative":
+            days = tuple(map(torch.from_numpy, (shares, kinds @ coefficients.T, kinds)))
+        working = without_shifts(working, design @ coefficients.T, choices.errors)
+    elif choices.reference:
+        raise InputError(
+            f"reference names {listing(choices.reference)}, but the fit has no covariates. Name "
+            f"them in covariates, or pass order_effect=True for {ORDER!r}."
+        )
+
+    errors, curved = choices.errors, bool(box_cox.curved.any() or episodic)
+    if choices.spline_if_needed and curved and powers.errors_are_level(working, data.subject):
+        errors = "independent"
+    known = None if data.covariance is None else data.covariance[:, at][..., at]
+    vague = None if data.vague is None else data.vague[:, at]
+    problem, units = standardise(
+        working,
+        data.subject,
+        data.weight,
+        errors=errors,
+        prior=choices.prior,
+        covariance=known,
+        rng=rng,
+        vague=vague,
+    )
+    problem = replace(
+        problem,
+        occurrences=occurrences(sign, design),
+        relaxed=choices.relaxed and problem.specification.form == CONSTANT,
+    )
+    fixed = problem.specification.map(torch.from_numpy)
+    centre, spread = map(torch.from_numpy, (units.centre, units.spread))
+    averaging = Averaging(box_cox, centre, spread, fixed, episodic, days)  # type: ignore[arg-type]
+    return Prepared(problem, averaging, working, adjustment, notes, warnings)
+
+
+def split_zeros(values: np.ndarray, episodic: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Make the episodic variables' zeros missing, and return `Occurrences.sign` beside them."""
+    amounts, own = values.copy(), values[:, list(episodic)]
+    amounts[:, list(episodic)] = np.where(own > 0, own, np.nan)
+    return amounts, np.nan_to_num(2 * np.sign(own) - 1)
+
+
+def to_working(amounts: np.ndarray, box_cox: BoxCox, rng: np.random.Generator) -> np.ndarray:
+    """Transform. Ties are spread first, since the rounding was in the user's units."""
+    if not (curved := box_cox.curved.numpy()).any():
+        return amounts
+    amounts, unit = amounts.copy(), box_cox.unit.numpy()[curved]
+    amounts[:, curved] = unit * spread_ties(amounts[:, curved] / unit, rng)
+    return box_cox.measured(torch.from_numpy(amounts)).numpy()
+
+
+def without_shifts(working: np.ndarray, shifts: np.ndarray, errors: str) -> np.ndarray:
+    """Take the covariates' shifts out. With multiplicative errors they are shares of the value."""
+    return working / (1 + shifts) if errors == "multiplicative" else working - shifts
+
+
+def design_of(data: Measurements, coding: Coding, last_order: int) -> np.ndarray:
+    """Return the rows' design, (rows, d)."""
+    order = np.minimum(data.replicate + 1, last_order) if last_order else None
+    return coding.design(_with_order(data.covariates, order))
+
+
+def occurrences(sign: np.ndarray, design: np.ndarray | None) -> Occurrences | None:
+    """Return the episodic variables' part of a problem, from the centred design."""
+    columns = [np.ones(len(sign))] + ([] if design is None else [design])
+    return Occurrences(sign, np.column_stack(columns)) if sign.shape[1] else None
+
+
+def _episodic(
+    data: Measurements, values: np.ndarray, names: list[Name], asked: list[Any], choices: Choices
+) -> list[int]:
+    possible = choices.compiled and choices.errors in ("heteroscedastic", "independent")
+    counted = data.weight[data.subject] > 0
+    reasons = [powers.why_not_episodic(own[counted], data.subject[counted]) for own in values.T]
+    if choices.episodic is None:
+        return [
+            at
+            for at, reason in enumerate(reasons)
+            if possible
+            and asked[at] != "none"
+            and not reason
+            and powers.spike_at_zero(values[:, at])
+        ]
+    chosen = sorted(set(positions("episodic", choices.episodic, names)))
+    if chosen and not possible:
+        raise InputError(
+            "Episodic variables need heteroscedastic or independent errors, method='gibbs' and "
+            "backend='numba'. Leave those arguments out."
+        )
+    for at in chosen:
+        if reasons[at]:
+            raise InputError(
+                f"{listing([names[at]])} cannot be episodic: {reasons[at]}. Leave it out of "
+                "episodic, or give more subjects."
+            )
+    return chosen
+
+
+def _scale_notes(names: list[Name], box_cox: BoxCox, episodic: list[int]) -> list[str]:
+    powered = [
+        f"{n!r} ({p:g})" for n, p in zip(names, box_cox.power.tolist(), strict=True) if p < 1
+    ]
+    return [
+        f"Fitted on a Box-Cox scale, with these powers: {', '.join(powered)}. The results are "
+        "usual values in your units."
+    ] * bool(powered) + [
+        f"{listing(names[at] for at in episodic)}: often zero, so the usual value is fitted as a "
+        "chance of being above zero times an amount. If zero means 'not measured', make it missing."
+    ] * bool(episodic)
+
+
+def _row_weight(data: Measurements) -> np.ndarray:
+    """Each subject's rows share its weight."""
+    return (data.weight / np.bincount(data.subject))[data.subject]
+
+
+def _with_order(table: pd.DataFrame, order: np.ndarray | None) -> pd.DataFrame:
+    return table if order is None else table.assign(**{ORDER: order})
+
+
+def _adjustment(
+    data: Measurements,
+    working: np.ndarray,
+    sign: np.ndarray,
+    choices: Choices,
+    notes: list[str],
+    warnings: list[str],
+) -> Adjustment | None:
+    """Fit the user's covariates, and the rows' order if it matters beside them."""
+
+    def fitted(order: np.ndarray | None, values: np.ndarray) -> tuple[Adjustment, np.ndarray]:
+        table = _with_order(data.covariates, order)
+        coding = Coding.of(table)
+        design, weight = coding.design(table), _row_weight(data)
+        average = weight @ design / weight.sum()
+        shifts = regress(values, design - average, data.subject, data.weight)
+        unit = (
+            np.nanmean(values, 0) if choices.errors == "multiplicative" else np.ones(len(values.T))
+        )
+        last = 0 if order is None else int(order.max())
+        return Adjustment(coding, average, shifts, unit[:, None], last), design
+
+    given, design = fitted(None, working) if data.covariates.size else (None, working[:, :0])
+    same = np.diff(data.subject) == 0
+    steady = [
+        name for name, own in data.covariates.items() if (np.diff(encode(own)[0])[same] == 0).all()
+    ]
+    if steady and same.any():
+        raise InputError(
+            f"The covariate {listing(steady)} never changes within a subject, so its effect is "
+            "part of the true values. For results by it, pass it as groups (--groups)."
+        )
+    if rank(design) < design.shape[1]:
+        raise InputError(
+            f"Among the covariates {listing(data.covariates.columns)}, one follows from the "
+            "others. Leave it out."
+        )
+    order = order_levels(data.replicate, data.weight[data.subject] > 0)
+    if choices.order_effect is False or (not choices.order_effect and choices.errors not in FORMS):
+        return given
+    tested = np.column_stack([working, np.where(sign == 0, np.nan, sign)])
+    added = int(order.max()) - 1
+    trial, wider = (
+        fitted(order, tested) if added and ORDER not in data.covariates else (None, design)
+    )
+    if trial is None or rank(wider) < wider.shape[1]:
+        if choices.order_effect:
+            raise InputError(
+                "The rows' order cannot be a covariate: too few subjects have replicates, or "
+                "another covariate gives it already. Leave order_effect out."
+            )
+        return given
+    if not (choices.order_effect or ORDER in choices.reference):
+        if trial.shifts.p_values(added).min() * tested.shape[1] >= SIGNIFICANT:
+            return given
+        if not data.in_order or _sorted(data):
+            warnings.append(
+                "A subject's later rows differ from its earlier ones, but the rows seem sorted or "
+                "shuffled, so nothing was adjusted. If days differ, the sds come out too small: "
+                "name the column of the day in covariates (--covariates)."
+            )
+            return given
+        notes.append(
+            "A subject's later rows differ from its earlier ones, so their order is a covariate. "
+            "Usual values average over the rows' orders, unless reference names one."
+        )
+    return fitted(order, working)[0]
+
+
+def _sorted(data: Measurements) -> bool:
+    """Whether some variable all but always rises, or falls, along each subject's rows."""
+    steps = np.diff(data.values, axis=0)[np.diff(data.subject) == 0]
+    up, down = (steps > 0).sum(0), (steps < 0).sum(0)
+    return bool((np.maximum(up, down) > _SORTED * (up + down)).any())
