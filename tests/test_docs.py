@@ -11,6 +11,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from click.testing import CliRunner
 
 import torchgb
@@ -22,10 +23,15 @@ from torchgb.methods.binned.solver import tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+WORKED = [page for page in PAGES if page.parent.name == "tutorials"]
 JUDGE = ROOT / "examples" / "judge_outputs.py"
 EXAMPLES = sorted(set(JUDGE.parent.glob("*.py")) - {JUDGE})
 COSTLY = ("loss_in_a_pyro_model", "median_regression", "usual_intake")
+
+
+def page_id(page):
+    return page.relative_to(ROOT).with_suffix("").as_posix()
 
 
 def blocks(page, language):
@@ -121,7 +127,9 @@ def test_the_example_runs_and_converges(path, shorten, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if blocks(p, "python") or commands(p)], ids=lambda p: p.stem
+    "page",
+    [p for p in PAGES[1:] if p not in WORKED and (blocks(p, "python") or commands(p))],
+    ids=page_id,
 )
 def test_a_pages_code_runs(page, files, shorten, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "files"))
@@ -133,8 +141,21 @@ def test_a_pages_code_runs(page, files, shorten, tmp_path, monkeypatch):
         assert result.exit_code == 0, (words, result.stderr)
 
 
-def test_the_readme_shows_its_examples_output(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.slow("network|csv|pyro")
+@pytest.mark.parametrize("page", WORKED, ids=page_id)
+def test_a_worked_page_prints_what_it_shows(page, tmp_path):
+    """Another processor gives other digits, so only the words are compared."""
+
+    def words(text):
+        return re.sub(r"-?\d[\d.,e+-]*", "0", text).split()
+
+    with torch.random.fork_rng():
+        found = runpy.run_path(str(ROOT / "scripts" / "worked_pages.py"))["run"](page, tmp_path)
+    assert words(found) == words(page.read_text()) and all(blocks(page, "text"))
+    assert {path.name for path in tmp_path.rglob("*.png")} >= set(re.findall(r"\w+\.png", found))
+
+
+def test_the_readme_shows_its_examples_output():
     names = {}
     exec(blocks(PAGES[0], "python")[0], names)
     table, lines = names["fit"].summary(), blocks(PAGES[0], "text")[0].splitlines()[3:]
@@ -143,10 +164,9 @@ def test_the_readme_shows_its_examples_output(tmp_path, monkeypatch):
     # Another processor rounds differently, so its chains go elsewhere.
     error = 4.5 * (2 / table["ess"]) ** 0.5 * table["sd"] + 0.0005
     assert (abs(shown - table[["mean", "sd"]]).le(error, axis=0)).all(axis=None)
-    assert Path("intervals.png").exists()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / name if name else page

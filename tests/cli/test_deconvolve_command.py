@@ -101,8 +101,8 @@ def test_covariates_groups_and_new_subjects(tmp_path):
         weekend=rng.choice(["TRUE", "FALSE"], 400), sex=["F", "F", "=M", "=M"] * 100
     )
     table.to_csv(path := tmp_path / "fish.csv", index=False)
-    options = "--subject id --columns fish --covariates weekend --reference weekend=3/7 order=1"
-    options += " --groups sex --transform fish=log --episodic fish --below fish=10"
+    options = "--subject id --columns fish --covariates weekend --at weekend=3/7 order=1"
+    options += " --by sex --transform fish=log --episodic fish --below fish=10"
     result = run("deconvolve", path, *options.split(), *SHORT, "--out", out := tmp_path / "out")
     assert "\nF: share[fish < 10]" in result.stdout and "'fish' (0)" in result.stderr
     assert pd.read_csv(out / "groups.csv")["group"].tolist() == ["'=M", "'=M", "F", "F"]

@@ -1,5 +1,6 @@
 """`torchgb crowd`."""
 
+import csv
 import functools
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,7 +24,13 @@ from torchgb.core.errors import InputError, listing
     show_default=True,
     help="long: a row per vote. wide: a row per task and a column per worker.",
 )
-@click.option("--class", "classes", multiple=True, help="List every class, if one has no vote.")
+@click.option(
+    "--classes",
+    "listed",
+    metavar="NAMES",
+    help="Every class, with commas between them, if one has no vote.",
+)
+@click.option("--class", "classes", multiple=True, help="The same, one class at a time.")
 @click.option(
     "--prior",
     type=(float, float),
@@ -47,6 +54,7 @@ def crowd(
     label_column: str,
     layout: str,
     classes: Sequence[str],
+    listed: str | None,
     prior: tuple[float, float] | None,
     worker_priors: Path | None,
     steps: int,
@@ -77,7 +85,7 @@ def crowd(
         prior=prior or "auto",
         layout=layout,
         worker_priors=by_worker,
-        classes=classes or None,
+        classes=[*next(csv.reader([listed or ""], skipinitialspace=True), []), *classes] or None,
         columns=columns,
         steps=steps,
     )

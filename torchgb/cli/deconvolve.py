@@ -84,7 +84,11 @@ _ERROR_COVARIANCE = click.option(
     help="Columns that are zero on some days, or none.  [default: those with a spike at zero]",
 )
 @click.option(
-    "--covariates", metavar="COLUMN...", multiple=True, help="What shifts a row, such as a weekend."
+    "--covariates",
+    "--covariate",
+    metavar="COLUMN...",
+    multiple=True,
+    help="What shifts a row, such as a weekend.",
 )
 @click.option(
     "--order-effect/--no-order-effect",
@@ -92,13 +96,13 @@ _ERROR_COVARIANCE = click.option(
     help="Adjust for a row's place among its subject's.  [default: if it clearly matters]",
 )
 @click.option(
-    "--reference",
+    "--at",
     metavar="COVARIATE=VALUE...",
     multiple=True,
     callback=lambda context, option, texts: _by_column(texts, "weekend=3/7"),
     help="What usual values refer to, such as order=1 weekend=3/7.  [default: the sample's mix]",
 )
-@click.option("--groups", metavar="COLUMN", help="Also fit each group of subjects alone.")
+@click.option("--by", metavar="COLUMN...", multiple=True, help="Also fit each group alone.")
 @click.option(
     "--below",
     metavar="COLUMN=NUMBER...",
@@ -160,7 +164,7 @@ def deconvolve(
     from torchgb.methods.deconvolution.result import read_box
 
     words = [*columns, *error_sd, *above, *below, *episodic, *covariates, options["weights"] or ""]
-    ids = list(filter(None, [options["subject"], options["groups"]]))
+    ids = list(filter(None, [options["subject"], *options["by"]]))
     frame = read_table(table, ids, common.dialect, _spellings(words))
     names = _split(columns, frame)
     if not names:
@@ -168,7 +172,7 @@ def deconvolve(
     known = _known(error_sd, error_covariance, frame, names, common)
     no_zeros = list(episodic) == ["none"] and "none" not in frame
     options["episodic"] = [] if no_zeros else _split(episodic, frame) or None
-    options["covariates"] = _split(covariates, frame)
+    options |= {"covariates": _split(covariates, frame), "by": list(options["by"])}
     if above or below:
         read_box(above, below, names)  # Before the long run.
 

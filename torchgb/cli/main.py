@@ -15,6 +15,7 @@ from torchgb.cli.quantify import quantify
 from torchgb.cli.regress import regress
 from torchgb.cli.show import show
 from torchgb.core.errors import InputError, RankLost
+from torchgb.core.runtime.notices import compiling
 from torchgb.core.runtime.signals import Interruptions
 
 
@@ -58,6 +59,7 @@ def run() -> None:
     """Run `main` as a whole process."""
     # Importing torch makes a million lasting objects, which the collector would walk many times.
     gc.set_threshold(100_000)
+    compiling.shown = True
     try:
         main()
     finally:

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from torchgb.core.errors import InputError
+from torchgb.core.runtime.notices import compiling
 from torchgb.io.dialect import Dialect
 
 FILE = click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path)
@@ -80,6 +81,8 @@ def common_options(
         def run(**options: Any) -> None:
             dialect = Dialect(*(options.pop(n, None) for n in ("encoding", "decimal", "sheet")))
             shared = {f.name: options.pop(f.name) for f in fields(Common) if f.name in options}
+            if shared["quiet"]:
+                compiling.shown = False
             try:
                 command(Common(dialect=dialect, **shared), **options)
             except InputError as error:

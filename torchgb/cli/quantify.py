@@ -110,6 +110,7 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     help="A column whose rows are alike, such as a prompt, a household or a site.",
 )
 @click.option(
+    "--covariates",
     "--covariate",
     "covariates",
     metavar="NAME",

@@ -15,7 +15,7 @@ from torchgb.cli.options import Common
 from torchgb.core.errors import FitWarning
 from torchgb.core.fit import Fit
 from torchgb.core.runtime.ranks import join
-from torchgb.io.folders import FIT, next_log_dir, result_folder
+from torchgb.io.folders import FIT, log_dir, result_folder
 from torchgb.io.results import summary_table, tables
 from torchgb.io.tables import to_csv
 
@@ -58,6 +58,7 @@ def run_and_report(
     """
     ranks, staging = join(common.distributed), None
     long = {name: value for name in ("checkpoint", "distributed") if (value := vars(common)[name])}
+    resumed = common.checkpoint is not None and common.checkpoint.exists()
     with contextlib.ExitStack() as scope:
         with ranks.together():
             if common.out and not ranks.rank:
@@ -69,7 +70,7 @@ def run_and_report(
                 seed=common.seed,
                 device=common.device,
                 progress=False if common.quiet else None,
-                log_dir=next_log_dir(common.out) if common.out else None,
+                log_dir=log_dir(common.out, resumed) if common.out else None,
                 **long,
             )
         if ranks.rank:

@@ -51,7 +51,7 @@ def fit_file(path: Path) -> Path:
     return path / FIT if path.is_dir() else path
 
 
-def next_log_dir(folder: Path) -> Path:
-    """Return `tensorboard/run-<n>` for the first unused n."""
-    runs = (folder / LOGS / f"run-{n}" for n in itertools.count(1))
-    return next(run for run in runs if not run.exists())
+def log_dir(folder: Path, resumed: bool) -> Path:
+    """Return `tensorboard/run-<n>` for the first unused n. A resumed run keeps the last one."""
+    unused = next(n for n in itertools.count(1) if not (folder / LOGS / f"run-{n}").exists())
+    return folder / LOGS / f"run-{max(unused - resumed, 1)}"

@@ -20,6 +20,8 @@ from numba.core.caching import FunctionCache, NullCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from torchgb.core.runtime.notices import announce_compiling
+
 
 def cache_for(function: Any) -> Any:
     """Return a cache beside the source, or else in the user's cache folder, or else none."""
@@ -61,7 +63,9 @@ class _Cache(FunctionCache):
         # Numba would first import all that it can compile, which takes most of a second.
         with contextlib.suppress(Exception):
             rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
+            if (found := self._load_overload(sig, target_context)) is not None:
+                return found
+        announce_compiling()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

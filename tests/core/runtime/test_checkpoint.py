@@ -14,6 +14,7 @@ import pyro
 import pytest
 import torch
 from click.testing import CliRunner
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchgb
 from tests import runs
@@ -84,7 +85,7 @@ def test_a_stored_checkpoint_resumes(name, steps, tmp_path):
 
 def test_episodic_variables_and_groups_resume_too(steps, tmp_path):
     w = recalls(np.random.default_rng(0), 200, odds=(1, 1, 0))[0]
-    options = {"groups": np.arange(200) % 2, "order_effect": True, "seed": 1}
+    options = {"by": np.arange(200) % 2, "order_effect": True, "seed": 1}
     options |= {"chains": 2, "draws": 10, "warmup": 20, "components": 2, "error_components": 2}
     expected, whole = torchgb.deconvolve(w, **options), len(steps)
     steps.clear()
@@ -100,6 +101,27 @@ def test_episodic_variables_and_groups_resume_too(steps, tmp_path):
     shutil.copy(STORED / "deconvolve", tmp_path / "old")
     with pytest.raises(torchgb.InputError, match="made without a transform"):
         RUNS["deconvolve"](seed=0, checkpoint=tmp_path / "old", order_effect=True)
+
+
+@pytest.mark.parametrize("name", ["quantify", "nuts", "deconvolve"])
+def test_a_resumed_run_logs_each_step_once(name, steps, tmp_path):
+    def curves(folder):
+        events = EventAccumulator(str(folder), {"scalars": 0}, purge_orphaned_data=False).Reload()
+        return {tag: [e.step for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+    RUNS[name](seed=1, log_dir=tmp_path / "whole")
+    whole, options = len(steps), {"checkpoint": tmp_path / "run", "log_dir": tmp_path / "parts"}
+    steps.clear()
+    for steps.stop_at in whole // 3, whole * 2 // 3:
+        with pytest.raises(KeyboardInterrupt):  # After a step that is logged and not saved
+            RUNS[name](seed=1, **options)
+    steps.stop_at = None
+    RUNS[name](seed=1, **options)
+    found, expected = curves(tmp_path / "parts"), curves(tmp_path / "whole")
+    assert {tag: sorted(own) for tag, own in found.items()} == {
+        tag: sorted(own) for tag, own in expected.items()
+    }
+    assert any(tag.endswith("convergence/log10_r_hat_minus_1") for tag in found)
 
 
 def stored_names(packed):

@@ -34,7 +34,7 @@ def eaten():
     w, usual = recalls(rng, 2000, odds=(0, 1, 0.5))
     weekend = rng.random(w.shape) < 0.5
     table = as_table(w * np.exp(0.4 * weekend), weekend=weekend)
-    options = {"covariates": "weekend", "reference": {"weekend": False}, "draws": 200}
+    options = {"covariates": "weekend", "at": {"weekend": False}, "draws": 200}
     return quickly(table, "id", max_thin=3, **options), table, usual
 
 
@@ -125,7 +125,7 @@ def test_a_shift_between_days_is_found_and_taken_out(errors):
 def test_the_shift_can_be_ignored_or_referred_to_one_day():
     w = shifted()[..., None]
     assert quickly(w, order_effect=False, **SMALL).summary("sd")["upper"].item() < 0.95
-    first = quickly(w, reference={"order": 1}, **SMALL).summary("mean")
+    first = quickly(w, at={"order": 1}, **SMALL).summary("mean")
     assert first["mean"].item() == pytest.approx(w[:, 0].mean(), abs=0.02)
     assert first["sd"].item() == pytest.approx(w[:, 0].std() / 500**0.5, rel=0.25)
 
@@ -147,7 +147,7 @@ def test_weekends_count_for_their_share_of_the_week():
     weekend, heat = rng.random(w.shape) < 0.8, rng.normal(20, 5, w.shape)
     w = w * np.exp(0.7 * weekend + 0.02 * (heat - 20))
     covariates, reference = {"weekend": weekend[..., 0], "heat": heat[..., 0]}, {"weekend": 2 / 7}
-    fit = quickly(w, covariates=covariates, reference=reference, **SMALL)
+    fit = quickly(w, covariates=covariates, at=reference, **SMALL)
     factor = (5 + 2 * np.exp(0.7)) / 7 * np.exp(0.1**2 / 2)
     assert_holds(fit.quantiles(SHARES), factor * np.exp(3.045 + 0.5 * special.ndtri(SHARES)))
     assert_holds(fit.covariate_effects(), np.median(w) * np.array([0.7, 0.02]))
@@ -160,7 +160,7 @@ def test_each_group_has_its_own_spread_and_errors(tmp_path):
         2 - old[:, None]
     )
     table = as_table(w + 3 * old[:, None], age=np.where(old, "old/er", "young").repeat(2))
-    fit = quickly(table, "id", groups="age", log_dir=tmp_path, **SMALL)
+    fit = quickly(table, "id", by="age", log_dir=tmp_path, **SMALL)
     assert fit.groups == ["old/er", "young"]
     assert_holds(fit.group_summary(), [3, 2, 0, 1])
     assert fit.summary().equals(quickly(table, "id", columns="food", **SMALL).summary())
@@ -169,6 +169,8 @@ def test_each_group_has_its_own_spread_and_errors(tmp_path):
     assert young.quantiles().equals(fit.group("young").quantiles()) and len(young.denoised) == 500
     assert not young.converged and "In the group 'young': The chains" in " ".join(fit.warnings)
     assert len(fit.plot("groups").axes[0].lines) == 2
+    both = quickly(table.assign(odd=table["id"] % 2), "id", by=["odd", "age"], **TINY)
+    assert both.groups == ["0, old/er", "0, young", "1, old/er", "1, young"]
 
 
 @pytest.mark.parametrize(
@@ -251,16 +253,16 @@ TABLE = as_table(shifted(40), day=[[1, 2]] * 40, sex=[["F", "F"]] * 37 + [["M", 
         (TABLE.assign(food=TABLE["food"] - 10), {"transform": "log"}, "negative values"),
         (TABLE, {"episodic": "food"}, "no zeros"),
         (TABLE, {"episodic": ["food"], "method": "svi"}, "method='gibbs'"),
-        (TABLE, {"covariates": "sex"}, "never changes within a subject.*groups"),
+        (TABLE, {"covariates": "sex"}, "never changes within a subject.*--by"),
         (TABLE, {"covariates": ["dai"]}, "'dai'"),
         (TABLE.assign(day=[None, 2] * 40), {"covariates": "day"}, "missing or infinite"),
         (TABLE.assign(copy=TABLE["day"]), {"covariates": ["day", "copy"]}, "follows from"),
         (TABLE, {"covariates": "day", "order_effect": True}, "gives it already"),
-        (TABLE, {"covariates": "day", "reference": {"day": 3}}, "new levels"),
-        (TABLE, {"covariates": "day", "reference": {"day": {1: -1}}}, "shares"),
-        (TABLE, {"order_effect": False, "reference": {"order": 1}}, "no covariates"),
-        (TABLE, {"groups": "day"}, "different groups"),
-        (TABLE, {"groups": "sex"}, "In the group 'M'.*3 subjects"),
+        (TABLE, {"covariates": "day", "at": {"day": 3}}, "new levels"),
+        (TABLE, {"covariates": "day", "at": {"day": {1: -1}}}, "shares"),
+        (TABLE, {"order_effect": False, "at": {"order": 1}}, "no covariates"),
+        (TABLE, {"by": "day"}, "different groups"),
+        (TABLE, {"by": "sex"}, "In the group 'M'.*3 subjects"),
     ],
 )
 def test_bad_options_are_refused(table, options, message):

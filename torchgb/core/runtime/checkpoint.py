@@ -57,6 +57,8 @@ class Checkpoint:
                 if self._writes:
                     self._read()
             self.facts, self._loops = ranks.first((self.facts, self._loops))
+        #: Whether the file held a run already.
+        self.resumed = bool(self.facts)
 
     def adopt(self, facts: Mapping[str, Any], device: torch.device) -> None:
         """Refuse a file from another run, or else start one. Call it before the first loop."""

@@ -4,6 +4,7 @@ import contextlib
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchgb.core.errors import InputError
 from torchgb.core.random import resolve_seed
 from torchgb.core.runtime import identity
 from torchgb.core.runtime.checkpoint import Checkpoint
+from torchgb.core.runtime.events import logged_points
 from torchgb.core.runtime.ranks import ALONE, Ranks
 
 
@@ -50,6 +52,7 @@ class Monitor:
         self._writer = writer
         self._progress = sys.stderr.isatty() if progress is None else progress
         self._bar: Any = None
+        self._logged: set[tuple[str, int]] = set()
 
     def begin(
         self, seed: int | None, device: torch.device | None, facts: Callable[[], Mapping[str, Any]]
@@ -82,6 +85,10 @@ class Monitor:
             from torch.utils.tensorboard import SummaryWriter
 
             self._writer = SummaryWriter(os.fspath(self._log_dir))
+        if self.checkpoint.resumed and hasattr(self._writer, "get_logdir"):
+            # The run may have logged further than it was saved, and will now repeat those steps.
+            self._writer.flush()
+            self._logged = logged_points(Path(self._writer.get_logdir()))
         self.checkpoint.__enter__()
         return self
 
@@ -125,18 +132,19 @@ class Monitor:
 
     def scalars(self, group: str, values: Mapping[Any, float], step: int) -> None:
         """Log one curve point per name, under a heading of its own."""
-        if self.logging:
-            for name, value in values.items():
-                self._writer.add_scalar(self._tag(group, name), value, step)
+        for tag, value in self._new_points(group, values, step):
+            self._writer.add_scalar(tag, value, step)
 
     def histograms(self, group: str, values: Mapping[Any, np.ndarray], step: int) -> None:
         """Log one histogram per name."""
-        if self.logging:
-            for name, value in values.items():
-                self._writer.add_histogram(self._tag(group, name), value, step, bins="sqrt")
+        for tag, value in self._new_points(group, values, step):
+            self._writer.add_histogram(tag, value, step, bins="sqrt")
 
-    def _tag(self, group: str, name: object) -> str:
-        return f"{self._title}.{group}/{_unnested(name)}"
+    def _new_points(self, group: str, values: Mapping[Any, Any], step: int) -> Iterator[Any]:
+        for name, value in values.items() if self.logging else ():
+            tag = f"{self._title}.{group}/{_unnested(name)}"
+            if (tag, step) not in self._logged:
+                yield tag, value
 
     def _close_bar(self) -> None:
         if self._bar is not None:

@@ -203,4 +203,6 @@ def _log_draws(
     if so_far.shape[1] >= 8:
         ess, r_hat = ess_and_r_hat(so_far)
         worst = {"min_ess": np.fmin.reduce(ess), "max_r_hat": np.fmax.reduce(r_hat)}
+        # On a plain axis, the first large values would flatten all that matters near 1.
+        worst["log10_r_hat_minus_1"] = np.log10(np.maximum(worst["max_r_hat"] - 1, 1e-4))
         monitor.scalars("convergence", worst, done)

@@ -40,8 +40,8 @@ def deconvolve(
     episodic: Sequence[Name] | None = None,
     covariates: Any = None,
     order_effect: bool | None = None,
-    reference: Mapping[Name, Any] | None = None,
-    groups: Any = None,
+    at: Mapping[Name, Any] | None = None,
+    by: Any = None,
     prior: str = "auto",
     components: int = 12,
     error_components: int = 12,
@@ -87,10 +87,10 @@ def deconvolve(
             names of columns, or a table with a row per measurement.
         order_effect: Whether a row's place among its subject's is a covariate, named "order". By
             default, if the data show clearly that it matters.
-        reference: The covariates' values to which usual values refer, as in {"order": 1,
+        at: The covariates' values to which usual values refer, as in {"order": 1,
             "weekend": 3 / 7}. Each is a value or {value: share}. By default, the sample's own mix.
-        groups: A column's name, or a value per row. Each group of subjects gets a fit of its own,
-            beside that of everybody. See `DeconvolutionFit.group`.
+        by: The names of columns that put the subjects in groups, or a value per row. Each group
+            gets a fit of its own, beside that of everybody. See `DeconvolutionFit.group`.
         prior: That of the components' covariances: "auto", which learns how alike and how sparse
             they are, "miw" (inverse Wishart), or "mlfa" and "mlfa2" (factor analysers).
         components: The most Gaussians that the true values may use.
@@ -142,7 +142,7 @@ def deconvolve(
     if not recent:
         settings = replace(settings, max_thin=settings.max_thin or sampling.MAX_THIN)
     with on_device(torch.device("cpu")):
-        data = read_measurements(w, subject, columns, weights, error_covariance, covariates, groups)
+        data = read_measurements(w, subject, columns, weights, error_covariance, covariates, by)
         data = data.fit_to_learn_from()
         choices = Choices(
             form,
@@ -150,7 +150,7 @@ def deconvolve(
             read_transform(transform, data.columns),
             [episodic] if isinstance(episodic, str | int) else episodic,
             order_effect,
-            {} if reference is None else reference,
+            {} if at is None else at,
             spline_if_needed=errors is None and form == "heteroscedastic",
             compiled=(method, backend) == ("gibbs", "numba"),
             relaxed=recent and backend == "numba",
@@ -160,9 +160,9 @@ def deconvolve(
         facts |= vars(settings) | {"errors": form, "prior": prior, "method": method}
         if recent:
             data = data.with_vague_aside()
-            facts |= {"covariates": data.covariates, "groups": [data.group, data.groups]}
+            facts |= {"covariates": data.covariates, "by": [data.group, data.groups]}
             facts |= {"transform": choices.transform, "episodic": choices.episodic}
-            facts |= {"order_effect": order_effect, "reference": choices.reference}
+            facts |= {"order_effect": order_effect, "at": choices.reference}
             facts |= {"variance function": "if needed" if choices.spline_if_needed else "as given"}
         else:
             choices = _as_before_scales(choices, data)
@@ -179,7 +179,7 @@ def _check_choices(choices: Choices) -> None:
     if choices.order_effect not in (None, True, False):
         raise InputError(f"order_effect is {choices.order_effect!r}. Pass True, False or None.")
     if not isinstance(choices.reference, Mapping):
-        raise InputError("reference must be a dict, as in {'order': 1} or {'weekend': 3 / 7}.")
+        raise InputError("at must be a dict, as in {'order': 1} or {'weekend': 3 / 7}.")
     if not isinstance(choices.episodic, Sequence | None):
         raise InputError("episodic must be a list of columns, or None to look for them.")
     curved = any(own not in ("auto", "none", 1) for own in choices.transform)
@@ -189,7 +189,7 @@ def _check_choices(choices: Choices) -> None:
             "give a power. Leave one of them out."
         )
     if choices.reference and choices.errors == "multiplicative":
-        raise InputError("reference needs other errors. transform='log' makes them multiplicative.")
+        raise InputError("at needs other errors. transform='log' makes them multiplicative.")
 
 
 def _as_before_scales(choices: Choices, data: Measurements) -> Choices:

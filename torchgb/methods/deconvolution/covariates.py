@@ -76,7 +76,7 @@ class Coding:
         """Return the kinds of day that a usual value averages over, and their shares."""
         design, weight = _distinct(design, weight)
         names, owners = list(self.units), np.array([name for name, _ in self.columns()])
-        places = positions("reference", list(reference), names)
+        places = positions("at", list(reference), names)
         for name, given in zip((names[at] for at in places), reference.values(), strict=True):
             values, shares = _read_reference(given, name, self.levels.get(name, []))
             rows = self.design(pd.DataFrame({name: pd.Series(values, dtype=object)}))
@@ -171,7 +171,7 @@ def _read_reference(given: Any, name: str, levels: list[str]) -> tuple[list[Any]
     shares = pd.to_numeric(pd.Series(dict(given), dtype=object), errors="coerce").to_numpy(float)
     if not ((shares >= 0).all() and 0 < shares.sum() < np.inf):
         raise InputError(
-            f"reference gives {name!r} the shares {listing(dict(given).values())}. Give one "
+            f"at gives {name!r} the shares {listing(dict(given).values())}. Give one "
             "value, or {value: share} with shares of 0 or more."
         )
     return list(given.keys()), shares / shares.sum()

@@ -121,9 +121,11 @@ def read_measurements(
             covariates = _by_row(covariates, w)
         w = w.reshape(len(subject), w.shape[2])
     subject, weights = _column(w, "subject", subject), _column(w, "weights", weights)
-    groups, beside = _column(w, "groups", groups), _covariate_columns(w, covariates)
+    several = isinstance(groups, list | tuple) and len(groups) != len(w)
+    groups = [_column(w, "by", own) for own in (groups if several else [groups]) if own is not None]
+    beside = _covariate_columns(w, covariates)
     own = [
-        column.name for column in (subject, weights, groups, *beside) if _is_column_of(w, column)
+        column.name for column in (subject, weights, *groups, *beside) if _is_column_of(w, column)
     ]
     table = _variables(w, columns, list(dict.fromkeys(own)))
     code, subjects = _subjects(subject, table)
@@ -259,11 +261,17 @@ def _encoded(
 
 
 def _groups(
-    groups: Any, table: Columns, code: np.ndarray, subjects: list[Name]
+    groups: list[Any], table: Columns, code: np.ndarray, subjects: list[Name]
 ) -> tuple[np.ndarray, list[Name]]:
-    if groups is None:
+    if not groups:
         return np.zeros(len(subjects), int), []
-    given, names = _encoded(_per_row(groups, table, "groups"), table, "group", numbers_first)
+    each = [_encoded(_per_row(own, table, "by"), table, "group", numbers_first) for own in groups]
+    kinds, given = np.unique(np.column_stack([own for own, _ in each]), axis=0, return_inverse=True)
+    parts = [[levels[at] for at, (_, levels) in zip(kind, each, strict=True)] for kind in kinds]
+    given, names = (
+        given.ravel(),
+        [own[0] if len(own) == 1 else ", ".join(map(str, own)) for own in parts],
+    )
     group = given[np.unique(code, return_index=True)[1]]
     if len(mixed := np.unique(code[given != group[code]])):
         raise InputError(

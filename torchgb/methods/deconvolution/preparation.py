@@ -90,7 +90,7 @@ def prepare(data: Measurements, choices: Choices, rng: np.random.Generator) -> P
         working = without_shifts(working, design @ coefficients.T, choices.errors)
     elif choices.reference:
         raise InputError(
-            f"reference names {listing(choices.reference)}, but the fit has no covariates. Name "
+            f"at names {listing(choices.reference)}, but the fit has no covariates. Name "
             f"them in covariates, or pass order_effect=True for {ORDER!r}."
         )
 
@@ -235,7 +235,7 @@ def _adjustment(
     if steady and same.any():
         raise InputError(
             f"The covariate {listing(steady)} never changes within a subject, so its effect is "
-            "part of the true values. For results by it, pass it as groups (--groups)."
+            "part of the true values. For results by it, pass it as by (--by)."
         )
     if rank(design) < design.shape[1]:
         raise InputError(
@@ -269,7 +269,7 @@ def _adjustment(
             return given
         notes.append(
             "A subject's later rows differ from its earlier ones, so their order is a covariate. "
-            "Usual values average over the rows' orders, unless reference names one."
+            "Usual values average over the rows' orders, unless at (--at) names one."
         )
     return fitted(order, working)[0]
 

@@ -65,13 +65,13 @@ class DeconvolutionFit(Fit):
 
     @property
     def groups(self) -> list[Name]:
-        """The groups' names, if the fit was given `groups`."""
+        """The groups' names, if the fit was given `by`."""
         return list(self._labels.get("group", []))
 
     def group(self, name: Name) -> "DeconvolutionFit":
         """Return one group's own fit. Its draws are independent of the other groups'."""
         if not self.groups:
-            raise InputError("The fit has no groups. Fit again with groups= (--groups).")
+            raise InputError("The fit has no groups. Fit again with by= (--by).")
         (at,) = positions("group", [name], self.groups)
         prefix = f"group {at}/"
         own = {k.removeprefix(prefix): v for k, v in self._tensors.items() if k.startswith(prefix)}
