@@ -17,7 +17,8 @@ default_role = "literal"  # Docstrings mark code as Markdown does.
 autodoc_default_options = {"members": True}
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
 autodoc_preserve_defaults, python_maximum_signature_line_length = True, 90
-napoleon_use_ivar, add_module_names = True, False
+napoleon_use_ivar, add_module_names, smartquotes = True, False, False
+strip_signature_backslash = True  # Or fitted attributes lose their last underscore.
 
 # A page of plain Markdown cannot hold docstrings, so these hang below the list of public names.
 _REFERENCE = (

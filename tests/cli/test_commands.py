@@ -115,3 +115,22 @@ def test_the_demo_corrects_the_shares():
 def test_help_imports_nothing_heavy():
     code = "import sys, torchgb.cli.main; print({'torch', 'pandas', 'numpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "regress x~site",
+        "pca --ignore-column label --ignore-column task --ignore-column worker --clusters site",
+        "crowd --label-column site",
+        "deconvolve --subject site --columns x --draws 10 --warmup 20 --max-thin 1",
+    ],
+    ids=lambda command: command.split()[0],
+)
+def test_every_command_says_when_it_reads_na_as_a_name(command, tmp_path):
+    rng, rows = np.random.default_rng(0), np.arange(60)
+    table = pd.DataFrame(rng.normal(size=(60, 3)), columns=list("xyz"))
+    table = table.assign(task=rows // 3, worker=rows % 3, label="a")
+    table.assign(site=np.array(["NA", *"bcdefg"])[rows % 7]).to_csv(tmp_path / "t.csv", index=False)
+    result = CliRunner().invoke(main, [*command.split(), str(tmp_path / "t.csv")])
+    assert result.stderr.count("In the column 'site', 'NA' is read as a name") == 1

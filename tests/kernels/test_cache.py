@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import torchgb
+from torchgb.core.runtime.notices import compiling
 
 SOURCE = """
 from torchgb.kernels.simd import compiled
@@ -71,3 +72,11 @@ def test_processes_share_a_cache_and_notice_an_upgraded_helper(tmp_path):
         ranks = [subprocess.Popen(command, stdout=subprocess.PIPE, **options) for _ in range(2)]
         assert {rank.communicate()[0] for rank in ranks} == {f"{4 * factor} {factor / 2}\n"}
     assert len(list(package.rglob("outer.double*"))) <= 2
+
+
+def test_compiling_is_announced_once_and_only_when_it_happens(load, monkeypatch, capsys):
+    monkeypatch.setattr(compiling, "shown", True)
+    for expected in 1, 0:
+        monkeypatch.setattr(compiling, "said", False)
+        load()
+        assert capsys.readouterr().err.count("Compiling") == expected

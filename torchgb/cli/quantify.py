@@ -247,6 +247,8 @@ def quantify(
                 return fit(chunked=True)
         return fit(chunked=False)
 
+    planned: dict[str, Any] = {}
+
     def tabulate(fit: Any) -> Any:
         if reference is not None:
             fit.difference(reference, reference)  # Refuses an unknown name, with or without --out.
@@ -254,20 +256,18 @@ def quantify(
         if plan is None:
             return table
         widths, labels = fit.plan(plan)
-        now, planned = widths.mean()
+        planned.update(planned_widths=widths, planned_labels=labels.to_frame())
+        now, then = widths.mean()
         shares = ", ".join(f"{count:,} of {name!r}" for name, count in labels.items() if count)
         fit.notes.append(
             f"{plan:,} more labels would take the intervals' mean width from {now:.3f} to "
-            f"{planned:.3f}. By {labels.index.name}, that is {shares}."
+            f"{then:.3f}. By {labels.index.name}, that is {shares}."
         )
         return table if settings["by"] else table.assign(planned_width=widths.planned)
 
     def more(fit: Any) -> dict[str, Any]:
         tables = {} if reference is None else {"differences": differences(fit, reference)}
-        if plan is not None:
-            widths, labels = fit.plan(plan)
-            tables |= {"planned_widths": widths, "planned_labels": labels.to_frame()}
-        return tables
+        return tables | planned
 
     kind = "populations" if settings["by"] else "quantification"
     run_and_report(common, kind, compute, tabulate, more)

@@ -76,7 +76,7 @@ def run_and_report(
         if ranks.rank:
             return
         scope.enter_context(warnings.catch_warnings(action="ignore", category=FitWarning))
-        fit.notes[:0] = dict.fromkeys(common.dialect.notes)
+        fit.notes = list(dict.fromkeys(common.dialect.notes + fit.notes))
         raised = [str(w.message) for w in caught if issubclass(w.category, FitWarning)]
         fit.warnings = list(dict.fromkeys(common.dialect.warnings + fit.warnings + raised))
         for other in caught:

@@ -16,6 +16,18 @@ from torchgb.core.totals import refuse_totals
 
 # In a column of numbers these can mean nothing else.
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", ".", "-", "<na>", "missing")
+# Among names they are names. These are the ones that other programs write for a missing value.
+_DOUBTFUL = ["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
+
+
+def doubtful_names(column: Name, names: Any) -> list[str]:
+    """Word a note if a column of names holds what may stand for a missing one."""
+    cells = pd.Series(names, dtype=object)
+    found = sorted(cells[cells.isin(_DOUBTFUL)].unique())
+    return [
+        f"In the column {column!r}, {name!r} is read as a name. Leave a missing cell empty."
+        for name in found
+    ]
 
 
 @dataclass(frozen=True)

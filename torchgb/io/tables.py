@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchgb.core.columns import doubtful_names
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import finder, key
 from torchgb.core.totals import Totals
@@ -78,6 +79,10 @@ def read_chunks(
                 table = _without_totals(table, totals, text_columns, source, dialect)
             elif not last:
                 totals.add(table)
+            for name, column in table.items():
+                if column.dtype.kind == "O" and (name in text_columns or name in named):
+                    said = doubtful_names(str(name), column)
+                    dialect.notes.extend(note for note in said if note not in dialect.notes)
             # Empty lines above the first row and below the last are no gaps.
             first = before + 1 if number or not len(table) else table.index[0]
             end = lines if not last else table.index[-1] if len(table) else before

@@ -100,7 +100,7 @@ def update(backend, model, theta, x, errors, w, rng):
         chains.advance(SWEEPS, SAMPLING)
     else:
         chains = compiled.CompiledChains(problem, start, rng)
-        rest = chains._fixed, chains._known, compiled._MEMORY if problem.relaxed else (0.0, 0.0)
+        rest = chains._options(SAMPLING)
         for own, latent, state in zip(w.numpy(), chains._latent, chains._own, strict=True):
             data = chains._data._replace(measured=compiled._tiled(own, chains._rows))
             compiled.run_sweeps(rng, data, latent, None, state, *rest, SAMPLING, (0, SWEEPS))

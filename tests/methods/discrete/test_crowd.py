@@ -132,7 +132,7 @@ def test_probabilities_are_uncertain_labels_for_quantify(fit):
         (VOTES.assign(label="a"), {}, "only the class 'a'"),
         (VOTES, {"gold": {"t999": "dog"}}, "gold names 't999'"),
         (VOTES, {"gold": {"t1": "Dog"}}, "gold labels 'Dog'"),
-        (VOTES, {"gold": pd.Series(["dog", "NA"], ["t1", "t1"])}, "'t1' has no label, or two"),
+        (VOTES, {"gold": pd.Series(["dog", "NA"], ["t1", "t1"])}, "'t1' has two labels"),
         (VOTES, {"classes": ["dog", "NA"]}, "names '=cat'"),
         (VOTES, {"worker_priors": {"eve": (1, 1)}}, "names 'eve'"),
         (VOTES, {"prior": (5, 0)}, "two counts above 0"),

@@ -66,8 +66,10 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
     Attributes:
         classes_: The fine types.
         module_: An `nn.Linear` from the features to the logits. `coef_` and `intercept_` copy it.
-        lam_, rho_: The chosen values. `lam_max_` and `rho_max_` are the tops of their grids.
-        objective_, kkt_: The objective, and the largest violation of the KKT conditions.
+        lam_: The chosen value. `lam_max_` is the top of its grid.
+        rho_: Likewise, with `rho_max_`.
+        objective_: The objective at the solution.
+        kkt_: The largest violation of the KKT conditions.
         path_: A row for each fit that was tried.
         result_: A `Fit` with the summary, notes and warnings.
     """

@@ -95,7 +95,11 @@ def _fit(
     names = [name for name, varies in zip(data.columns, data.varying, strict=True) if varies]
     judged = sampling.Judged(problem, prepared.averaging, names, data.moments[1][:, data.varying])
     posterior = _engine(method)(problem, judged, settings, rng, monitor)
-    naive = None if errors == "naive" else _naive(data, choices, settings, rng, monitor)
+    naive = (
+        None
+        if errors == "naive"
+        else _naive(data, choices.prior, problem.relaxed, settings, rng, monitor)
+    )
     kept, extras = assemble(data, prepared, posterior, naive, rng)
     drawn = Stored(kept, extras, errors).usual().summaries()
 
@@ -133,17 +137,18 @@ def _engine(method: str) -> Callable[..., sampling.Posterior]:
 
 def _naive(
     data: Measurements,
-    choices: Choices,
+    prior: str,
+    relaxed: bool,
     settings: Settings,
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Mixtures:
     """Return a short run on the subjects' means, for the pictures to compare with."""
     given = data.values[:, data.varying], data.subject, data.weight
-    problem, units = standardise(
-        *given, errors="naive", prior=choices.prior, covariance=None, rng=rng
-    )
-    problem = replace(problem, relaxed=choices.relaxed)
+    problem, units = standardise(*given, errors="naive", prior=prior, covariance=None, rng=rng)
+    problem = replace(
+        problem, relaxed=relaxed
+    )  # As the main fit, so that nothing more is compiled.
     chosen = rng.permutation(np.flatnonzero(problem.weight))[:_NAIVE_SUBJECTS]
     short = replace(settings, chains=1, warmup=min(settings.warmup, _NAIVE_WARMUP))
     chain, draws = sampling.warmed_up(problem.select(chosen), short, rng, monitor, "naive fit"), []

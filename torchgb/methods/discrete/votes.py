@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchgb.core import checks
-from torchgb.core.columns import MISSING
+from torchgb.core.columns import doubtful_names
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
@@ -74,10 +74,7 @@ def read_votes(
     notes += [
         f"{repeated} votes repeat a task and worker. Those of one pair share one vote."
     ] * bool(repeated)
-    doubtful = [name for name in seen if str(name).casefold() in MISSING]
-    notes += [f"{listing(doubtful)} is read as a class. Leave a missing vote empty."] * bool(
-        doubtful
-    )
+    notes += doubtful_names(columns[2], seen)
     others = [name for name in table.columns if name not in columns]
     notes += [f"The columns {listing(others)} are not used."] * bool(others)
     return Votes(task, worker, label, tasks, workers, classes, truth, missing, repeated, notes)
@@ -118,7 +115,7 @@ def _gold(gold: Any, columns: Sequence[str], notes: list[str]) -> dict[Name, Nam
         notes.append(f"{blanks} rows of gold have no label, and count as not known.")
     for task, label in filled:
         if key(known.setdefault(key(task), plain(label))) != key(label):
-            raise InputError(f"The gold task {task!r} has no label, or two. Give it exactly one.")
+            raise InputError(f"The gold task {task!r} has two labels. Give it one.")
     return known
 
 

@@ -13,7 +13,16 @@ from torchgb.core.runtime.states import InPlace
 from torchgb.methods.deconvolution.compiled.occurrences import Days
 from torchgb.methods.deconvolution.compiled.subjects import Latent, Tiles
 from torchgb.methods.deconvolution.compiled.sweeps import run_sweeps
-from torchgb.methods.deconvolution.problem import LOCAL, SETTLING, Parameters, Problem, numbered
+from torchgb.methods.deconvolution.problem import (
+    LOCAL,
+    MLFA,
+    MLFA2,
+    SETTLING,
+    TUNING,
+    Parameters,
+    Problem,
+    numbered,
+)
 from torchgb.methods.deconvolution.starts import Start, first_occurrence
 
 _MOST_LANES = 256
@@ -112,17 +121,22 @@ class CompiledChains:
         return _untiled([latent.errors for latent in self._latent], self._rows)
 
     def advance(self, sweeps: int, mode: int) -> Tensor:
-        fixed, span = self._fixed, (self._done, self._done + sweeps)
+        rest = *self._options(mode), mode, (self._done, self._done + sweeps)
         self._done += sweeps
-        memory = _BARELY_RELAXED if mode in (LOCAL, SETTLING) else _MEMORY
-        rest = self._known, memory if self._relaxed else (0.0, 0.0), mode, span
 
         def run(chain: int) -> float:
             rng, latent, theta = self._streams[chain], self._latent[chain], self._own[chain]
-            return run_sweeps(rng, self._data, latent, self._days[chain], theta, fixed, *rest)
+            return run_sweeps(rng, self._data, latent, self._days[chain], theta, *rest)
 
         accepted = np.mean(self._ranks.map(run, len(self._latent), self._chains))
         return torch.tensor(accepted) / (sweeps * self._data.weight.sum())
+
+    def _options(self, mode: int) -> tuple[Any, ...]:
+        """Return the arguments of `run_sweeps` from `fixed` to `spherical`."""
+        memory = _BARELY_RELAXED if mode in (LOCAL, SETTLING) else _MEMORY
+        kind = (None, memory) if self._relaxed else (mode >= TUNING, None)
+        spherical = None if self._fixed.prior < MLFA else self._fixed.prior == MLFA2
+        return self._fixed, self._known, *kind, spherical
 
 
 def _own_array(field: Any) -> np.ndarray:

@@ -29,11 +29,8 @@ from torchgb.methods.deconvolution.problem import (
     AUTO,
     JUMP_EVERY,
     LOCAL,
-    MLFA,
-    MLFA2,
     SETTLING,
     SPLINE,
-    TUNING,
 )
 
 _RELAXED_JUMP_EVERY, _DEGREES_EVERY = 48, 3  # Sweeps
@@ -54,25 +51,34 @@ def _gaussians(mixture: Any) -> Any:
 
 @helper
 def _update_mixture(
-    rng: Any, mixture: Any, sums: Any, fixed: Any, centred: bool, memory: float, sweep: int
+    rng: Any,
+    mixture: Any,
+    sums: Any,
+    fixed: Any,
+    centred: bool,
+    sweep: int,
+    tune: Any,
+    memory: Any,
+    spherical: Any,
 ) -> None:
-    """Move a mixture's parameters, given `summarise`. A `memory` of 0 gives plain Gibbs draws."""
+    """Move a mixture's parameters, given `summarise`."""
     (count, total, scatter), nu = sums, mixture.degrees[0]
+    correlation = fixed.error_correlation if centred else fixed.truth_correlation
     for k in range(len(count)):
         mixture.members[k] = count[k]
     if fixed.prior == AUTO:
-        draw_hierarchy(rng, mixture, count, scatter, memory == 0 or sweep % _DEGREES_EVERY == 0)
-    if fixed.prior >= MLFA:
-        draw_factor_analysers(rng, mixture, count, scatter, fixed.prior == MLFA2)
-    elif memory and mixture.degrees[0] == nu:
-        relax_covariances(rng, mixture, count, scatter, memory)
-    else:
-        draw_inverse_wishart(rng, mixture, count, scatter)
-    correlation = fixed.error_correlation if centred else fixed.truth_correlation
-    if memory:
-        relax_weights_and_means(rng, mixture, count, total, correlation, centred, memory)
-    else:
+        draw_hierarchy(rng, mixture, count, scatter, memory is None or sweep % _DEGREES_EVERY == 0)
+    if spherical is not None:
+        draw_factor_analysers(rng, mixture, count, scatter, spherical)
+    if tune is not None:
+        if spherical is None:
+            draw_inverse_wishart(rng, mixture, count, scatter)
         draw_weights_and_means(rng, mixture, count, total, correlation, centred)
+    if memory is not None:
+        if spherical is None:
+            kept = memory[0] if mixture.degrees[0] == nu else 0.0
+            relax_covariances(rng, mixture, count, scatter, kept)
+        relax_weights_and_means(rng, mixture, count, total, correlation, centred, memory[0])
 
 
 @compiled
@@ -84,22 +90,30 @@ def run_sweeps(
     theta: Any,
     fixed: Any,
     known: Any,
+    tune: Any,
     memory: Any,
+    spherical: Any,
     mode: int,
     sweeps: Any,
 ) -> float:
     """Run the sweeps numbered from `sweeps[0]` up to `sweeps[1]`, and sum the acceptances.
 
-    `days` is None unless a variable is episodic. `memory` is how far the parameters and the true
-    values are over-relaxed: 0 for not at all, or else up to -1.
+    Each of four arguments may be None, and Numba then does not compile the steps that need it.
+
+    Args:
+        days: The episodic variables' model.
+        tune: For plain sweeps: whether the subjects' steps adapt.
+        memory: For over-relaxed sweeps: how the parameters' and the true values' draws correlate
+            with their last ones, from 0 to -1.
+        spherical: For factor analysers: whether their noise is.
     """
-    accepted, learned, relaxed = 0.0, len(known[0]) == 0, memory[1] != 0
+    accepted, learned, relaxed = 0.0, len(known[0]) == 0, memory is not None
+    kept = 0.0 if memory is None else memory[1]
     errors_every = 2 if relaxed and fixed.level.max() < _SMALL_ERRORS else 1
     if days is not None:
         fit = occurrences.log_likelihood(data, days, latent.x, days.effects)
     for sweep in range(sweeps[0], sweeps[1]):
-        jumps = learned and sweep % (_RELAXED_JUMP_EVERY if relaxed else JUMP_EVERY) == 0
-        if jumps:
+        if learned and sweep % (_RELAXED_JUMP_EVERY if relaxed else JUMP_EVERY) == 0:
             if days is not None:
                 x, errors = latent.x.copy(), latent.errors.copy()
             jump_subjects(rng, data, latent, fixed, theta)
@@ -114,31 +128,32 @@ def run_sweeps(
             if mode != LOCAL:
                 weight = data.row_weight if centred else data.weight
                 sums = summarise(points, weight, labels, mixture.loc)
-                _update_mixture(rng, mixture, sums, fixed, centred == 1, memory[0], sweep)
-        if days is not None:  # noqa: SIM102 - Numba prunes the bare test for None.
-            if sweep % 2:
-                for _ in range(errors_every):
-                    occurrences.move_effects(rng, data, days, latent.x, fit)
-                if mode != LOCAL:
-                    occurrences.move_coefficients(rng, data, days, latent.x, mode == SETTLING)
-                    fit = occurrences.log_likelihood(data, days, latent.x, days.effects)
+                _update_mixture(
+                    rng, mixture, sums, fixed, centred == 1, sweep, tune, memory, spherical
+                )
+        if days is not None:
+            for _ in range(errors_every * (sweep % 2)):
+                occurrences.move_effects(rng, data, days, latent.x, fit)
+            if mode != LOCAL and sweep % 2:
+                occurrences.move_coefficients(rng, data, days, latent.x, mode == SETTLING)
+                fit = occurrences.log_likelihood(data, days, latent.x, days.effects)
         accepted += data.weight.sum() * relaxed
         if sweep % errors_every:
             continue
         truth, error = _gaussians(theta.truth), known
         if learned:
             error = _gaussians(theta.error)
-            draw_missing(rng, data, latent, error[0], error[1], memory[1])
+            draw_missing(rng, data, latent, error[0], error[1], kept)
         if days is not None:
             x, errors = latent.x.copy(), latent.errors.copy()
-        if relaxed:
-            relax_subjects(rng, data, latent, fixed.level, truth, error, memory[1])
-        else:
-            tune = mode >= TUNING
+        if memory is not None:
+            relax_subjects(rng, data, latent, fixed.level, truth, error, kept)
+        if tune is not None:
             accepted += move_subjects(rng, data, latent, fixed, theta.spline, truth, error, tune)
         if days is not None:
             occurrences.screen(rng, data, days, latent, x, errors, fit)
-        if mode != LOCAL and fixed.form == SPLINE:
-            i, force = sweep % len(theta.spline), mode == SETTLING
-            move_spline(rng, i, data, latent, theta.spline, fixed.anchor, error, force)
+        if tune is not None:  # noqa: SIM102 - Numba prunes only a bare test for None.
+            if mode != LOCAL and fixed.form == SPLINE:
+                i, force = sweep % len(theta.spline), mode == SETTLING
+                move_spline(rng, i, data, latent, theta.spline, fixed.anchor, error, force)
     return accepted
