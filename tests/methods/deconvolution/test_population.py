@@ -36,9 +36,9 @@ def test_a_scale_has_an_inverse_and_a_slope(value):
     x = torch.full((4,), value, dtype=torch.float64, requires_grad=True)
     working = SCALES.forward(x)
     assert torch.allclose(SCALES.inverse(working.detach()), x, rtol=1e-9)
-    assert torch.allclose(torch.autograd.grad(working.sum(), x)[0].log(), SCALES.log_slope(x)) or (
-        value in SCALES.low.tolist() + SCALES.high.tolist()
-    )
+    assert torch.allclose(
+        torch.autograd.grad(working.sum(), x)[0].log().sum(), SCALES.with_slope(x)[1]
+    ) or (value in SCALES.low.tolist() + SCALES.high.tolist())
     if 0.3 <= value <= 9:
         expected = [2 + 2 * np.log(value / 2), 3 + 3 * special.boxcox(value / 3, 0.4), value, value]
         assert np.allclose(working.detach(), expected)

@@ -1,12 +1,14 @@
 """The working scale of a positive variable: a Box-Cox power, with tails that cannot run away."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from scipy.special import boxcox
 from torch import Tensor
+
+_LARGEST_LOG = 40.0  # Far beyond any mass, and within single precision when squared
 
 
 class BoxCox(NamedTuple):
@@ -50,11 +52,22 @@ class BoxCox(NamedTuple):
 
     def forward(self, values: Tensor) -> Tensor:
         """Map true values (..., p) to the working scale. Zero and below go to minus infinity."""
-        return self._each(_Scale.forward, values)
+        return self.with_slope(values)[0]
 
-    def log_slope(self, values: Tensor) -> Tensor:
-        """Return the log of the derivative of `forward`, where that is finite."""
-        return self._each(_Scale.log_slope, values, torch.zeros_like)
+    def with_slope(
+        self, values: Tensor, log_chances: Mapping[int, Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return `forward`, and the log of its Jacobian, (...).
+
+        `log_chances` has, for some variables, the log of what their values are first divided by.
+        """
+        mapped, total = [], values.new_zeros(())
+        for at, (own, part) in enumerate(zip(self._scales(), values.unbind(-1), strict=True)):
+            if own.low:
+                part, slope = own.forward(part, (log_chances or {}).get(at, 0.0))
+                total = total + slope
+            mapped.append(part)
+        return torch.stack(torch.broadcast_tensors(*mapped)).movedim(0, -1), total
 
     def inverse(self, working: Tensor) -> Tensor:
         """Invert `forward`."""
@@ -64,16 +77,13 @@ class BoxCox(NamedTuple):
         """Map measurements. It goes on straight below `low`, so that it is finite at zero."""
         return self.of_errors()._each(_Scale.straight_ended, values)
 
-    def _each(
-        self,
-        function: Callable[["_Scale", Tensor], Tensor],
-        values: Tensor,
-        otherwise: Callable[[Tensor], Tensor] = torch.clone,
-    ) -> Tensor:
+    def _scales(self) -> list["_Scale"]:
         """A variable at a time, since torch is slow to broadcast along a short last axis."""
-        scales = (_Scale(*own) for own in zip(*(field.tolist() for field in self), strict=True))
-        parts = zip(scales, values.unbind(-1), strict=True)
-        mapped = [function(own, part) if own.low else otherwise(part) for own, part in parts]
+        return [_Scale(*own) for own in zip(*(field.tolist() for field in self), strict=True)]
+
+    def _each(self, function: Callable[["_Scale", Tensor], Tensor], values: Tensor) -> Tensor:
+        parts = zip(self._scales(), values.unbind(-1), strict=True)
+        mapped = [function(own, part) if own.low else part for own, part in parts]
         return torch.stack(mapped).movedim(0, -1)
 
 
@@ -89,17 +99,17 @@ class _Scale(NamedTuple):
         mapped = (self.power * logs).expm1() / self.power if self.power else logs
         return self.unit * (1 + mapped) + ((self.power - 1) * logs).exp() * (values - inside)
 
-    def forward(self, values: Tensor) -> Tensor:
-        safe = torch.where(values > 0, values, self.low)
-        above = safe.clamp(min=self.low)
-        below = self.low * self._slope(self.low) * (safe.clamp(max=self.low) / self.low).log()
-        mapped = (above if self.power == 1 else self.straight_ended(above)) + below
-        return torch.where(values > 0, mapped, torch.where(values <= 0, -math.inf, values))
-
-    def log_slope(self, values: Tensor) -> Tensor:
-        safe = torch.where(values > 0, values, self.low)
-        inside = (self.power - 1) * (safe.clamp(self.low, self.high) / self.unit).log()
-        return inside - (safe.clamp(max=self.low) / self.low).log()
+    def forward(self, values: Tensor, log_chance: Tensor | float) -> tuple[Tensor, Tensor]:
+        """Return the working values of `values / chance`, and their log slope in `values`."""
+        logs = torch.where(values <= 0, self.low, values).log() - log_chance - math.log(self.unit)
+        first, last = math.log(self.low / self.unit), math.log(self.high / self.unit)
+        inside, below = logs.clamp(first, last), (logs - first).clamp(max=0)
+        mapped = (self.power * inside).expm1() / self.power if self.power else inside
+        above = (logs - last).clamp(0, _LARGEST_LOG).expm1()
+        mapped = mapped.add(below, alpha=math.exp(self.power * first))
+        mapped = mapped.add(above, alpha=math.exp(self.power * last))
+        mapped = (self.unit * (1 + mapped)).masked_fill(values <= 0, -math.inf)
+        return mapped, (self.power - 1) * inside - below - log_chance
 
     def inverse(self, working: Tensor) -> Tensor:
         first, last = (self.unit * (1 + boxcox(end / self.unit, self.power)) for end in self[2:])

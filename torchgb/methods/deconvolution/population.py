@@ -21,9 +21,10 @@ from torchgb.methods.deconvolution.functionals import ENTRIES, Mixtures, as_summ
 #: How many nodes integrate over no log odds, one, two, and more. Up to two, they are an even grid
 #: within `_REACH` sds, and beyond that Sobol points.
 _NODE_COUNTS, _REACH = (1, 40, 12**2, 256), 4.2
-_POOLED = 20_000  # The most Gaussians that an average of draws is split into
+_POOLED = 8000  # The most Gaussians that an average of draws is split into
 _MOMENT_NODES, _HERMITE_TERMS = 10, 5
-_BISECTIONS = 30
+_BISECTIONS, _SECANTS = 8, 3
+_NEGLIGIBLE = 1e-6  # The weight of a part that may be dropped
 
 
 @functools.cache
@@ -86,23 +87,25 @@ class Population:
         outside = self.box_cox.forward(x.detach()).isneginf().any(-1)
         x = x.masked_fill(outside.unsqueeze(-1), 1)
         if not self.episodic:
-            density = self.latent.log_prob(self.box_cox.forward(x))
-            return (density + self.box_cox.log_slope(x).sum(-1)).masked_fill(outside, -math.inf)
-        given, log_chance = self._given_odds()
+            working, slope = self.box_cox.with_slope(x)
+            return (self.latent.log_prob(working) + slope).masked_fill(outside, -math.inf)
+        given, log_chances = self._given_odds()
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
         whitening = torch.linalg.solve_triangular(given.scale_tril, identity, upper=False)
-        constant = given.weights.log() - (log_chance + math.log(2 * math.pi) / 2).sum(-1)
+        constant = given.weights.log() - x.shape[-1] * math.log(2 * math.pi) / 2
         constant = constant + whitening.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        factor = (-log_chance).clamp(max=50).exp()
+        rows, loc = whitening.movedim((-2, -1), (0, 1)).contiguous(), given.loc.movedim(-1, 0)
 
         def density_at(points: Tensor) -> Tensor:
-            amounts = points.unsqueeze(-2) * factor
-            offset = (self.box_cox.forward(amounts) - given.loc).unsqueeze(-2)
-            terms = self.box_cox.log_slope(amounts) - (whitening * offset).sum(-1).square() / 2
-            return (constant + terms.sum(-1)).logsumexp(-1)
+            working, total = self.box_cox.with_slope(points.unsqueeze(-2), log_chances)
+            offsets = [own - mean for own, mean in zip(working.unbind(-1), loc, strict=True)]
+            for i, row in enumerate(rows):
+                whitened = sum(row[j] * offsets[j] for j in range(i + 1))
+                total = total - whitened * whitened / 2
+            return (constant + total).logsumexp(-1)
 
         own = x.shape[max(0, x.ndim - given.weights.ndim) :]  # The axes that meet the mixtures'
-        parts = x.reshape(-1, *own).split(1 + ENTRIES // whitening.numel())
+        parts = x.reshape(-1, *own).split(1 + ENTRIES // 8 // constant.numel())
         density = torch.cat([density_at(part) for part in parts])
         shape = torch.broadcast_shapes(outside.shape, given.weights.shape[:-1])
         return density.reshape(shape).masked_fill(outside, -math.inf)
@@ -157,15 +160,7 @@ class Population:
         found = self.box_cox.inverse(self.latent.marginal(range(size)).quantiles(share))
         for at in self.episodic:
             own = self.marginal([at])
-            given, log_chance = own._given_odds()
-            # The amounts' quantile is an upper bound. The search is in the log of the log ratio.
-            low, high = (torch.full_like(found[..., :1], end) for end in (-12.0, 5.0))
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                value = found[..., at, None] * (-middle.exp()).exp()
-                over = own._share_below(given, log_chance, value).unsqueeze(-1) > share
-                low, high = torch.where(over, middle, low), torch.where(over, high, middle)
-            found[..., at, None] = value
+            found[..., at, None] = own._quantile(share, found[..., at, None])
         return found if self.origin is None else found - self.origin
 
     def boxes(self, lower: Tensor, upper: Tensor, points: int) -> Tensor:
@@ -175,14 +170,13 @@ class Population:
             return self.latent.boxes(
                 self.box_cox.forward(lower), self.box_cox.forward(upper), points
             )
-        given, log_chance = self._given_odds()
-        factor = (-log_chance).clamp(max=50).exp().flatten(0, -2)
-        return given.boxes(
-            lower,
-            upper,
-            max(2, points // self._node_count()),
-            lambda corner, gaussians: self.box_cox.forward(corner * factor[gaussians]),
-        )
+        given, log_chances = self._given_odds()
+
+        def moved(corner: Tensor, gaussians: slice) -> Tensor:
+            own = {at: logs.flatten()[gaussians] for at, logs in log_chances.items()}
+            return self.box_cox.with_slope(corner, own)[0]
+
+        return given.boxes(lower, upper, max(2, points // self._node_count()), moved)
 
     def _from_zero(self, x: Tensor) -> Tensor:
         return x if self.origin is None else x + self.origin
@@ -206,23 +200,43 @@ class Population:
         log_chance[..., list(self.episodic)] = logsigmoid(moved[..., :odds])
         return weights, moved[..., odds:], log_chance, factor[..., None, odds:, odds:]
 
-    def _given_odds(self) -> tuple[Mixtures, Tensor]:
+    def _given_odds(self) -> tuple[Mixtures, dict[int, Tensor]]:
         """Return mixtures in whose components the chances are fixed, and the logs of those."""
         outer, count = self.latent.weights, self._node_count()
         shifts = _shifts(outer.numel(), len(self.episodic)).to(outer).unflatten(0, outer.shape)
         weights, loc, log_chance, factor = self._split(*self.latent[1:], shifts, count)
-        given = Mixtures(
-            (outer.unsqueeze(-1) * weights).flatten(-2),
-            loc.flatten(-3, -2),
-            factor.expand(*loc.shape, -1).flatten(-4, -3),
+        weights = (outer.unsqueeze(-1) * weights).flatten(-2)
+        weights, kept = weights.topk(int((weights > _NEGLIGIBLE).sum(-1).max()))
+        loc, log_chance = (
+            own.flatten(-3, -2).take_along_dim(kept.unsqueeze(-1), -2) for own in (loc, log_chance)
         )
-        return given, log_chance.flatten(-3, -2)
+        factor = factor.squeeze(-3).take_along_dim(kept[..., None, None] // count, -3)
+        given = Mixtures(weights / weights.sum(-1, keepdim=True), loc, factor)
+        return given, {at: log_chance[..., at].contiguous() for at in self.episodic}
 
-    def _share_below(self, given: Mixtures, log_chance: Tensor, x: Tensor) -> Tensor:
+    def _share_below(self, given: Mixtures, log_chances: dict[int, Tensor], x: Tensor) -> Tensor:
         """The CDF of one variable at x (..., 1)."""
-        working = self.box_cox.forward(x.unsqueeze(-2) * (-log_chance).clamp(max=50).exp())
+        working = self.box_cox.with_slope(x.unsqueeze(-2), log_chances)[0]
         whitened = (working - given.loc)[..., 0] / given.scale_tril[..., 0, 0]
         return (given.weights * ndtr(whitened)).sum(-1)
+
+    def _quantile(self, share: float, amount: Tensor) -> Tensor:
+        """That of one episodic variable. Its amounts' quantile (..., 1) is an upper bound.
+
+        The search is in the log of the log of their ratio, by bisection and then false position.
+        """
+        split = self._given_odds()
+        low, high = (torch.full_like(amount, end) for end in (-10.0, 5.0))
+        at_low, at_high = torch.full_like(amount, 1 - share), torch.full_like(amount, -share)
+        for step in range(_BISECTIONS + _SECANTS + 1):
+            middle = low.lerp(high, 0.5 if step < _BISECTIONS else at_low / (at_low - at_high))
+            value = amount * (-middle.exp()).exp()
+            if step < _BISECTIONS + _SECANTS:
+                excess = self._share_below(*split, value).unsqueeze(-1) - share
+                over = excess > 0
+                low, high = torch.where(over, middle, low), torch.where(over, high, middle)
+                at_low, at_high = excess.where(over, at_low), at_high.where(over, excess)
+        return value
 
     def _moments(
         self, count: int, loc: Tensor, factor: Tensor, shifts: Tensor

@@ -1,7 +1,7 @@
 """What `deconvolve` returns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -121,14 +121,14 @@ class DeconvolutionFit(Fit):
 
         With `errors`, it is the density of `error_distribution()` instead.
         """
-        mixtures = self._errors(None, columns) if errors else self._usual(columns)
+        mixtures = self._errors(None, columns) if errors else self._banded(columns)
         points = self._rows(x, columns)
         parts = (mixtures.log_prob(part[:, None, None]) for part in points.split(_AT_ONCE))
         return _bands([part.exp().movedim(0, -1) for part in parts], level, _index(x))
 
     def cdf_intervals(self, x: Any, columns: Chosen = None, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the share below each point, with its credible interval."""
-        mixtures, points = self._usual(columns), self._rows(x, columns)
+        mixtures, points = self._banded(columns), self._rows(x, columns)
         shares = mixtures.boxes(torch.full_like(points, -torch.inf), points, _BOX_POINTS)
         return _bands([shares], level, _index(x))
 
@@ -269,8 +269,13 @@ class DeconvolutionFit(Fit):
         self._extras["groups"] = [*self._extras.get("groups", []), metadata]
         self._labels["group"] = [*self.groups, name]
 
-    def _usual(self, columns: Chosen) -> Distribution:
-        return self._stored.usual().marginal(self._places(columns))
+    def _banded(self, columns: Chosen) -> Distribution:
+        """Return the draws for a band. With an episodic variable they are costly, so fewer."""
+        usual = self._stored.usual().marginal(self._places(columns))
+        if not isinstance(usual, Population) or not usual.episodic:
+            return usual
+        few = usual.latent.thinned(_AVERAGED)
+        return replace(usual, latent=Mixtures(*(part[None] for part in few)))
 
     def _average(
         self, mixtures: Distribution, columns: Chosen, like: Tensor | None = None
