@@ -1,6 +1,7 @@
 """How long each command takes on a tiny file: the first time, when it compiles, and after that."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,11 +14,16 @@ import pandas as pd
 COMMANDS = [
     "--help",
     "quantify known.csv --labeled known.csv --label-column label --ignore-column task",
+    "regress a~b numbers.csv",
     "crowd votes.csv",
     "pca numbers.csv",
     "annotate fit cells.csv --no-preprocess --lam 0.1 --out model --overwrite",
     "annotate predict model cells.csv",
-    "deconvolve known.csv --subject task --columns a --draws 10 --warmup 20 --max-thin 1",
+    "deconvolve known.csv --subject task --columns a --draws 10 --warmup 20 --max-thin 1"
+    " --out fit --overwrite",
+    "denoise fit known.csv --subject task",
+    "show fit",
+    "demo",
 ]
 
 
@@ -38,6 +44,7 @@ def main() -> None:
         cache = Path(name, "compiled")
         environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "OMP_NUM_THREADS": "1"}
         for command in COMMANDS:
+            shutil.rmtree(cache, ignore_errors=True)  # As if it were the first after an install.
             seconds, written = [], []
             for _ in range(2):
                 start, words = (

@@ -28,6 +28,7 @@ from torchgb.methods.deconvolution.problem import CONSTANT, FORMS, Occurrences, 
 from torchgb.methods.deconvolution.scaling import spread_ties, standardise
 
 _SORTED = 0.99  # The share of subjects whose values rise, or fall, from each row to the next
+_LEAST_STEPS = 10
 
 
 class Choices(NamedTuple):
@@ -124,7 +125,7 @@ def split_zeros(values: np.ndarray, episodic: Sequence[int]) -> tuple[np.ndarray
     """Make the episodic variables' zeros missing, and return `Occurrences.sign` beside them."""
     amounts, own = values.copy(), values[:, list(episodic)]
     amounts[:, list(episodic)] = np.where(own > 0, own, np.nan)
-    return amounts, np.nan_to_num(2 * np.sign(own) - 1)
+    return amounts, (own > 0) * 2.0 - ~np.isnan(own)
 
 
 def to_working(amounts: np.ndarray, box_cox: BoxCox, rng: np.random.Generator) -> np.ndarray:
@@ -278,4 +279,4 @@ def _sorted(data: Measurements) -> bool:
     """Whether some variable all but always rises, or falls, along each subject's rows."""
     steps = np.diff(data.values, axis=0)[np.diff(data.subject) == 0]
     up, down = (steps > 0).sum(0), (steps < 0).sum(0)
-    return bool((np.maximum(up, down) > _SORTED * (up + down)).any())
+    return bool((np.maximum(up, down) > np.maximum(_SORTED * (up + down), _LEAST_STEPS)).any())

@@ -36,7 +36,7 @@ from torchgb.methods.deconvolution.starts import (
 FIRST_THIN, MAX_THIN = 4, 16
 _RELAXED_THINS = 3, 48  # The same for over-relaxed sweeps, which take a third of the time.
 _STRIDE = 50  # Sweeps between two chances to save.
-_DENOISE_EVERY = 4  # Draws, where each needs an integral over the errors.
+_DENOISE_EVERY = 4  # Draws, where the true values must be mapped to usual values
 _SHARES = (0.1, 0.5, 0.9)  # The CDFs are judged at these quantiles of the subjects' means.
 WARMUP_BLOCKS, _GAUSSIAN_BLOCKS, _SETTLING_BLOCKS = 20, 3, 6
 
@@ -213,13 +213,18 @@ def sample(
         return {n: part.unflatten(-1, shapes[n]) for n, part in zip(shapes, parts, strict=True)}
 
     def block(draws: int, thin: int) -> Block:
-        kept, accepted = [], []
+        kept, accepted, states = [], [], []
         for draw in range(draws):
             accepted.append(chains.advance(thin, SAMPLING))
-            drawn, own = reported(chains, problem, averaging.curved), chains.occurrence()
+            drawn = reported(chains, problem, averaging.curved)
             kept.append(torch.cat([part.flatten(1) for part in drawn.values()], 1))
-            if not (averaging.curved and draw % _DENOISE_EVERY):
-                moments.add(averaging.subjects(drawn, chains.true_values(), own and own[1]))
+            if averaging.plain:
+                moments.add(chains.true_values())
+            elif draw % _DENOISE_EVERY == 0:
+                own = chains.occurrence()
+                states.append((drawn, chains.true_values(), own and own[1]))
+        for state in states:  # On the CPU, so a GPU is not waited for until the block has ended.
+            moments.add(averaging.subjects(*state))
         values = torch.stack(kept, 1).cpu()
         values = torch.cat([judged(fields(values)), values], -1)
         return Block(to_numpy(values), float(torch.stack(accepted).mean()), 0)
