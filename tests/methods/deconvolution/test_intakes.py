@@ -44,7 +44,6 @@ def eaten():
         {},
         {"errors": "heteroscedastic"},
         pytest.param({"backend": "torch"}, marks=pytest.mark.slow),
-        pytest.param({"method": "svi", "max_thin": 8}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -63,6 +62,16 @@ def test_log_normal_intake_is_the_mean_over_days_and_not_the_median(options):
         errors.mean.abs() < 0.01 * errors.stddev and errors.log_prob(torch.tensor([-41.0])) < -1e30
     )
     assert errors.variance.item() == pytest.approx(variance["mean"].iloc[1], rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_variational_fit_gives_usual_values_too():
+    """Its intervals are known to be too narrow, so the sampler's are the yardstick."""
+    w = recalls(np.random.default_rng(0), 1500)[0]
+    exact, fit = quickly(w, draws=500, **SMALL), quickly(w, method="svi", max_thin=8, **SMALL)
+    expected, found = (pd.concat([own.summary(), own.quantiles(SHARES)]) for own in (exact, fit))
+    assert (np.abs(found["mean"] - expected["mean"]) < 2 * expected["sd"]).all()
+    assert fit.denoised[0].mean() == pytest.approx(w.mean(), rel=0.02) and fit.cdf(0.0) == 0
 
 
 def test_without_a_transform_the_model_is_the_plain_one():

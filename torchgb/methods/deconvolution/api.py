@@ -16,7 +16,8 @@ from torchgb.core.precision import full_precision
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
 from torchgb.methods.deconvolution import fitting, sampling
-from torchgb.methods.deconvolution.inputs import Measurements, read_measurements, require_replicates
+from torchgb.methods.deconvolution.inputs import read_measurements
+from torchgb.methods.deconvolution.measurements import Measurements, require_replicates
 from torchgb.methods.deconvolution.powers import read_transform
 from torchgb.methods.deconvolution.preparation import Choices
 from torchgb.methods.deconvolution.problem import FORMS, PRIORS

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgb.methods.deconvolution.box_cox import BoxCox
 from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.inputs import Measurements
+from torchgb.methods.deconvolution.measurements import Measurements
 from torchgb.methods.deconvolution.population import Population
 from torchgb.methods.deconvolution.preparation import Prepared, split_zeros
 from torchgb.methods.deconvolution.problem import subject_moments

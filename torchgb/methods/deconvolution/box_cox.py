@@ -114,6 +114,7 @@ class _Scale(NamedTuple):
     def inverse(self, working: Tensor) -> Tensor:
         first, last = (self.unit * (1 + boxcox(end / self.unit, self.power)) for end in self[2:])
         below = (working - first).clamp_(max=0).div_(self.low * self._slope(self.low)).exp_()
+        below.clamp_(min=torch.finfo(below.dtype).tiny ** 0.5)  # Underflow would leave the support.
         if self.power == 1:
             return below.mul_(working.clamp(min=self.low))
         inside = working.clamp(first, last).div_(self.unit).sub_(1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchgb.core.errors import listing
 from torchgb.core.fit import to_numpy
-from torchgb.methods.deconvolution.inputs import Measurements
+from torchgb.methods.deconvolution.measurements import Measurements
 from torchgb.methods.deconvolution.powers import spike_at_zero
 from torchgb.methods.deconvolution.preparation import split_zeros
 from torchgb.methods.deconvolution.problem import FORMS, subject_moments

@@ -13,7 +13,8 @@ from torchgb.core.fit import Name
 from torchgb.core.names import positions
 from torchgb.methods.deconvolution.averaging import Averaging
 from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.inputs import Measurements, read_measurements
+from torchgb.methods.deconvolution.inputs import read_measurements
+from torchgb.methods.deconvolution.measurements import Measurements
 from torchgb.methods.deconvolution.preparation import (
     design_of,
     occurrences,

@@ -14,7 +14,7 @@ from torchgb.core.runtime.threads import torch_on_one_thread
 from torchgb.methods.deconvolution import caveats, sampling
 from torchgb.methods.deconvolution.assembly import assemble
 from torchgb.methods.deconvolution.functionals import Mixtures, pairs
-from torchgb.methods.deconvolution.inputs import Measurements
+from torchgb.methods.deconvolution.measurements import Measurements
 from torchgb.methods.deconvolution.preparation import Choices, Prepared, prepare
 from torchgb.methods.deconvolution.problem import FORMS, SAMPLING
 from torchgb.methods.deconvolution.result import DeconvolutionFit

@@ -23,7 +23,7 @@ from torchgb.methods.deconvolution.covariates import (
     rank,
     regress,
 )
-from torchgb.methods.deconvolution.inputs import Measurements
+from torchgb.methods.deconvolution.measurements import Measurements
 from torchgb.methods.deconvolution.problem import CONSTANT, FORMS, Occurrences, Problem
 from torchgb.methods.deconvolution.scaling import spread_ties, standardise
 
