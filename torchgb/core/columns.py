@@ -1,6 +1,6 @@
 """A matrix of numbers with named rows and columns, from a tensor, an array or a DataFrame."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,16 +17,14 @@ from torchgb.core.totals import refuse_totals
 # In a column of numbers these can mean nothing else.
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", ".", "-", "<na>", "missing")
 # Among names they are names. These are the ones that other programs write for a missing value.
-_DOUBTFUL = ["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
+DOUBTFUL = ["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
 
 
-def doubtful_names(column: Name, names: Any) -> list[str]:
-    """Word a note if a column of names holds what may stand for a missing one."""
-    cells = pd.Series(names, dtype=object)
-    found = sorted(cells[cells.isin(_DOUBTFUL)].unique())
+def doubtful_names(column: Name, names: Iterable[Name]) -> list[str]:
+    """Word a note for each name that may have been meant as a missing one."""
     return [
         f"In the column {column!r}, {name!r} is read as a name. Leave a missing cell empty."
-        for name in found
+        for name in sorted(set(names))
     ]
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchgb.core.columns import doubtful_names
+from torchgb.core.columns import DOUBTFUL, doubtful_names
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import finder, key
 from torchgb.core.totals import Totals
@@ -81,7 +81,7 @@ def read_chunks(
                 totals.add(table)
             for name, column in table.items():
                 if column.dtype.kind == "O" and (name in text_columns or name in named):
-                    said = doubtful_names(str(name), column)
+                    said = doubtful_names(str(name), column[column.isin(DOUBTFUL)].unique())
                     dialect.notes.extend(note for note in said if note not in dialect.notes)
             # Empty lines above the first row and below the last are no gaps.
             first = before + 1 if number or not len(table) else table.index[0]

@@ -290,3 +290,10 @@ def test_the_shares_of_many_tasks_have_the_mean_and_sd_of_their_probabilities():
     q, draws = fit.probabilities, fit.draws["prevalence"]
     assert_moments(draws, q.mean(), (q * (1 - q)).sum() ** 0.5 / 12_000)
     torch.testing.assert_close(draws.sum(-1), torch.ones(4, 250).double())
+
+
+@pytest.mark.parametrize("name", ["?", "none", "NA"])
+def test_a_vote_that_may_mean_missing_is_noted(name):
+    votes = VOTES.assign(label=VOTES["label"].replace("NA", name))
+    notes = torchgb.aggregate_labels(votes, seed=0).notes
+    assert any(f"{name!r} is read as a name" in note for note in notes)
