@@ -216,6 +216,7 @@ def denoise(
     TABLE has the fit's measured columns and covariates. One row per subject is enough. The
     estimates and their sds are printed as CSV, or with --out written to two files.
     """
+    from torchgb.cli.report import remark
     from torchgb.io.fits import read_fit
     from torchgb.io.folders import FIT, fit_file, result_folder
     from torchgb.io.tables import read_table, to_csv
@@ -244,11 +245,8 @@ def denoise(
         click.echo(both.reset_index().to_json(orient="records", double_precision=15))
     elif not common.out:
         click.echo(to_csv(both), nl=False)
-    notes = common.dialect.notes + [f"Results are in {common.out}."] * bool(common.out)
-    for note in [] if common.quiet else notes:
-        click.echo(f"Note: {note}", err=True)
-    for warning in common.dialect.warnings + [str(own.message) for own in caught]:
-        click.echo(f"Warning: {warning}", err=True)
+    warned = common.dialect.warnings + [str(own.message) for own in caught]
+    remark(common, common.dialect.notes, warned)
 
 
 def _spellings(words: Sequence[str]) -> list[str]:

@@ -87,10 +87,15 @@ def run_and_report(
             _write(fit, {"summary": table} | tables(fit) | more(fit), staging)
 
     click.echo(_json(fit, table) if common.as_json else _text(fit, table))
-    notes = fit.notes + [f"Results are in {common.out}."] * bool(common.out)
+    remark(common, fit.notes, fit.warnings)
+
+
+def remark(common: Common, notes: list[str], warned: list[str]) -> None:
+    """End a command with its notes and warnings, on stderr."""
+    notes = notes + [f"Results are in {common.out}."] * bool(common.out)
     for note in [] if common.quiet else notes:
         click.echo(f"Note: {note}", err=True)
-    for warning in fit.warnings:
+    for warning in warned:
         click.echo(f"Warning: {warning}", err=True)
 
 

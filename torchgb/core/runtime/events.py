@@ -24,7 +24,7 @@ def logged_points(folder: Path) -> set[tuple[str, int]]:
 def _records(content: bytes) -> Iterator[bytes]:
     """Each has a length, a checksum, its data and a checksum. A kill may cut the last one short.
 
-    TensorBoard's own reader checks the sums in Python, which takes a second for each megabyte.
+    TensorBoard's own reader checks the sums in Python, which is slow.
     """
     start = 0
     while start + 12 <= len(content):

@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid
 
 from torchgb.methods.deconvolution.box_cox import BoxCox
 from torchgb.methods.deconvolution.functionals import ENTRIES, Mixtures
-from torchgb.methods.deconvolution.population import Population, hermite_rule
+from torchgb.methods.deconvolution.population import Population, hermite_rule, usual_values
 from torchgb.methods.deconvolution.problem import Specification
 from torchgb.methods.deconvolution.scales import scale
 
@@ -89,9 +89,7 @@ class Averaging:
             latent = torch.cat([latent, odds + own[..., None, :, 0]], -1)
         if self.curved or self.days is not None:
             latent = self._moved(self._table(draws), latent)
-        values = self.box_cox.inverse(latent[..., : x.shape[-1]])
-        values[..., list(self.episodic)] *= latent[..., x.shape[-1] :].sigmoid()
-        return (values - self.centre) / self.spread
+        return (usual_values(latent, self.box_cox, self.episodic) - self.centre) / self.spread
 
     def error_scale(self, draws: Draws, working: Tensor) -> Tensor:
         """Map working values (..., n, p) to the scaled errors' factor on the working scale."""

@@ -69,10 +69,7 @@ class Mixtures(NamedTuple):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Return the means (..., p) and covariances (..., p, p)."""
-        mean = (self.weights.unsqueeze(-1) * self.loc).sum(-2)
-        offset = (self.loc - mean.unsqueeze(-2)).unsqueeze(-1)
-        second = self.scale_tril @ self.scale_tril.mT + offset * offset.mT
-        return mean, (self.weights[..., None, None] * second).sum(-3)
+        return mixed_moments(self.weights, self.loc, self.scale_tril @ self.scale_tril.mT)
 
     def summaries(self) -> dict[str, Tensor]:
         """Return means, sds and, if there are pairs, correlations in the order of `pairs`."""
@@ -143,6 +140,13 @@ def _genz(
             uniform = (2 * (grid[:, i] + shifts[..., i]).frac() - 1).abs()  # Folded: periodic.
             whites.append(ndtri((low + uniform * (high - low)).clamp(1e-300, 1 - 1e-16)))
     return mass.mean(-1)
+
+
+def mixed_moments(weights: Tensor, loc: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Map components' weights, means and covariances to their mixture's mean and covariance."""
+    mean = (weights.unsqueeze(-1) * loc).sum(-2)
+    offset = (loc - mean.unsqueeze(-2)).unsqueeze(-1)
+    return mean, (weights[..., None, None] * (covariance + offset * offset.mT)).sum(-3)
 
 
 def as_summaries(mean: Tensor, covariance: Tensor) -> dict[str, Tensor]:

@@ -16,7 +16,7 @@ from torch.special import ndtr, ndtri
 
 from torchgb.distributions import GaussianMixture
 from torchgb.methods.deconvolution.box_cox import BoxCox
-from torchgb.methods.deconvolution.functionals import ENTRIES, Mixtures, as_summaries
+from torchgb.methods.deconvolution.functionals import ENTRIES, Mixtures, as_summaries, mixed_moments
 
 #: How many nodes integrate over no log odds, one, two, and more. Up to two, they are an even grid
 #: within `_REACH` sds, and beyond that Sobol points.
@@ -32,6 +32,14 @@ def hermite_rule(count: int) -> tuple[Tensor, Tensor]:
     """Return Gauss's nodes and weights for a standard normal."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return torch.from_numpy(nodes), torch.from_numpy(weights / weights.sum())
+
+
+def usual_values(latent: Tensor, box_cox: BoxCox, episodic: Sequence[int]) -> Tensor:
+    """Map working values and then log odds, (..., p + q), to chances times amounts (..., p)."""
+    size = len(box_cox.power)
+    values = box_cox.inverse(latent[..., :size])
+    values[..., list(episodic)] *= latent[..., size:].sigmoid()
+    return values
 
 
 @dataclass(frozen=True)
@@ -76,9 +84,7 @@ class Population:
 
     def values(self, latent: Tensor) -> Tensor:
         """Map points (..., p + q) of the latent mixtures to usual values (..., p)."""
-        size = len(self.box_cox.power)
-        values = self.box_cox.inverse(latent[..., :size])
-        values[..., list(self.episodic)] *= latent[..., size:].sigmoid()
+        values = usual_values(latent, self.box_cox, self.episodic)
         return values if self.origin is None else values - self.origin
 
     def log_prob(self, x: Tensor) -> Tensor:
@@ -124,10 +130,7 @@ class Population:
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Return the means (..., p) and covariances (..., p, p)."""
-        weights, (loc, covariance) = self.latent.weights, self.component_moments()
-        mean = (weights.unsqueeze(-1) * loc).sum(-2)
-        offset = (loc - mean.unsqueeze(-2)).unsqueeze(-1)
-        return mean, (weights[..., None, None] * (covariance + offset * offset.mT)).sum(-3)
+        return mixed_moments(self.latent.weights, *self.component_moments())
 
     def summaries(self) -> dict[str, Tensor]:
         """See `Mixtures.summaries`."""

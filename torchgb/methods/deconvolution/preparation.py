@@ -272,7 +272,7 @@ def _adjustment(
             "A subject's later rows differ from its earlier ones, so their order is a covariate. "
             "Usual values average over the rows' orders, unless at (--at) names one."
         )
-    return fitted(order, working)[0]
+    return fitted(order, working)[0] if sign.size else trial  # The trial also fitted any signs.
 
 
 def _sorted(data: Measurements) -> bool:

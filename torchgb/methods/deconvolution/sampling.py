@@ -34,7 +34,7 @@ from torchgb.methods.deconvolution.starts import (
 )
 
 FIRST_THIN, MAX_THIN = 4, 16
-_RELAXED_THINS = 3, 48  # The same for over-relaxed sweeps, which take a third of the time.
+_RELAXED_THINS = 3, 48  # The same for over-relaxed sweeps, which take about half the time.
 _STRIDE = 50  # Sweeps between two chances to save.
 _DENOISE_EVERY = 4  # Draws, where the true values must be mapped to usual values
 _SHARES = (0.1, 0.5, 0.9)  # The CDFs are judged at these quantiles of the subjects' means.

@@ -17,14 +17,12 @@ from torchgb.methods.deconvolution.compiled.matrices import (
     add,
     cholesky,
     empty,
-    gram,
     inverse,
     log_diagonal,
-    normal,
     product,
     scaled,
-    transposed,
 )
+from torchgb.methods.deconvolution.compiled.scoring import asymmetry, propose_change
 
 _LONGEST_STEP = 1.9  # Steps above 1 are over-relaxed.
 
@@ -184,12 +182,9 @@ def move_coefficients(rng: Any, data: Any, days: Any, x: Any, force: bool) -> No
         size = width - count + m + 1
         start = days.coefficients[m, :size].reshape(size, 1)
         step = _LONGEST_STEP * (1 - rng.random() ** 2) * (0.5 if force else 1.0)
-        variance = step * (2 - step)
-        noise = scaled(math.sqrt(variance), normal(rng, size, 1))
         here, factor, drift = _score(data, days, x, m, start)
-        change = product(transposed(inverse(factor)), add(scaled(step, drift), 1.0, noise))
+        change, noise = propose_change(rng, step, factor, drift)
         there, factor, drift = _score(data, days, x, m, add(scaled(1.0, start), 1.0, change))
-        back = add(product(transposed(factor), change), step, drift)
-        gain = there - here + (gram(noise)[0, 0] - gram(back)[0, 0]) / (2 * variance)
+        gain = there - here + asymmetry(step, change, noise, factor, drift)
         if np.log(rng.random()) < gain or (force and there > here):
             add(start, 1.0, change)

@@ -15,14 +15,13 @@ from torchgb.methods.deconvolution.compiled.matrices import (
     cholesky,
     empty,
     gamma,
-    gram,
     inverse,
     log_diagonal,
-    normal,
     product,
     scaled,
     transposed,
 )
+from torchgb.methods.deconvolution.compiled.scoring import asymmetry, propose_change
 from torchgb.methods.deconvolution.compiled.subjects import locate, squash
 from torchgb.methods.deconvolution.problem import BASES, SMOOTH_RATE, SMOOTH_SHAPE, roughness
 
@@ -90,13 +89,10 @@ def move_spline(
     terms = _terms(i, data, latent, error[0], error[1])
 
     step = min(1.0, 2 * (1 - rng.random()))
-    variance = step * (2 - step)
-    noise = scaled(math.sqrt(variance), normal(rng, BASES, 1))
     here, factor, drift = _score(i, data, latent, terms, prior, start, empty(BASES, 1))
-    change = product(transposed(inverse(factor)), add(scaled(step, drift), 1.0, noise))
+    change, noise = propose_change(rng, step, factor, drift)
     there, factor, drift = _score(i, data, latent, terms, prior, start, change)
-    back = add(product(transposed(factor), change), step, drift)
-    gain = there - here + (gram(noise)[0, 0] - gram(back)[0, 0]) / (2 * variance)
+    gain = there - here + asymmetry(step, change, noise, factor, drift)
     if math.log(rng.random()) < gain or (force and there > here):
         add(start, 1.0, change)
         for tile in range(len(latent.x)):
