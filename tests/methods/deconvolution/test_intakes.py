@@ -298,3 +298,7 @@ def test_nhanes_converges_with_defaults(name, data_dir):
     assert fit.converged and fit.episodic == ["diastolic"] * ("pressure" in name)
     assert np.allclose(fit.summary("mean")["mean"], rows[columns].mean().mean(), rtol=0.02)
     assert np.allclose(fit.summary("sd")["mean"], between, rtol=0.1)
+    if "diet" in name:
+        assert len(fit.denoised) == 4240 and "two" in " ".join(fit.notes).lower()
+        assert np.allclose(fit.summary("mean")["mean"], [237.1, 16.6, 77.7, 2509], rtol=0.02)
+        assert np.allclose(fit.summary("sd")["mean"], [87.3, 7.45, 26.4, 844], rtol=0.1)

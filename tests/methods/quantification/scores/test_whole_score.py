@@ -194,6 +194,10 @@ def test_a_sample_of_the_rows_gives_what_all_of_them_give(by, monkeypatch):
     added = np.sqrt(np.maximum(some.sd**2 - every.sd**2, 0) + (0.1 * every.sd) ** 2)
     assert (abs(some["mean"] - every["mean"]) < SIGMAS * added).all()
     assert (some.sd > 0.95 * every.sd).all() and (added < every.sd).all()
+    parts = len(every) / 3  # Among which the sample is divided.
+    assert (abs(some["mean"] - every["mean"]) < 0.5 * parts**0.5 * every.sd).all()
+    if by is None:
+        assert some.sd.to_numpy() == pytest.approx(every.sd.to_numpy(), rel=0.1)
 
 
 def test_chunks_and_batches_keep_the_sample_that_the_whole_does(monkeypatch):
