@@ -12,7 +12,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.ccallback import CFunc
-from numba.extending import overload
+from numba.extending import intrinsic, overload
 
 from torchgb.kernels.cache import cache_for
 
@@ -45,6 +45,22 @@ helper = _compiler(no_cpython_wrapper=True)
 #: For an inner function that allocates nothing. Without the runtime it counts no references,
 #: which otherwise costs more than the arithmetic on short rows and makes threads contend.
 inner = _compiler(_nrt=False, no_cpython_wrapper=True)
+
+
+@intrinsic
+def keep_small(typing_context: Any) -> Any:
+    """Keep the calling function from being inlined, unrolled or vectorised.
+
+    Numba optimises a function again in each of its callers. For loops of a few steps that are
+    called from many places, that takes seconds and gains nothing.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for attribute in ("noinline", "optsize"):
+            builder.function.attributes.add(attribute)
+        return context.get_dummy_value()
+
+    return numba.void(), generate
 
 
 def callback(function: Any, signature: Any) -> Any:

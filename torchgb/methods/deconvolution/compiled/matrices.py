@@ -5,19 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from torchgb.kernels.simd import helper
+from torchgb.kernels.simd import helper, keep_small
 from torchgb.methods.deconvolution.problem import RIDGE
 
 
 @helper
 def empty(rows: int, columns: int) -> Any:
     """A matrix of zeros. Each call site of `np.zeros` would be compiled anew."""
+    keep_small()
     return np.zeros((rows, columns))
 
 
 @helper
 def add(target: Any, factor: float, matrix: Any) -> Any:
     """Add `factor * matrix` to `target`, and return that."""
+    keep_small()
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             target[i, j] += factor * matrix[i, j]
@@ -27,12 +29,14 @@ def add(target: Any, factor: float, matrix: Any) -> Any:
 @helper
 def scaled(factor: float, matrix: Any) -> Any:
     """Return `factor * matrix`."""
+    keep_small()
     return add(empty(matrix.shape[0], matrix.shape[1]), factor, matrix)
 
 
 @helper
 def assign(target: Any, matrix: Any) -> None:
     """Copy `matrix` into `target`."""
+    keep_small()
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             target[i, j] = matrix[i, j]
@@ -41,6 +45,7 @@ def assign(target: Any, matrix: Any) -> None:
 @helper
 def transposed(matrix: Any) -> Any:
     """Return the transpose as a matrix of its own."""
+    keep_small()
     result = empty(matrix.shape[1], matrix.shape[0])
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
@@ -51,6 +56,7 @@ def transposed(matrix: Any) -> Any:
 @helper
 def product(left: Any, right: Any) -> Any:
     """Return `left @ right`."""
+    keep_small()
     result = empty(left.shape[0], right.shape[1])
     for i in range(left.shape[0]):
         for j in range(right.shape[1]):
@@ -64,12 +70,14 @@ def product(left: Any, right: Any) -> Any:
 @helper
 def gram(matrix: Any) -> Any:
     """Return `matrix.T @ matrix`."""
+    keep_small()
     return product(transposed(matrix), matrix)
 
 
 @helper
 def cholesky(matrix: Any) -> Any:
     """Return the lower factor. Only the lower triangle is read."""
+    keep_small()
     factor = empty(len(matrix), len(matrix))
     for i in range(len(matrix)):
         for j in range(i + 1):
@@ -86,6 +94,7 @@ def cholesky(matrix: Any) -> Any:
 @helper
 def inverse(lower: Any) -> Any:
     """Invert a lower-triangular matrix."""
+    keep_small()
     result = empty(len(lower), len(lower))
     for i in range(len(lower)):
         result[i, i] = 1 / lower[i, i]
@@ -100,6 +109,7 @@ def inverse(lower: Any) -> Any:
 @helper
 def log_diagonal(lower: Any) -> float:
     """Return half the log determinant of `lower @ lower.T`."""
+    keep_small()
     total = 0.0
     for i in range(len(lower)):
         total += math.log(lower[i, i])
@@ -109,6 +119,7 @@ def log_diagonal(lower: Any) -> float:
 @helper
 def normal(rng: Any, rows: int, columns: int) -> Any:
     """Draw a matrix of standard normals."""
+    keep_small()
     result = empty(rows, columns)
     for i in range(rows):
         for j in range(columns):
@@ -119,6 +130,7 @@ def normal(rng: Any, rows: int, columns: int) -> Any:
 @helper
 def gamma(rng: Any, shape: float, rate: float) -> float:
     """Draw one gamma variable."""
+    keep_small()
     return rng.standard_gamma(shape) / rate
 
 
@@ -139,3 +151,12 @@ def wishart_root(rng: Any, degrees: float, size: int) -> Any:
         for j in range(i):
             root[i, j] = rng.standard_normal()
     return root
+
+
+@helper
+def summed(values: Any) -> float:
+    """Sum an array. Numba's own sum takes a second to compile."""
+    result = 0.0
+    for value in values.flat:
+        result += value
+    return result

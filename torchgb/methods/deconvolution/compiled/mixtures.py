@@ -94,7 +94,7 @@ def draw_labels(rng: Any, points: Any, mixture: Any, labels: Any, least: float) 
         for i in range(size):
             for t in range(lanes):
                 single[i, t] = points[tile, i, t]
-        _running_odds(single, table, count, size, odds)
+        _running_odds(single, table, np.int64(count), size, odds)
         for t in range(lanes):
             density[tile, t] = odds[-1, t] + simd.log(level[t])
         for t in range(lanes):

@@ -23,6 +23,7 @@ from torchgb.methods.deconvolution.compiled.matrices import (
     normal,
     product,
     scaled,
+    summed,
     transposed,
 )
 from torchgb.methods.deconvolution.compiled.mixtures import log_constraint, project, whiten_average
@@ -72,7 +73,7 @@ def relax_covariances(rng: Any, mixture: Any, count: Any, scatter: Any, memory: 
 @helper
 def _relaxed_dirichlet(rng: Any, weights: Any, count: Any, memory: float) -> Any:
     moved, mass = empty(1, len(count)), 0.0
-    whole = gamma(rng, 1 + count.sum(), 1.0)  # It makes the weights independent gamma variables.
+    whole = gamma(rng, 1 + summed(count), 1.0)  # It makes the weights independent gamma variables.
     for k in range(len(count)):
         moved[0, k] = relaxed_gamma(rng, whole * weights[0, k], count[k] + 1 / len(count), memory)
         mass += moved[0, k]

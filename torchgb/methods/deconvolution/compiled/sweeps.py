@@ -12,7 +12,7 @@ from torchgb.methods.deconvolution.compiled.covariances import (
     draw_inverse_wishart,
 )
 from torchgb.methods.deconvolution.compiled.jumps import jump_subjects
-from torchgb.methods.deconvolution.compiled.matrices import assign, gram, inverse
+from torchgb.methods.deconvolution.compiled.matrices import assign, gram, inverse, summed
 from torchgb.methods.deconvolution.compiled.mixtures import (
     draw_labels,
     draw_weights_and_means,
@@ -109,7 +109,9 @@ def run_sweeps(
     """
     accepted, learned, relaxed = 0.0, len(known[0]) == 0, memory is not None
     kept = 0.0 if memory is None else memory[1]
-    errors_every = 2 if relaxed and fixed.level.max() < _SMALL_ERRORS else 1
+    errors_every = 1 + relaxed
+    for level in fixed.level:
+        errors_every = errors_every if level < _SMALL_ERRORS else 1
     if days is not None:
         fit = occurrences.log_likelihood(data, days, latent.x, days.effects)
     for sweep in range(sweeps[0], sweeps[1]):
@@ -137,7 +139,7 @@ def run_sweeps(
             if mode != LOCAL and sweep % 2:
                 occurrences.move_coefficients(rng, data, days, latent.x, mode == SETTLING)
                 fit = occurrences.log_likelihood(data, days, latent.x, days.effects)
-        accepted += data.weight.sum() * relaxed
+        accepted += summed(data.weight) * relaxed
         if sweep % errors_every:
             continue
         truth, error = _gaussians(theta.truth), known
