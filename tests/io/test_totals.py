@@ -48,6 +48,19 @@ def test_a_row_that_is_only_called_total_is_kept_with_a_warning(tmp_path):
     assert "('Total') was kept" in dialect.warnings[0]
 
 
+def test_a_rank_that_cannot_check_the_sums_warns_and_keeps_a_class_of_that_name(tmp_path):
+    def later_chunks(table):
+        table.to_csv(tmp_path / "rows.csv", index=table.shape[1] > 1)
+        chunks = read_chunks(tmp_path / "rows.csv", dialect=dialect, size=200, wanted=bool)
+        return pd.concat(chunks)
+
+    dialect = Dialect()
+    assert later_chunks(with_row(NAMED, "Total", NAMED.sum())).iloc[-1, 0] == "plot 39"
+    assert "by its name" in dialect.warnings[0] and not dialect.notes
+    ratings = pd.DataFrame({"rating": ["Good", "Poor"] * 100 + ["Average"]})
+    assert later_chunks(ratings).iloc[-1, 0] == "Average"
+
+
 @given(rows=st.integers(3, 30), columns=st.integers(2, 4), seed=st.integers(0, 999))
 def test_ordinary_rows_are_kept(rows, columns, seed, tmp_path_factory):
     path, rng = tmp_path_factory.getbasetemp() / "plain.csv", np.random.default_rng(seed)

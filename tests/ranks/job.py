@@ -215,6 +215,8 @@ def command():
         assert result.exit_code == 0, result.output
         assert result.output == "" if RANK else json.loads(result.stdout)["summary"] == expected
     assert (FOLDER / f"out-{RANK}").exists() == (RANK == 0)
+    said = run("total{rank}.csv", "--distributed").stderr  # Only the other rank reads that row.
+    assert RANK or "total1.csv, line" in said
     assert "standard input" in run("-", "--distributed").stderr
     assert RANK or len(pd.read_csv(FOLDER / "out-0" / "summary.csv")) == 3
 

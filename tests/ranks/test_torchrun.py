@@ -47,6 +47,8 @@ def test_a_killed_job_fails_and_resumes_and_two_ranks_give_one_process_s_results
 
     tables = {"all": runs.PREDICTIONS, "labeled": runs.LABELED}
     tables |= {"part0": runs.PREDICTIONS[:0], "part1": runs.PREDICTIONS}
+    tables |= {"total0": runs.PREDICTIONS, "total1": runs.PREDICTIONS.copy()}
+    tables["total1"].loc["sum"] = runs.PREDICTIONS.sum()
     for name, table in tables.items():
         table.to_csv(tmp_path / f"{name}.csv", index=False)
     checks = ["resumed", "quantify", "monitor", "svi", "binned", "chains", "refusals", "command"]

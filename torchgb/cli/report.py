@@ -73,12 +73,17 @@ def run_and_report(
                 log_dir=log_dir(common.out, resumed) if common.out else None,
                 **long,
             )
+        # Each rank may have read other rows.
+        notes, doubts = (
+            [remark for own in ranks.gather(remarks) for remark in own]
+            for remarks in (common.dialect.notes, common.dialect.warnings)
+        )
         if ranks.rank:
             return
         scope.enter_context(warnings.catch_warnings(action="ignore", category=FitWarning))
-        fit.notes = list(dict.fromkeys(common.dialect.notes + fit.notes))
+        fit.notes = list(dict.fromkeys(notes + fit.notes))
         raised = [str(w.message) for w in caught if issubclass(w.category, FitWarning)]
-        fit.warnings = list(dict.fromkeys(common.dialect.warnings + fit.warnings + raised))
+        fit.warnings = list(dict.fromkeys(doubts + fit.warnings + raised))
         for other in caught:
             if not issubclass(other.category, FitWarning):
                 warnings.showwarning(other.message, other.category, other.filename, other.lineno)

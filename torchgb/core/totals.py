@@ -34,7 +34,7 @@ class Totals:
         cells = {at: values[0] for at, values in row.items() if np.isfinite(values[0])}
         self.add(last.iloc[:-1])
         if not self.whole:
-            return word, word is not None
+            return word, word is not None and bool(cells)
         fits = []
         for at, cell in cells.items():
             total, size, filled, nonzero = self._sums.get(at, np.zeros(4))

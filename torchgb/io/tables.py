@@ -103,7 +103,13 @@ def _without_totals(
         doubt = f"{place} was kept, since it is not the others' sum. If it is no data, delete it."
         dialect.warnings.extend([doubt] * bool(word))
         return table
-    dialect.notes.append(f"{place} holds the other rows' totals, and was left out.")
+    if totals.whole:
+        dialect.notes.append(f"{place} holds the other rows' totals, and was left out.")
+    else:
+        dialect.warnings.append(
+            f"{place} was taken for totals by its name, and left out. No rank reads enough rows "
+            "to check that. If it is data, rename it."
+        )
     last, table = table.iloc[-1], table.iloc[:-1].copy()
     for at, (name, column) in enumerate(table.items()):
         if name not in text and word is not None and last.iloc[at] == word:  # It made numbers text.
