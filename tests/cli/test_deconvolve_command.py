@@ -116,5 +116,7 @@ def test_covariates_groups_and_new_subjects(tmp_path):
     assert "has not converged" in result.stderr
     run("denoise", out, path, "--subject", "id", "--group", "F", "--out", tmp_path / "new")
     assert pd.read_csv(tmp_path / "new" / "denoised.csv").equals(found[["id", "fish"]])
+    table.head(6).assign(fish=[np.nan, 1, 2, 3, 4, 5]).to_csv(path, index=False)
+    assert "1 of 6 rows hold no" in run("denoise", out, path, "--subject", "id").stderr
     refused = run("denoise", out, path, "--out", out, "--overwrite")
     assert refused.exit_code == 2 and "holds a fit" in refused.stderr

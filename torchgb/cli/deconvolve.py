@@ -12,30 +12,26 @@ from torchgb.cli.options import FILE, Common, ListCommand, common_options
 from torchgb.core.errors import FitWarning, InputError, listing
 
 
-def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict:
-    try:
-        bounds = {name.strip(): float(value) for name, value in (t.rsplit("=", 1) for t in texts)}
-    except ValueError:
-        raise click.BadParameter("Write COLUMN=NUMBER, such as fibre=25.") from None
-    if len(bounds) < len(texts):
-        raise click.BadParameter("A column is named twice. Give it one bound.")
-    return bounds
-
-
 def _value(text: str) -> Any:
     """Read a number, a fraction such as 3/7, or else a word."""
     try:
-        return float(Fraction(text))
+        return float(Fraction(text) if "/" in text else text)
     except (ValueError, ZeroDivisionError):
         return text.strip()
 
 
-def _by_column(texts: Sequence[str], example: str) -> dict[str, Any]:
+def _by_column(texts: Sequence[str], example: str, numbers: bool = False) -> dict[str, Any]:
     parts = [text.rpartition("=") for text in texts]
     found = {name.strip(): _value(value) for name, _, value in parts}
-    if "" in found or len(found) < len(texts):
-        raise click.BadParameter(f"Write COLUMN=VALUE, such as {example}, once for each column.")
+    words = any(isinstance(value, str) for value in found.values())
+    if "" in found or len(found) < len(texts) or (numbers and words):
+        form = "COLUMN=NUMBER" if numbers else "COLUMN=VALUE"
+        raise click.BadParameter(f"Write {form}, such as {example}, once for each column.")
     return found
+
+
+def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict:
+    return _by_column(texts, "fibre=25", numbers=True)
 
 
 def _transform(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> Any:
@@ -246,7 +242,7 @@ def denoise(
     elif not common.out:
         click.echo(to_csv(both), nl=False)
     warned = common.dialect.warnings + [str(own.message) for own in caught]
-    remark(common, common.dialect.notes, warned)
+    remark(common, common.dialect.notes + mean.attrs["notes"], warned)
 
 
 def _spellings(words: Sequence[str]) -> list[str]:

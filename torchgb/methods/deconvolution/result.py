@@ -179,7 +179,8 @@ class DeconvolutionFit(Fit):
         """Return `denoised` and `denoised_sd` for new subjects. One measurement each is enough.
 
         The arguments are those of `deconvolve`. A DataFrame's variables and covariates are found
-        by name. The Monte Carlo error is about a twentieth of the sd.
+        by name. The Monte Carlo error is about a twentieth of the sd. The first table's
+        `attrs["notes"]` says what was missing.
         """
         with on_device(CPU):
             named = self._extras["named"]
@@ -191,6 +192,7 @@ class DeconvolutionFit(Fit):
             warn_caller("The fit has not converged, so these values are doubtful too.", FitWarning)
         index = pd.Index(data.subjects, name=data.subject_name)
         mean, sd = (pd.DataFrame(own.numpy(), index, self.columns) for own in found)
+        mean.attrs["notes"] = data.notes
         return mean, sd
 
     def naive_distribution(self, columns: Chosen = None) -> GaussianMixture:
