@@ -52,6 +52,17 @@ def test_labels_chosen_by_prediction_give_a_mixture_of_betas():
     assert fit.model()["prevalence"].shape == (2,)
 
 
+def test_weighted_labels_chosen_by_prediction_count_as_kishs_size():
+    weights = np.tile([9.0, 1, 1, 1], 50)
+    fit = torchgb.quantify(*FLAGGED, labeled_by="prediction", labeled_weights=weights, seed=0)
+    rng, shape, chances = np.random.default_rng(1), (4, 5000), []
+    for own, labels in zip(np.split(weights, 2), np.split(FLAGGED[2], 2), strict=True):
+        size, mean = own.sum() ** 2 / (own**2).sum(), np.average(labels, weights=own)
+        chances.append(rng.beta(size * mean + 0.5, size * (1 - mean) + 0.5, shape))
+    flagged = rng.beta(13000, 37000, shape)
+    assert_same_distribution(share(fit), flagged * chances[0] + (1 - flagged) * chances[1])
+
+
 @pytest.mark.parametrize("chosen", ["the surest", "the least sure", "only flagged"])
 def test_labels_chosen_by_their_score_leave_the_rest_open(chosen):
     (scores, _, _), hidden = shifted(np.array([0.8, 0.2]), rows=4000, gap=1.2)
