@@ -5,7 +5,6 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 from torchgb.core import checks
 from torchgb.core.fit import Fit
@@ -18,7 +17,6 @@ from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
 from torchgb.plots import binned, crowd, deconvolution, pca, posterior, quantification
 
-_VERDICT = "NOT CONVERGED"
 # Users' names are text, not mathematics, whatever dollar signs they hold.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
 _STYLE |= {"axes.spines.top": False, "axes.spines.right": False}
@@ -70,10 +68,8 @@ def draw(fit: Fit, kind: str | None) -> Figure:
     kind = next(iter(choices)) if kind is None else checks.one_of("kind", kind, list(choices))
     with matplotlib.rc_context(_STYLE):
         figure = choices[kind](fit)
-        if not fit.converged and not figure.findobj(_is_verdict):
-            figure.suptitle(f"{_VERDICT}: see the fit's warnings\n{figure.get_suptitle()}".strip())
+        if not fit.converged:
+            figure.suptitle(
+                f"NOT CONVERGED: see the fit's warnings\n{figure.get_suptitle()}".strip()
+            )
         return figure
-
-
-def _is_verdict(artist: Any) -> bool:
-    return isinstance(artist, Text) and _VERDICT in artist.get_text()

@@ -23,7 +23,7 @@ def shares(fit: QuantificationFit) -> Figure:
     axes.plot(raw, range(len(table)), "x", color=ORANGE, mew=2, label="raw average", clip_on=False)
     axes.set_xlim(left=0)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set_xlabel("share of the unlabelled rows" + ("" if fit.converged else " (NOT CONVERGED)"))
+    axes.set_xlabel("share of the unlabelled rows")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 
@@ -57,7 +57,7 @@ def populations(fit: PopulationsFit) -> Figure:
         axes.tick_params(labelsize=8, labelbottom=c >= size - columns)
         axes.set(xlim=(-0.5, count - 0.5), ylim=(0, None))
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.supylabel("share" + ("" if fit.converged else " (NOT CONVERGED)"), fontsize=10)
+    figure.supylabel("share", fontsize=10)
     figure.legend(
         *axes.get_legend_handles_labels(),
         loc="outside upper center",
