@@ -15,7 +15,7 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.methods.binned.data.label_map import Bins, factorized, inseparable
 from torchgb.methods.binned.data.matrices import Matrix, by_row
 from torchgb.methods.binned.data.references import Labelled
-from torchgb.methods.binned.solver.design import Design
+from torchgb.methods.binned.solver.design import DesignMatrix
 from torchgb.methods.binned.solver.problem import TrainingRows
 from torchgb.methods.binned.solver.proximal import Solution, solve
 from torchgb.methods.binned.solver.sharded import problem_for
@@ -32,8 +32,8 @@ class Layout:
     batch: str | None
     datasets: list[Name]  # Those with batch effects of their own.
 
-    def design(self, rows: Labelled, like: Tensor) -> Design:
-        return Design(rows.x, self.moments[0], self.moments[1], like)
+    def design(self, rows: Labelled, like: Tensor) -> DesignMatrix:
+        return DesignMatrix(rows.x, self.moments[0], self.moments[1], like)
 
     def allowed(self, rows: Labelled, like: Tensor) -> Tensor:
         return torch.from_numpy(self.bins.members[:, self.seen][rows.codes]).to(like.device)

@@ -19,7 +19,7 @@ from torchgb.infer.fitting import index_of
 from torchgb.infer.sequential.posterior import SequentialPosterior
 from torchgb.infer.sequential.stage import AdjustedStage, Stage
 from torchgb.methods.glm import groups as second
-from torchgb.methods.glm.inputs import Design, design, unbounded_warning
+from torchgb.methods.glm.inputs import Standardised, design, unbounded_warning
 from torchgb.methods.glm.result import GLMFit
 
 _VAGUE = 10.0  # The sd of the common coefficients' prior, for standardised columns.
@@ -169,7 +169,7 @@ def glm(
     return fit
 
 
-def _spread(spread: Any, data: Design) -> Tensor | None:
+def _spread(spread: Any, data: Standardised) -> Tensor | None:
     if spread is None:
         return None
     values = checks.one_each("spread", spread, len(data.terms), "coefficients")

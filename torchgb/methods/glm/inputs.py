@@ -18,7 +18,7 @@ from torchgb.methods.glm.groups import GroupedRows
 
 
 @dataclass(frozen=True)
-class Design:
+class Standardised:
     rows: GroupedRows
     to_user: Tensor  # (p, p): maps standardised coefficients to the user's.
     unit: float  # The sd of a Gaussian response, which is standardised too.
@@ -41,7 +41,7 @@ def design(
     weights: Any,
     intercept: bool,
     device: torch.device,
-) -> Design:
+) -> Standardised:
     """Centre and scale the columns, and sort the rows by group."""
     columns, levels = [], {}
     if isinstance(x, pd.DataFrame) and x.size and not x.columns.has_duplicates:
@@ -96,7 +96,7 @@ def design(
     rows = GroupedRows(
         family, parts[0], parts[1], parts[2], parts[3], group, np.bincount(codes).tolist()
     )
-    return Design(
+    return Standardised(
         rows, unit * to_user, unit, level, terms, names, table.dtype, order, columns, levels
     )
 

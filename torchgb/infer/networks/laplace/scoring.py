@@ -24,7 +24,7 @@ _KEPT = 2**25  # The values of the deviations that are kept.
 _BINS = 15
 
 
-class Rows(NamedTuple):
+class OutputDraws(NamedTuple):
     """Rows of one form, with draws of their outputs' deviations at eta = 1 in each decade."""
 
     outputs: Tensor  # (rows, outputs)
@@ -61,7 +61,7 @@ class HeldOut:
         chosen = batches.thinned(most)
         if few:
             spreads = linearised.by_row(jacobians, gaussian, chosen, pairs, ratios)
-            found = [Rows(s.outputs, s.form, s.batch.target, s.deviations) for s in spreads]
+            found = [OutputDraws(s.outputs, s.form, s.batch.target, s.deviations) for s in spreads]
         else:
             found = _pushed_forward(self.network, gaussian, list(chosen), pairs, ratios)
         self.groups = _merged(found)
@@ -77,7 +77,7 @@ class HeldOut:
         """Add up over groups and ranks."""
         return self.ranks.sum(sum((value.double() for value in values), self._zero))[0]
 
-    def spread(self, eta: float, precision: float) -> Iterator[tuple[Rows, Tensor]]:
+    def spread(self, eta: float, precision: float) -> Iterator[tuple[OutputDraws, Tensor]]:
         """Yield each group with its deviations (draws, rows, outputs), between two decades."""
         place = max(math.log10(precision / eta / self.centre) - DECADES[0], 0)
         below = int(min(place, len(DECADES) - 2))
@@ -138,7 +138,7 @@ def _repeated(value: Any, times: int) -> Any:
 
 def _pushed_forward(
     network: Network, gaussian: Gaussian, batches: list[Batch], count: int, ratios: list[float]
-) -> list[Rows]:
+) -> list[OutputDraws]:
     passes, noise = [], gaussian.noise(count)
     at_once = max(1, linearised.HELD // (count * gaussian.size))
     for start in range(0, len(ratios), at_once):
@@ -148,20 +148,22 @@ def _pushed_forward(
     found = []
     for spreads in zip(*passes, strict=True):
         deviations = torch.cat([spread.deviations for spread in spreads]).unflatten(0, (-1, count))
-        found.append(Rows(spreads[0].outputs, spreads[0].form, spreads[0].batch.target, deviations))
+        found.append(
+            OutputDraws(spreads[0].outputs, spreads[0].form, spreads[0].batch.target, deviations)
+        )
     return found
 
 
-def _merged(found: list[Rows]) -> list[Rows]:
+def _merged(found: list[OutputDraws]) -> list[OutputDraws]:
     """Join the rows whose outputs and targets have one shape, so that the loss is called less."""
-    alike: dict[str, list[Rows]] = {}
+    alike: dict[str, list[OutputDraws]] = {}
     for at, rows in enumerate(found):
         leaves = tree_leaves(rows.target)
         by_row = all(isinstance(leaf, Tensor) and leaf.ndim for leaf in leaves)
         key = (rows.form.shapes, [leaf.shape[1:] for leaf in leaves]) if by_row else at
         alike.setdefault(str(key), []).append(rows)
     return [
-        Rows(
+        OutputDraws(
             torch.cat([rows.outputs for rows in same]),
             same[0].form,
             tree_map(lambda *v: torch.cat(v), *(r.target for r in same))

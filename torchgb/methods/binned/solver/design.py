@@ -49,7 +49,7 @@ def as_torch(x: Matrix, like: Tensor) -> Tensor:
         return found.to(like.device, like.dtype)
 
 
-class Design:
+class DesignMatrix:
     """The matrix `(x - mean) / sd`, held feature by feature so that a few are quick to pick.
 
     For sparse x the means are not subtracted. They are folded into each product.

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchgb.kernels import binned_cross_entropy
 from torchgb.methods.binned.data.matrices import Matrix
-from torchgb.methods.binned.solver.design import Design
+from torchgb.methods.binned.solver.design import DesignMatrix
 
 
 class TrainingRows(NamedTuple):
@@ -47,7 +47,7 @@ class Problem:
         self._store(rows)
 
     def _store(self, rows: TrainingRows) -> None:
-        self._design = Design(rows.x, rows.moments[0], rows.moments[1], self.like)
+        self._design = DesignMatrix(rows.x, rows.moments[0], rows.moments[1], self.like)
         self._terms, self._shares = map(self.like.new_tensor, (rows.terms, rows.shares))
         self._allowed = torch.from_numpy(rows.allowed).to(self.like.device)
 
