@@ -53,8 +53,8 @@ def levels(classifier: torchgb.BinnedClassifier, cells: Any, name: str) -> dict[
     return {"labelled": (at >= 0).mean(), "right": right.mean(), "types in a label": sizes.mean()}
 
 
-def novelty(sets: dict[str, Any], name: str, label_map: pd.DataFrame, **settings: Any) -> pd.Series:
-    """Return the AUROC for each of the study's labels, when its types are held out of training."""
+def novelty(sets: dict[str, Any], name: str, label_map: pd.DataFrame, **settings: Any) -> Any:
+    """Score each of the study's labels, when its types are held out of training."""
     found, own = {}, label_map[label_map["dataset"] == name]
     for label, types in own.groupby("label")["fine_type"]:
         gone = label_map[label_map["fine_type"].isin(types)].groupby("dataset")["label"].agg(list)
@@ -63,10 +63,15 @@ def novelty(sets: dict[str, Any], name: str, label_map: pd.DataFrame, **settings
         }
         classifier = torchgb.BinnedClassifier(label_map, tol=0.03, **settings).fit(others, "label")
         seen = own["label"][own["fine_type"].isin(classifier.classes_[classifier.result_.seen])]
-        labels, scores = sets[name].obs["label"], classifier.annotate(sets[name]).table["novelty"]
+        labels, table = sets[name].obs["label"], classifier.annotate(sets[name]).table
         kept = ((labels == label) | labels.isin(seen)).to_numpy()
-        found[label] = roc_auc_score((labels == label)[kept], scores[kept])
-    return pd.Series(found)
+        new, table = (labels == label).to_numpy()[kept], table[kept]
+        found[label] = {
+            "AUROC of a held-out type": roc_auc_score(new, table["novelty"]),
+            "its cells marked novel": table["novel"][new].mean(),
+            "the others marked novel": table["novel"][~new].mean(),
+        }
+    return pd.DataFrame(found)
 
 
 def main() -> None:
@@ -103,8 +108,8 @@ def main() -> None:
             row[f"{how}: {'unrestricted ' * free}error"] = error
         if options.novelty:
             areas = novelty(sets, name, label_map, lam=classifier.lam_, rho=classifier.rho_)
-            print(name, areas.round(2).to_dict(), flush=True)
-            row["AUROC of a held-out type"] = areas.mean()
+            print(name, areas.iloc[0].round(2).to_dict(), flush=True)
+            row |= areas.mean(axis=1).to_dict()
         found[name] = row
     table = pd.DataFrame(found)
     print(table.assign(mean=table.mean(axis=1)).round(3).to_string())

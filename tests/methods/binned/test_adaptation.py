@@ -39,6 +39,14 @@ def test_a_batch_effect_is_taken_off_and_none_does_no_harm(fitted, batch):
     assert adapted < (plain / 2 if batch else plain + 0.01)
 
 
+@pytest.mark.parametrize("types", [[0] * 12, [2] * 20 + [0, 1, 3]])
+def test_an_unknown_type_is_flagged_where_one_type_fills_the_query(fitted, types):
+    table = fitted.annotate(study([*types, 4], 1, size=1500), "label").table
+    new = table["given"] == "new"
+    assert table.novel[new].mean() > 0.9 and table.novel[~new].mean() < 0.05
+    assert table.novelty[new].quantile(0.05) > table.novelty[~new].quantile(0.95)
+
+
 def test_an_unsure_subtype_gets_its_lineage_and_an_unknown_type_a_flag(fitted, tmp_path):
     query = study([0, 1, 2, 3] * 3 + [4], 1, size=1500)
     fitted.save(tmp_path / "model")

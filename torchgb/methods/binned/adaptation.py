@@ -5,8 +5,9 @@ estimated in turn with the types' shares, and taken off. Then a linear discrimin
 query's own leading components, with the classifier's probabilities for labels, and the two are
 averaged. That moves the boundaries into the gaps between the query's own groups of cells.
 
-A cell's novelty is its distance from the nearest type's mean, once those components have smoothed
-its noise and the batch effect is gone.
+A cell's novelty is judged once those components have smoothed its noise and the batch effect is
+gone. It is the distance from the nearest type's mean, times one less the correlation with the
+likely types. The distance finds cells that lie far out, and the correlation those between types.
 """
 
 from dataclasses import dataclass
@@ -27,8 +28,12 @@ _CLIP = 10.0  # Sds.
 _COMPONENTS, _SMOOTHING_COMPONENTS = 20, 15
 _SHIFT_ROUNDS, _DISCRIMINANT_ROUNDS = 10, 3
 _LEAST_ROWS = 3  # For a type to have a mean.
-# A cell is novel at so many times the query's median distance, and so many sds of its log above it.
+# A cell is novel at so many times the query's median, and so many sds of the log above it, in its
+# novelty or in its distance alone. The first is too widely spread where one type fills the query.
 _UNUSUAL, _SDS = 1.45, 3.0
+# Correlations are about the query's mean, moved this far towards the mean of the types. Otherwise a
+# type that fills the query would have no direction.
+_OFF_CENTRE = 0.25
 
 
 class Profiles(NamedTuple):
@@ -96,6 +101,8 @@ class Adapted:
         )
         known = profiles.rows >= min(_LEAST_ROWS, profiles.rows.max())
         self._means, self._weights = (means + shift)[known], 1 / (profiles.variances[known] + 0.5)
+        self._known = known
+        self._origin = self._centre + _OFF_CENTRE * (self._means.mean(0) - self._centre)
 
         self._scale = z.std(0) + 0.3  # So that a gene of a few cells makes no component.
         count = max(1, min(_COMPONENTS, len(z) // 10, int(present.sum())))
@@ -108,27 +115,35 @@ class Adapted:
             self._gains = np.linalg.solve(within + 1e-3 * np.eye(count), centres.T)
             self._levels = np.log(sizes) - (centres * self._gains.T).sum(1) / 2
             chances = softmax((logits + scores @ self._gains + self._levels) / 2, 1)
-        low, median = np.quantile(self._novelty(scores), [0.16, 0.5]) + 1e-9
-        #: The novelty above which a cell resembles no known type.
-        self.limit = float(median * max(_UNUSUAL, (median / low) ** _SDS))
+        low, median = np.quantile(self._novelty(scores, chances), [0.16, 0.5], axis=0) + 1e-9
+        self._limits = median * np.maximum(_UNUSUAL, (median / low) ** _SDS)
 
-    def __call__(self, x: Matrix) -> tuple[np.ndarray, np.ndarray]:
-        """Return the cells' logits (n, types) and their novelty (n,)."""
+    def __call__(self, x: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the cells' logits (n, types), their novelty (n,), and whether each is novel."""
         parts, step = [], 1 + _ENTRIES // 20 // x.shape[1]
         for start in range(0, x.shape[0], step):
             z = self._linear.standard(x[start : start + step], self._present)
             scores, logits = self._scores(z.clip(-_CLIP, _CLIP)), z @ self._linear.slopes
             logits += self._intercept + scores @ self._gains + self._levels
-            parts.append((logits / 2, self._novelty(scores)))
+            parts.append((logits / 2, self._novelty(scores, softmax(logits / 2, 1))))
         logits, novelty = map(np.concatenate, zip(*parts, strict=True))
-        return logits, novelty
+        return logits, novelty[:, 1], (novelty > self._limits).any(1)
 
     def _scores(self, z: np.ndarray) -> np.ndarray:
         return (z - self._centre) @ (self._axes / self._scale[:, None])
 
-    def _novelty(self, scores: np.ndarray) -> np.ndarray:
+    def _novelty(self, scores: np.ndarray, chances: np.ndarray) -> np.ndarray:
+        """Return each cell's distance and its novelty, (n, 2)."""
         few = slice(_SMOOTHING_COMPONENTS)
         smooth = scores[:, few] @ (self._axes[:, few].T * self._scale) + self._centre
         squares = smooth**2 @ self._weights.T - 2 * smooth @ (self._weights * self._means).T
         squares += (self._weights * self._means**2).sum(1)
-        return np.sqrt(np.maximum(squares.min(1), 0) / self._present.sum())
+        distance = np.sqrt(np.maximum(squares.min(1), 0) / self._present.sum())
+        correlation = self._direction(smooth) @ self._direction(self._means).T
+        unlike = 1 - (chances[:, self._known] * correlation).sum(1)
+        return np.stack([distance, distance * unlike], 1)
+
+    def _direction(self, z: np.ndarray) -> np.ndarray:
+        """Return unit vectors in expression's own units, in which a rare gene's noise is small."""
+        offset = (z - self._origin) * self._linear.moments[1]
+        return offset * reciprocal(np.linalg.norm(offset, axis=1, keepdims=True))

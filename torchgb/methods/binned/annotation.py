@@ -94,12 +94,11 @@ def annotate_cells(
     parts, notes, messages = [], dict[str, None](), dict[str | None, None]()
     for query in (query for part in cells for query in fit.queries(part, adapt)):
         if query.adapted:
-            logits, novelty = query.adapted(query.x)
+            logits, novelty, novel = query.adapted(query.x)
             chances = torch.from_numpy(softmax(logits, 1)).to(module.weight.dtype)
         else:
             chances = fit.logits(module, query).softmax(1).cpu()
-            novelty = np.full(len(chances), np.nan)
-        novel = novelty > (query.adapted.limit if query.adapted else np.inf)
+            novelty, novel = np.full(len(chances), np.nan), np.zeros(len(chances), bool)
         parts.append((chances.numpy(), query.passed, novelty, novel))
         notes |= dict.fromkeys(query.cells.notes)
         messages[query.warning] = None
