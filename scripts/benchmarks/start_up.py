@@ -19,6 +19,7 @@ COMMANDS = [
     "pca numbers.csv",
     "annotate fit cells.csv --no-preprocess --lam 0.1 --out model --overwrite",
     "annotate predict model cells.csv",
+    "deconvolve known.csv --subject task --columns a --out fit --overwrite",
     "deconvolve known.csv --subject task --columns a --draws 10 --warmup 20 --max-thin 1"
     " --out fit --overwrite",
     "denoise fit known.csv --subject task",

@@ -72,5 +72,8 @@ class CrowdFit(Fit):
         """Tabulate the share of the tasks in each class: mean, sd, lower, upper, ess and r_hat."""
         return super().summary(variable, level=level).set_axis(self._index("class"))
 
+    def _facts(self) -> list[str]:
+        return [*super()._facts(), "the intervals are too narrow"]
+
     def _index(self, axis: str) -> pd.Index:
         return pd.Index(self._labels[axis], name=axis)
