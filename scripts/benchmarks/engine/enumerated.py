@@ -19,6 +19,7 @@ import numpy as np
 import peers
 
 MODELS = ["low_dim_gauss_mix", "hmm_example"]
+LIMIT = 150  # Seconds for one run.
 SITES = ["mu", "sigma", "theta", "theta1", "theta2"]
 
 
@@ -127,14 +128,17 @@ def run(tool: str, option: str, name: str, path: str) -> None:
 
 
 def measure(python: str, tool: str, option: int, name: str, y: np.ndarray) -> tuple[float, float]:
-    """Return the effective draws per second, and the seconds."""
+    """Return the effective draws per second, and the seconds. An unfinished run gets 0."""
     from torchgb.core.diagnostics import ess_and_r_hat
 
     threads = {"OMP_NUM_THREADS": "2" if tool == "torchgb" else "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := str(Path(folder) / "run.npz"), y)
         command = [python, __file__, "--run", tool, str(option), name, path]
-        subprocess.run(command, env=os.environ | threads, check=True)
+        try:
+            subprocess.run(command, env=os.environ | threads, check=True, timeout=LIMIT)
+        except subprocess.TimeoutExpired:
+            return 0.0, LIMIT
         found = np.load(path)
         return ess_and_r_hat(found["draws0"])[0].min() / found["seconds0"], found["seconds0"]
 
@@ -159,7 +163,8 @@ def main() -> None:
             ways = (0, 1) if peer == "numpyro" else (0,)
             theirs = max(measure(python, peer, way, name, y)[0] for way in ways)
             theirs *= 2 if peer == "pyro" else 1
-            print(f"  {peer} {theirs:,.1f}: {ours / theirs:.1f}x", flush=True)
+            found = f"{theirs:,.1f}: {ours / theirs:.1f}x" if theirs else f"took over {LIMIT} s"
+            print(f"  {peer} {found}", flush=True)
     longer = measure(sys.executable, "torchgb", 0, name, np.tile(y, 10))[1]
     print(f"{10 * len(y):,} steps take {longer:.1f} s: {longer / seconds:.1f} times as long")
 
