@@ -71,7 +71,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", default=list(posteriors.MODELS))
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--python", default=sys.executable, help="one that has the peers")
     parser.add_argument("--ours", help=argparse.SUPPRESS)
     options = parser.parse_args()
