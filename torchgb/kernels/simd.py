@@ -15,6 +15,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, overload
 
 from torchgb.kernels.cache import cache_for
+from torchgb.kernels.linking import LinkOnly
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
@@ -39,8 +40,8 @@ strict = _compiler(nogil=True, fastmath=False)
 strict_inner = _compiler(_nrt=False, no_cpython_wrapper=True, fastmath=False)
 strict_inline = _compiler(_nrt=False, no_cpython_wrapper=True, fastmath=False, forceinline=True)
 
-#: For a function that only compiled code calls. It is quicker to compile.
-helper = _compiler(no_cpython_wrapper=True)
+#: For a function that only compiled code calls. It is optimised once, as part of that code.
+helper = _compiler(no_cpython_wrapper=True, pipeline_class=LinkOnly)
 
 #: For an inner function that allocates nothing. Without the runtime it counts no references,
 #: which otherwise costs more than the arithmetic on short rows and makes threads contend.

@@ -24,7 +24,6 @@ from torchgb.methods.deconvolution.preparation import (
 from torchgb.methods.deconvolution.problem import (
     BASES,
     CONSTANT,
-    LOCAL,
     REPORTED,
     Mixture,
     Parameters,
@@ -89,9 +88,9 @@ def denoise(data: Measurements, stored: Stored, rng: np.random.Generator) -> tup
             effects = first_occurrence(part, count)[1]
             start = start._replace(occurrence=(draws["occurrence"].numpy(), effects))
         chains = CompiledChains(part, start, rng)
-        chains.advance(_DISCARDED, LOCAL)
+        chains.move_subjects(_DISCARDED)
         for _ in range(_DRAWS):
-            chains.advance(_THIN, LOCAL)
+            chains.move_subjects(_THIN)
             own = chains.occurrence()
             moments.add(averaging.subjects(draws, chains.true_values(), own and own[1]))
         found.append(torch.stack(moments.result()))

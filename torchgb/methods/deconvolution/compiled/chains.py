@@ -121,7 +121,14 @@ class CompiledChains:
         return _untiled([latent.errors for latent in self._latent], self._rows)
 
     def advance(self, sweeps: int, mode: int) -> Tensor:
-        rest = *self._options(mode), mode, (self._done, self._done + sweeps)
+        return self._run(sweeps, *self._options(mode), mode)
+
+    def move_subjects(self, sweeps: int) -> None:
+        """As `advance` with LOCAL, but the parameters' steps are not even compiled."""
+        self._run(sweeps, *self._options(LOCAL), None)
+
+    def _run(self, sweeps: int, *options: Any) -> Tensor:
+        rest = *options, (self._done, self._done + sweeps)
         self._done += sweeps
 
         def run(chain: int) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchgb.kernels import simd
-from torchgb.kernels.simd import compiled, helper, inner
+from torchgb.kernels.simd import helper, inner
 from torchgb.methods.deconvolution.compiled.matrices import (
     add,
     assign,
@@ -65,7 +65,7 @@ def _running_odds(points: Any, table: Any, components: int, size: int, odds: Any
             term[t] = whitened[t]
 
 
-@compiled
+@helper
 def draw_labels(rng: Any, points: Any, mixture: Any, labels: Any, least: float) -> Any:
     """Draw each point's component, and return its log density up to a constant.
 
@@ -125,7 +125,7 @@ def _sort_lanes(labels: Any, lane: Any, ends: Any) -> None:
         lane[ends[label]] = t
 
 
-@compiled
+@helper
 def summarise(points: Any, weight: Any, labels: Any, loc: Any) -> Any:
     """Return each component's weighted count, and its sum and scatter about its own mean."""
     (components, size), lanes = loc.shape, points.shape[2]

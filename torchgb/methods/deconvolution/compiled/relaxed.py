@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from torchgb.kernels.simd import compiled, helper, inner
+from torchgb.kernels.simd import helper, inner
 from torchgb.methods.deconvolution.compiled.matrices import (
     add,
     assign,
@@ -148,7 +148,7 @@ def _refresh_errors(data: Any, latent: Any, level: Any, tile: int) -> None:
                 errors[t] = seen[t] * (measured[t] - x[t]) * unit + (1 - seen[t]) * errors[t]
 
 
-@compiled
+@helper
 def relax_subjects(
     rng: Any, data: Any, latent: Any, level: Any, truth: Any, error: Any, memory: float
 ) -> None:

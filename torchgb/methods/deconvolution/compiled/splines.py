@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchgb.kernels.simd import compiled, helper
+from torchgb.kernels.simd import helper
 from torchgb.methods.deconvolution.compiled.matrices import (
     add,
     cholesky,
@@ -74,7 +74,7 @@ def _score(i: int, data: Any, latent: Any, terms: Any, prior: Any, start: Any, c
     return density + log_diagonal(factor), factor, product(inverse(factor), gradient)
 
 
-@compiled
+@helper
 def move_spline(
     rng: Any, i: int, data: Any, latent: Any, spline: Any, anchor: Any, error: Any, force: bool
 ) -> None:

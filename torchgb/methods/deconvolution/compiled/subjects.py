@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchgb.kernels import simd
-from torchgb.kernels.simd import compiled, inner
+from torchgb.kernels.simd import helper, inner
 from torchgb.methods.deconvolution.problem import (
     ACCEPTANCE,
     BASES,
@@ -227,7 +227,7 @@ def _chance(x: Any, proposal: Any, here: Any, there: Any, step: Any, noise: Any)
         ratio[t] = 1.0 if gain >= 0 else simd.exp(gain) if gain < 0 else 0.0
 
 
-@compiled
+@helper
 def move_subjects(
     rng: Any,
     data: Any,
@@ -281,7 +281,7 @@ def move_subjects(
     return accepted
 
 
-@compiled
+@helper
 def draw_missing(rng: Any, data: Any, latent: Any, loc: Any, precision: Any, memory: float) -> None:
     """Draw each missing cell's scaled error, given the rest of its row. See `relaxed`."""
     step, spread = 1 - memory, math.sqrt(1 - memory * memory)

@@ -93,12 +93,12 @@ def run_sweeps(
     tune: Any,
     memory: Any,
     spherical: Any,
-    mode: int,
+    mode: Any,
     sweeps: Any,
 ) -> float:
     """Run the sweeps numbered from `sweeps[0]` up to `sweeps[1]`, and sum the acceptances.
 
-    Each of four arguments may be None, and Numba then does not compile the steps that need it.
+    Each of five arguments may be None, and Numba then does not compile the steps that need it.
 
     Args:
         days: The episodic variables' model.
@@ -106,6 +106,7 @@ def run_sweeps(
         memory: For over-relaxed sweeps: how the parameters' and the true values' draws correlate
             with their last ones, from 0 to -1.
         spherical: For factor analysers: whether their noise is.
+        mode: For chains whose parameters ever move: which of them do.
     """
     accepted, learned, relaxed = 0.0, len(known[0]) == 0, memory is not None
     kept = 0.0 if memory is None else memory[1]
@@ -127,7 +128,7 @@ def run_sweeps(
             labels = latent.error_labels if centred else latent.labels
             least = _NEXT_TO_EMPTY / labels.size if relaxed and sweep % _ALL_EVERY else 0.0
             draw_labels(rng, points, mixture, labels, least)
-            if mode != LOCAL:
+            if mode is not None and mode != LOCAL:
                 weight = data.row_weight if centred else data.weight
                 sums = summarise(points, weight, labels, mixture.loc)
                 _update_mixture(
@@ -136,7 +137,7 @@ def run_sweeps(
         if days is not None:
             for _ in range(errors_every * (sweep % 2)):
                 occurrences.move_effects(rng, data, days, latent.x, fit)
-            if mode != LOCAL and sweep % 2:
+            if mode is not None and mode != LOCAL and sweep % 2:
                 occurrences.move_coefficients(rng, data, days, latent.x, mode == SETTLING)
                 fit = occurrences.log_likelihood(data, days, latent.x, days.effects)
         accepted += summed(data.weight) * relaxed
@@ -154,8 +155,7 @@ def run_sweeps(
             accepted += move_subjects(rng, data, latent, fixed, theta.spline, truth, error, tune)
         if days is not None:
             occurrences.screen(rng, data, days, latent, x, errors, fit)
-        if tune is not None:  # noqa: SIM102 - Numba prunes only a bare test for None.
-            if mode != LOCAL and fixed.form == SPLINE:
-                i, force = sweep % len(theta.spline), mode == SETTLING
-                move_spline(rng, i, data, latent, theta.spline, fixed.anchor, error, force)
+        if tune is not None and mode is not None and mode != LOCAL and fixed.form == SPLINE:
+            i, force = sweep % len(theta.spline), mode == SETTLING
+            move_spline(rng, i, data, latent, theta.spline, fixed.anchor, error, force)
     return accepted
