@@ -144,3 +144,16 @@ def test_floats_are_read_to_their_last_digit(tmp_path):
         "a,b,c\n" + "".join(f"{value!r},1,1\n" for value in values.tolist())
     )
     np.testing.assert_array_equal(read_table(tmp_path / "t.csv")["a"], values)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_declared_missing_values_are_empty_in_every_kind_of_file(suffix, tmp_path):
+    path = tmp_path / f"t.{suffix}"
+    table = pd.DataFrame(
+        {"name": ["a", "NA ", "n/a"], "x": [-999, 1, 2], "on": [True, False, True]}
+    )
+    getattr(table, f"to_{suffix.replace('xlsx', 'excel')}")(path, index=False)
+    found = read_table(path, dialect=Dialect(na_values=("NA", "-999", "0.0")))
+    assert found["name"].fillna("gap").tolist() == ["a", "gap", "n/a"]
+    assert found["x"].fillna(-1).tolist() == [-1, 1, 2]
+    assert found["on"].tolist() == [True, False, True]

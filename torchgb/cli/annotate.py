@@ -1,29 +1,23 @@
 """`torchgb annotate fit` and `torchgb annotate predict`."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from torchgb.cli.options import FILE, Common, common_options
+from torchgb.cli.options import FILE, Common, common_options, id_option, together
 from torchgb.core.errors import InputError, listing
 
-
-def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in [
-        click.option(
-            "--ignore-column", "ignore", metavar="NAME", multiple=True, help="For tables."
-        ),
-        click.option("--id-column", metavar="NAME", help="A table's column of cell names."),
-        click.option("--gene-column", metavar="NAME", help="The column of var that names genes."),
-        click.option(
-            "--layer", metavar="NAME", help="X, raw or a layer. By default it is detected."
-        ),
-    ]:
-        command = option(command)
-    return command
+_reading_options = together(
+    click.option("--layer", metavar="NAME", help="X, raw or a layer. By default it is detected."),
+    click.option("--gene-column", metavar="COLUMN", help="The column of var that names genes."),
+    id_option,
+    click.option(
+        "--ignore-column", "ignore", metavar="COLUMN", multiple=True, help="A column to leave out."
+    ),
+)
 
 
 @click.group()
@@ -34,10 +28,16 @@ def annotate() -> None:
 @annotate.command()
 @click.argument("references", metavar="REFERENCE...", type=FILE, nargs=-1, required=True)
 @click.option("--label-map", type=FILE, help="A table of dataset, label and fine_type.")
-@click.option("--label-column", default="label", show_default=True)
+@click.option(
+    "--label-column",
+    metavar="COLUMN",
+    default="label",
+    show_default=True,
+    help="The column of the cells' labels.",
+)
 @click.option(
     "--dataset-column",
-    metavar="NAME",
+    metavar="COLUMN",
     help="Each cell's data set. By default the column 'dataset', or else the file's name.",
 )
 @click.option(
@@ -59,21 +59,49 @@ def annotate() -> None:
     show_default=True,
     help="Filter cells, log-normalise, and keep the variable genes.",
 )
-@click.option("--n-genes", type=int, default=1000, show_default=True, help="Genes to keep.")
-@click.option("--min-genes", type=int, default=200, show_default=True, help="A cell needs more.")
-@click.option("--max-mito", type=float, default=5, show_default=True, help="In percent.")
 @click.option(
-    "--batch", type=click.Choice(["dataset", "none"]), default="dataset", show_default=True
+    "--n-genes", type=int, default=1000, show_default=True, help="How many variable genes to keep."
+)
+@click.option(
+    "--min-genes",
+    type=int,
+    default=200,
+    show_default=True,
+    help="A training cell must express more genes than this.",
+)
+@click.option(
+    "--max-mito",
+    type=float,
+    default=5,
+    show_default=True,
+    help="A training cell must have a lower percentage of mitochondrial counts.",
+)
+@click.option(
+    "--batch",
+    type=click.Choice(["dataset", "none"]),
+    default="dataset",
+    show_default=True,
+    help="Whether each data set gets a batch effect.",
 )
 @click.option(
     "--method",
     type=click.Choice(["binned", "subset", "relabel"]),
     default="binned",
     show_default=True,
+    help="subset and relabel are the paper's baselines.",
 )
-@click.option("--lam", type=float, multiple=True, help="Replaces the grid of the group lasso.")
-@click.option("--rho", type=float, multiple=True, help="Replaces the grid of the ridge.")
-@click.option("--max-iter", type=int, default=3000, show_default=True)
+@click.option(
+    "--lam",
+    type=float,
+    multiple=True,
+    help="A group-lasso penalty to try, in place of the default grid.",
+)
+@click.option(
+    "--rho", type=float, multiple=True, help="The same for the ridge penalty on batch effects."
+)
+@click.option(
+    "--max-iter", type=int, default=3000, show_default=True, help="The most iterations of each fit."
+)
 @_reading_options
 @common_options(resumable=True, distributed=True)
 def fit(
@@ -151,7 +179,7 @@ def fit(
     show_default=True,
     help="Take off the query's batch effect, and flag cells that resemble no known type.",
 )
-@click.option("--label-column", metavar="NAME", help="Labels to compare the predictions with.")
+@click.option("--label-column", metavar="COLUMN", help="Labels to compare the predictions with.")
 @_reading_options
 @common_options()
 def predict(

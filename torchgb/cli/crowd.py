@@ -14,9 +14,27 @@ from torchgb.core.errors import InputError, listing
 @click.command()
 @click.argument("votes", type=FILE)
 @click.option("--gold", type=FILE, help="Known labels: a table with the task and label columns.")
-@click.option("--task-column", default="task", show_default=True)
-@click.option("--worker-column", default="worker", show_default=True)
-@click.option("--label-column", default="label", show_default=True)
+@click.option(
+    "--task-column",
+    metavar="COLUMN",
+    default="task",
+    show_default=True,
+    help="The column that says what was voted on.",
+)
+@click.option(
+    "--worker-column",
+    metavar="COLUMN",
+    default="worker",
+    show_default=True,
+    help="The column that says who voted.",
+)
+@click.option(
+    "--label-column",
+    metavar="COLUMN",
+    default="label",
+    show_default=True,
+    help="The column of votes.",
+)
 @click.option(
     "--layout",
     type=click.Choice(["auto", "long", "wide"]),
@@ -30,7 +48,9 @@ from torchgb.core.errors import InputError, listing
     metavar="NAMES",
     help="Every class, with commas between them, if one has no vote.",
 )
-@click.option("--class", "classes", multiple=True, help="The same, one class at a time.")
+@click.option(
+    "--class", "classes", metavar="NAME", multiple=True, help="The same, one class at a time."
+)
 @click.option(
     "--prior",
     type=(float, float),
@@ -43,7 +63,13 @@ from torchgb.core.errors import InputError, listing
     type=FILE,
     help="The same for some workers: a table with the worker column, 'right' and 'wrong'.",
 )
-@click.option("--steps", type=int, default=100, show_default=True)
+@click.option(
+    "--steps",
+    type=int,
+    default=100,
+    show_default=True,
+    help="The most steps of the variational fit.",
+)
 @common_options(resumable=True)
 def crowd(
     common: Common,

@@ -8,7 +8,14 @@ from typing import Any
 
 import click
 
-from torchgb.cli.options import FILE, Common, ListCommand, common_options
+from torchgb.cli.options import (
+    FILE,
+    Common,
+    ListCommand,
+    common_options,
+    sampler_options,
+    seed_option,
+)
 from torchgb.core.errors import FitWarning, InputError, listing
 
 
@@ -41,7 +48,7 @@ def _transform(context: click.Context, option: click.Parameter, texts: Sequence[
 
 
 _SUBJECT = click.option(
-    "--subject", metavar="COLUMN", help="The column that says whose each row is."
+    "--subject", metavar="COLUMN", help="The column that identifies each row's subject."
 )
 _ERROR_SD = click.option(
     "--error-sd",
@@ -114,9 +121,18 @@ _ERROR_COVARIANCE = click.option(
     type=click.Choice(["auto", "miw", "mlfa", "mlfa2"]),
     default="auto",
     show_default=True,
+    help="On the mixtures' covariances: learned, inverse Wishart, or factor analysers.",
 )
-@click.option("--components", type=int, default=12, show_default=True, help="The most Gaussians.")
-@click.option("--error-components", type=int, default=12, show_default=True)
+@click.option(
+    "--components",
+    type=int,
+    default=12,
+    show_default=True,
+    help="The most Gaussians in the true values' mixture.",
+)
+@click.option(
+    "--error-components", type=int, default=12, show_default=True, help="The same for the errors."
+)
 @click.option(
     "--method",
     type=click.Choice(["gibbs", "svi"]),
@@ -124,10 +140,7 @@ _ERROR_COVARIANCE = click.option(
     show_default=True,
     help="'svi' is approximate, and much faster for many subjects.",
 )
-@click.option("--chains", type=int, default=4, show_default=True)
-@click.option("--draws", type=int, default=500, show_default=True, help="Per chain.")
-@click.option("--warmup", type=int, default=1000, show_default=True)
-@click.option("--max-thin", type=int, help="The most sweeps per draw.  [default: 16 or 48]")
+@sampler_options(chains=4, draws=500, warmup=1000, max_thin="16 or 48")
 @click.option("--rounds", type=int, help="For 'svi': the most rounds.  [default: 16]")
 @common_options(resumable=True, distributed=True)
 def deconvolve(
@@ -196,7 +209,7 @@ def deconvolve(
 @_ERROR_SD
 @_ERROR_COVARIANCE
 @click.option("--group", metavar="NAME", help="Use this group's own fit.")
-@click.option("--seed", type=int, default=0, show_default=True, help="Fixes the result.")
+@seed_option
 @common_options(fitting=False)
 def denoise(
     common: Common,

@@ -12,6 +12,7 @@ from torchgb.core.errors import InputError
 from torchgb.core.runtime.notices import compiling
 from torchgb.io.dialect import Dialect
 
+Decorator = Callable[[Any], Any]
 FILE = click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path)
 RANK = "{rank}"
 
@@ -52,9 +53,14 @@ _OUTPUT = [
     click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table."),
     click.option("--quiet", is_flag=True, help="No progress or notes. Warnings still show."),
 ]
+seed_option = click.option(
+    "--seed", default=0, show_default=True, help="The same random seed gives the same result."
+)
 _FITTING = [
-    click.option("--seed", type=int, default=0, show_default=True, help="Fixes the result."),
-    click.option("--device", default="cpu", show_default=True, help="Such as cpu or cuda."),
+    seed_option,
+    click.option(
+        "--device", default="cpu", show_default=True, help="Where to compute, such as cpu or cuda."
+    ),
 ]
 _CHECKPOINT = click.option(
     "--checkpoint",
@@ -65,21 +71,33 @@ _DISTRIBUTED = click.option(
     "--distributed", is_flag=True, help="Share the work among the ranks of a torchrun job."
 )
 _READING = [
-    click.option("--encoding", metavar="NAME", help="Of text files, such as cp1250."),
+    click.option("--encoding", metavar="NAME", help="The text files' encoding, such as cp1250."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The files' decimal mark."),
     click.option("--sheet", metavar="NAME", help="The sheet, in a workbook that has several."),
+    click.option(
+        "--na-value",
+        metavar="TEXT",
+        multiple=True,
+        help="Read cells such as NA or -999 as empty, in every column. May be repeated.",
+    ),
 ]
+
+
+def together(*options: Decorator) -> Decorator:
+    """Return one decorator that adds several options, in this order."""
+    return lambda command: functools.reduce(lambda own, add: add(own), options[::-1], command)
 
 
 def common_options(
     fitting: bool = True, reading: bool = True, resumable: bool = False, distributed: bool = False
-) -> Callable[[Callable[..., None]], Callable[..., None]]:
+) -> Decorator:
     """Add the shared options to a command, which gets them as its first argument."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**options: Any) -> None:
-            dialect = Dialect(*(options.pop(n, None) for n in ("encoding", "decimal", "sheet")))
+            written = (options.pop(name, None) for name in ("encoding", "decimal", "sheet"))
+            dialect = Dialect(*written, na_values=options.pop("na_value", ()))
             shared = {f.name: options.pop(f.name) for f in fields(Common) if f.name in options}
             if shared["quiet"]:
                 compiling.shown = False
@@ -94,11 +112,8 @@ def common_options(
                 for copy in dialect.copies.values():
                     copy.close()
 
-        decorated: Callable[..., None] = run
         long = [_CHECKPOINT] * resumable + [_DISTRIBUTED] * distributed
-        for option in reversed(_READING * reading + _OUTPUT + _FITTING * fitting + long):
-            decorated = option(decorated)
-        return decorated
+        return together(*_READING * reading, *_OUTPUT, *_FITTING * fitting, *long)(run)
 
     return decorate
 
@@ -107,32 +122,60 @@ def _lags(context: click.Context, option: click.Parameter, text: str | None) -> 
     return int(text) if text and text.isdecimal() else text
 
 
-def design_options(command: Any) -> Any:
-    """Add the options that say how the rows were sampled."""
-    for option in reversed(
-        [
-            click.option(
-                "--clusters", metavar="COLUMN", help="Rows with one id may be correlated."
-            ),
-            click.option("--strata", metavar="COLUMN", help="The strata of a survey."),
-            click.option("--weights", metavar="COLUMN", help="Sampling weights."),
-            click.option(
-                "--lags",
-                metavar="N",
-                callback=_lags,
-                help="For rows in time order: a number, or auto.",
-            ),
-        ]
-    ):
-        command = option(command)
-    return command
+def number_or_word(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    """Pass a number on as a float, and anything else as it is."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+#: How the rows were sampled.
+design_options = together(
+    click.option("--clusters", metavar="COLUMN", help="Rows with one id may be correlated."),
+    click.option("--strata", metavar="COLUMN", help="The strata of a survey."),
+    click.option("--weights", metavar="COLUMN", help="Survey weights."),
+    click.option(
+        "--lags",
+        metavar="N",
+        callback=_lags,
+        help="For rows in time order: how far apart they may be correlated, or auto.",
+    ),
+)
+eta_option = click.option(
+    "--eta",
+    default="calibrate",
+    show_default=True,
+    callback=number_or_word,
+    help="The learning rate, which sets the intervals' width: a number, or calibrate.",
+)
+id_option = click.option("--id-column", metavar="COLUMN", help="The column that names the rows.")
+
+
+def sampler_options(chains: int, draws: int | str, warmup: int, max_thin: int | str) -> Decorator:
+    """Add the lengths of a run. A default in words is left for the method to choose."""
+
+    def option(name: str, default: int | str, text: str) -> Decorator:
+        given = None if isinstance(default, str) else default
+        return click.option(name, type=int, default=given, help=f"{text}  [default: {default}]")
+
+    return together(
+        option("--chains", chains, "The number of Markov chains."),
+        option("--draws", draws, "The draws that are kept of each chain."),
+        option("--warmup", warmup, "The first iterations, which tune the sampler and are dropped."),
+        option(
+            "--max-thin",
+            max_thin,
+            "A run that has not converged doubles, up to this many iterations per kept draw.",
+        ),
+    )
 
 
 class ListCommand(click.Command):
-    """A command whose repeatable options also take several values, as in `--columns a b`."""
+    """A command whose options marked "..." take several values, as in `--columns a b`."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        lists = {name for option in self.params if option.multiple for name in option.opts}
+        lists = {name for own in self.params if "..." in (own.metavar or "") for name in own.opts}
         spelt: list[str] = []
         current = None
         for word in args:
@@ -142,11 +185,3 @@ class ListCommand(click.Command):
                 spelt.append(current)
             spelt.append(word)
         return super().parse_args(ctx, spelt)
-
-
-def number_or_word(context: click.Context, option: click.Parameter, text: str | None) -> Any:
-    """Pass a number on as a float, and anything else as it is."""
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text

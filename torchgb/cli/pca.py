@@ -5,28 +5,29 @@ from typing import Any
 
 import click
 
-from torchgb.cli.options import FILE, Common, common_options, design_options, number_or_word
+from torchgb.cli.options import FILE, Common, common_options, design_options, eta_option, id_option
 from torchgb.core.errors import InputError
 
 
 @click.command()
 @click.argument("table", type=FILE)
-@click.option("--components", type=int, default=2, show_default=True, metavar="J")
+@click.option("--components", type=int, default=2, show_default=True, help="How many to find.")
 @click.option(
     "--scale/--no-scale", default=True, show_default=True, help="Give each column unit variance."
 )
 @click.option("--response", metavar="COLUMN", help="Regress this column on the components.")
 @design_options
 @click.option("--new-rows", type=FILE, help="Write these rows' scores and predictions too.")
-@click.option("--id-column", metavar="NAME", help="The column that names the rows.")
+@id_option
 @click.option(
-    "--ignore-column", "ignore", metavar="NAME", multiple=True, help="A column to leave out."
+    "--ignore-column", "ignore", metavar="COLUMN", multiple=True, help="A column to leave out."
 )
 @click.option(
     "--missing",
     type=click.Choice(["error", "drop-rows", "drop-columns", "impute"]),
     default="error",
     show_default=True,
+    help="What to do about missing values.",
 )
 @click.option(
     "--constant",
@@ -42,9 +43,17 @@ from torchgb.core.errors import InputError
     show_default=True,
     help="With 'sign', the intervals also count the components' rotation into each other.",
 )
-@click.option("--eta", default="calibrate", show_default=True, callback=number_or_word)
-@click.option("--draws", type=int, default=1000, show_default=True)
-@click.option("--replicates", type=int, default=1000, show_default=True, help="Of the bootstrap.")
+@eta_option
+@click.option(
+    "--draws", type=int, default=1000, show_default=True, help="The number of posterior draws."
+)
+@click.option(
+    "--replicates",
+    type=int,
+    default=1000,
+    show_default=True,
+    help="The number of bootstrap data sets.",
+)
 @common_options(resumable=True, distributed=True)
 def pca(
     common: Common, table: Path, id_column: str | None, new_rows: Path | None, **options: Any

@@ -9,7 +9,16 @@ from typing import Any
 
 import click
 
-from torchgb.cli.options import FILE, SHARD, Common, common_options, number_or_word
+from torchgb.cli.options import (
+    FILE,
+    SHARD,
+    Common,
+    common_options,
+    eta_option,
+    id_option,
+    number_or_word,
+    sampler_options,
+)
 from torchgb.cli.quantify_files import Files
 from torchgb.core.errors import InputError
 
@@ -31,7 +40,7 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
 )
 @click.option(
     "--label-column",
-    metavar="NAME",
+    metavar="COLUMN",
     help="The true class's column in --labeled. Without that, a partly blank one in UNLABELED.",
 )
 @click.option(
@@ -50,7 +59,8 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option(
     "--classes",
     metavar="NAMES",
-    help="The true classes, with commas between them. Any other prediction is then no class.",
+    help="The true classes, with commas between them. Any other prediction, such as unsure, is "
+    "then only a verdict.",
 )
 @click.option(
     "--whole-score/--no-whole-score",
@@ -78,7 +88,7 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     help="The columns of a --matrix that has a line per cell.",
 )
 @click.option("--dirichlet", is_flag=True, help="--matrix holds Dirichlet concentrations.")
-@click.option("--draw-column", metavar="NAME", help="--matrix holds draws, which this numbers.")
+@click.option("--draw-column", metavar="COLUMN", help="--matrix holds draws, which this numbers.")
 @click.option(
     "--class-map",
     type=FILE,
@@ -88,24 +98,29 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     "--uncalibrated", metavar="CLASS", multiple=True, help="A class that keeps its raw share."
 )
 @click.option("--counts", is_flag=True, help="UNLABELED has a column of counts for each class.")
-@click.option("--count-column", metavar="NAME", help="UNLABELED has class names and this count.")
+@click.option("--count-column", metavar="COLUMN", help="UNLABELED has class names and this count.")
 @click.option(
     "--bins",
     metavar="EDGES",
     callback=_edges,
     help="For real values: edges such as 0,18,65,inf, or a number of equally filled bins.",
 )
-@click.option("--by", metavar="NAME", multiple=True, help="Estimate each value's rows apart.")
-@click.option("--pooling", is_flag=True, help="Shrink those of --by towards the overall shares.")
+@click.option(
+    "--by",
+    metavar="COLUMN",
+    multiple=True,
+    help="Give the shares in each region, week or other group.",
+)
+@click.option("--pooling", is_flag=True, help="Shrink the groups' shares towards the overall ones.")
 @click.option(
     "--reference",
     metavar="POPULATION",
-    help="What differences.csv sets the others against.  [default: the first]",
+    help="The group that differences.csv compares the others with.  [default: the first]",
 )
-@click.option("--weights", metavar="NAME", help="The column of survey weights.")
+@click.option("--weights", metavar="COLUMN", help="Survey weights.")
 @click.option(
     "--clusters",
-    metavar="NAME",
+    metavar="COLUMN",
     multiple=True,
     help="A column whose rows are alike, such as a prompt, a household or a site.",
 )
@@ -113,7 +128,7 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     "--covariates",
     "--covariate",
     "covariates",
-    metavar="NAME",
+    metavar="COLUMN",
     multiple=True,
     help="A column of both tables on which the classifier's errors depend.",
 )
@@ -125,12 +140,16 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     type=click.Choice(["free", "equicorrelated", "row-equicorrelated"]),
     default="free",
     show_default=True,
-    help="Of the misclassification matrix.",
+    help="The misclassification matrix's form. The last two spread the mistakes evenly.",
 )
-@click.option("--classical", is_flag=True, help="Print the CC, PA, ACC and APA estimates too.")
+@click.option(
+    "--classical",
+    is_flag=True,
+    help="Also print the counted and averaged shares, plain and adjusted.",
+)
 @click.option(
     "--classifier-column",
-    metavar="NAME",
+    metavar="COLUMN",
     help="The column that tells an ensemble's classifiers apart within one file.",
 )
 @click.option(
@@ -139,15 +158,9 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     multiple=True,
     help="Keep only these rows, in every table that has the column.",
 )
-@click.option("--id-column", metavar="NAME", help="The id column, if it is not recognised.")
-@click.option("--ignore-column", metavar="NAME", multiple=True, help="A column to leave out.")
-@click.option(
-    "--eta",
-    default="calibrate",
-    show_default=True,
-    callback=number_or_word,
-    help="The learning rate: a number, or calibrate.",
-)
+@id_option
+@click.option("--ignore-column", metavar="COLUMN", multiple=True, help="A column to leave out.")
+@eta_option
 @click.option(
     "--prior",
     default="auto",
@@ -172,6 +185,7 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     type=click.Choice(["credible", "sandwich"]),
     default="credible",
     show_default=True,
+    help="Quantiles of the draws, or the paper's robust standard errors.",
 )
 @click.option(
     "--method",
@@ -180,16 +194,7 @@ def _edges(context: click.Context, option: click.Parameter, text: str | None) ->
     show_default=True,
     help="svi and coarsened, the paper's sampler, are approximate.",
 )
-@click.option("--chains", type=int, default=4, show_default=True)
-@click.option("--draws", type=int, help="Draws kept per chain.  [default: 1000 to 5000]")
-@click.option("--warmup", type=int, default=500, show_default=True)
-@click.option(
-    "--max-thin",
-    type=int,
-    default=16,
-    show_default=True,
-    help="A run that has not converged doubles until it is this many times as long.",
-)
+@sampler_options(chains=4, draws="1000 to 5000", warmup=500, max_thin=16)
 @common_options(resumable=True, distributed=True)
 def quantify(
     common: Common,
@@ -206,6 +211,9 @@ def quantify(
     class names, or for two classes one column of probabilities. Several files are several
     classifiers for the same rows: an ensemble. Large files are read in chunks. With --distributed,
     {rank} in a name stands for each rank's number.
+
+    Most runs need only --labeled and --label-column, or else --matrix, and perhaps --labeled-by,
+    --by and --clusters.
     """
     files = Files(**{field.name: settings.pop(field.name) for field in fields(Files)})
     if files.dirichlet and settings["matrix_prior"] is not None:

@@ -5,7 +5,15 @@ from typing import Any
 
 import click
 
-from torchgb.cli.options import FILE, Common, common_options, design_options, number_or_word
+from torchgb.cli.options import (
+    FILE,
+    Common,
+    common_options,
+    design_options,
+    eta_option,
+    id_option,
+    sampler_options,
+)
 from torchgb.core.errors import InputError
 
 _LOSSES = ["squared", "median", "quantile", "huber", "logistic", "hinge", "poisson", "gamma", "cox"]
@@ -14,20 +22,36 @@ _LOSSES = ["squared", "median", "quantile", "huber", "logistic", "hinge", "poiss
 @click.command()
 @click.argument("formula")
 @click.argument("table")
-@click.option("--loss", type=click.Choice(_LOSSES), default="squared", show_default=True)
+@click.option(
+    "--loss",
+    type=click.Choice(_LOSSES),
+    default="squared",
+    show_default=True,
+    help="What to estimate: squared gives the mean, as least squares does.",
+)
 @click.option(
     "--quantile", type=float, metavar="LEVEL", help="For --loss quantile. By default 0.5."
 )
 @click.option("--event", metavar="COLUMN", help="For --loss cox, if the response is just the time.")
 @design_options
 @click.option("--new-rows", type=FILE, help="Write these rows' predictions too.")
-@click.option("--id-column", metavar="NAME", help="The column that names the rows.")
+@id_option
 @click.option(
-    "--missing", type=click.Choice(["error", "drop-rows"]), default="error", show_default=True
+    "--missing",
+    type=click.Choice(["error", "drop-rows"]),
+    default="error",
+    show_default=True,
+    help="What to do about missing values.",
 )
-@click.option("--eta", default="calibrate", show_default=True, callback=number_or_word)
-@click.option("--method", type=click.Choice(["nuts", "laplace"]), default="nuts", show_default=True)
-@click.option("--draws", type=int, default=500, show_default=True, help="For each of 8 chains.")
+@eta_option
+@click.option(
+    "--method",
+    type=click.Choice(["nuts", "laplace"]),
+    default="nuts",
+    show_default=True,
+    help="laplace is approximate, and quicker for many rows.",
+)
+@sampler_options(chains=8, draws=500, warmup=200, max_thin=8)
 @common_options(resumable=True)
 def regress(
     common: Common,

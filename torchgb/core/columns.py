@@ -1,6 +1,7 @@
 """A matrix of numbers with named rows and columns, from a tensor, an array or a DataFrame."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,15 +17,20 @@ from torchgb.core.totals import refuse_totals
 
 # In a column of numbers these can mean nothing else.
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", ".", "-", "<na>", "missing")
-# Among names they are names. These are the ones that other programs write for a missing value.
-DOUBTFUL = ["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
+# Among names they are names, with a note. This has them in every letter case, for a quick search.
+_SPELLINGS = {
+    "".join(letters)
+    for word in MISSING[1:]
+    for letters in itertools.product(*zip(word, word.upper(), strict=True))
+}
 
 
-def doubtful_names(column: Name, names: Iterable[Name]) -> list[str]:
+def doubtful_names(column: Name, cells: pd.Series) -> list[str]:
     """Word a note for each name that may have been meant as a missing one."""
     return [
-        f"In the column {column!r}, {name!r} is read as a name. Leave a missing cell empty."
-        for name in sorted(set(names))
+        f"In the column {column!r}, {name!r} is read as a name. If it means a missing value, "
+        f"leave those cells empty, or give the command --na-value {name!r}."
+        for name in sorted(cells[cells.isin(_SPELLINGS)].unique())
     ]
 
 

@@ -71,7 +71,7 @@ class DelimitedText:
                 skiprows=0 if before else self._layout.record,
                 dtype={at: str for at, keep in enumerate(self._is_text) if keep or as_text[at]},
                 keep_default_na=False,
-                na_values=[""],
+                na_values=["", *self._dialect.na_values],
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 low_memory=False,

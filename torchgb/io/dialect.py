@@ -12,6 +12,7 @@ class Dialect:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    na_values: tuple[str, ...] = ()  # Cells that count as empty, in any column.
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # Text that may have been misread, with what to add to an error message that quotes it.

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchgb.core.columns import DOUBTFUL, doubtful_names
+from torchgb.core.columns import doubtful_names
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import finder, key
 from torchgb.core.totals import Totals
 from torchgb.io.delimited import DelimitedText
 from torchgb.io.dialect import Dialect
 from torchgb.io.layout import find_layout
+from torchgb.io.numerals import is_numeric
 from torchgb.io.sources import pieces, source_of
 
 _GUARDED = re.compile(r"^'(?=[=+\-@])")  # What `to_csv` puts before a name.
@@ -29,9 +30,9 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table with a header: delimited text, xlsx or Parquet, gzipped or not, or "-".
 
-    In a column of names only an empty cell is missing, so a class may be called "NA". The index
-    counts the file's lines. `attrs["source"]` holds the path, for error messages, and
-    `attrs["empty_lines"]` counts those that were skipped between rows.
+    In a column of names only an empty cell is missing, so a class may be called "NA", unless the
+    dialect says otherwise. The index counts the file's lines. `attrs["source"]` holds the path, for
+    error messages, and `attrs["empty_lines"]` counts those that were skipped between rows.
 
     Args:
         path: The file.
@@ -74,15 +75,16 @@ def read_chunks(
             header = _names(list(map(str, piece.columns)), [*text_columns, *named])
             table = _from_parquet(piece, [name in text_columns for name in header], before)
         if wanted(number):
-            table = _tidied(table, header)
+            table = _tidied(table, header, dialect.na_values)
             if last and len(table) > (not number) * 2:
                 table = _without_totals(table, totals, text_columns, source, dialect)
             elif not last:
                 totals.add(table)
             for name, column in table.items():
-                if column.dtype.kind == "O" and (name in text_columns or name in named):
-                    said = doubtful_names(str(name), column[column.isin(DOUBTFUL)].unique())
-                    dialect.notes.extend(note for note in said if note not in dialect.notes)
+                if column.dtype.kind == "O" and (
+                    name in text_columns or (name in named and not is_numeric(column))
+                ):
+                    _note_doubtful_names(str(name), column, dialect)
             # Empty lines above the first row and below the last are no gaps.
             first = before + 1 if number or not len(table) else table.index[0]
             end = lines if not last else table.index[-1] if len(table) else before
@@ -91,6 +93,13 @@ def read_chunks(
                 "empty_lines": max(0, int(end - first + 1 - len(table))),
             }
             yield table
+
+
+def _note_doubtful_names(name: str, column: pd.Series, dialect: Dialect) -> None:
+    for note in doubtful_names(name, column):
+        if note not in dialect.notes:
+            dialect.notes.append(note)
+            dialect.hints.setdefault(f"column {name!r}", note)
 
 
 def _without_totals(
@@ -141,11 +150,15 @@ def _from_parquet(piece: pd.DataFrame, is_text: list[bool], before: int) -> pd.D
     return table
 
 
-def _tidied(table: pd.DataFrame, header: list[str]) -> pd.DataFrame:
+def _tidied(table: pd.DataFrame, header: list[str], na_values: Collection[str]) -> pd.DataFrame:
     for at in table.columns[[kind.kind == "O" for kind in table.dtypes]]:
         cells = [cell for cell in table[at].unique() if isinstance(cell, str)]
         if changed := {cell: _tidy(cell) for cell in cells if cell != cell.strip().lstrip("'")}:
             table[at] = table[at].map(lambda cell, to=changed: _changed(cell, to))
+    if na_values:  # The parser has seen neither a Parquet file's cells nor those with spaces.
+        numbers = pd.to_numeric(pd.Series(list(na_values)), errors="coerce").dropna()
+        for at in table.columns[[kind.kind != "b" for kind in table.dtypes]]:
+            table[at] = table[at].mask(table[at].isin([*na_values, *numbers]))
     table.columns = pd.Index(header)
     filled = table.notna().to_numpy()
     return table.loc[filled.any(1), filled.any(0) | (table.columns != "")]

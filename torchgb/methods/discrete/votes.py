@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchgb.core import checks
-from torchgb.core.columns import MISSING, doubtful_names
+from torchgb.core.columns import doubtful_names
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
@@ -74,7 +74,7 @@ def read_votes(
     notes += [
         f"{repeated} votes repeat a task and worker. Those of one pair share one vote."
     ] * bool(repeated)
-    notes += doubtful_names(columns[2], [name for name in seen if str(name).casefold() in MISSING])
+    notes += doubtful_names(columns[2], pd.Series(seen, dtype=object))
     others = [name for name in table.columns if name not in columns]
     notes += [f"The columns {listing(others)} are not used."] * bool(others)
     return Votes(task, worker, label, tasks, workers, classes, truth, missing, repeated, notes)
