@@ -36,6 +36,11 @@ class Meat(NamedTuple):
     freedom: Tensor
 
 
+def leave_one_out(scores: Tensor, leverage: Tensor) -> Tensor:
+    """A row pulls the mode towards itself, and so hides part of its score. HC3 undoes that."""
+    return scores / (1 - leverage.clamp(0, 0.5)).unsqueeze(-1)
+
+
 def meat(
     design: Design,
     scores: Tensor,
@@ -58,7 +63,7 @@ def meat(
     if design.clusters is not None:
         found, quantiles = _by_clusters(design, scores, directions, leverage, curvatures)
     else:
-        scores = scores / (1 - leverage.clamp(0, 0.5)).unsqueeze(-1)
+        scores = leave_one_out(scores, leverage)
         scores = _centred(scores, design.units(len(scores), scores.device)[1])
         found, growth = _by_lags(design.lags or 0, scores, directions)
         quantiles = growth * _student(found.freedom)

@@ -90,8 +90,7 @@ class Units:
             curvatures = functools.partial(self._curvatures, posterior, eta, width)
         self._series = scores @ posterior.factor.T
         if self.plain and leverage is not None:
-            # A row pulls the mode towards itself, and so hides part of its score. HC3 undoes that.
-            scores = scores / (1 - leverage.clamp(0, 0.5)).unsqueeze(-1)
+            scores = meat.leave_one_out(scores, leverage)
             scores = scores - target.shards.sum(scores.sum(0))[0] / target.observations
             return target.shards.sum(scores.T @ scores)[0]
         covariance, self._freedom = meat.meat(
