@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,22 @@ import pandas as pd
 import torchgb
 from torchgb.methods.quantification.simulate import MATRIX, PREVALENCES, simulate
 
+SCENARIOS = {f"p{i}": truth for i, truth in enumerate(PREVALENCES, start=1)}
 ENSEMBLE = np.stack([MATRIX, (MATRIX + np.eye(5)) / 2, 0.7 * MATRIX + 0.06])
 DOMINANT = np.full((5, 5), 0.05) + 0.75 * np.eye(5)
 
 
 def study(name: str, truth: np.ndarray, repeats: int, **design: Any) -> dict[str, Any]:
-    """Fit `repeats` data sets, each with the default and with eta = 1."""
-    covered: dict[str, list[np.ndarray]] = {"default": [], "sandwich": [], "eta=1": []}
-    widths: dict[str, list[float]] = {method: [] for method in covered}
+    """Fit `repeats` data sets with the default, and for the paper's scenarios at eta = 1 too."""
+    covered, widths = defaultdict(list), defaultdict(list)
     etas, unconverged = [], 0
     for seed in range(repeats):
         data = simulate(truth, seed=seed, **design)
         fit = torchgb.quantify(*data, draws=1000, seed=seed)
-        plain = torchgb.quantify(*data, eta=1, draws=1000, seed=seed)
-        tables = [fit.summary(), fit.summary(intervals="sandwich"), plain.summary()]
-        for method, table in zip(covered, tables, strict=True):
+        tables = {"default": fit.summary(), "sandwich": fit.summary(intervals="sandwich")}
+        if name in SCENARIOS:
+            tables["eta=1"] = torchgb.quantify(*data, eta=1, draws=1000, seed=seed).summary()
+        for method, table in tables.items():
             covered[method].append(((table.lower <= truth) & (truth <= table.upper)).to_numpy())
             widths[method].append((table.upper - table.lower).mean())
         etas.append(fit.eta)
@@ -44,9 +46,9 @@ def main() -> None:
     warnings.simplefilter("ignore", torchgb.FitWarning)
 
     designs: dict[str, tuple[np.ndarray, dict[str, Any]]] = {}
-    for i, truth in enumerate(PREVALENCES, start=1):
-        designs[f"p{i}"] = truth, {}
-        designs[f"p{i}, overdispersed"] = truth, {"overdispersed": True}
+    for name, truth in SCENARIOS.items():
+        designs[name] = truth, {}
+        designs[f"{name}, overdispersed"] = truth, {"overdispersed": True}
     for i, truth in enumerate(DOMINANT, start=1):
         designs[f"80% in class {i}"] = truth, {}
     designs["p2, ensemble of 3"] = PREVALENCES[1], {"matrix": ENSEMBLE}
