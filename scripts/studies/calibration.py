@@ -44,6 +44,11 @@ PROBLEMS: dict[str, tuple[torch.nn.Module, Noise]] = {
 }
 
 
+def simulate(rng: np.random.Generator, respond: Noise, n: int) -> tuple[np.ndarray, np.ndarray]:
+    x = np.c_[np.ones(n), rng.normal(size=n), rng.uniform(-1, 1, n), rng.random(n) < 0.3]
+    return x, respond(rng, x @ BETA, 0.5 + 4 * x[:, 2] ** 2)
+
+
 def study(problem: str, options: argparse.Namespace) -> pd.DataFrame:
     loss, respond = PROBLEMS[problem]
     prior = {"beta": dist.Normal(0.0, 10.0).expand([len(BETA)]).to_event(1)}
@@ -52,9 +57,7 @@ def study(problem: str, options: argparse.Namespace) -> pd.DataFrame:
     settings = {"chains": 32, "draws": 30, "warmup": 30, "max_thin": 1}
     records = []
     for seed in range(options.repeats):
-        rng, n = np.random.default_rng(seed), options.rows
-        x = np.c_[np.ones(n), rng.normal(size=n), rng.uniform(-1, 1, n), rng.random(n) < 0.3]
-        y = respond(rng, x @ BETA, 0.5 + 4 * x[:, 2] ** 2)
+        x, y = simulate(np.random.default_rng(seed), respond, options.rows)
         for eta, method in ((options.eta, options.method), (1.0, "laplace")):
             fit = posterior.fit(x, y, eta=eta, method=method, seed=seed, **settings)
             table = fit.summary()

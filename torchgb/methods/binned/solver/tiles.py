@@ -2,7 +2,7 @@
 
 With a dozen types the two products are too thin for BLAS, and the calls between them cost as much
 again. Here a tile's logits, losses and gradient are all made while it is in the cache, with the
-binned operator's own row functions. Products in torch around that operator take 1.5 to 1.9 times as
+binned operator's own row functions. Products in torch around that operator take 1.5 to 3.4 times as
 long (`scripts/benchmarks/engine/private_copies.py`).
 """
 

@@ -2,7 +2,7 @@
 
 Each chain has its own matrices. Chains are the last axis of every array, in blocks of `LANES`,
 so every inner loop vectorises however few the classes are. That is why this is not on the shared
-engine, whose gradients alone take 2.4 to 4 times as long as these whole leapfrog steps
+engine, whose gradients alone take 1.8 to 3.1 times as long as these whole leapfrog steps
 (`scripts/benchmarks/engine/private_copies.py`).
 
 The chains move `g = total * p`, where the total has a Gamma density as tight as the data's. Then
