@@ -242,12 +242,10 @@ def serial_excess(series: Tensor) -> Tensor:
     found, spans = torch.ones_like(series[0]), [lags for lags in (2, 8, 32) if 6 * lags <= count]
     needed = special.ndtri(1 - 0.012 / series.shape[1] / max(len(spans), 1))
     for lags in spans:
-        taper = torch.arange(1, lags + 1, device=series.device).to(series).view(1, 1, -1) / (
-            lags + 1
-        )
-        padded = torch.nn.functional.pad(series.T.unsqueeze(1), (lags, -1))
-        before = torch.nn.functional.conv1d(padded, taper)[:, 0].T
-        products = series * before
+        products = torch.zeros_like(series)
+        for lag in range(1, lags + 1):  # A convolution would hold a copy of the series for each.
+            products[lag:].add_(series[:-lag], alpha=1 - lag / (lags + 1))
+        products *= series
         ratio = (1 + 2 * products.sum(0) / series.square().sum(0)).clamp(min=0).sqrt()
         clear = products.sum(0) > needed * products.norm(dim=0)
         found = found.maximum(ratio.where(clear, 1))
