@@ -96,8 +96,8 @@ def common_options(
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**options: Any) -> None:
-            written = (options.pop(name, None) for name in ("encoding", "decimal", "sheet"))
-            dialect = Dialect(*written, na_values=options.pop("na_value", ()))
+            written = {name: options.pop(name, None) for name in ("encoding", "decimal", "sheet")}
+            dialect = Dialect(**written, na_values=options.pop("na_value", ()))
             shared = {f.name: options.pop(f.name) for f in fields(Common) if f.name in options}
             if shared["quiet"]:
                 compiling.shown = False

@@ -22,6 +22,8 @@ class LinkOnly(Compiler):
 
 
 class _Unoptimised(JITCodeLibrary):
+    _final_module: llvm.ModuleRef
+
     def _optimize_final_module(self) -> None:
         """Set the code aside for the callers, and keep only the variables that Numba fills in."""
         code = self._shared_module = self._final_module
