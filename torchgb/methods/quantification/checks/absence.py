@@ -13,10 +13,11 @@ def to_the_ends(table: pd.DataFrame, draws: Tensor, level: float) -> pd.DataFram
 
     A posterior that zero cuts off has much mass just above it, so its lower quantile is small
     beside the next one. The limit is their ratio in a Gaussian that just fails to reject zero.
+    A share can be 1 only if all the others can be 0.
 
     Args:
         table: The summary of `draws` (chains, draws, ...), at `level`.
-        draws: Of shares.
+        draws: Of shares, with the classes last.
         level: The intervals' coverage.
     """
     tail, flat = (1 - level) / 2, draws.reshape(draws.shape[:2].numel(), -1)
@@ -24,7 +25,11 @@ def to_the_ends(table: pd.DataFrame, draws: Tensor, level: float) -> pd.DataFram
     near, far = peak + ndtri(ndtr(-peak) + ndtr(peak) * np.array([tail, further]))
     for column, end in (("lower", 0.0), ("upper", 1.0)):
         gap, mean = (np.abs(table[name].to_numpy() - end) for name in (column, "mean"))
-        at = np.flatnonzero(gap * far * (1 - further) <= near * mean)  # Markov rules out the rest.
+        possible = gap * far * (1 - further) <= near * mean  # Markov rules out the rest.
+        if column == "upper":  # A small class's long tail would otherwise pass for a cut.
+            present = table["lower"].to_numpy().reshape(-1, draws.shape[-1]) > 0
+            possible &= (present.sum(1, keepdims=True) == present).ravel()
+        at = np.flatnonzero(possible)
         for part in np.array_split(at, 1 + len(at) * len(flat) // 2**22) if len(at) else []:
             beyond = np.quantile(np.abs(to_numpy(flat[:, part.tolist()]) - end), further, axis=0)
             table.iloc[part[gap[part] * far <= near * beyond], list(table).index(column)] = end
