@@ -7,16 +7,14 @@ from typing import Any
 
 import click
 
-from torchgb.cli.options import FILE, Common, common_options, id_option, together
+from torchgb.cli.options import FILE, Common, common_options, id_option, ignore_option, together
 from torchgb.core.errors import InputError, listing
 
 _reading_options = together(
     click.option("--layer", metavar="NAME", help="X, raw or a layer. By default it is detected."),
     click.option("--gene-column", metavar="COLUMN", help="The column of var that names genes."),
     id_option,
-    click.option(
-        "--ignore-column", "ignore", metavar="COLUMN", multiple=True, help="A column to leave out."
-    ),
+    ignore_option,
 )
 
 

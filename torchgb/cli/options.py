@@ -150,6 +150,9 @@ eta_option = click.option(
     help="The learning rate, which sets the intervals' width: a number, or calibrate.",
 )
 id_option = click.option("--id-column", metavar="COLUMN", help="The column that names the rows.")
+ignore_option = click.option(
+    "--ignore-column", "ignore", metavar="COLUMN", multiple=True, help="A column to leave out."
+)
 
 
 def sampler_options(chains: int, draws: int | str, warmup: int, max_thin: int | str) -> Decorator:

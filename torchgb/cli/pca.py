@@ -5,7 +5,15 @@ from typing import Any
 
 import click
 
-from torchgb.cli.options import FILE, Common, common_options, design_options, eta_option, id_option
+from torchgb.cli.options import (
+    FILE,
+    Common,
+    common_options,
+    design_options,
+    eta_option,
+    id_option,
+    ignore_option,
+)
 from torchgb.core.errors import InputError
 
 
@@ -19,9 +27,7 @@ from torchgb.core.errors import InputError
 @design_options
 @click.option("--new-rows", type=FILE, help="Write these rows' scores and predictions too.")
 @id_option
-@click.option(
-    "--ignore-column", "ignore", metavar="COLUMN", multiple=True, help="A column to leave out."
-)
+@ignore_option
 @click.option(
     "--missing",
     type=click.Choice(["error", "drop-rows", "drop-columns", "impute"]),

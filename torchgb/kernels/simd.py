@@ -52,8 +52,8 @@ inner = _compiler(_nrt=False, no_cpython_wrapper=True)
 def keep_small(typing_context: Any) -> Any:
     """Keep the calling function from being inlined, unrolled or vectorised.
 
-    Numba optimises a function again in each of its callers. For loops of a few steps that are
-    called from many places, that takes seconds and gains nothing.
+    Each inlined copy would be optimised separately. For loops of a few steps that are called from
+    many places, that is slow to compile and gains nothing.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
