@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib.util
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -50,10 +51,12 @@ def choose(path: str, device: torch.device, rows: int, work: int) -> str:
 
 @contextlib.contextmanager
 def plain_torch() -> Iterator[None]:
-    """Run this thread's operators as their references, so that each step can be recorded."""
+    """Run operators as their references, and no `torch.compile`, so that each step can be seen."""
     before, _latest.plain = getattr(_latest, "plain", False), True
+    loaded = "torch._dynamo" in sys.modules  # If not, nothing is compiled, and loading is slow.
     try:
-        yield
+        with torch.compiler.set_stance("force_eager") if loaded else contextlib.nullcontext():
+            yield
     finally:
         _latest.plain = before
 

@@ -13,6 +13,7 @@ import torchgb
 from torchgb import kernels, losses
 from torchgb.core.latents.sites import trace_structure
 from torchgb.infer.backend import Backend
+from torchgb.infer.compiler.record import record
 from torchgb.infer.tracing.log_joint import LogJoint
 
 
@@ -175,3 +176,21 @@ def test_a_loop_that_fills_a_tensor_compiles():
         pyro.sample("y", dist.Normal(level, 1.0).to_event(1), obs=y)
 
     assert_compiles(model)
+
+
+def test_a_function_under_torch_compile_is_recorded_as_it_is_written():
+    x, y, graphs = torch.randn(30, 2), torch.randn(30), []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    @torch.compile(backend=backend)
+    def loss(beta):
+        return (y - x @ beta) ** 2
+
+    record(lambda beta: (loss(beta),), [torch.zeros(2)])
+    assert not graphs
+    loss(torch.zeros(2))
+    assert len(graphs) == 1  # The caller's own calls are still compiled.
+    assert_compiles(torchgb.GibbsPosterior(lambda p: loss(p["b"]), {"b": dist.Normal(x[0], 1.0)}))
