@@ -134,7 +134,7 @@ def run(name: str, seed: int, method: str, both: bool) -> list[dict[str, Any]]:
         : 1 + both
     ]:
         loss, data = problem.loss, tuple(map(torch.from_numpy, problem.data))
-        if options.pop("hidden", False):  # Data in a closure cannot be looked into.
+        if options.pop("hidden", False):  # Data in a closure can only be warned of.
             loss, data = (
                 (lambda params, _, given=data: problem.loss(params, *given)),
                 (data[0][:1],),

@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import ModelStructure
+from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.random import seeded
+from torchgb.infer.calibration.outside import Outside
 from torchgb.infer.factor import unscaled
-from torchgb.infer.recording import tensors_in
 from torchgb.infer.tracing.density import Density
 from torchgb.infer.tracing.fingerprint import scattered
 from torchgb.infer.tracing.log_joint import LogJoint, log_density
 from torchgb.infer.tracing.replay import log_factors, replay
-from torchgb.kernels.paths import probed
+from torchgb.kernels.paths import plain_torch, probed
 
 _PROBES = 12  # Rows that are changed one at a time.
-_LEAST_SHARED = 20  # A shorter table beside the rows holds constants, such as knots.
+LEAST_SHARED = 20  # A shorter table beside the rows holds constants, such as knots.
 
 
 class Coupling(NamedTuple):
@@ -31,6 +30,7 @@ class Coupling(NamedTuple):
     - "series": entries are in time order, and read the rows before them.
     - "shared": each entry reads a few rows, as in a list of pairs.
     - "pooled": entries read many rows, whose order hardly matters, as in a ranking or Cox's loss.
+    - "tangled": entries read many rows, whose order matters, but not as in a series.
     """
 
     kind: str
@@ -50,14 +50,14 @@ def with_rows(model: ModelStructure, count: int, index: Tensor) -> ModelStructur
 class Probe:
     """A model's entries at fixed parameters, on other choices of its rows."""
 
-    def __init__(self, model: ModelStructure) -> None:
-        self._model, self._values = model, scattered(model)
+    def __init__(self, model: ModelStructure, values: Values | None = None) -> None:
+        self._model, self._values = model, scattered(model) if values is None else values
         self.entries = self._run(model)
 
     def on(self, count: int, index: Tensor) -> Tensor:
         """Return the entries, or NaN if the model will not have its rows moved."""
         try:
-            return self._run(with_rows(self._model, count, index))
+            return self._moved(count, index)
         except (AssertionError, IndexError, RuntimeError, ValueError):
             return self.entries.new_full((1,), torch.nan)
 
@@ -73,6 +73,9 @@ class Probe:
         gaps = (entries - self.entries).abs().nan_to_num(0, 0, 0)
         return gaps * (gaps > 1e-5 * self.entries.abs())
 
+    def _moved(self, count: int, index: Tensor) -> Tensor:
+        return self._run(with_rows(self._model, count, index))
+
     @torch.no_grad()
     def _run(self, model: ModelStructure) -> Tensor:
         with probed():
@@ -81,21 +84,55 @@ class Probe:
 
 
 def coupling(model: ModelStructure) -> Coupling:
-    """Classify the loss. Data that the model does not get as arguments cannot be looked into."""
+    """Classify the loss by the model's arguments, and refuse one that cannot be calibrated."""
     with seeded(0, model.device):
-        probe = Probe(model)
-        entries = len(probe.entries)
-        lengths = {*map(_length, [*model.args, *model.kwargs.values()])} - {0, 1}
-        if model.ranks.sharded or not lengths or entries < 4:
-            return Coupling("rows", entries)
-        rows = entries if entries in lengths else max(lengths)
-        if rows == entries and _is_by_row(probe, rows):
-            for count in (count for count in lengths - {rows} if count >= _LEAST_SHARED):
-                touched = sum(gaps.count_nonzero() for gaps in _trials(probe, count)[1])
-                if 1.4 < touched / _PROBES * count / entries < 4:  # The rows that an entry reads.
-                    return Coupling("shared", count)
-            return Coupling("rows", rows)
-        return Coupling(_kind(probe, model, rows), rows)
+        found = classify(Probe(model), set() if model.ranks.sharded else given_lengths(model))
+        if found.kind not in ("pooled", "tangled"):
+            return found
+        # A square may be a mask of pairs, which goes with places and not with rows.
+        if any(shape.count(found.rows) == 1 for shape in outside_shapes(model)):
+            raise InputError(
+                f"The loss couples the {found.rows} rows, and also reads a tensor of that length "
+                "that is not among its data. Pass it as data, so that each row's influence can be "
+                "found."
+            )
+    if found.kind == "tangled":
+        raise InputError(
+            "Each entry of the loss reads many rows, and their order matters, but not as in a "
+            "series. So no row's influence can be told, and calibration would be wrong. Pass "
+            "everything that belongs to a row as data, such as its time or its group; or give a "
+            "number for eta."
+        )
+    return found
+
+
+def classify(probe: Probe, lengths: set[int]) -> Coupling:
+    """Find the kind, given the numbers of rows that the data have."""
+    entries = len(probe.entries)
+    if not lengths or entries < 4:
+        return Coupling("rows", entries)
+    rows = entries if entries in lengths else max(lengths)
+    if rows == entries and _is_by_row(probe, rows):
+        for count in (count for count in lengths - {rows} if count >= LEAST_SHARED):
+            touched = sum(gaps.count_nonzero() for gaps in _trials(probe, count)[1])
+            if 1.4 < touched / _PROBES * count / entries < 4:  # The rows that an entry reads.
+                return Coupling("shared", count)
+        return Coupling("rows", rows)
+    return Coupling(_kind(probe, rows), rows)
+
+
+def given_lengths(model: ModelStructure) -> set[int]:
+    """Return the numbers of rows of the model's arguments."""
+    return {*map(_length, [*model.args, *model.kwargs.values()])} - {0, 1}
+
+
+def outside_shapes(model: ModelStructure) -> set[tuple[int, ...]]:
+    """Return the shapes of the tensors that the model reads and does not get as arguments."""
+    values = model.values
+    known = [*model.args, *model.kwargs.values(), *values.values()]
+    with torch.no_grad(), plain_torch(), Outside(known) as outside:
+        replay(model, values)
+    return outside.shapes
 
 
 def _is_by_row(probe: Probe, rows: int) -> bool:
@@ -109,12 +146,12 @@ def _trials(probe: Probe, count: int) -> tuple[list[int], list[Tensor]]:
     return rows, [probe.changes(count, *pair) for pair in zip(rows, others, strict=True)]
 
 
-def _kind(probe: Probe, model: ModelStructure, rows: int) -> str:
+def _kind(probe: Probe, rows: int) -> str:
     entries, (places, trials) = len(probe.entries), _trials(probe, rows)
     gaps = torch.stack(trials)
     if gaps.isnan().any():
         # Their number changes with the data, as under a mask of rows or of pairs.
-        return "sums" if entries <= rows else _refuse_closures(model, rows)
+        return "sums" if entries <= rows else "pooled"
     # A row that moves to another cluster changes two sums.
     if gaps.count_nonzero(1).max() <= 1 + (2 * entries <= rows):
         return "rows" if entries == rows else "sums"
@@ -127,48 +164,12 @@ def _kind(probe: Probe, model: ModelStructure, rows: int) -> str:
         moves.append([swapped, probe.on(rows, index).nansum()])
     swaps, changes = (torch.tensor(moves, device="cpu") - probe.entries.nansum()).abs().sum(0)
     if swaps < 0.1 * changes:
-        return _refuse_closures(model, rows)
+        return "pooled"
     # An entry of a series reads no row that comes much later, counting from the end.
     firsts = (gaps > 0).int().argmax(1) + rows - entries - torch.tensor(places, device="cpu")
     if entries <= rows and (firsts[gaps.any(1)] >= min(entries - rows, -rows // 16)).all():
         return "series"
-    if gaps.count_nonzero() / _PROBES * rows / entries < 4:
-        return "shared"
-    _refuse_closures(model, rows)
-    raise InputError(
-        "Each entry of the loss reads many rows, and their order matters, but not as in a series. "
-        "So no row's influence can be told, and calibration would be wrong. Pass everything that "
-        "belongs to a row as data, such as its time or its group; or give a number for eta."
-    )
-
-
-def _refuse_closures(model: ModelStructure, rows: int) -> str:
-    """Rows can only be taken out if the arguments hold all of them."""
-    given = [value for value in [*model.args, *model.kwargs.values()] if isinstance(value, Tensor)]
-    with torch.no_grad(), _Outside(given + list(model.values.values()), rows) as outside:
-        replay(model, model.values)
-    if outside.found:
-        raise InputError(
-            f"The loss couples the {rows} rows, and also reads a tensor of that length that is not "
-            "among its data. Pass it as data, so that each row's influence can be found."
-        )
-    return "pooled"
-
-
-class _Outside(TorchFunctionMode):
-    """Notes a tensor with an axis of `rows` that was there before the run, and is not given."""
-
-    def __init__(self, given: list[Tensor], rows: int) -> None:
-        super().__init__()
-        self._known, self._rows, self.found = {id(tensor): tensor for tensor in given}, rows, False
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for tensor in tensors_in(args):
-            # A square may be a mask of pairs, which goes with places and not with rows.
-            self.found |= id(tensor) not in self._known and tensor.shape.count(self._rows) == 1
-        result = func(*args, **(kwargs or {}))
-        self._known |= {id(tensor): tensor for tensor in tensors_in([result])}
-        return result
+    return "shared" if gaps.count_nonzero() / _PROBES * rows / entries < 4 else "tangled"
 
 
 class ByRows(LogJoint):

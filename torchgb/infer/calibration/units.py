@@ -15,6 +15,7 @@ from torchgb.core.random import seeded
 from torchgb.infer.calibration import meat
 from torchgb.infer.calibration.coupling import ByRows, Probe, coupling
 from torchgb.infer.calibration.design import Design
+from torchgb.infer.calibration.hidden import hidden_doubts
 from torchgb.infer.laplace import Quadratic
 from torchgb.infer.tracing.log_joint import LogJoint
 
@@ -61,6 +62,7 @@ class Units:
         self._finer = 1.0  # The sd for independent rows, over the one that was last found.
         self._freedom: Tensor | None = None
         self._series: Tensor | None = None  # Each row's effect on each parameter.
+        self._near: tuple[Tensor, Tensor] | None = None  # The last mode, and its factor.
 
     @property
     def plain(self) -> bool:
@@ -81,6 +83,7 @@ class Units:
     def meat(self, posterior: Quadratic, eta: float, width: float) -> Tensor:
         """Return the covariance of the sum of the whitened scores. `width` is as in `laplace`."""
         target, scores, leverage, curvatures = self._target, posterior.scores, None, None
+        self._near = posterior.mode, posterior.factor
         if self.kind == "pooled":
             scores = eta * self._row_gradients(posterior) @ posterior.factor
         elif self.kind == "shared":
@@ -107,7 +110,7 @@ class Units:
         Few clusters and short blocks make it so. `by_entry` asks for weights on the loss's entries,
         even where `resampled` would take them on its rows.
         """
-        target, design = self._target, self.design
+        target, design, self._near = self._target, self.design, self._near or (mode, factor)
         if self.plain or (self.kind == "pooled" and not design and not by_entry):
             return design.resamples(self._rows, replicates, mode), 1.0
         # Differences of the losses stand in for scores, since there may be no gradient.
@@ -132,10 +135,12 @@ class Units:
         """Say why these parameters' intervals may not hold, going by the last scores."""
         if self._freedom is not None:
             return meat.freedom_doubts(self.design, self._freedom, names)
-        checked = self.plain and self.design.ordered and self._target.shards.size == 1
-        return (
-            meat.serial_doubts(self._series, names) if checked and self._series is not None else []
-        )
+        if not self.plain or self._target.shards.size > 1:
+            return []
+        found = hidden_doubts(self._target, *self._near) if self._near else []
+        if not found and self.design.ordered and self._series is not None:
+            return meat.serial_doubts(self._series, names)
+        return found
 
     def _row_values(self, position: Tensor) -> Tensor:
         """Return what each row adds to the loss, but for a constant."""
