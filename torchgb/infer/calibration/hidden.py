@@ -20,7 +20,7 @@ from torchgb.infer.calibration.outside import Outside
 from torchgb.infer.tracing.log_joint import LogJoint
 from torchgb.kernels.paths import plain_torch
 
-_TRIALS = 64  # Rows whose influence is measured.
+_TRIALS = 64, 256  # Rows whose influence is measured: for a first look, and to confirm it.
 _TOLERATED = 1.36  # An interval that is too narrow by this factor covers 85%.
 
 
@@ -51,21 +51,22 @@ def hidden_doubts(target: LogJoint, mode: Tensor, factor: Tensor) -> list[str]:
         below, above = (
             _HiddenProbe(model, target.space.constrain(mode + side)[0]) for side in (-step, step)
         )
-        excess = (_dyadic_excess if kind == "shared" else _pooled_excess)(below, above, rows)
+        measure = _dyadic_excess if kind == "shared" else _pooled_excess
+        shared = all(measure(below, above, rows, count) > _TOLERATED**2 for count in _TRIALS)
     return [
         f"The entries of the loss share {rows} rows that are not among its data, and calibration "
         "took the entries as independent. So the intervals may be much too narrow. Pass everything "
         "that belongs to a row as data, in place of reading it from a closure or a global."
-    ] * (excess > _TOLERATED**2)
+    ] * shared
 
 
-def _pooled_excess(below: Probe, above: Probe, rows: int) -> float:
+def _pooled_excess(below: Probe, above: Probe, rows: int, count: int) -> float:
     """Return the variance of the summed slopes, over that for independent entries.
 
     It is the Efron-Stein estimate: how far the sum moves when a row gets the data of another.
     """
     slopes, whole, apart = above.entries - below.entries, [], []
-    for row, other in torch.randint(rows, (_TRIALS, 2), device="cpu").tolist():
+    for row, other in torch.randint(rows, (count, 2), device="cpu").tolist():
         index = torch.arange(rows, device="cpu")
         index[row] = other
         moved = above.on(rows, index) - below.on(rows, index)
@@ -76,10 +77,10 @@ def _pooled_excess(below: Probe, above: Probe, rows: int) -> float:
     return float(torch.stack(whole).nanmean() / torch.stack(apart).nanmean())
 
 
-def _dyadic_excess(below: Probe, above: Probe, rows: int) -> float:
+def _dyadic_excess(below: Probe, above: Probe, rows: int, count: int) -> float:
     """The same for entries that read a few rows each, from the sums of each row's entries."""
     slopes, whole, apart, links = above.entries - below.entries, 0.0, 0.0, 0
-    slopes, chosen = slopes - slopes.mean(), torch.randperm(rows, device="cpu")[:_TRIALS].tolist()
+    slopes, chosen = slopes - slopes.mean(), torch.randperm(rows, device="cpu")[:count].tolist()
     for row in chosen:
         own = slopes[above.changes(rows, row, (row + 1) % rows) > 0]
         whole, apart = whole + float(own.sum().square()), apart + float(own.square().sum())
