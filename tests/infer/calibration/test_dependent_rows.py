@@ -211,6 +211,7 @@ Y = X[:, 0] + torch.randn(N, generator=torch.Generator().manual_seed(1))
 
 
 OTHER = Y.clone()
+PARAMETER, ARRAY = torch.nn.Parameter(Y.clone(), requires_grad=False), Y.numpy().copy()
 
 
 def ranked(p, x, y, first=FIRST, second=SECOND):
@@ -301,6 +302,8 @@ def test_an_auc_loss_is_calibrated_by_resampling_its_rows():
     ("loss", "options", "message"),
     [
         (lambda p, x, y: by_row(p, x, OTHER), {}, "not among its data"),
+        (lambda p, x, y: by_row(p, x, PARAMETER), {}, "not among its data"),
+        (lambda p, x, y: by_row(p, x, torch.as_tensor(ARRAY)), {}, "not among its data"),
         (
             lambda p, x, y: sum((y - x @ p["beta"]).roll(13 * k) for k in range(6)) ** 2,
             {},

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -90,7 +91,7 @@ def coupling(model: ModelStructure) -> Coupling:
         if found.kind not in ("pooled", "tangled"):
             return found
         # A square may be a mask of pairs, which goes with places and not with rows.
-        if any(shape.count(found.rows) == 1 for shape in outside_shapes(model)):
+        if any(value.shape.count(found.rows) == 1 for value in outside_values(model)):
             raise InputError(
                 f"The loss couples the {found.rows} rows, and also reads a tensor of that length "
                 "that is not among its data. Pass it as data, so that each row's influence can be "
@@ -126,13 +127,13 @@ def given_lengths(model: ModelStructure) -> set[int]:
     return {*map(_length, [*model.args, *model.kwargs.values()])} - {0, 1}
 
 
-def outside_shapes(model: ModelStructure) -> set[tuple[int, ...]]:
-    """Return the shapes of the tensors that the model reads and does not get as arguments."""
+def outside_values(model: ModelStructure) -> list[Tensor | np.ndarray]:
+    """Return the tensors and arrays that the model reads and does not get as arguments."""
     values = model.values
     known = [*model.args, *model.kwargs.values(), *values.values()]
     with torch.no_grad(), plain_torch(), Outside(known) as outside:
         replay(model, values)
-    return outside.shapes
+    return outside.found
 
 
 def _is_by_row(probe: Probe, rows: int) -> bool:

@@ -6,7 +6,7 @@ Such a tensor may be a constant as well as data, so it never changes how eta is 
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgb.core.random import seeded
 from torchgb.infer.calibration.coupling import (
@@ -14,7 +14,7 @@ from torchgb.infer.calibration.coupling import (
     Probe,
     classify,
     given_lengths,
-    outside_shapes,
+    outside_values,
 )
 from torchgb.infer.calibration.outside import Outside
 from torchgb.infer.tracing.log_joint import LogJoint
@@ -39,7 +39,8 @@ def hidden_doubts(target: LogJoint, mode: Tensor, factor: Tensor) -> list[str]:
     """
     model = target.model
     with seeded(0, model.device), plain_torch():
-        lengths = {s[0] for s in outside_shapes(model) if s and s[0] >= LEAST_SHARED}
+        shapes = [v.shape for v in outside_values(model) if not isinstance(v, nn.Parameter)]
+        lengths = {shape[0] for shape in shapes if shape and shape[0] >= LEAST_SHARED}
         if not lengths:
             return []
         given = given_lengths(model)

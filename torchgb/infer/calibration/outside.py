@@ -11,15 +11,15 @@ from torchgb.infer.recording import tensors_in
 
 
 class Outside(TorchFunctionMode):
-    """Notes the shapes of tensors and arrays that are neither `known` nor made while it is active.
+    """Notes the tensors and arrays that are neither `known` nor made while it is active.
 
     Given an `index`, each one of that length is read as those rows of it. The original is not
-    changed. A module's parameters are no data, and are left alone.
+    changed. A module's parameters are noted, but never moved.
     """
 
     def __init__(self, known: Iterable[Any], index: Tensor | None = None) -> None:
         super().__init__()
-        self.shapes: set[tuple[int, ...]] = set()
+        self.found: list[Tensor | np.ndarray] = []
         self._index = index
         # By id: an object, held so that its id stays its own, and what is read in its place.
         self._read = {id(value): (value, value) for value in known}
@@ -34,11 +34,11 @@ class Outside(TorchFunctionMode):
     def _swapped(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._swapped, value))
-        if not isinstance(value, Tensor | np.ndarray) or isinstance(value, nn.Parameter):
+        if not isinstance(value, Tensor | np.ndarray):
             return value
         if id(value) not in self._read:
-            self.shapes.add(tuple(value.shape))
-            moved = self._moved(value)
+            self.found.append(value)
+            moved = value if isinstance(value, nn.Parameter) else self._moved(value)
             self._read |= {id(moved): (moved, moved), id(value): (value, moved)}
         return self._read[id(value)][1]
 
