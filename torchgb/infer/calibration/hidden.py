@@ -67,6 +67,7 @@ def _pooled_excess(below: Probe, above: Probe, rows: int, count: int) -> float:
     It is the Efron-Stein estimate: how far the sum moves when a row gets the data of another.
     """
     slopes, whole, apart = above.entries - below.entries, [], []
+    average = 2 * (slopes - slopes.mean()).square().sum() / rows
     for row, other in torch.randint(rows, (count, 2), device="cpu").tolist():
         index = torch.arange(rows, device="cpu")
         index[row] = other
@@ -74,7 +75,7 @@ def _pooled_excess(below: Probe, above: Probe, rows: int, count: int) -> float:
         whole.append((moved.sum() - slopes.sum()).square())
         # Measured on the same rows where that is possible, so that an outlier is in both or none.
         paired = len(moved) == len(slopes) == rows
-        apart.append((moved - slopes).square().sum() if paired else 2 * _spread(slopes) / rows)
+        apart.append((moved - slopes).square().sum() if paired else average)
     return float(torch.stack(whole).nanmean() / torch.stack(apart).nanmean())
 
 
@@ -90,7 +91,3 @@ def _dyadic_excess(below: Probe, above: Probe, rows: int, count: int) -> float:
         return 1.0
     reads = links / len(chosen) * rows / len(slopes)
     return 1 + reads * (whole / apart - 1)
-
-
-def _spread(slopes: Tensor) -> Tensor:
-    return (slopes - slopes.mean()).square().sum()

@@ -110,7 +110,8 @@ class Units:
         Few clusters and short blocks make it so. `by_entry` asks for weights on the loss's entries,
         even where `resampled` would take them on its rows.
         """
-        target, design, self._near = self._target, self.design, self._near or (mode, factor)
+        target, design = self._target, self.design
+        self._near = self._near or (mode, factor)
         if self.plain or (self.kind == "pooled" and not design and not by_entry):
             return design.resamples(self._rows, replicates, mode), 1.0
         # Differences of the losses stand in for scores, since there may be no gradient.
