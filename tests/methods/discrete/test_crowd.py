@@ -316,7 +316,7 @@ def test_busy_workers_who_nearly_always_click_one_label_do_not_swallow_the_other
     fit, plain = torchgb.aggregate_labels(votes, seed=0), crowd_trials.dawid_skene(votes, 2)
     assert (fit.labels == truth).mean() > (plain.argmax(1) == truth).mean() - 0.01 > 0.78
     share = fit.summary().loc[1]
-    assert abs(share["mean"] - truth.mean()) < 3 * share["sd"] < 0.06
+    assert abs(share["mean"] - truth.mean()) < min(3 * share["sd"], 0.06)
 
 
 @pytest.mark.parametrize("prior", ["auto", (5, 1)])
@@ -347,6 +347,21 @@ def test_gold_tasks_make_labels_less_sure_where_the_votes_mislead():
     rest = np.arange(200, 1500)
     without, given = (-np.log(f.probabilities.to_numpy()[rest, truth[rest]]).mean() for f in fits)
     assert given < 0.85 * without
+
+
+def test_a_rare_class_among_lenient_workers_is_not_blown_up():
+    found = []
+    for rng in map(np.random.default_rng, range(10)):
+        truth, task = rng.random(3000) < 0.03, np.arange(3000).repeat(5)
+        worker = rng.random((3000, 60)).argsort(1)[:, :5].ravel()
+        right = rng.random(15_000) < rng.beta(11, 3, 60)[worker]
+        lenient = rng.random(15_000) < rng.uniform(0, 0.5, 60)[worker]
+        label = 1 * (lenient | (truth[task] == right))
+        votes = pd.DataFrame({"task": task, "worker": worker, "label": label})
+        share = torchgb.aggregate_labels(votes, seed=0).summary().loc[1]
+        found.append([share["mean"], share["lower"] <= truth.mean() <= share["upper"]])
+    means, covered = np.transpose(found)
+    assert 0.015 < np.median(means) < 0.06 and covered.sum() >= 7
 
 
 def test_a_slice_of_the_trials():

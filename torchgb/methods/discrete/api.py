@@ -21,7 +21,8 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.vi.msng import MSNG
 from torchgb.infer.vi.training import UNSETTLED, train_by_msng
 from torchgb.methods.discrete.annotation import Annotation
-from torchgb.methods.discrete.learned import Aggregate, fit_learned, votes_by_cell
+from torchgb.methods.discrete.held_out import ballots_of, votes_by_cell
+from torchgb.methods.discrete.learned import Aggregate, fit_learned
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.discrete.shares import share_covariance, share_draws
 from torchgb.methods.discrete.votes import Votes, read_priors, read_votes
@@ -169,7 +170,8 @@ def _by_msng(
     probabilities = probabilities / probabilities.sum(1, keepdim=True)
     counts = to_numpy(model.counts(probabilities).contiguous())
     q = to_numpy(probabilities)
-    covariance = share_covariance(votes_by_cell(table), q, counts, prior, [], shares is None)
+    by_cell = votes_by_cell(table, ballots_of(table))
+    covariance = share_covariance(by_cell, q, counts, prior, [], shares is None)
     return Aggregate(q, counts, covariance, settled, {"elbo": elbo})
 
 

@@ -7,7 +7,6 @@ Workers err together on hard tasks. So in the end each task adds a Gaussian term
 logit of a right vote, whose sd is learned too. Gold tasks then show how far to trust the result.
 """
 
-from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -16,11 +15,11 @@ from scipy import sparse
 from scipy.special import entr, expit, gammaln, log_softmax, logit, softmax
 
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.methods.discrete.held_out import add_held_out, ballots_of, votes_by_cell
 from torchgb.methods.discrete.shares import share_covariance
 from torchgb.methods.discrete.votes import Votes
-from torchgb.methods.discrete.workers import TERMS, Workers
+from torchgb.methods.discrete.workers import Workers
 
-_BLOCK = 2**16  # Votes times classes.
 _SETTLED = 2e-4  # The mean change of a task's probabilities.
 _TUNED_AT = (2, 6, 10, 20)  # The steps at which the prior's strength is chosen.
 _HARDNESS = np.arange(13) / 4  # The sds of a task's own term that are tried,
@@ -40,33 +39,20 @@ class Aggregate(NamedTuple):
     info: dict[str, float]
 
 
-class _Block(NamedTuple):
-    """The V distinct votes on some of the tasks that have any."""
-
-    tasks: np.ndarray
-    task: np.ndarray  # (V,), as are the rest
-    worker: np.ndarray
-    label: np.ndarray
-    weight: np.ndarray  # A worker's repeated votes on a task share a weight of 1.
-    pair: np.ndarray  # Numbers the distinct (task, worker).
-    place: np.ndarray  # The task's place in `tasks`.
-    total: sparse.csr_array  # (tasks, V): adds the votes up by task, with their weights.
-
-
 def fit_learned(
     votes: Votes, given: np.ndarray | None, shares: np.ndarray | None, steps: int, monitor: Monitor
 ) -> Aggregate:
     """Fit in at most so many steps. `given` are particular workers' priors, and else zeros."""
     size, tasks, count = len(votes.classes), len(votes.tasks), len(votes.workers)
-    blocks, known, eye = list(_blocks(votes)), votes.gold >= 0, np.eye(size)
-    by_cell, workers = votes_by_cell(votes, blocks), Workers(count, size)
+    ballots, known, eye = ballots_of(votes), votes.gold >= 0, np.eye(size)
+    by_cell, workers = votes_by_cell(votes, ballots), Workers(count, size)
     tallies = by_cell.T @ np.tile(eye, (count, 1))
     cast = tallies.sum(1, keepdims=True)
     telling = (cast > 1.5) | known[:, None]  # A lone vote would only confirm itself.
     learned = np.ones((count, 1, 1), bool) if given is None else given[:, :1, :1] == 0
 
     def counted(q: np.ndarray) -> np.ndarray:
-        return (by_cell @ (q * telling)).reshape(count, size, size).swapaxes(1, 2)
+        return (by_cell @ (q * telling)).reshape(count, size, size).swapaxes(1, 2).copy()
 
     def prior() -> np.ndarray:
         own = workers.strength * workers.centre
@@ -75,10 +61,10 @@ def fit_learned(
     def log_joint(q: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Return each task's log probability (T, K) of a class and its votes, given all others."""
         found = np.log(q.sum(0) + 1 - q) if shares is None else np.tile(np.log(shares), (tasks, 1))
-        doubts = {name: own * learned[:, 0] for name, own in workers.doubts.items()}
-        chances, own = _Chances(prior(), counts, doubts), q * telling
-        for block in blocks:
-            found[block.tasks] += block.total @ np.log(chances.without_own(block, own))
+        rows, totals = prior(), counts.sum(2)
+        mass, covariance = rows.sum(2), workers.covariance * learned
+        matrices = counts, rows / mass[..., None], mass, totals, workers.worth(totals), covariance
+        add_held_out(found, ballots, q * telling, *matrices)
         return found
 
     def with_gold(q: np.ndarray) -> np.ndarray:
@@ -115,7 +101,7 @@ def fit_learned(
         log_joint(run.q, counts), by_cell, prior() + counts, votes.gold
     )
     trust = _trust(logs[known], votes.gold[known])
-    terms = [(term, workers.variances[name]) for name, term in TERMS.items()] * bool(learned.any())
+    terms = workers.loose_terms(learned) if learned.any() else []
     info = {"matrix_strength": workers.strength, "hardness": hardness, "trust": trust}
     return Aggregate(
         with_gold(softmax(trust * logs, 1)),
@@ -124,66 +110,6 @@ def fit_learned(
         run.change <= 10 * _SETTLED,
         info | {"elbo": _elbo(run.q, by_cell, prior(), shares)},
     )
-
-
-class _Chances:
-    """The workers' matrices, from their prior and counts (W, true, vote).
-
-    `doubts` are those of `Workers`, and 0 for a worker whose prior is fixed.
-    """
-
-    def __init__(
-        self, prior: np.ndarray, counts: np.ndarray, doubts: dict[str, np.ndarray]
-    ) -> None:
-        self._size, mass, totals = prior.shape[1], prior.sum(2), counts.sum(2)
-        centre = prior / mass[..., None]
-        self._centre, self._counts = (
-            a.swapaxes(1, 2).reshape(-1, self._size) for a in (centre, counts)
-        )
-        self._right, self._mass, self._totals = np.einsum("wkk->wk", centre), mass, mass + totals
-        worth = ((1 + mass) / (np.maximum(totals, 1) + mass)).mean(1, keepdims=True)
-        self._skill, self._leaning = (
-            (worth * doubts[f"own {name}"]).ravel() for name in ("skill", "leaning")
-        )
-
-    def without_own(self, block: _Block, q: np.ndarray) -> np.ndarray:
-        """Return each vote's chance under each class (V, K), had its task not been seen."""
-        worker, own = block.worker, q.take(block.task, 0) * block.weight[:, None]
-        cell, at = worker * self._size + block.label, (np.arange(len(worker)), block.label)
-        centre, right = self._centre.take(cell, 0), self._right.take(worker, 0)
-        # The vote has moved its worker's skill and leaning too, each by about one Newton step.
-        pull = own[at] - np.einsum("vk,vk->v", own, right)
-        skill = np.exp(-self._skill[worker] * np.bincount(block.pair, pull)[block.pair])
-        leaning = np.exp(-self._leaning[cell] * np.einsum("vk,vk->v", own, 1 - centre))
-        centre /= 1 + right * (skill[:, None] - 1)
-        centre[at] *= skill
-        centre *= leaning[:, None] / (1 + centre * (leaning[:, None] - 1))
-        same = np.maximum(self._counts.take(cell, 0) - own, 0)
-        others = self._totals.take(worker, 0) - own / block.weight[:, None]
-        return (self._mass.take(worker, 0) * centre + same) / others
-
-
-def votes_by_cell(votes: Votes, blocks: list[_Block] | None = None) -> sparse.csr_array:
-    """Return (W K, T): the weight of each worker's vote for each label on each task."""
-    size, parts = len(votes.classes), blocks or list(_blocks(votes))
-    task, worker, label, weight = (np.concatenate([b[at] for b in parts]) for at in range(1, 5))
-    shape = len(votes.workers) * size, len(votes.tasks)
-    return sparse.csr_array((weight, (worker * size + label, task)), shape)
-
-
-def _blocks(votes: Votes) -> Iterator[_Block]:
-    size, workers = len(votes.classes), len(votes.workers)
-    cells = (votes.task.astype(np.int64) * workers + votes.worker) * size + votes.label
-    cells, repeats = np.unique(cells, return_counts=True)
-    task = cells // (workers * size)
-    for part in np.split(np.arange(len(task)), np.searchsorted(task, task[:: 1 + _BLOCK // size])):
-        if len(part):
-            tasks, place = np.unique(task[part], return_inverse=True)
-            pair = np.unique(cells[part] // size, return_inverse=True)[1]
-            weight = repeats[part] / np.bincount(pair, repeats[part])[pair]
-            total = sparse.csr_array((weight, (place, np.arange(len(part)))))
-            worker, label = divmod(cells[part] % (workers * size), size)
-            yield _Block(tasks, task[part], worker, label, weight, pair, place, total)
 
 
 def _with_hard_tasks(

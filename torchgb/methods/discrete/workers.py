@@ -23,6 +23,7 @@ _ODDS, _SD = 2.0, 1.5
 # The other variances are learned. Each is expected to be this, as firmly as one term would show it.
 _EXPECTED = {"confusion": 1.0, "own skill": 1.0, "own leaning": 0.1}
 _FREEDOM = 4  # Of Student's t.
+_STRAY = 1.0  # The variance by which intervals allow a logit to be off the prior's form.
 
 
 class Term(NamedTuple):
@@ -56,7 +57,7 @@ TERMS = {
 class Workers:
     """The terms, their variances and the strength, for so many workers and classes."""
 
-    _saved: ClassVar = {name: name for name in ("values", "variances", "strength", "doubts")}
+    _saved: ClassVar = {name: name for name in ("values", "variances", "strength", "covariance")}
     _saved |= {"scales": "_scales"}
 
     def __init__(self, count: int, size: int) -> None:
@@ -68,8 +69,8 @@ class Workers:
             for name, values in self.values.items()
         }
         self.strength = 16.0
-        #: For each worker's own terms: how far a logit moves against the others, per unit of slope.
-        self.doubts = {name: np.zeros((count, 1)) for name in TERMS if TERMS[name].by_worker}
+        #: Of each worker's own skill and K leanings, given the votes.
+        self.covariance = np.zeros((count, 1 + size, 1 + size))
 
     @property
     def centre(self) -> np.ndarray:
@@ -80,22 +81,57 @@ class Workers:
         odds = np.exp(logits)
         return odds / np.einsum("wck->wc", odds)[..., None]
 
+    def worth(self, totals: np.ndarray) -> np.ndarray:
+        """Return what each of a row's votes tells of its centre. One from the centre tells 1."""
+        return (1 + self.strength) / (np.maximum(totals, 1) + self.strength)
+
     def update(self, counts: np.ndarray) -> None:
-        """Take a Newton step in each kind of term, given the votes (W, true, vote)."""
+        """Take a Newton step in each of the crowd's terms and then in the workers' own."""
+        counts = counts * self.worth(np.einsum("wck->wc", counts))[..., None]
         totals = np.einsum("wck->wc", counts)[..., None]
-        worth = (1 + self.strength) / (np.maximum(totals, 1) + self.strength)  # Of a row's votes.
-        for name, term in TERMS.items():
-            centre, values, variance = self.centre, self.values[name], self.variances[name]
-            slope = term.gather(worth * (counts - totals * centre)) - values / variance
+        for name in ("skill", "leaning", "confusion"):
+            term, centre, variance = TERMS[name], self.centre, self.variances[name]
             # Logits that all move alike change nothing, so one in K of them is idle.
             free = 1 if term.axes == "diagonal" else 1 - 1 / self._size
-            curvature = term.gather(worth * totals * centre * (1 - centre)) / free + 1 / variance
-            self.values[name] = values + np.clip(slope / curvature, -1, 1)
+            curvature = term.gather(totals * centre * (1 - centre)) / free + 1 / variance
+            step = self._slope(name, counts - totals * centre) / curvature
+            self.values[name] = self.values[name] + np.clip(step, -1, 1)
             if name in _EXPECTED:
                 self._update_variance(name, free, 1 / curvature)
-            if term.by_worker:
-                self.doubts[name] = 1 / (free * curvature[:, 0])
+        self._update_own(counts, totals)
         self._share_out()
+
+    def loose_terms(self, learned: np.ndarray) -> list[tuple[Term, np.ndarray]]:
+        """Return the terms with variances for intervals, which must not rest on the prior's form.
+
+        The crowd's confusions are not shrunk, and each logit of the `learned` workers may stray.
+        """
+        variances = self.variances | {"confusion": np.maximum(self.variances["confusion"], _STRAY)}
+        terms = [(term, variances[name]) for name, term in TERMS.items()]
+        return [*terms, (Term(True, "cell"), _STRAY * learned)]
+
+    def _slope(self, name: str, residuals: np.ndarray) -> np.ndarray:
+        return TERMS[name].gather(residuals) - self.values[name] / self.variances[name]
+
+    def _update_own(self, counts: np.ndarray, totals: np.ndarray) -> None:
+        """A worker's skill and leanings are far from independent, so they move together."""
+        centre, names, at = self.centre, ("own skill", "own leaning"), np.arange(1 + self._size)
+        # By row, the means of what the skill and each leaning multiply, and then their covariance.
+        means = np.concatenate([np.einsum("wkk->wk", centre)[..., None], centre], 2)
+        curvature = -(totals * means).swapaxes(1, 2) @ means
+        curvature[:, at, at] += np.einsum("wc,wck->wk", totals[..., 0], means)
+        curvature[:, 0, 1:] += totals[..., 0] * means[..., 0]
+        curvature[:, 1:, 0] = curvature[:, 0, 1:]
+        curvature[:, at, at] += 1 / np.hstack(
+            [self.variances[name][:, 0] for name in names]
+        ).repeat([1, self._size], 1)
+        self.covariance = np.linalg.inv(curvature)
+        slope = np.concatenate([self._slope(name, counts - totals * centre) for name in names], 2)
+        step = slope @ self.covariance
+        step /= np.maximum(np.abs(step).max(2, keepdims=True), 1)
+        for name, own in zip(names, (at[:1], at[1:]), strict=True):
+            self.values[name] = self.values[name] + step[..., own]
+            self._update_variance(name, 1, self.covariance[:, None, own, own])
 
     def _update_variance(self, name: str, free: float, doubt: np.ndarray) -> None:
         """Student's t is a Gaussian whose variance differs by worker, around a common scale."""
