@@ -96,3 +96,31 @@ def test_covariates_that_cannot_serve_are_refused(options, said):
     table["w"] = np.random.default_rng(1).normal(size=80)
     with pytest.raises(torchgb.InputError, match=said):
         quickly(table, "id", columns="w", **options)
+
+
+def uneven_return():
+    rng = np.random.default_rng(0)
+    male = np.arange(3000) % 2
+    usual = 70 + 25 * male + rng.normal(0, 10, 3000)
+    table = pd.DataFrame({"id": np.arange(3000), "male": male, "fibre": usual})
+    table = pd.concat([table, table[rng.random(3000) < np.where(male, 0.4, 0.9)]])
+    return table.assign(fibre=table.fibre + rng.normal(0, 15, len(table))).sort_values(
+        "id", kind="stable"
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_who_comes_back_is_not_taken_for_an_effect_of_the_day():
+    options = {"chains": 1, "draws": 20, "warmup": 50, "max_thin": 1, "seed": 0}
+    fit = torchgb.deconvolve(uneven_return(), "id", columns="fibre", order_effect=True, **options)
+    effect = fit.covariate_effects().iloc[0]
+    assert abs(effect["mean"]) < 3 * effect["sd"] < 1.6
+    assert any("more replicates have other values" in warning for warning in fit.warnings)
+
+
+def test_a_level_that_has_only_weights_of_zero_is_refused():
+    table = uneven_return().assign(weight=lambda own: 1 - own.male)
+    with pytest.raises(torchgb.InputError, match="only weights of 0"):
+        torchgb.deconvolve(
+            table, "id", columns="fibre", weights="weight", subject_covariates="male"
+        )

@@ -69,9 +69,32 @@ def about_data(data: Measurements, errors: str, episodic: Sequence[int]) -> list
             f"outliers over {_FAR} sds from the median. They are fitted as real, and may dominate "
             "the mean and sd. If they are codes or slips, make them missing.",
         ),
+        (
+            learned
+            & np.array([_returned_unevenly(data, at) for at in range(len(learned))])
+            & ~np.isin(range(len(learned)), episodic),
+            "subjects with more replicates have other values than those with fewer. The fit is "
+            "right if a measurement decided who was measured again. If a trait such as sex did, "
+            "the mean is biased: fit its groups with by (--by).",
+        ),
     ]
     names = np.array(data.columns, object)
     return [f"{listing(names[chosen])}: {message}" for chosen, message in checks if chosen.any()]
+
+
+def _returned_unevenly(data: Measurements, at: int) -> bool:
+    """Whether the mean clearly moves when each subject counts for the precision of its own."""
+    count, means, variances = (own[:, at] for own in data.moments)
+    seen = (count > 0) & (data.weight > 0)
+    if not (count[seen] > 1).any():
+        return False
+    count, means, share = count[seen], means[seen], data.weight[seen] / data.weight[seen].sum()
+    within, offsets = np.nanmean(variances[seen][count > 1]), means - share @ means
+    between = max(share @ (offsets**2 - within / count), 0)
+    precision = 1 / (between + within / count + 1e-300)
+    moves = share * (precision / (share @ precision) - 1) * offsets
+    noise = max(_SHARED_SURE * np.linalg.norm(moves), np.linalg.norm(share * offsets))
+    return bool(abs(moves.sum()) > noise)
 
 
 def about_design(data: Measurements, freedom: float) -> list[str]:

@@ -109,12 +109,19 @@ def regress(
     weight: np.ndarray,
     units: SamplingUnits | None = None,
 ) -> Shifts:
-    """Fit each variable by generalised least squares, with errors clustered by subject or unit."""
-    found = []
+    """Fit each variable by generalised least squares, with errors clustered by subject or unit.
+
+    Subjects who come back may differ from those who do not. So each number of rows has an
+    intercept, and the effect of a later day is seen within subjects.
+    """
+    found, shifts = [], slice(-design.shape[1], None)
     for column in values.T:
         seen = ~np.isnan(column) & (weight[subject] > 0)
         own, code = np.unique(subject[seen], return_inverse=True)
-        table = np.column_stack([np.ones(seen.sum()), design[seen], tamed(column[seen])])
+        rows_each = np.minimum(np.bincount(code), _MOST_ORDERS)[code, None]
+        table = np.column_stack(
+            [rows_each == np.unique(rows_each), design[seen], tamed(column[seen])]
+        )
         count, means, _ = subject_moments(table, code)
         count, root = count[:, :1], np.sqrt(weight[own][code] / weight[own].mean())[:, None]
         kept = np.ones_like(count)  # The share of a subject's mean that stays in the regression
@@ -127,7 +134,7 @@ def regress(
         scores = subject_moments(x * (y - x @ fitted)[:, None], code)[1] * count
         meat = units.at(own).jackknife(scores, weight[own]) if units else scores.T @ scores
         covariance = bread @ meat @ bread * len(own) / max(len(own) - len(bread), 1)
-        found.append((fitted[1:], covariance[1:, 1:], len(own)))
+        found.append((fitted[shifts], covariance[shifts, shifts], len(own)))
     return Shifts(*map(np.array, zip(*found, strict=True)))
 
 

@@ -106,9 +106,10 @@ def _fit(
         else _naive(data, choices.prior, problem.relaxed, settings, rng, monitor)
     )
     kept, extras = assemble(data, prepared, posterior, naive, rng)
-    tilted, coding, doubts = with_subject_covariates(data, Stored(kept, extras, errors))
+    stored = Stored(kept, extras, errors)
+    drawn = stored.usual().summaries()
+    tilted, coding, doubts = with_subject_covariates(data, stored, drawn["sd"])
     kept, extras, info = kept | tilted, extras | coding, posterior.info
-    drawn = Stored(kept, extras, errors).usual().summaries()
     if data.units:
         places = np.flatnonzero(data.varying)
         survey = survey_of(problem, prepared.averaging, posterior.draws, data.units, places, rng)

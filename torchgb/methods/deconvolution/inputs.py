@@ -230,7 +230,8 @@ def _subject_table(table: pd.DataFrame, code: np.ndarray, subjects: list[Name]) 
             raise InputError(
                 f"The subject covariate {name!r} differs between the rows of "
                 f"{listing(subjects[at] for at in mixed)}. Give each subject one value on all its "
-                "rows. If it describes a measurement, pass it in covariates (--covariates)."
+                "rows, with no blanks. If it describes a measurement, pass it in covariates "
+                "(--covariates)."
             )
     return table.iloc[np.unique(code, return_index=True)[1]]
 

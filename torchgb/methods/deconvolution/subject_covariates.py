@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.optimize import least_squares
-from scipy.special import boxcox
+from scipy.special import boxcox, erfcx
 
 from torchgb.core.errors import InputError, listing
-from torchgb.methods.deconvolution.covariates import Coding
+from torchgb.methods.deconvolution.covariates import Coding, rank
 from torchgb.methods.deconvolution.measurements import Measurements
 from torchgb.methods.deconvolution.preparation import design_of
 from torchgb.methods.deconvolution.stored import Stored
@@ -60,13 +60,23 @@ def coding_of(data: Measurements) -> Coding | None:
             f"subject_covariates ({listing(table.columns)}) has {len(coding.columns())} terms, too "
             f"many for {counted} subjects. Merge levels, or leave some out."
         )
+    design = coding.design(table)
+    if rank(design[data.weight > 0]) < rank(design):
+        raise InputError(
+            f"Some kind of subject in subject_covariates ({listing(table.columns)}) has only "
+            "weights of 0, so nothing shows where its values lie. Give those subjects their "
+            "weights and use by (--by), or leave that covariate out."
+        )
     return coding
 
 
 def with_subject_covariates(
-    data: Measurements, stored: Stored
+    data: Measurements, stored: Stored, sds: torch.Tensor
 ) -> tuple[dict[str, torch.Tensor], dict[str, Any], list[str]]:
-    """Return what a result's tensors and extras gain, and any warnings."""
+    """Return what a result's tensors and extras gain, and any warnings.
+
+    `sds` are the draws (chains, draws, columns) of the usual values' sds.
+    """
     if (coding := coding_of(data)) is None:
         return {}, {}, []
     design = coding.design(data.subject_covariates[list(coding.units)])
@@ -74,7 +84,8 @@ def with_subject_covariates(
     terms, found = _terms(stored, design, mean), []
     for at in stored.varying:
         residual, reliability = _residuals(data, stored, at, design)
-        found.append(_solve(stored, at, terms, design, residual, data.weight, reliability))
+        doubt = float(sds[..., at].square().std())
+        found.append(_solve(stored, at, terms, design, residual, data.weight, reliability, doubt))
     coefficients, narrowing, solved = map(np.array, zip(*found, strict=True))
     tilt = Tilt(coefficients, narrowing)
     kept = dict(zip(("denoised", "denoised_sd"), tilt.apply(stored, design, mean, sd), strict=True))
@@ -156,8 +167,12 @@ def _solve(
     residual: np.ndarray,
     weight: np.ndarray,
     reliability: np.ndarray,
+    doubt: float,
 ) -> tuple[np.ndarray, float, bool]:
-    """Return one variable's coefficients and narrowing, and whether its equations hold."""
+    """Return one variable's coefficients and narrowing, and whether its equations hold.
+
+    `doubt` is the posterior sd of the usual values' variance.
+    """
     values, sd = stored.tensors["denoised"].numpy(), stored.tensors["denoised_sd"][:, at].numpy()
     mean, share = values[:, at], weight / weight.sum()
     measured = share * reliability / (share @ reliability)
@@ -181,7 +196,11 @@ def _solve(
     moved, growth = _moved(stored, at, mean, sd, terms @ (basis @ found.x))
     # The steps take their variance out of the error, but for the noise in the coefficients.
     noise = design.shape[1] * np.square(measured) @ np.square(residual - (moved - mean))
-    left = max(share @ (sd**2 - (moved - mean) ** 2) + noise, _LEAST_LEFT * share @ sd**2) + noise
+    left = share @ (sd**2 - (moved - mean) ** 2) + noise
+    # That cannot be negative, which rules out the lower of the variances that the fit allows.
+    doubt = doubt * (share @ sd**2 / unit**2) ** 2 + 1e-300
+    left += doubt * np.sqrt(2 / np.pi) / erfcx(-left / doubt / np.sqrt(2))
+    left = max(left, _LEAST_LEFT * share @ sd**2) + noise
     narrowing = np.sqrt(left / (share @ (sd * growth) ** 2))
     return basis @ found.x, float(narrowing), bool(np.abs(found.fun).max() < _SOLVED)
 
