@@ -28,6 +28,8 @@ _STEP = 0.1  # Of the differences that stand for gradients, in posterior sds.
 _LEVEL = 1e-4  # At which the labelled rows are not believed to be a random sample.
 _UNSEEN = 3.0  # Among n labels, so many mistakes in n may go unseen.
 _LEAST_LABELS = 10
+_MOST_LEVELS, _GLANCE = 20, 200  # Of a factor; and the rows that rule most other columns out.
+_MANY_LABELS, _UNEVEN = 25, 2.0  # In a post-stratum; and in sds of their number.
 
 
 class Powered(NamedTuple):
@@ -120,25 +122,32 @@ def powered(
         if design.strata is None
         else design.strata.to(whole.device)
     )
+    strata = _post_strata(strata, labelled, [*data[:at], *data[at + 1 :]])
     totals, seen = (strata.bincount(weights * own) for own in (1, labelled))
     if not seen.all():
         raise InputError("Some strata have no row with a true response. Label some, or merge them.")
     share = float(seen.sum() / totals.sum())
     inverse = labelled * (totals / seen)[strata]  # Of a labelled row's chance of being one.
-    means = guesses.new_zeros(len(totals), len(axes.T)).index_add(
-        0, strata, weights[:, None] * guesses
-    )
-    guesses = guesses - (means / totals[:, None])[strata]
 
-    clusters = None if design.clusters is None else design.clusters.to(whole.device)
-    true, noise = (weights * inverse)[:, None] * true, (weights * (inverse - 1))[:, None] * guesses
-    # What the noise's variance would be, were the labels spread at random.
-    expected = guesses.T * (weights.square() * ((totals / seen)[strata] - 1)) @ guesses
-    if clusters is not None:
-        true, noise = (
-            p.new_zeros(len(p), p.shape[1]).index_add(0, clusters, p) for p in (true, noise)
-        )
+    def by_unit(values: Tensor) -> Tensor:
+        if design.clusters is None:
+            return values
+        return torch.zeros_like(values).index_add(0, design.clusters.to(whole.device), values)
+
+    def contrast(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Centre values, and set the labelled rows' against all. Last is that's due variance."""
+        sums = values.new_zeros(len(totals), values.shape[1])
+        means = sums.index_add(0, strata, weights[:, None] * values) / totals[:, None]
+        values = values - means[strata]
+        expected = values.T * (weights.square() * ((totals / seen)[strata] - 1)) @ values
+        return values, by_unit((weights * (inverse - 1))[:, None] * values), expected
+
+    (guesses, noise, expected), true = (
+        contrast(guesses),
+        by_unit((weights * inverse)[:, None] * true),
+    )
     _refuse_chosen(noise, expected)
+    _refuse_chosen(*contrast(_rank_terms(predicted))[1:])
     count, back = int(true.any(1).sum()), torch.linalg.pinv(axes)
     each = zip(axes @ true.T, axes @ noise.T, (axes @ expected * axes).sum(1).tolist(), strict=True)
     found = [_weight(*influences, count) for influences in each]
@@ -156,6 +165,40 @@ def powered(
         return counts * loss(params, *own) + tilt @ (position - centre.to(position))
 
     return Powered(corrected, [*filled, (share * inverse).to(predicted), tilt.to(predicted)], found)
+
+
+def _post_strata(strata: Tensor, labelled: Tensor, data: Sequence[Any]) -> Tensor:
+    """Divide the strata by the data's factors, whose levels may be labelled at different rates.
+
+    A part needs many labels, or else a few and a rate that plainly differs.
+    """
+    rowed = [x for x in data if isinstance(x, Tensor) and x.shape[:1] == labelled.shape]
+    known = labelled.double()
+    for column in (own for x in rowed if x.ndim < 3 for own in x.reshape(len(x), -1).T):
+        if (
+            len(column[:_GLANCE].unique()) > _MOST_LEVELS
+            or len(levels := column.unique()) > _MOST_LEVELS
+        ):
+            continue
+        for level in levels[int(len(levels) == 2) :]:
+            inside = column == level
+            rows, labels = strata.bincount(), strata.bincount(known)
+            own_rows, own = (strata.bincount(inside * x) for x in (1 + 0 * known, known))
+            share, fewest = own_rows / rows, own.minimum(labels - own)
+            variance = labels * share * (1 - share) * (1 - labels / rows)
+            uneven = (own - labels * share).square() > _UNEVEN**2 * variance
+            divided = (fewest >= _MANY_LABELS) | (uneven & (fewest >= 2))
+            strata = (2 * strata + (inside & divided[strata])).unique(return_inverse=True)[1]
+    return strata
+
+
+def _rank_terms(predicted: Tensor) -> Tensor:
+    """Return each prediction's centred rank and its square, which shows a choice of the middle."""
+    _, place, counts = predicted.reshape(len(predicted), -1)[:, 0].unique(
+        return_inverse=True, return_counts=True
+    )
+    ranks = ((counts.cumsum(0) - counts / 2).double() / len(place) - 0.5)[place]
+    return torch.stack([ranks, ranks.square()], 1)
 
 
 def _axes(draws: Tensor) -> Tensor:

@@ -108,7 +108,12 @@ def test_the_command_takes_verdicts_in_words(tmp_path):
     [
         (TABLE.dropna(), {}, "filled in every row"),
         (TABLE.assign(human=np.nan), {}, "blank in every row"),
-        (TABLE.assign(judge=TABLE.judge.mask(TABLE.index == 3)), {}, r"\(predicted\)' are missing"),
+        (TABLE.assign(judge=np.nan), {}, "predicted is blank"),
+        (
+            TABLE.assign(human=TABLE.rating.where(abs(TABLE.judge.rank() - 2000) < 100)),
+            {},
+            "random sample",
+        ),
         (rated(labels=6), {}, "Label at least 10"),
         (TABLE, {"lags": 3}, "neither frequency_weights nor lags"),
         (TABLE.assign(n=2), {"frequency_weights": "n"}, "neither Cox"),
@@ -122,3 +127,34 @@ def test_what_cannot_be_corrected_is_refused(table, options, said):
 def test_a_slice_of_the_trials():
     found = predicted.report(pd.DataFrame(map(predicted.trial, range(60)))).loc["all"]
     assert found["held"] > 85 and found["refused"] < 4 and found["over the labels"] < 1
+
+
+def test_models_may_be_labelled_at_different_rates():
+    chosen = np.random.default_rng(1).random(4000) < np.where(TABLE.model, 0.08, 0.12)
+    table = TABLE.assign(human=TABLE.rating.where(chosen))
+    found = torchgb.regress("human ~ model", table, predicted="judge", **QUICK).summary().iloc[1]
+    (a, first), (b, second) = (by_regression(own) for _, own in table.groupby("model"))
+    assert abs(found["mean"] - (b - a)) < 0.5 * found["sd"]
+    assert found["sd"] == pytest.approx(np.hypot(first, second), rel=0.15)
+
+
+@pytest.mark.parametrize("labels", [0, 1])
+def test_a_level_with_under_two_labels_is_named(labels):
+    rare = TABLE.human.isna() & (TABLE.index < 100)
+    rare[TABLE.human.dropna().index[:labels]] = True
+    table = TABLE.assign(kind=np.where(rare, "rare", "common"))
+    with pytest.raises(torchgb.InputError, match=r"fewer than two.*rare"):
+        torchgb.regress("human ~ kind", table, predicted="judge", **QUICK)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_win_rate_takes_words_and_a_judge_with_gaps_on_its_own_scale(loss):
+    won = TABLE.rating > 5
+    table = TABLE.assign(
+        human=won.map({True: "win", False: "loss"}).where(TABLE.human.notna()),
+        judge=TABLE.judge.where(won | (TABLE.index % 3 > 0)),
+    )
+    fit = torchgb.regress("human ~ 1", table, predicted="judge", loss=loss, **QUICK)
+    truth = won.mean() if loss == "squared" else np.log(won.mean() / (1 - won.mean()))
+    found = fit.summary().iloc[0]
+    assert abs(found["mean"] - truth) < 3 * found["sd"] and fit.info["labeled_rows"] == 400

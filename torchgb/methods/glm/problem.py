@@ -86,7 +86,8 @@ def _with_predictions(
     if table.labelled.all() or not table.labelled.any():
         raise InputError(
             f"The response is {'filled' if table.labelled.any() else 'blank'} in every row. With "
-            "predicted, give it in the rows that were checked, and leave it blank in the others."
+            "predicted, give it in the rows that were checked, and leave it blank in the others. "
+            "If a file marks blanks by a word, name that with --na-value."
         )
     seen, known = read_response(table.at(table.labelled), loss), torch.tensor(table.labelled)
     if seen.trials:
@@ -95,9 +96,9 @@ def _with_predictions(
     response = Response(np.arange(len(y)), y, sampling_weights(table), None, False)
     columns = _columns(table, response, loss, None, home)
     x = columns.x[known.to(home)]
-    refuse_dependent(x, columns.terms, spare=True)
+    _refuse_unlabelled(x, columns)
     found = scaled(loss, quantile, x, seen, None, bool(columns.first))
-    both = torch.column_stack([y, torch.from_numpy(_predictions(table))]).to(home)
+    both = torch.column_stack([y, torch.from_numpy(_predictions(table, loss))]).to(home)
     logged = loss in ("poisson", "gamma")
     both = both / math.exp(found.level) if logged else (both - found.level) / found.unit
     both[known.to(home), 0] = found.y[:, 0]
@@ -107,7 +108,38 @@ def _with_predictions(
     )
 
 
-def _predictions(table: Table) -> np.ndarray:
+def _refuse_unlabelled(x: Tensor, columns: Columns) -> None:
+    """Refuse a level that has under two of the labelled rows `x`, as its error is then unknown."""
+    dummies = [at for at, own in enumerate(columns.x.T) if len(own.unique()) == 2]
+    rarer = [
+        min((x[:, at] == level).sum() for level in columns.x[:, at].unique()) for at in dummies
+    ]
+    if thin := [columns.terms[at] for at, count in zip(dummies, rarer, strict=True) if count < 2]:
+        raise InputError(
+            f"Of the rows with a true response, fewer than two tell the levels of {listing(thin)} "
+            "apart. Label more rows of the rare level, or merge it with another."
+        )
+    refuse_dependent(x, columns.terms, spare=True)
+    if (torch.linalg.qr(x).Q.square().sum(1) > 1 - 1e-6).any():
+        raise InputError(
+            "Some level has only one row with a true response. Label more, or merge it."
+        )
+
+
+def _predictions(table: Table, loss: str) -> np.ndarray:
+    """Any guess is valid. So gaps get the mean, and a logistic loss's scores are put in [0, 1]."""
+    values = _as_numbers(table)
+    if not (known := ~np.isnan(values)).any():
+        raise InputError("predicted is blank in every row. Name a column of predictions.")
+    if not known.all():
+        table.notes.append(f"{(~known).sum()} rows have no prediction, and got the others' mean.")
+    values = np.where(known, values, values[known].mean())
+    if loss == "logistic" and (values.min() < 0 or values.max() > 1):
+        return (values - values.min()) / (np.ptp(values) or 1)
+    return values
+
+
+def _as_numbers(table: Table) -> np.ndarray:
     """Read verdicts by the response's two levels. Any other, such as "unsure", lies halfway."""
     column, levels = table.beside["predicted"], table.levels.get(table.parsed.outcomes[0])
     if not levels or not factors.find_levels(column.to_frame("predicted")):

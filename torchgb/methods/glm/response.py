@@ -61,7 +61,8 @@ def read_response(table: Table, loss: str) -> Response:
         )
     if not y[:, -1].any() or (loss != "cox" and (y == y[0]).all()):
         raise InputError(
-            "The response is constant, or has no events, so there is nothing to explain. Check it."
+            "The response is constant, or has no events, so there is nothing to explain. Check it. "
+            "For a bound on the share of a class that no label has, use quantify with classes."
         )
     own = None if weights is None else weights[rows]
     repeats = None if counts is None else torch.from_numpy(counts)
@@ -71,7 +72,10 @@ def read_response(table: Table, loss: str) -> Response:
 def _outcomes(table: Table, loss: str) -> np.ndarray:
     frame = table.frame[table.parsed.outcomes].copy()
     for name in set(table.parsed.outcomes) & set(table.levels):
-        if len(levels := table.levels[name]) != 2 or loss not in ("logistic", "hinge"):
+        binary = loss in ("logistic", "hinge") or (
+            loss == "squared" and "predicted" in table.beside
+        )
+        if len(levels := table.levels[name]) != 2 or not binary:
             raise InputError(
                 f"The response {name!r} is a factor, of {listing(levels, 4)}. Recode it as "
                 "numbers, or with two levels use loss='logistic'."

@@ -64,7 +64,7 @@ def read_table(formula: str, table: Any, beside: dict[str, Any], missing: str) -
         **{f"({name})": own.isna().to_numpy() for name, own in extra.items()}
     )
     if "predicted" in extra:
-        gaps = gaps.drop(columns=list(set(parsed.outcomes) - set(parsed.predictors)))
+        gaps = gaps.drop(columns=["(predicted)", *set(parsed.outcomes) - set(parsed.predictors)])
     kept = ~gaps.any(axis=1).to_numpy()
     if not kept.all():
         lost = list(map(plain, table.index[~kept]))

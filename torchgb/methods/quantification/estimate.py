@@ -21,7 +21,11 @@ from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.scores.fit import fit_scores
 from torchgb.methods.quantification.two_stage import known_matrix
 from torchgb.methods.quantification.two_stage.by_prediction import fit_by_prediction
-from torchgb.methods.quantification.two_stage.own_errors import have_own_labels, with_own_errors
+from torchgb.methods.quantification.two_stage.own_errors import (
+    labelled_unevenly,
+    own_labels,
+    with_own_errors,
+)
 from torchgb.methods.quantification.two_stage.populations import Groups, fit_populations
 from torchgb.methods.quantification.two_stage.prevalence import UNMIXED
 from torchgb.methods.quantification.two_stage.structured import fit_structured
@@ -33,8 +37,10 @@ _LEAST_SAMPLED = 100  # Of a population's rows, unless that is most of them.
 def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFit:
     """Fit the model that `options` choose."""
     settings = options.settings(data, monitor.checkpoint.facts.get("device") == "cuda")
-    data = with_design_effects(data, options.labeled_by)
-    seed = monitor.begin(options.seed, settings.device, lambda: vars(options) | data.facts())
+    data, stated = with_design_effects(data, options.labeled_by), options
+    seed = monitor.begin(options.seed, settings.device, lambda: vars(stated) | data.facts())
+    if options.labeled_by == "random" and options.rate is None and labelled_unevenly(data):
+        options = replace(options, labeled_by="class")  # They are no sample of all rows together.
     rng, calibrated = np.random.default_rng(seed), _calibrated(options.uncalibrated, data)
     whole, notes = SufficientStatistics.of(data), list(data.notes)
     prior = priors.resolve_prior(
@@ -100,18 +106,18 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     if data.populations:
         uncorrected = prior.prevalence if settings.method == "average" else None
         populations = fit_populations(data, overall, options, uncorrected, rng, monitor)
-        populations = _with_own_labels(data, populations, overall, options, rng, notes)
+        populations = _with_own_labels(data, populations, overall, stated, rng, notes)
 
     fit = assemble(*as_given, statistics, prior, overall, populations)
     hints, doubts = designs.design_remarks(data, statistics, options.labeled_by, overall.budget)
-    fit.notes = notes + hints
+    fit.notes = notes + (hints if options is stated else [])
     fit.info = {"method": settings.method, "approximate": settings.method in caveats.APPROXIMATE}
     fit.info |= {"backend": settings.backend if settings.method == "exact" else None, "seed": seed}
     fit.info |= {"calibrated": options.rate is None, "intervals": options.intervals}
     kind = "fixed" if overall.fixed else options.structure if matrices is None else "draws"
     fit.info |= {"matrix": kind, "pooling": options.pooling, "waic": fit.waic}
     fit.info["uncalibrated"] = [data.classes[i] for i in np.flatnonzero(~calibrated)]
-    fit.info |= {"labeled_by": options.labeled_by, "whole_score": recalibrated}
+    fit.info |= {"labeled_by": stated.labeled_by, "whole_score": recalibrated}
     fit.info |= {"reach_zero": by_default, "design_effects": data.design_effects}
     fit.info |= {"warmup": settings.warmup} | data.sizes | overall.info
 
@@ -135,14 +141,19 @@ def _with_own_labels(
     notes: list[str],
 ) -> Groups:
     """Let the classifier err differently in each population, if their labels can show that."""
-    if options.labeled_by != "class" and options.rate is None and have_own_labels(data):
-        whole, apart = (
-            overall.prevalence.reshape(-1, len(data.classes)),
-            options.labeled_by == "random",
-        )
-        drawn, strength = with_own_errors(data, populations.prevalence, whole, apart, rng)
-        overall.info["shared_errors"] = strength
-        return replace(populations, prevalence=drawn)
+    labels = own_labels(data)
+    if options.labeled_by != "class" and options.rate is None and len(labels) > 1 and labels.any():
+        found = with_own_errors(data, populations.prevalence, options.labeled_by == "random", rng)
+        overall.info["shared_errors"] = found.strength
+        overall.prevalence = found.overall.reshape(overall.prevalence.shape)
+        if np.count_nonzero(labels) == 1:
+            overall.warnings.append(
+                f"Only {listing([(data.populations or [])[labels.argmax()]])} has labels, so "
+                "nothing shows how the classifier errs in the other populations, and their "
+                "intervals are wide. Label some of their rows, or if it errs alike in all, pass "
+                "labeled_by='class'."
+            )
+        return replace(populations, prevalence=found.prevalence)
     if data.own_sample is not None and not data.terms:
         notes.append(
             "The labelled rows serve all populations, whichever they are from. If the classifier "

@@ -106,3 +106,41 @@ def test_a_slice_of_the_trials():
     ]
     assert min(found["share held"], found["difference held"]) > 85
     assert max(found["share's width"], found["difference's width"]) < 0.95
+
+
+def unlike(labels, verdicts=("fail", "pass", "pass")):
+    """Models that pass 40%, 80% and 60% of the time, under a weak judge."""
+    rng, model = np.random.default_rng(0), np.arange(len(labels)).repeat(2000)
+    good = rng.random(len(model)) < np.array([0.4, 0.8, 0.6])[model]
+    judge = np.array(verdicts)[np.digitize(good + rng.normal(0, 1.2, len(model)), [0.3, 0.7])]
+    checked = np.tile(np.arange(2000), len(labels)) < np.array(labels)[model]
+    human = pd.Series(np.where(good, "pass", "fail")).where(checked)
+    return pd.DataFrame({"model": model, "judge": judge, "human": human})
+
+
+@pytest.mark.parametrize("labeled_by", ["random", "prediction"])
+def test_the_overall_share_is_the_models_whatever_their_numbers_of_labels(labeled_by):
+    table = unlike([600, 100])
+    fit = quantify(table, labels="human", by="model", labeled_by=labeled_by, seed=0)
+    (a, first), (b, second) = (post_stratified(own) for _, own in table.groupby("model"))
+    found, error = fit.summary("overall").loc["pass"], (first + second) ** 0.5 / 2
+    assert abs(found["mean"] - (a + b) / 2) < 0.6 * error
+    assert found["sd"] == pytest.approx(error, rel=0.15)
+
+
+def test_the_only_labelled_model_keeps_its_labels_and_the_other_is_left_open():
+    table = unlike([300, 0])
+    with pytest.warns(torchgb.FitWarning, match="Only 0 has labels"):
+        fit = quantify(table, labels="human", by="model", labeled_by="random", seed=0)
+    own, other = (fit.summary().loc[model, "pass"] for model in (0, 1))
+    mean, variance = post_stratified(table[table.model == 0])
+    assert abs(own["mean"] - mean) < 0.5 * variance**0.5 and other["sd"] > 0.1
+
+
+def test_a_verdict_that_is_no_class_needs_no_naming():
+    table = unlike([200, 200, 0], ("fail", "unsure", "pass"))
+    found, named = (
+        quantify(table, labels="human", by="model", labeled_by="random", seed=0, **own).summary()
+        for own in ({}, {"classes": ["fail", "pass"]})
+    )
+    assert (abs(found["mean"] - named["mean"]) < 0.2 * named["sd"]).all()

@@ -55,12 +55,20 @@ def without_verdicts(data: Data) -> Data:
     )
     labeled = replace(data.labeled, beliefs=data.labeled.beliefs[:, ~verdicts])
     sample = data.labeled_sample and data.labeled_sample.regrouped(np.cumsum(~verdicts) - 1)
+    own = data.own_sample and data.own_sample.regrouped(_renumbered(data, verdicts))
     guessed = not (foreign or worded[verdicts].all())
     return replace(
         data,
         classes=classes,
         labeled=labeled,
         labeled_sample=sample,
+        own_sample=own,
         notes=data.notes + [remark] * (not guessed),
         warnings=data.warnings + [remark] * guessed,
     ).among_outputs(used if foreign else np.ones_like(used))
+
+
+def _renumbered(data: Data, verdicts: np.ndarray) -> np.ndarray:
+    """Return the new groups of `own_sample`. Those of no population are negative, so come last."""
+    populations = np.array([*range(len(data.populations or [])), -1])
+    return (populations[:, None] * (~verdicts).sum() + np.cumsum(~verdicts) - 1).ravel()

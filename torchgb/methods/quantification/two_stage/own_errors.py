@@ -9,9 +9,11 @@ Rows get the weights of a Bayesian bootstrap, one for each cluster. So outputs f
 are paired, across the populations too.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln, softmax
+from scipy.special import chdtrc, gammaln, softmax
 
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.reservoir import Rows
@@ -22,25 +24,48 @@ _PLAUSIBLE = 0.1  # The quantile of the strength's posterior that is used.
 _PER_BAND, _MOST_BANDS = 15, 5  # Labels of each population; and bands of one prediction.
 _UNITS = 1024  # Beyond so many, clusters share their bootstrap weights.
 _AT_ONCE = 2**22
+_UNEVEN = 0.05  # A p-value.
 
 
-def have_own_labels(data: Data) -> bool:
-    """Whether at least two populations have rows with certain labels."""
-    if data.own_sample is None or data.sample is None or data.counted:
+class OwnErrors(NamedTuple):
+    """Draws of the classes' shares."""
+
+    prevalence: np.ndarray  # (draws, G, C)
+    overall: np.ndarray  # (draws, C), of all populations together
+    strength: float  # Of what their errors have in common.
+
+
+def own_labels(data: Data) -> np.ndarray:
+    """Count each population's rows that have a certain label."""
+    count = len(data.populations or [])
+    usable = not data.counted and data.sample is not None and data.labeled.beliefs.size
+    if data.own_sample is None or not usable or data.labeled.beliefs.max(1).min() < 1:
+        return np.zeros(count, int)
+    populations = data.own_sample.rows().group // len(data.classes)
+    return np.bincount(populations[populations >= 0], minlength=count)
+
+
+def labelled_unevenly(data: Data) -> bool:
+    """Whether the populations have clearly other shares of the labels than of the rows."""
+    labels = own_labels(data)
+    if data.sample is None or data.own_sample is None or not labels.any() or len(labels) < 2:
         return False
-    populations = np.unique(data.own_sample.rows().group // len(data.classes))
-    return bool((populations >= 0).sum() > 1 and data.labeled.beliefs.max(1).min() == 1)
+    new, old = data.sample.rows(), data.own_sample.rows()
+    old = old.at(old.group >= 0)
+    rows = _normalised(np.bincount(new.group, new.weights, len(labels))) + 1e-12
+    seen = _normalised(np.bincount(old.group // len(data.classes), old.weights, len(labels)))
+    worth = old.weights.sum() ** 2 / np.square(old.weights).sum()
+    return bool(chdtrc(len(labels) - 1, worth * (np.square(seen - rows) / rows).sum()) < _UNEVEN)
 
 
 def with_own_errors(
-    data: Data, shared: np.ndarray, overall: np.ndarray, apart: bool, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """Return the populations' shares (draws, G, C), and the strength of what they have in common.
+    data: Data, shared: np.ndarray, apart: bool, rng: np.random.Generator
+) -> OwnErrors:
+    """Revise the populations' shares by their own labels.
 
     Args:
         data: The rows.
-        shared: Draws of those shares under one matrix.
-        overall: The same draws for all rows together (draws, C).
+        shared: Draws (draws, G, C) of those shares under one matrix.
         apart: Whether the labelled rows are of these populations, and not among their other rows.
         rng: The random stream.
     """
@@ -49,10 +74,16 @@ def with_own_errors(
     new, old = data.sample.rows(), data.own_sample.rows()
     old = old.at(old.group >= 0)
     population, label = np.divmod(old.group, size)
-    stratum, own, bands = _strata(new, old, len(np.unique(population)))
-    cells = count * len(bands)
-
     unit, own_unit = _units(new, old, data.clustered)
+    independent = np.bincount(np.unique(population * _UNITS + own_unit) // _UNITS)
+    independent = independent[independent > 0]  # Each labelled population's clusters.
+    clustered = independent.sum() < len(population) and "labeled" in data.clustered
+    per_band = _PER_BAND * len(independent) * (len(population) / independent.sum()) ** clustered
+    stratum, own, bands = _strata(new, old, per_band)
+    cells, shapes = count * len(bands), np.ones((_UNITS, 1))
+    if clustered:  # Uneven weights then give the variance of Student's t.
+        shapes[own_unit] = max(1 - (3 + len(bands)) / np.median(independent), 0.25)
+
     # Each population's labels count at their effective number.
     totals, squares = (np.bincount(population, old.weights**power, count) for power in (1, 2))
     worth = old.weights * totals[population] / squares[population]
@@ -65,7 +96,8 @@ def with_own_errors(
         rows += sparse.csr_array((old.weights * new.fraction, (cell, own_unit)), (cells, _UNITS))
 
     counts, vague = labels.sum(1).reshape(count, -1, size), 1 / (size * bands[:, None])
-    tilts = shared / np.maximum(overall, 1e-12)[:, None] + 1e-12
+    among_labels = _normalised(counts.sum((1, 2))) @ shared
+    tilts = shared / np.maximum(among_labels, 1e-12)[:, None] + 1e-12
 
     def centre(pooled: np.ndarray, tilt: np.ndarray) -> np.ndarray:
         """Apply Bayes's rule for a change of the classes' shares."""
@@ -74,25 +106,26 @@ def with_own_errors(
     strength = _strength(counts, centre(counts.sum(0) + vague, tilts.mean(0)))
     # A judge that favours a population does so in all strata at once, so they share the strength.
     strength /= len(bands)
-    found = np.empty_like(shared)
+    found, own_vague = np.empty_like(shared), vague * counts.any((1, 2), keepdims=True)
     for at in np.array_split(np.arange(draws), 1 + draws * counts.size // _AT_ONCE):
-        weights = rng.exponential(size=(_UNITS, len(at)))
+        weights = rng.gamma(shapes, 1 / shapes, (_UNITS, len(at)))
         seen = (labels @ weights).T.reshape(len(at), *counts.shape)
         pooled = seen.sum(1) + rng.gamma(vague, size=seen[:, 0].shape) + 1e-300
         classes = _normalised(
-            seen + rng.gamma(strength * centre(pooled, tilts[at]) + vague) + 1e-300
+            seen + rng.gamma(strength * centre(pooled, tilts[at]) + own_vague) + 1e-300
         )
         sizes = _normalised((rows @ weights).T.reshape(len(at), count, -1) + 1e-300)
         found[at] = np.einsum("sgh,sghc->sgc", sizes, classes)
-    unseen = rows.sum(1).reshape(count, -1).sum(1) == 0  # None of their rows is in the sample.
-    return np.where(unseen[:, None], shared, found), strength
+    masses = rows.sum(1).reshape(count, -1).sum(1)
+    found = np.where(masses[:, None] > 0, found, shared)  # Some may have no row in the sample.
+    return OwnErrors(found, _normalised(masses) @ found, strength)
 
 
 def _normalised(values: np.ndarray) -> np.ndarray:
     return values / values.sum(-1, keepdims=True)
 
 
-def _strata(new: Rows, old: Rows, populations: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _strata(new: Rows, old: Rows, per_band: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return both sets' strata, and for each stratum how many its prediction has."""
     scores = np.concatenate([new.scores, old.scores]).mean(1)
     top, sure = scores.argmax(1), scores.max(1)
@@ -102,7 +135,7 @@ def _strata(new: Rows, old: Rows, populations: int) -> tuple[np.ndarray, np.ndar
         others, own = sure[inside & ~labelled], sure[inside & labelled]
         weights = new.weights[inside[~labelled]]
         cuts = [high for _, high in confidence_bands(others, weights, own)][:-1]
-        if (count := min(len(own) // (_PER_BAND * populations), _MOST_BANDS)) > 1:
+        if (count := min(int(len(own) / per_band), _MOST_BANDS)) > 1:
             cuts += np.quantile(own, np.arange(1, count) / count, method="lower").tolist()
         band = np.unique(np.searchsorted(np.sort(cuts), sure[inside]), return_inverse=True)[1]
         strata[inside] = len(bands) + band
