@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torchgb.methods.quantification.checks.classical import ccnaa, naa
     from torchgb.methods.quantification.compositions import regress_compositions
     from torchgb.methods.quantification.model.priors import Shrinkage
-    from torchgb.methods.quantification.streaming import PrevalenceMonitor
+    from torchgb.methods.quantification.streaming.monitor import PrevalenceMonitor
 
 __version__ = "0.1.0"
 
@@ -66,7 +66,7 @@ _HOMES = {
     "FitWarning": "core.errors",
     "GibbsPosterior": "infer.posterior",
     "InputError": "core.errors",
-    "PrevalenceMonitor": "methods.quantification.streaming",
+    "PrevalenceMonitor": "methods.quantification.streaming.monitor",
     "SequentialPosterior": "infer.sequential.posterior",
     "Shrinkage": "methods.quantification.model.priors",
     "Stage": "infer.sequential.stage",

@@ -1,19 +1,20 @@
-"""The compiled deconvolution sampler against the eager one, and its growth with n.
+"""The deconvolution sampler's growth with n, and the variational fit beside it.
 
 The data are the paper's design with AR covariances: 3 replicates of 4 variables. A run is a whole
-call of `deconvolve` with 3,000 sweeps, which fit the variance functions too. The eager sampler is
-the torch backend with its plain mixture operator. Compiling is not timed.
+call of `deconvolve` with 3,000 sweeps, which fit the variance functions too. Compiling is left
+out.
 """
 
 import argparse
 import functools
 import multiprocessing
 import resource
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -21,8 +22,9 @@ from threadpoolctl import threadpool_limits
 
 import torchgb
 from torchgb.core.random import seeded
-from torchgb.methods.deconvolution.batched import chains as batched
-from torchgb.methods.deconvolution.simulate import simulate, squared_error
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.deconvolution import simulate, squared_error
 
 RUN = {"warmup": 1000, "draws": 500, "max_thin": 4, "seed": 0}
 
@@ -32,8 +34,7 @@ def measure(subjects: int, threads: int, **options: Any) -> tuple[float, float, 
     torch.set_num_threads(threads)
     warnings.simplefilter("ignore", torchgb.FitWarning)
     data = simulate(np.random.default_rng(0), subjects, "AR")
-    eager = functools.partial(batched.BatchedChains, path="reference")
-    with threadpool_limits(threads), mock.patch.object(batched, "BatchedChains", eager):
+    with threadpool_limits(threads):
         small = RUN | options | {"warmup": 20, "draws": 10, "method": "gibbs"}
         torchgb.deconvolve(data.w[:90], data.subject[:90], **small)
         before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
@@ -62,12 +63,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--chains", type=int, default=1)
-    parser.add_argument("--large", action="store_true", help="go up to 100,000 subjects instead")
+    parser.add_argument("--large", action="store_true", help="go up to 100,000 subjects")
     options = parser.parse_args()
     run = functools.partial(report, threads=options.threads, chains=options.chains)
-    compiled = run("compiled", 1000)
+    run("compiled", 1000)
     if not options.large:
-        print(f"ratio {run('eager torch', 1000, backend='torch') / compiled:.1f}")
         return
     run("compiled", 10_000)
     sampling = run("compiled", 100_000)

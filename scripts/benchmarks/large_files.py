@@ -13,6 +13,9 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+sys.path.append(str(Path(__file__).parents[2]))
+
+
 BLOCK = 100_000
 CLASSES = list("abcde")
 
@@ -23,7 +26,7 @@ def write_predictions(folder: Path, rows: int) -> None:
     import pyarrow as pa
     from pyarrow import csv, parquet
 
-    from torchgb.methods.quantification.simulate import simulate
+    from scripts.simulations.quantification import simulate
 
     data = simulate(unlabeled=BLOCK)
     labeled = pd.DataFrame(data.labeled, columns=CLASSES)

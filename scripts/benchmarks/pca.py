@@ -7,9 +7,11 @@ Then comes the peak memory of a fit with n = 200 and p = 20,000, saved and summa
 
 import argparse
 import resource
+import sys
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -17,7 +19,9 @@ from scipy import linalg, optimize
 from threadpoolctl import threadpool_limits
 
 import torchgb
-from torchgb.methods.pca.simulate import simulate
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.pca import simulate
 
 COMPONENTS = 5
 

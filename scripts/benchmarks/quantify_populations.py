@@ -6,15 +6,19 @@ as many draws as the joint one, a tenth of their default. ESS is the median of t
 """
 
 import argparse
+import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import torch
 
 import torchgb
 from torchgb.core.random import dirichlet_draws
-from torchgb.methods.quantification.simulate import MATRIX, PREVALENCES, categorical, simulate
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.quantification import MATRIX, PREVALENCES, categorical, simulate
 
 
 def main() -> None:

@@ -8,11 +8,16 @@ with the better of a diagonal and a dense mass matrix. Needs `pip install ".[ben
 
 import argparse
 import os
+import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+
+sys.path.append(str(Path(__file__).parents[2]))
+
 
 CHAINS, WARMUP, DRAWS = 4, 500, 5000
 
@@ -78,7 +83,7 @@ def compare(rows: int, repeats: int) -> None:
     import pandas as pd
 
     import torchgb
-    from torchgb.methods.quantification.simulate import simulate
+    from scripts.simulations.quantification import simulate
 
     data = simulate(unlabeled=rows)
 

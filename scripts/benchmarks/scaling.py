@@ -7,10 +7,12 @@ so imports and compiling are not timed. The memory is the peak of the whole proc
 import argparse
 import multiprocessing
 import resource
+import sys
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,10 +23,12 @@ from threadpoolctl import threadpool_limits
 
 import torchgb
 from torchgb.methods.binned.simulate import simulate as cells
-from torchgb.methods.deconvolution.simulate import simulate as recalls
-from torchgb.methods.glm.simulate import simulate as groups
-from torchgb.methods.pca.simulate import simulate as table
-from torchgb.methods.quantification.simulate import simulate as predictions
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.deconvolution import simulate as recalls
+from scripts.simulations.glm import simulate as groups
+from scripts.simulations.pca import simulate as table
+from scripts.simulations.quantification import simulate as predictions
 
 Call = Callable[[], Any]
 

@@ -7,8 +7,10 @@ the model, so its errors are about the least that the data allow.
 
 import argparse
 import itertools
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +19,9 @@ from threadpoolctl import threadpool_limits
 from torch.distributions import Bernoulli, Normal
 
 import torchgb
-from torchgb.methods.deconvolution.simulate import recalls
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.deconvolution import recalls
 
 SHARES, METHODS = [0.1, 0.5, 0.9], ["default", "oracle"]
 #: The mean and sd of the log odds of eating, and their correlation with the log amount.

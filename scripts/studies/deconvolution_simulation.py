@@ -6,8 +6,10 @@ often its 95% intervals for the means, sds, correlations and quartiles hold.
 
 import argparse
 import itertools
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,8 +18,10 @@ from threadpoolctl import threadpool_limits
 
 import torchgb
 from torchgb.core.random import seeded
-from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.simulate import LAWS, STRUCTURES, simulate, squared_error
+from torchgb.methods.deconvolution.model.functionals import Mixtures
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.deconvolution import LAWS, STRUCTURES, simulate, squared_error
 
 METHODS = {name: {"prior": name} for name in ("auto", "miw", "mlfa", "mlfa2")}
 METHODS["naive"] = {"errors": "naive"}

@@ -6,6 +6,7 @@ estimate is turned to the truth. Turning the truth to the estimate, as the draws
 
 import argparse
 import collections
+import sys
 import warnings
 from pathlib import Path
 
@@ -15,7 +16,9 @@ import torch
 from scipy.linalg import orthogonal_procrustes
 
 import torchgb
-from torchgb.methods.pca.simulate import simulate
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.pca import simulate
 
 
 def turned(frame: np.ndarray, target: np.ndarray) -> np.ndarray:

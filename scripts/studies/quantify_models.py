@@ -5,8 +5,10 @@ Predictions are Dirichlet(5 M_y) unless they are called hard, as in section 5 of
 
 import argparse
 import itertools
+import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,9 @@ from scipy.special import softmax
 
 import torchgb
 from torchgb.core.random import dirichlet_draws
-from torchgb.methods.quantification.simulate import (
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.quantification import (
     MATRIX,
     PREVALENCES,
     SPARSE_MATRIX,

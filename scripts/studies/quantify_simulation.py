@@ -1,15 +1,19 @@
 """Coverage and width of 95% intervals on the simulation of Fiksel et al., section S4.1."""
 
 import argparse
+import sys
 import warnings
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import torchgb
-from torchgb.methods.quantification.simulate import MATRIX, PREVALENCES, simulate
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.quantification import MATRIX, PREVALENCES, simulate
 
 SCENARIOS = {f"p{i}": truth for i, truth in enumerate(PREVALENCES, start=1)}
 ENSEMBLE = np.stack([MATRIX, (MATRIX + np.eye(5)) / 2, 0.7 * MATRIX + 0.06])

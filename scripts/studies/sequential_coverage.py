@@ -5,7 +5,9 @@ the single eta at which its variance intervals cover 95% of all the data sets.
 """
 
 import argparse
+import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,9 @@ import torch
 from scipy import optimize, special, stats
 
 import torchgb
-from torchgb.methods.glm.simulate import TRIALS, simulate
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.glm import TRIALS, simulate
 
 LAWS = {
     "normal": stats.norm(),

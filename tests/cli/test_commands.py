@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from torchgb.cli.main import main
-from torchgb.methods.quantification.simulate import simulate
 
 NAMES = ["1", "2", "10", "NA", "=x"]
 DATA = simulate(unlabeled=300, labeled=200)

@@ -7,9 +7,9 @@ import pytest
 from click.testing import CliRunner
 
 import torchgb
+from scripts.simulations import deconvolution as simulated
 from tests.replicates import TINY, recalls
 from torchgb.cli.main import main
-from torchgb.methods.deconvolution import simulate
 
 SHORT = [word for name, value in TINY.items() for word in (f"--{name.replace('_', '-')}", value)]
 
@@ -96,7 +96,7 @@ def test_the_blood_pressure_file_runs_as_it_is(data_dir):
 
 def test_covariates_groups_and_new_subjects(tmp_path):
     rng = np.random.default_rng(0)
-    w = simulate.recalls(rng, 200, odds=(0.5, 1, 0))[0]
+    w = simulated.recalls(rng, 200, odds=(0.5, 1, 0))[0]
     table = pd.DataFrame({"id": np.arange(400) // 2, "fish": w.ravel()})
     table = table.assign(
         weekend=rng.choice(["TRUE", "FALSE"], 400), sex=["F", "F", "=M", "=M"] * 100

@@ -9,9 +9,9 @@ import pytest
 from click.testing import CliRunner
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from tests.prevalences import NAMES, PAIR, SKEWED, THREE
 from torchgb.cli.main import main
-from torchgb.methods.quantification.simulate import simulate
 
 CLASS_MAP = Path(__file__).parents[2] / "examples" / "comsa_class_map.csv"
 TABLE = pd.DataFrame(THREE, pd.Index(NAMES, name="true"), NAMES)

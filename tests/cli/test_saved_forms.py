@@ -11,8 +11,8 @@ import pytest
 from click.testing import CliRunner
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from torchgb.cli.main import main
-from torchgb.methods.quantification.simulate import simulate
 
 RNG = np.random.default_rng(0)
 NAMES = np.array(["Zürich", "NA", "None"])

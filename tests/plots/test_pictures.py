@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchgb
-from torchgb.methods.quantification.simulate import simulate
+from scripts.simulations.quantification import simulate
 from torchgb.plots.canvas import shortened, wrapped
 
 NAMES = [r"$\frac$ fee", "a/b", "=1+1", "_hidden", "a very long name " * 8]

@@ -297,7 +297,7 @@ def _pair(
     ratio: list[str], names: Sequence[str], above: float | None, below: float | None
 ) -> list[str]:
     """Check the ratio's options before the long run."""
-    from torchgb.core.names import positions
+    from torchgb.core.tables.names import positions
     from torchgb.methods.deconvolution.result import read_box
 
     bounded = above is not None or below is not None
@@ -350,7 +350,7 @@ def _split(words: Sequence[str], frame: Any) -> list[str]:
 def _variances(given: Sequence[str], frame: Any, names: Sequence[str]) -> Any:
     import numpy as np
 
-    from torchgb.core.columns import read_columns
+    from torchgb.core.tables.columns import read_columns
 
     if len(given) != len(names):
         raise InputError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import finder, loose_key
+from torchgb.core.tables.names import finder, loose_key
 from torchgb.methods.quantification.data.alignment import Unpaired
 
 CHUNK = 2**22  # Bytes.

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from torchgb.infer.mcmc.nuts_kernel import NUTS
     from torchgb.infer.networks.variational.ivon import IVON
     from torchgb.infer.prediction import predict
-    from torchgb.infer.vi.msng import MSNG
+    from torchgb.infer.vi.msng.engine import MSNG
 
 __all__ = ["IVON", "MSNG", "NUTS", "Gibbs", "fit", "predict"]
 
@@ -19,7 +19,7 @@ __getattr__ = exporter(
     __name__,
     {
         "IVON": "networks.variational.ivon",
-        "MSNG": "vi.msng",
+        "MSNG": "vi.msng.engine",
         "NUTS": "mcmc.nuts_kernel",
         "Gibbs": "mcmc.gibbs.kernel",
         "fit": "fitting",

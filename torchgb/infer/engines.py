@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchgb.compiler.graph import Unsupported
 from torchgb.core.diagnostics import MIN_ESS, ess_and_r_hat
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
@@ -18,26 +19,25 @@ from torchgb.core.placement import on_device
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.visits import outermost
-from torchgb.infer.backend import Mismatch
 from torchgb.infer.calibration.choose import Calibration, calibrate
 from torchgb.infer.calibration.events import with_slope
-from torchgb.infer.compiler.graph import Unsupported
+from torchgb.infer.density.coordinates import Coordinates
+from torchgb.infer.density.evaluation.backend import Mismatch
+from torchgb.infer.density.float64 import in_float64, narrowed, too_coarse
+from torchgb.infer.density.gradients import Fault, fault_between, nan_fault
+from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.replay import deterministic, refuse_subsampling
+from torchgb.infer.density.sparse_priors import in_logs
+from torchgb.infer.density.validity import out_of_range
 from torchgb.infer.enumeration import labels, modes
 from torchgb.infer.factor import unscaled, with_eta
 from torchgb.infer.laplace import first_starts, laplace
 from torchgb.infer.mcmc import model_chains
+from torchgb.infer.mcmc.convergence import Judge
 from torchgb.infer.mcmc.gibbs import chains as gibbs
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.mcmc.run import convergence_warning
-from torchgb.infer.mcmc.verdict import Judge
 from torchgb.infer.plan import EXACT, Plan, summed_out
-from torchgb.infer.tracing.coordinates import Coordinates
-from torchgb.infer.tracing.float64 import in_float64, narrowed, too_coarse
-from torchgb.infer.tracing.gradients import Fault, fault_between, nan_fault
-from torchgb.infer.tracing.log_joint import LogJoint
-from torchgb.infer.tracing.replay import deterministic, refuse_subsampling
-from torchgb.infer.tracing.sparse_priors import in_logs
-from torchgb.infer.tracing.validity import out_of_range
 from torchgb.infer.vi.svi import fit_guide
 
 # The largest models on which Gibbs sampling is tried if NUTS fails, and tempering if that fails.

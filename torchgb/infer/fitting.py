@@ -14,25 +14,25 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
 from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import plain
 from torchgb.core.placement import as_tensor, placed, placement
 from torchgb.core.precision import widened
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
-from torchgb.infer.backend import Backend
+from torchgb.core.tables.names import plain
 from torchgb.infer.calibration import choose
 from torchgb.infer.calibration.design import chosen_weights, read_design
+from torchgb.infer.density import fingerprint, shards
+from torchgb.infer.density.coordinates import Coordinates
+from torchgb.infer.density.evaluation.backend import Backend
+from torchgb.infer.density.float64 import traced
+from torchgb.infer.density.hosting import hosted
+from torchgb.infer.density.replay import naming_indices
 from torchgb.infer.engines import infer
 from torchgb.infer.factor import WEIGHTS, check_weights, weighted
-from torchgb.infer.hosting import hosted
 from torchgb.infer.mcmc.gibbs.sweep import Updates
 from torchgb.infer.plan import EXACT, Plan
 from torchgb.infer.rows import outline
-from torchgb.infer.tracing import fingerprint, shards
-from torchgb.infer.tracing.coordinates import Coordinates
-from torchgb.infer.tracing.float64 import traced
-from torchgb.infer.tracing.replay import naming_indices
 
 METHODS = ("nuts", "gibbs", "svi", "laplace")
 

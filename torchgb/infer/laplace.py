@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.linalg import matrix_power
 from torchgb.core.runtime.states import recorded
-from torchgb.infer.tracing.log_joint import LogJoint
+from torchgb.infer.density.log_joint import LogJoint
 
 TOLERANCE = 1e-4  # On the log density.
 

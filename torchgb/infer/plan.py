@@ -9,11 +9,11 @@ from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import ModelStructure
 from torchgb.guides.gaussian import Continuous
 from torchgb.infer.calibration.design import Design
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.enumeration.summed import Summed
 from torchgb.infer.enumeration.tables import Intractable
 from torchgb.infer.factor import with_eta
 from torchgb.infer.mcmc.gibbs.sweep import Updates
-from torchgb.infer.tracing.log_joint import LogJoint
 
 #: The methods that have no error but Monte Carlo's.
 EXACT = ("nuts", "gibbs", "enumeration")

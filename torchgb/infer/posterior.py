@@ -19,7 +19,6 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchgb.core import checks
-from torchgb.core.columns import check_order
 from torchgb.core.errors import FitWarning, InputError, listing
 from torchgb.core.fit import Fit
 from torchgb.core.latents.sites import ModelStructure, trace_structure
@@ -27,9 +26,12 @@ from torchgb.core.placement import Placer, as_tensor, on_device, placed, placeme
 from torchgb.core.random import resolve_seed, seeded
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.ranks import join
+from torchgb.core.tables.columns import check_order
 from torchgb.infer import fitting
 from torchgb.infer.calibration.choose import LEAST_PER_PARAMETER
 from torchgb.infer.calibration.design import chosen_weights, read_design
+from torchgb.infer.density import shards
+from torchgb.infer.density.replay import replay
 from torchgb.infer.factor import check_losses, check_weights, loss_factor
 from torchgb.infer.laplace import NoMode
 from torchgb.infer.networks import fitting as networks
@@ -37,8 +39,6 @@ from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.predict import predict
 from torchgb.infer.networks.variational.baseline import Baseline
 from torchgb.infer.predicted import at_rows, labelled_rows, powered
-from torchgb.infer.tracing import shards
-from torchgb.infer.tracing.replay import replay
 
 Params = dict[str, Tensor]
 

@@ -26,7 +26,7 @@ from torchgb.core.placement import CPU, as_tensor, on_device, placement
 from torchgb.core.random import resolve_seed, seeded
 from torchgb.core.runtime.entry import entry_point
 from torchgb.infer import rows
-from torchgb.infer.tracing.float64 import Float64
+from torchgb.infer.density.float64 import Float64
 
 _AT_ONCE, _PRIOR_DRAWS = 256, 1000  # Draws.
 _INTERVENTIONS = (DoMessenger, ConditionMessenger)

@@ -19,8 +19,8 @@ from torchgb.core.latents.supports import bare
 from torchgb.core.placement import on_device
 from torchgb.core.random import seeded
 from torchgb.core.runtime import identity
-from torchgb.infer.tracing.plates import scrambled
-from torchgb.infer.tracing.replay import log_factors, replay
+from torchgb.infer.density.plates import scrambled
+from torchgb.infer.density.replay import log_factors, replay
 
 _MOST_APART = 20  # With more sites along the rows than this, they are tried together.
 

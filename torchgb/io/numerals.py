@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchgb.core.columns import MISSING
+from torchgb.core.tables.columns import MISSING
 from torchgb.io.dialect import Dialect
 
 _SAMPLE = 2000  # Distinct cells of a column that decide how it is written.

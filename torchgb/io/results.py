@@ -3,7 +3,7 @@
 import pandas as pd
 
 from torchgb.core.fit import Fit, Name
-from torchgb.core.names import positions
+from torchgb.core.tables.names import positions
 from torchgb.methods.binned.annotation import AnnotationFit
 from torchgb.methods.binned.result import BinnedFit
 from torchgb.methods.deconvolution.result import DeconvolutionFit

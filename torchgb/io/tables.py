@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchgb.core.columns import doubtful_names
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import finder, key
-from torchgb.core.totals import Totals
+from torchgb.core.tables.columns import doubtful_names
+from torchgb.core.tables.names import finder, key
+from torchgb.core.tables.totals import Totals
 from torchgb.io.delimited import DelimitedText
 from torchgb.io.dialect import Dialect
 from torchgb.io.layout import find_layout

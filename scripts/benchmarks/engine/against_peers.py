@@ -23,9 +23,9 @@ import peers
 import posteriors
 
 import torchgb.infer.fitting
+from torchgb.compiler.targets.native.routines import ROUTINES
 from torchgb.core.diagnostics import ess_and_r_hat
-from torchgb.infer.compiler.routines import ROUTINES
-from torchgb.infer.tracing import compiled
+from torchgb.infer.density.evaluation import compiled
 
 
 def ours(name: str, repeats: int, path: str) -> None:

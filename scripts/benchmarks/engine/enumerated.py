@@ -97,8 +97,8 @@ def run(tool: str, option: str, name: str, path: str) -> None:
         import pyro.infer.autoguide
         import torch
 
+        import torchgb.infer.density.evaluation.compiled
         import torchgb.infer.fitting
-        import torchgb.infer.tracing.compiled
 
     def sample(seed: int) -> dict[str, Any]:
         if tool == "torchgb":

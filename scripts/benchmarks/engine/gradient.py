@@ -11,8 +11,8 @@ import posteriors
 import torch
 
 from torchgb.core.latents.sites import trace_structure
-from torchgb.infer.backend import Backend
-from torchgb.infer.tracing.log_joint import LogJoint
+from torchgb.infer.density.evaluation.backend import Backend
+from torchgb.infer.density.log_joint import LogJoint
 
 COUNT = 2000
 

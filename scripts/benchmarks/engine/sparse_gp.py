@@ -14,8 +14,8 @@ import torch
 from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 
 import torchgb
+from torchgb.compiler.targets.native.routines import ROUTINES
 from torchgb.core.diagnostics import ess_and_r_hat
-from torchgb.infer.compiler.routines import ROUTINES
 
 
 def main() -> None:

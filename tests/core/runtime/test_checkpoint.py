@@ -17,12 +17,12 @@ from click.testing import CliRunner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchgb
+from scripts.simulations.deconvolution import recalls
 from tests import runs
 from tests.runs import RUNS, assert_same
 from torchgb.cli.main import main
 from torchgb.core import storage
 from torchgb.core.runtime import checkpoint
-from torchgb.methods.deconvolution.simulate import recalls
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 STORED = Path(__file__).parents[2] / "stored" / "checkpoints"

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import torchgb
 from tests.targets import regression
 from torchgb import losses
-from torchgb.infer.bfgs import maximise
+from torchgb.infer.density.evaluation.bfgs import maximise
 
 GAUSSIAN = {"method": "laplace", "chains": 4, "draws": 5000, "seed": 0}
 QUICK = {"chains": 32, "draws": 100, "warmup": 60, "seed": 0}

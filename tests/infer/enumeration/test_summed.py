@@ -16,9 +16,9 @@ from tests import discrete_models
 from tests.discrete_models import brute_force, clusters, mixture
 from tests.montecarlo import assert_chances, assert_moments, assert_same_distribution
 from torchgb.core.latents.sites import trace_structure
+from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.replay import log_factors, replay, total
 from torchgb.infer.enumeration.summed import Summed
-from torchgb.infer.tracing.log_joint import LogJoint
-from torchgb.infer.tracing.replay import log_factors, replay, total
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model is unchanged if")
 Y = torch.tensor([0.3, -1.2, 2.0])

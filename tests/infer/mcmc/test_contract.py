@@ -9,6 +9,7 @@ from tests.montecarlo import assert_moments
 from torchgb.core.latents.space import probes
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import ALONE
+from torchgb.infer.density.evaluation.compiled import Compiled, seeds
 from torchgb.infer.mcmc.base import evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis, Slice
 from torchgb.infer.mcmc.hmc import tune
@@ -18,7 +19,6 @@ from torchgb.infer.mcmc.native.hmc import NativeChains
 from torchgb.infer.mcmc.native.nuts import NativeNuts
 from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.mcmc.short_chains import ShortChains
-from torchgb.infer.tracing.compiled import Compiled, seeds
 
 # The target is a linear map of the logs of independent gamma variables.
 SHAPE = torch.tensor([1.5, 3.0, 20.0], dtype=torch.float64)

@@ -23,7 +23,7 @@ from tests.discrete_models import (
 from tests.montecarlo import SIGMAS, assert_chances, assert_moments, moments
 from torchgb.core.latents.sites import trace_structure
 from torchgb.infer import Gibbs
-from torchgb.infer.tracing.plates import separable_plates
+from torchgb.infer.density.plates import separable_plates
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.ConvergenceWarning")
 QUICK = {"chains": 32, "draws": 100, "warmup": 30, "max_thin": 1, "seed": 0}

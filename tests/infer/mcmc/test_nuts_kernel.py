@@ -11,7 +11,7 @@ from pyro.infer import MCMC
 from pyro.infer.autoguide import init_to_value
 
 import torchgb
-from tests.infer.tracing.test_backend import far_out
+from tests.infer.density.test_backend import far_out
 from tests.montecarlo import assert_moments
 from torchgb.infer import NUTS
 

@@ -16,12 +16,8 @@ from scipy import stats
 
 from tests.montecarlo import SIGMAS
 from torchgb.core.random import seeded
-from torchgb.methods.deconvolution.batched.chains import BatchedChains
-from torchgb.methods.deconvolution.compiled import chains as compiled
-from torchgb.methods.deconvolution.compiled.relaxed import relaxed_gamma
-from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.model import Deconvolution
-from torchgb.methods.deconvolution.problem import (
+from torchgb.methods.deconvolution.model.functionals import Mixtures
+from torchgb.methods.deconvolution.model.problem import (
     SAMPLING,
     Mixture,
     Occurrences,
@@ -29,8 +25,11 @@ from torchgb.methods.deconvolution.problem import (
     Problem,
     factors,
 )
-from torchgb.methods.deconvolution.scales import scale
-from torchgb.methods.deconvolution.starts import Start
+from torchgb.methods.deconvolution.model.pyro_model import Deconvolution
+from torchgb.methods.deconvolution.model.variance_function import scale
+from torchgb.methods.deconvolution.sampler import chains as compiled
+from torchgb.methods.deconvolution.sampler.relaxed import relaxed_gamma
+from torchgb.methods.deconvolution.sampler.starts import Start
 
 RUNS, TURNS, SWEEPS, SIZE = 1000, 6, 3, 3
 SUBJECT = np.array([0, 1, 1, 1, 2, 2, 3, 3, 4, 5, 5, 6])
@@ -94,16 +93,11 @@ def update(backend, model, theta, x, errors, w, rng):
     """Sweep, with each chain on data of its own."""
     problem = make_problem(model, backend)
     start = Start(theta.map(torch.Tensor.numpy), x.numpy(), errors.numpy())
-    if backend == "torch":
-        chains = BatchedChains(problem, start, rng, torch.device("cpu"), "reference")
-        chains._data = chains._data._replace(measured=w)
-        chains.advance(SWEEPS, SAMPLING)
-    else:
-        chains = compiled.CompiledChains(problem, start, rng)
-        rest = chains._options(SAMPLING)
-        for own, latent, state in zip(w.numpy(), chains._latent, chains._own, strict=True):
-            data = chains._data._replace(measured=compiled._tiled(own, chains._rows))
-            compiled.run_sweeps(rng, data, latent, None, state, *rest, SAMPLING, (0, SWEEPS))
+    chains = compiled.Chains(problem, start, rng)
+    rest = chains._options(SAMPLING)
+    for own, latent, state in zip(w.numpy(), chains._latent, chains._own, strict=True):
+        data = chains._data._replace(measured=compiled._tiled(own, chains._rows))
+        compiled.run_sweeps(rng, data, latent, None, state, *rest, SAMPLING, (0, SWEEPS))
     return chains.parameters(), chains.true_values()
 
 
@@ -121,7 +115,7 @@ def update_with_zeros(backend, model, theta, x, errors, w, occurrence, sign, rng
             return field[run : run + 1].numpy()
 
         start = Start(theta.map(one), one(x), one(errors), tuple(map(one, occurrence)))
-        chains = compiled.CompiledChains(own, start, rng)
+        chains = compiled.Chains(own, start, rng)
         chains.advance(SWEEPS + 1, SAMPLING)
         found.append((chains._own[0], chains.true_values(), *chains.occurrence()))
     thetas, *rest = zip(*found, strict=True)
@@ -183,7 +177,6 @@ def worst(first, history):
     return max(drifts.items(), key=lambda item: item[1])
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize(
     ("errors", "prior"),
     [
@@ -193,9 +186,8 @@ def worst(first, history):
         ("heteroscedastic", "mlfa2"),
     ],
 )
-@pytest.mark.slow("(miw|mlfa2)-torch")
-def test_the_sweep_keeps_the_joint_distribution(backend, errors, prior):
-    name, drift = largest_drift(backend, errors, prior)
+def test_the_sweep_keeps_the_joint_distribution(errors, prior):
+    name, drift = largest_drift("numba", errors, prior)
     assert drift < SIGMAS, name
 
 
@@ -253,8 +245,14 @@ def test_a_relaxed_gamma_variable_keeps_its_law_and_changes_sides(shape):
 
 
 def test_ignoring_the_constraint_in_the_weights_would_be_noticed(monkeypatch):
-    """This is the paper's printed update, which takes every Dirichlet draw."""
-    from torchgb.methods.deconvolution.batched import mixtures
+    """This is like the paper's printed update, which takes every Dirichlet draw."""
 
-    monkeypatch.setattr(mixtures, "accepts", lambda gain: torch.ones_like(gain, dtype=torch.bool))
-    assert largest_drift("torch", "independent", "miw")[1] > SIGMAS
+    def unconstrained(*state, sweep=update):
+        theta, x = sweep(*state)
+        error = theta.error
+        weights = torch.distributions.Dirichlet(error.members + 1 / error.members.shape[1]).sample()
+        loc = error.loc - weights.unsqueeze(1) @ error.loc
+        return theta._replace(error=error._replace(weights=weights, loc=loc)), x
+
+    monkeypatch.setitem(globals(), "update", unconstrained)
+    assert largest_drift("numba", "independent", "miw")[1] > SIGMAS

@@ -90,7 +90,6 @@ AWKWARD = {
                 {"errors": "multiplicative"},
                 {"errors": "naive"},
                 {"prior": "mlfa"},
-                {"backend": "torch"},
                 {"method": "svi"},
             )
         ),

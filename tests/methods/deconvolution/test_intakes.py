@@ -9,9 +9,9 @@ import torch
 from scipy import special, stats
 
 import torchgb
+from scripts.simulations.deconvolution import recalls
 from tests.montecarlo import SIGMAS
 from tests.replicates import TINY, quickly
-from torchgb.methods.deconvolution.simulate import recalls
 
 SHARES = [0.1, 0.5, 0.9]
 SMALL = {"components": 4, "error_components": 4}
@@ -43,7 +43,6 @@ def eaten():
     [
         {},
         {"errors": "heteroscedastic"},
-        pytest.param({"backend": "torch"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )

@@ -10,11 +10,11 @@ from scipy import special
 
 from tests.montecarlo import SIGMAS
 from torchgb.core.random import seeded
-from torchgb.methods.deconvolution.averaging import Averaging
-from torchgb.methods.deconvolution.box_cox import BoxCox
-from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.population import Population
-from torchgb.methods.deconvolution.problem import BASES, CONSTANT, Specification
+from torchgb.methods.deconvolution.model.box_cox import BoxCox
+from torchgb.methods.deconvolution.model.functionals import Mixtures
+from torchgb.methods.deconvolution.model.problem import BASES, CONSTANT, Specification
+from torchgb.methods.deconvolution.usual_values.averaging import Averaging
+from torchgb.methods.deconvolution.usual_values.population import Population
 
 # A log, a power, a positive variable without a power, and one that is left alone.
 SCALES = BoxCox(

@@ -9,10 +9,10 @@ from scipy import stats
 import torchgb
 from tests.replicates import TINY, quickly, recalls
 from torchgb.core.random import seeded
-from torchgb.methods.deconvolution.box_cox import BoxCox
-from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.population import Population
-from torchgb.methods.deconvolution.ratios import Ratio
+from torchgb.methods.deconvolution.model.box_cox import BoxCox
+from torchgb.methods.deconvolution.model.functionals import Mixtures
+from torchgb.methods.deconvolution.usual_values.population import Population
+from torchgb.methods.deconvolution.usual_values.ratios import Ratio
 
 SHARES = [0.05, 0.5, 0.9]
 

@@ -5,12 +5,12 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.montecarlo import SIGMAS, assert_moments, assert_same_distribution
+from scripts.simulations.deconvolution import simulate, squared_error
+from tests.montecarlo import SIGMAS, assert_moments
 from tests.replicates import CORRELATION, MEAN, SD, TINY, quickly, recalls
 from torchgb.core.random import seeded
 from torchgb.methods.deconvolution.caveats import about_misfit
-from torchgb.methods.deconvolution.inputs import read_measurements
-from torchgb.methods.deconvolution.simulate import simulate, squared_error
+from torchgb.methods.deconvolution.data.inputs import read_measurements
 
 
 def assert_covers(fit, variable, truth):
@@ -43,13 +43,12 @@ def test_the_papers_design_is_fitted_better_than_published():
     assert (found["sd"] < 0.1 * found["mean"]).all()
 
 
-@pytest.mark.parametrize("backend", ["numba", pytest.param("torch", marks=pytest.mark.slow)])
-def test_one_gaussian_with_known_errors_matches_quadrature(backend):
+def test_one_gaussian_with_known_errors_matches_quadrature():
     """Twelve subjects leave the posterior of the sd skewed, and the prior matters."""
     rng = np.random.default_rng(0)
     variance = rng.uniform(0.2, 3, 12)
     w = rng.normal(5, np.sqrt(2 + variance))
-    options = {"prior": "miw", "components": 1, "draws": 1000, "backend": backend}
+    options = {"prior": "miw", "components": 1, "draws": 1000}
     fit = quickly(w, error_covariance=variance, **options)
 
     mean, sd = np.meshgrid(np.linspace(1, 9, 300), np.geomspace(0.1, 12, 400))
@@ -135,15 +134,6 @@ def test_survey_weights_undo_the_sampling_design_and_widen_the_interval(method):
     error = np.sqrt((share**2 * (people["fibre"] - share @ people["fibre"]) ** 2).sum())
     assert fit.summary("mean")["sd"].iloc[0] == pytest.approx(error, rel=0.2)
     assert fit.info["approximate"]
-
-
-@pytest.mark.slow
-def test_the_two_backends_agree():
-    table, _ = recalls(150, 3)
-    options = {"components": 2, "error_components": 2, "chains": 4, "draws": 400}
-    first, second = (quickly(table, "id", backend=b, **options) for b in ("numba", "torch"))
-    for name, draws in first.draws.items():
-        assert_same_distribution(draws, second.draws[name])
 
 
 def test_the_variational_fit_agrees_with_the_sampler():

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from torchgb.methods.deconvolution.residuals import p_values
+from torchgb.methods.deconvolution.denoised.residuals import p_values
 
 
 def test_the_adjustment_is_scipys():

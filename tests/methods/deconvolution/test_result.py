@@ -8,8 +8,8 @@ from scipy import stats
 
 import torchgb
 from tests.replicates import TINY, quickly, recalls
-from torchgb.methods.deconvolution import residuals
-from torchgb.methods.deconvolution.functionals import Mixtures
+from torchgb.methods.deconvolution.denoised import residuals
+from torchgb.methods.deconvolution.model.functionals import Mixtures
 
 
 @pytest.fixture(scope="module")

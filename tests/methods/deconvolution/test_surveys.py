@@ -8,7 +8,7 @@ from scipy import stats
 import torchgb
 from scripts.studies import deconvolution_surveys
 from tests.replicates import TINY, quickly, recalls
-from torchgb.methods.deconvolution.survey import SamplingUnits
+from torchgb.methods.deconvolution.data.survey import SamplingUnits
 
 #: An sd from 1,000 effective draws and 2,000 simulated surveys has a relative error of about 4%.
 RUN, CLOSE = {"chains": 4, "draws": 300, "max_thin": 3}, 0.15
@@ -168,7 +168,6 @@ def test_a_slice_of_the_trials(count):
         {"errors": "naive"},
         {"errors": "multiplicative"},
         {"errors": None, "error_covariance": 100},
-        pytest.param({"backend": "torch", "draws": 150}, marks=pytest.mark.slow),
     ],
     ids=lambda options: str(next(iter(options.values()))),
 )

@@ -13,9 +13,9 @@ from scripts.studies.discrete_data import problems
 from torchgb import InputError, models
 from torchgb.core.latents.sites import trace_structure
 from torchgb.infer import MSNG
-from torchgb.infer.tracing.conditionals import DiscreteConditional
-from torchgb.infer.tracing.replay import log_factors, replay, total
-from torchgb.infer.tracing.vectorise import Vectorised
+from torchgb.infer.density.conditionals import DiscreteConditional
+from torchgb.infer.density.evaluation.vectorise import Vectorised
+from torchgb.infer.density.replay import log_factors, replay, total
 
 LINKS = torch.tensor([[1.0, 1, 1, 0], [1, 0, 0, 0], [1, 0, 0, 1], [0, 0, 1, 0]])
 X = torch.tensor([[1.0, 0, 1, 1], [0, 0, 1, 0]])

@@ -6,8 +6,8 @@ from scipy.special import softmax
 from sklearn.linear_model import PoissonRegressor
 
 import torchgb
+from scripts.simulations.glm import TRIALS, simulate
 from tests.montecarlo import assert_moments
-from torchgb.methods.glm.simulate import TRIALS, simulate
 
 
 def test_gaussian_stages_match_their_closed_form():

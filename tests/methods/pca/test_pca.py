@@ -8,13 +8,13 @@ from scipy.linalg import orthogonal_procrustes
 from sklearn.decomposition import PCA
 
 import torchgb
+from scripts.simulations.pca import simulate
 from tests.montecarlo import assert_moments, assert_same_distribution
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.distributions import SequentialBingham
 from torchgb.infer.calibration.design import Design
 from torchgb.methods.pca import resampling
 from torchgb.methods.pca.inputs import Spectrum
-from torchgb.methods.pca.simulate import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not identified")
 

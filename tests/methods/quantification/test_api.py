@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 import torchgb
-from torchgb.methods.quantification.simulate import MATRIX, PREVALENCES, simulate
+from scripts.simulations.quantification import MATRIX, PREVALENCES, simulate
 
 DATA = simulate()
 QUICK = {"draws": 500, "warmup": 200, "seed": 0}

@@ -12,10 +12,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from tests.prevalences import NAMES, PAIR, QUICK, SKEWED, THREE
 from torchgb import PrevalenceMonitor
 from torchgb.methods.quantification.options import Options
-from torchgb.methods.quantification.simulate import simulate
 
 UNLABELED, LABELED, LABELS = map(
     torch.from_numpy, simulate(SKEWED, THREE, unlabeled=500, labeled=90)

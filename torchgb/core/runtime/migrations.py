@@ -83,6 +83,8 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
             _replace(facts, "method", None, facts.pop("method"))
     if task == "quantify":
         _replace(facts, "counting labelled rows in", True, False)
+    if task == "deconvolve" and facts.pop("backend") == "torch":
+        _forget_torch_sweeps(facts, loops)
     if task == "pca" and facts["align"] == "procrustes":
         _replace(facts, "align", "auto", "procrustes")
     for name in [name for name in loops if name.startswith("sampling ")]:
@@ -113,6 +115,18 @@ def _forget_sampler(loops: Loops) -> None:
     for entry in _at(loops, "sampling 1")["dict"] if "sampling 1" in loops else []:
         if entry[0] == "chains":
             entry[1] = None
+
+
+def _forget_torch_sweeps(facts: Facts, loops: Loops) -> None:
+    """`deconvolve` had a second Gibbs sampler, in torch, which knew no episodic variables."""
+    if "episodic" not in facts.get("replaced", {}) and facts["episodic"] is None:
+        _replace(facts, "episodic", None, [])
+        facts["episodic"] = []
+    for name in list(loops):
+        if name.startswith("sampling "):
+            _at(loops, name, "chains")[0] = None
+        elif name.startswith(("warm-up ", "naive fit ")):
+            del loops[name]
 
 
 def _at(loops: Loops, loop: str, *path: str | int) -> Any:

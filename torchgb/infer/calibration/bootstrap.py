@@ -13,11 +13,11 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.threads import torch_on_one_thread
 from torchgb.infer.calibration.sandwich import Sandwich
 from torchgb.infer.calibration.units import Units
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.laplace import TOLERANCE
 from torchgb.infer.mcmc.adaptation import window_ends, within_factor
 from torchgb.infer.mcmc.base import evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis
-from torchgb.infer.tracing.log_joint import LogJoint
 
 LEVEL = 0.95
 _ROUNDS = 15
@@ -154,8 +154,8 @@ class _Chains:
     @torch_on_one_thread()
     def _run_natively(self, rates: Tensor | float, draws: int, warmup: int) -> Tensor:
         """The chains share their proposals, which are tuned between short runs."""
+        from torchgb.infer.density.evaluation.compiled import seeds
         from torchgb.infer.mcmc.native import metropolis
-        from torchgb.infer.tracing.compiled import seeds
 
         (count, size), ends = self.position.shape, window_ends(warmup)
         others = (self._target.own_rates(rates, self.position),)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.distributions.transforms import identity_transform
 
 from torchgb.core.latents.space import Space
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.laplace import Quadratic
-from torchgb.infer.tracing.log_joint import LogJoint
 
 
 def curvature(target: LogJoint, posterior: Quadratic) -> Tensor | float:

@@ -19,9 +19,9 @@ from torchgb.infer.calibration.bootstrap import Matched, match_coverage, match_r
 from torchgb.infer.calibration.design import Design
 from torchgb.infer.calibration.sandwich import Sandwich, match_sandwich, sandwich_at
 from torchgb.infer.calibration.units import Units
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.factor import with_eta
 from torchgb.infer.laplace import NoMode, laplace
-from torchgb.infer.tracing.log_joint import LogJoint
 
 METHODS = ("calibrate", "sandwich", "bootstrap", "coverage")
 

@@ -12,11 +12,11 @@ from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.random import seeded
 from torchgb.infer.calibration.outside import Outside
+from torchgb.infer.density.evaluation.batched import Density
+from torchgb.infer.density.fingerprint import scattered
+from torchgb.infer.density.log_joint import LogJoint, log_density
+from torchgb.infer.density.replay import log_factors, replay
 from torchgb.infer.factor import unscaled
-from torchgb.infer.tracing.density import Density
-from torchgb.infer.tracing.fingerprint import scattered
-from torchgb.infer.tracing.log_joint import LogJoint, log_density
-from torchgb.infer.tracing.replay import log_factors, replay
 from torchgb.kernels.paths import plain_torch, probed
 
 _PROBES = 12  # Rows that are changed one at a time.

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchgb.core import checks
-from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import encode, twins_warning
+from torchgb.core.tables.columns import check_order
+from torchgb.core.tables.names import encode, twins_warning
 
 
 @dataclass(frozen=True)

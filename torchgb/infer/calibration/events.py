@@ -20,8 +20,8 @@ from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.latents.space import Space
 from torchgb.core.linalg import matrix_power
 from torchgb.infer.calibration.leverage import unit_rows
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.laplace import Quadratic, covariance_factor
-from torchgb.infer.tracing.log_joint import LogJoint
 
 _ENOUGH = 30.0  # From about so many events on, a sandwich is believed.
 _WORTH_IT = 0.2  # The least shift, in posterior sds, for which the slope is added.

@@ -17,7 +17,7 @@ from torchgb.infer.calibration.coupling import (
     outside_values,
 )
 from torchgb.infer.calibration.outside import Outside
-from torchgb.infer.tracing.log_joint import LogJoint
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.kernels.paths import plain_torch
 
 _TRIALS = 64, 256  # Rows whose influence is measured: for a first look, and to confirm it.

@@ -17,8 +17,8 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
 from torchgb.infer.calibration import bounds, ties
 from torchgb.infer.calibration.units import Units
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.laplace import NoMode, Quadratic, laplace
-from torchgb.infer.tracing.log_joint import LogJoint
 
 _ROUNDS = 15
 _FAR = 2.0  # The draws' root mean square distance from the mode, in sds of its Gaussian.

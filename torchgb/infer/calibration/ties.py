@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchgb.infer.calibration.leverage import unit_rows
 from torchgb.infer.calibration.units import Units
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.laplace import TOLERANCE, NoMode, Quadratic, laplace
-from torchgb.infer.tracing.log_joint import LogJoint
 
 _REPLICATES = 200
 _AT_ONCE = 2**23  # Weights.

@@ -16,9 +16,9 @@ from torchgb.infer.calibration import events, leverage, meat
 from torchgb.infer.calibration.coupling import ByRows, Probe, coupling
 from torchgb.infer.calibration.design import Design
 from torchgb.infer.calibration.hidden import hidden_doubts
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.factor import WEIGHTS
 from torchgb.infer.laplace import Quadratic
-from torchgb.infer.tracing.log_joint import LogJoint
 
 # Where a sample of the rows' influences will do: the least, and the entries that more may cost.
 _LEAST_ROWS, _BUDGET = 1000, 2**32

@@ -20,9 +20,9 @@ from torch.distributions import constraints
 from torchgb.core.latents.sites import ModelStructure, Site, Values
 from torchgb.core.latents.supports import elementwise
 from torchgb.core.random import seeded
-from torchgb.infer.tracing.plates import scrambled
-from torchgb.infer.tracing.replay import log_factors, replay
-from torchgb.infer.tracing.vectorise import mapped_once
+from torchgb.infer.density.evaluation.vectorise import mapped_once
+from torchgb.infer.density.plates import scrambled
+from torchgb.infer.density.replay import log_factors, replay
 
 _MOST_COMPONENTS, _MOST_PARTS = 64, 9
 _ENTRIES = 2**25  # That the trials of one set of labels may make.

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchgb.core.latents.space import Space
+from torchgb.infer.density.log_joint import MOST_EXPLORED, MOST_OPTIMISED, LogJoint
 from torchgb.infer.enumeration.labels import Labelling, candidates
-from torchgb.infer.tracing.log_joint import MOST_EXPLORED, MOST_OPTIMISED, LogJoint
 
 _STARTS, _ROUNDS, _MOST_MODES = 24, 12, 8
 _NEGLIGIBLE = 6.0  # A mode whose log mass is this far below the largest gets no chain.

@@ -11,12 +11,12 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.random import seeded
+from torchgb.infer.density.evaluation.vectorise import mapped_once
+from torchgb.infer.density.plates import scrambled
+from torchgb.infer.density.replay import log_factors, no_start, replay
 from torchgb.infer.enumeration.elimination import Elimination
 from torchgb.infer.enumeration.provenance import scopes
 from torchgb.infer.enumeration.tables import FLOOR, Factors, Intractable, Tables
-from torchgb.infer.tracing.plates import scrambled
-from torchgb.infer.tracing.replay import log_factors, no_start, replay
-from torchgb.infer.tracing.vectorise import mapped_once
 
 # The most values of one clique, and the most entries in all. Under the first few any number of
 # rows will do. A density is evaluated many thousand times, and exact draws need it once.

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import ModelStructure, Site, Values
-from torchgb.infer.tracing.vectorise import quiet_vmap
+from torchgb.infer.density.evaluation.vectorise import quiet_vmap
 
 #: The log of an impossible entry. Under minus infinity a gradient would be NaN.
 FLOOR = -1e30

@@ -7,9 +7,9 @@ from scipy.sparse.csgraph import connected_components
 from torchgb.core.diagnostics import ess_and_r_hat
 from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import ModelStructure, Values
-from torchgb.infer.tracing import gradients
-from torchgb.infer.tracing.log_joint import LogJoint
-from torchgb.infer.tracing.replay import log_factors, replay
+from torchgb.infer.density import gradients
+from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.replay import log_factors, replay
 
 _LONG = 2000  # Iterations. Chains that are still far apart after so many will not soon agree.
 _MOST_COMPARED = 20  # Values.

@@ -15,14 +15,14 @@ from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.random import GlobalStreams
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.threads import torch_on_one_thread
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.enumeration.modes import chain_starts
 from torchgb.infer.laplace import Quadratic
 from torchgb.infer.mcmc import advice
 from torchgb.infer.mcmc.base import Block, evaluate
+from torchgb.infer.mcmc.convergence import Judge, split
 from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.mcmc.run import run_chains, warm_up
-from torchgb.infer.mcmc.verdict import Judge, split
-from torchgb.infer.tracing.log_joint import LogJoint
 
 _MOST_LEVELS = 64  # The draws of each chain at which the log density is judged.
 

@@ -22,11 +22,11 @@ from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
 from torchgb.core.runtime.visits import outermost
-from torchgb.infer.backend import Backend
 from torchgb.infer.calibration.design import read_design
+from torchgb.infer.density.evaluation.backend import Backend
+from torchgb.infer.density.hosting import hosted
 from torchgb.infer.factor import check_weights
 from torchgb.infer.fitting import check_eta, index_of, named_fit
-from torchgb.infer.hosting import hosted
 from torchgb.infer.posterior import GibbsPosterior, as_data
 from torchgb.infer.sequential.run import PATH_LENGTH, Stagewise
 from torchgb.infer.sequential.stage import (

@@ -17,17 +17,17 @@ from torchgb.core.latents.sphere import directions
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
-from torchgb.infer.backend import Backend
 from torchgb.infer.calibration.bootstrap import LEVEL, match_width, scout
 from torchgb.infer.calibration.choose import coordinate_names, tolerated, too_narrow
 from torchgb.infer.calibration.design import Design
 from torchgb.infer.calibration.sandwich import match_sandwich, sandwich_at
 from torchgb.infer.calibration.units import Units
+from torchgb.infer.density.evaluation.backend import Backend
+from torchgb.infer.density.replay import replay
 from torchgb.infer.laplace import NoMode, Quadratic, laplace
 from torchgb.infer.mcmc.base import Density
 from torchgb.infer.mcmc.short_chains import ShortChains
 from torchgb.infer.sequential.stage import AdjustedStage, Stage, StageTarget
-from torchgb.infer.tracing.replay import replay
 
 PATH_LENGTH = 8  # Draws along one path.
 _SHARPER = 100  # A calibrated stage's estimate minimises the loss. Its prior only keeps it finite.

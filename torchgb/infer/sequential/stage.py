@@ -18,15 +18,15 @@ from torchgb.core.latents.sphere import Stereographic
 from torchgb.core.latents.supports import tensor_bounds
 from torchgb.core.placement import Placer
 from torchgb.core.runtime.ranks import Ranks
-from torchgb.infer.backend import Backend
-from torchgb.infer.bfgs import Optimum
+from torchgb.infer.density import fingerprint
+from torchgb.infer.density.evaluation.backend import Backend
+from torchgb.infer.density.evaluation.batched import Density
+from torchgb.infer.density.evaluation.bfgs import Optimum
+from torchgb.infer.density.evaluation.vectorise import Vectorised
+from torchgb.infer.density.log_joint import LogJoint, log_density
+from torchgb.infer.density.replay import replay
 from torchgb.infer.fitting import check_eta
 from torchgb.infer.posterior import GibbsPosterior, check_prior
-from torchgb.infer.tracing import fingerprint
-from torchgb.infer.tracing.density import Density
-from torchgb.infer.tracing.log_joint import LogJoint, log_density
-from torchgb.infer.tracing.replay import replay
-from torchgb.infer.tracing.vectorise import Vectorised
 
 _CURVATURES = 2**24  # Entries of the inverse Hessians that one batch of searches may hold.
 

@@ -20,10 +20,10 @@ from torchgb.core.runtime.ranks import ALONE, Ranks
 from torchgb.core.runtime.states import InPlace
 from torchgb.guides.base import Guide
 from torchgb.guides.gaussian import Continuous, Gaussian
+from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.laplace import NoMode, laplace
 from torchgb.infer.mcmc.model_chains import Draws
-from torchgb.infer.tracing.log_joint import LogJoint
-from torchgb.infer.vi.msng_starts import fit_by_msng
+from torchgb.infer.vi.msng.starts import fit_by_msng
 from torchgb.infer.vi.training import train_by_adam
 
 _NAMED: dict[str, Any] = {

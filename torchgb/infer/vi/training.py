@@ -16,7 +16,7 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks
 from torchgb.core.runtime.states import InPlace
 from torchgb.infer.mcmc.model_chains import Draws
-from torchgb.infer.vi.msng import MSNG
+from torchgb.infer.vi.msng.engine import MSNG
 
 UNSETTLED = "The ELBO had not settled after {} steps. Raise steps."
 

@@ -10,7 +10,7 @@ from torch import nn
 
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, to_numpy
-from torchgb.core.names import plain
+from torchgb.core.tables.names import plain
 from torchgb.methods.binned.data.cells import Cells
 from torchgb.methods.binned.data.label_map import Bins, factorized
 from torchgb.methods.binned.result import BinnedFit

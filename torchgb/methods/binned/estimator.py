@@ -14,10 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.fit import Fit, Name
-from torchgb.core.names import positions
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
+from torchgb.core.tables.names import positions
 from torchgb.methods.binned import annotation
 from torchgb.methods.binned.data import references
 from torchgb.methods.binned.data.cells import Source

@@ -13,9 +13,9 @@ from sklearn.utils.multiclass import type_of_target
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import twins_warning
 from torchgb.core.runtime.identity import Sketch
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.tables.names import twins_warning
 from torchgb.methods.binned.data import references
 from torchgb.methods.binned.data.cells import Cells, Source, take_genes
 from torchgb.methods.binned.data.label_map import Bins, inseparable, overshadowed

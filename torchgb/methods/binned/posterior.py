@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name, to_numpy
-from torchgb.core.names import positions
+from torchgb.core.tables.names import positions
 from torchgb.infer.posterior import GibbsPosterior
 from torchgb.losses import BinnedCrossEntropy
 from torchgb.methods.binned.data.matrices import row_blocks

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import positions
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.tables.names import positions
 from torchgb.methods.binned.data.label_map import Bins, factorized, inseparable
 from torchgb.methods.binned.data.matrices import Matrix, by_row
 from torchgb.methods.binned.data.references import Labelled

@@ -14,16 +14,17 @@ from torchgb.core.placement import on_device, placement
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
-from torchgb.methods.deconvolution import fitting, sampling
-from torchgb.methods.deconvolution.covariates import Coding
-from torchgb.methods.deconvolution.inputs import read_measurements
-from torchgb.methods.deconvolution.measurements import Measurements, require_replicates
-from torchgb.methods.deconvolution.powers import read_transform
+from torchgb.methods.deconvolution import fitting
+from torchgb.methods.deconvolution.data.covariates import Coding
+from torchgb.methods.deconvolution.data.inputs import read_measurements
+from torchgb.methods.deconvolution.data.measurements import Measurements, require_replicates
+from torchgb.methods.deconvolution.data.powers import read_transform
+from torchgb.methods.deconvolution.denoised.subject_covariates import coding_of
+from torchgb.methods.deconvolution.model.problem import FORMS, PRIORS
 from torchgb.methods.deconvolution.preparation import Choices
-from torchgb.methods.deconvolution.problem import FORMS, PRIORS
 from torchgb.methods.deconvolution.result import DeconvolutionFit
-from torchgb.methods.deconvolution.sampling import Settings
-from torchgb.methods.deconvolution.subject_covariates import coding_of
+from torchgb.methods.deconvolution.sampler import sampling
+from torchgb.methods.deconvolution.sampler.sampling import Settings
 
 ERRORS = (*FORMS, "known", "naive")
 
@@ -112,8 +113,7 @@ def deconvolve(
         max_thin: The sweeps per draw double until the run has converged, up to this many. By
             default 16, or 48 where the errors are of one size on the working scale.
         rounds: For "svi": the most rounds of steps. By default `max_thin`, or 16.
-        backend: The sampler's implementation: "numba" (always on the CPU) or "torch". By default,
-            "numba" if the device is the CPU.
+        backend: "numba" or "torch". Both run the one Gibbs sampler, which is on the CPU.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
         device: Where to work and put the draws. By default the CPU, or where a tensor `w` is.
         checkpoint: A file in which the run is saved as it goes, and from which it resumes.
@@ -128,7 +128,7 @@ def deconvolve(
         raise InputError(f"prior={prior!r} needs method='gibbs'. With 'svi', use 'auto' or 'miw'.")
     ranks = join(distributed)  # It sets the rank's GPU.
     home = checks.device(device or placement([w])[0] or "cpu")
-    backend = backend or ("numba" if home.type == "cpu" or distributed else "torch")
+    checks.one_of("backend", backend or "numba", ["numba", "torch"])
     if rounds is not None:
         if method != "svi":
             raise InputError("rounds is for method='svi'. Pass that too, or leave rounds out.")
@@ -147,11 +147,10 @@ def deconvolve(
         checks.whole("draws", draws, least=10),
         checks.whole("warmup", warmup, least=sampling.WARMUP_BLOCKS),
         None if max_thin is None else checks.whole("max_thin", max_thin),
-        checks.one_of("backend", backend, ["numba", "torch"]),
         home,
     )
-    if distributed and (method, backend) != ("gibbs", "numba"):
-        raise InputError("Only the Gibbs sampler on the CPU is distributed. Leave distributed out.")
+    if distributed and method != "gibbs":
+        raise InputError("Only the Gibbs sampler is distributed. Leave distributed out.")
     with on_device(torch.device("cpu")):
         data = read_measurements(
             w,
@@ -174,8 +173,7 @@ def deconvolve(
             order_effect,
             {} if at is None else at,
             spline_if_needed=errors is None and form == "heteroscedastic",
-            compiled=(method, backend) == ("gibbs", "numba"),
-            relaxed=backend == "numba",
+            sampled=method == "gibbs",
         )
         _check_choices(choices)
         facts: dict[str, Any] = {"data": [data.values, data.subject, data.weight, data.covariance]}
@@ -192,7 +190,7 @@ def deconvolve(
         _check_memory(settings, data)
         seed = monitor.begin(seed, home, lambda: facts | {"device": home.type})
         fit = fitting.fit_all(parts, choices, method, settings, seed, monitor)
-    info = {"method": method, "errors": form, "prior": prior, "backend": backend, "seed": seed}
+    info = {"method": method, "errors": form, "prior": prior, "backend": "numba", "seed": seed}
     info |= {"independent": method == "svi", "approximate": method == "svi" or weights is not None}
     return fitting.finish(fit, info | data.design.info)
 
@@ -249,7 +247,7 @@ def _errors(errors: Any, covariance: Any) -> str:
 def _check_memory(settings: Settings, data: Measurements) -> None:
     (rows, size), subjects = data.values.shape, len(data.subjects)
     stored = (5 + len(data.groups)) * settings.draws * sum(settings.components) * (size + 1) ** 2
-    working = (rows + subjects) * (4 * size if settings.backend == "numba" else 6 * size**2)
+    working = (rows + subjects) * 4 * size
     fits_in_memory(
         8 * settings.chains * (stored + working) + 96 * (rows + subjects) * size,
         f"{settings.chains} chains of {settings.draws} draws on {rows:,} rows",

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgb.methods.deconvolution.box_cox import BoxCox
-from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.measurements import Measurements
-from torchgb.methods.deconvolution.population import Population
+from torchgb.methods.deconvolution.data.measurements import Measurements
+from torchgb.methods.deconvolution.model.box_cox import BoxCox
+from torchgb.methods.deconvolution.model.functionals import Mixtures
+from torchgb.methods.deconvolution.model.problem import subject_moments
+from torchgb.methods.deconvolution.model.variance_function import scale
 from torchgb.methods.deconvolution.preparation import Prepared, split_zeros
-from torchgb.methods.deconvolution.problem import subject_moments
-from torchgb.methods.deconvolution.sampling import Posterior
-from torchgb.methods.deconvolution.scales import scale
+from torchgb.methods.deconvolution.sampler.sampling import Posterior
 from torchgb.methods.deconvolution.stored import DAYS, a_few
+from torchgb.methods.deconvolution.usual_values.population import Population
 
 _SPIKE = 1e-6  # A constant column's sd, as a share of its value
 

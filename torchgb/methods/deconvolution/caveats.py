@@ -8,13 +8,13 @@ import numpy as np
 
 from torchgb.core.errors import listing
 from torchgb.core.fit import to_numpy
-from torchgb.methods.deconvolution.measurements import Measurements
-from torchgb.methods.deconvolution.powers import spike_at_zero
+from torchgb.methods.deconvolution.data.measurements import Measurements
+from torchgb.methods.deconvolution.data.powers import spike_at_zero
+from torchgb.methods.deconvolution.data.standardise import robust_spread
+from torchgb.methods.deconvolution.model.problem import FORMS, subject_moments
 from torchgb.methods.deconvolution.preparation import split_zeros
-from torchgb.methods.deconvolution.problem import FORMS, subject_moments
 from torchgb.methods.deconvolution.result import DeconvolutionFit
-from torchgb.methods.deconvolution.sampling import Posterior
-from torchgb.methods.deconvolution.scaling import robust_spread
+from torchgb.methods.deconvolution.sampler.sampling import Posterior
 
 _FEW = 30  # Subjects
 _LEAST_FREEDOM = 4

@@ -6,8 +6,8 @@ from scipy.special import ndtri
 
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Name
+from torchgb.methods.deconvolution.data.survey import ANY, summarise
 from torchgb.methods.deconvolution.stored import Stored
-from torchgb.methods.deconvolution.survey import ANY, summarise
 
 
 def table(stored: Stored, columns: list[Name], level: float) -> pd.DataFrame:

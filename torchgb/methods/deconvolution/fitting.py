@@ -9,21 +9,22 @@ import numpy as np
 import torch
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import twins_warning
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.threads import torch_on_one_thread
-from torchgb.methods.deconvolution import caveats, sampling
+from torchgb.core.tables.names import twins_warning
+from torchgb.methods.deconvolution import caveats
 from torchgb.methods.deconvolution.assembly import assemble
-from torchgb.methods.deconvolution.functionals import Mixtures, pairs
-from torchgb.methods.deconvolution.measurements import Measurements
+from torchgb.methods.deconvolution.data.measurements import Measurements
+from torchgb.methods.deconvolution.data.standardise import standardise
+from torchgb.methods.deconvolution.denoised.subject_covariates import with_subject_covariates
+from torchgb.methods.deconvolution.model.functionals import Mixtures, pairs
+from torchgb.methods.deconvolution.model.problem import FORMS, SAMPLING
 from torchgb.methods.deconvolution.preparation import Choices, Prepared, prepare
-from torchgb.methods.deconvolution.problem import FORMS, SAMPLING
 from torchgb.methods.deconvolution.result import DeconvolutionFit
-from torchgb.methods.deconvolution.sampling import Settings
-from torchgb.methods.deconvolution.scaling import standardise
-from torchgb.methods.deconvolution.statistics import survey_of
+from torchgb.methods.deconvolution.sampler import sampling
+from torchgb.methods.deconvolution.sampler.sampling import Settings
 from torchgb.methods.deconvolution.stored import Stored
-from torchgb.methods.deconvolution.subject_covariates import with_subject_covariates
+from torchgb.methods.deconvolution.usual_values.survey_statistics import survey_of
 
 _NAIVE_SUBJECTS, _NAIVE_WARMUP, _NAIVE_DRAWS = 5000, 200, 50
 
@@ -60,7 +61,7 @@ def fit_all(
         *(monitor.section(f"group {name}") for name in names),
     ]
     found = []
-    with monitor, torch_on_one_thread() if choices.compiled else contextlib.nullcontext():
+    with monitor, torch_on_one_thread() if choices.sampled else contextlib.nullcontext():
         for section, part, ready, stream in zip(sections, parts, prepared, streams, strict=True):
             with section:
                 found.append(_fit(part, ready, choices, method, settings, stream, monitor))
@@ -146,7 +147,7 @@ def _fit(
 def _engine(method: str) -> Callable[..., sampling.Posterior]:
     if method == "gibbs":
         return sampling.sample
-    from torchgb.methods.deconvolution import variational
+    from torchgb.methods.deconvolution.sampler import variational
 
     return variational.fit
 

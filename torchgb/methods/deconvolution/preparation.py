@@ -9,13 +9,11 @@ import pandas as pd
 import torch
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.factors import twin_warnings
 from torchgb.core.fit import Name
-from torchgb.core.names import encode, positions
-from torchgb.methods.deconvolution import powers
-from torchgb.methods.deconvolution.averaging import Averaging
-from torchgb.methods.deconvolution.box_cox import BoxCox
-from torchgb.methods.deconvolution.covariates import (
+from torchgb.core.tables.factors import twin_warnings
+from torchgb.core.tables.names import encode, positions
+from torchgb.methods.deconvolution.data import powers
+from torchgb.methods.deconvolution.data.covariates import (
     ORDER,
     SIGNIFICANT,
     Coding,
@@ -24,9 +22,11 @@ from torchgb.methods.deconvolution.covariates import (
     rank,
     regress,
 )
-from torchgb.methods.deconvolution.measurements import Measurements
-from torchgb.methods.deconvolution.problem import CONSTANT, FORMS, Occurrences, Problem
-from torchgb.methods.deconvolution.scaling import spread_ties, standardise
+from torchgb.methods.deconvolution.data.measurements import Measurements
+from torchgb.methods.deconvolution.data.standardise import spread_ties, standardise
+from torchgb.methods.deconvolution.model.box_cox import BoxCox
+from torchgb.methods.deconvolution.model.problem import CONSTANT, FORMS, Occurrences, Problem
+from torchgb.methods.deconvolution.usual_values.averaging import Averaging
 
 _SORTED = 0.99  # The share of subjects whose values rise, or fall, from each row to the next
 _LEAST_STEPS = 10
@@ -42,8 +42,7 @@ class Choices(NamedTuple):
     order_effect: bool | None
     reference: Mapping[Name, Any]
     spline_if_needed: bool  # Whether level errors may do without a variance function
-    compiled: bool  # Whether the engine is the compiled Gibbs sampler
-    relaxed: bool  # Whether it may over-relax
+    sampled: bool  # Whether the engine is the Gibbs sampler
 
 
 class Adjustment(NamedTuple):
@@ -118,7 +117,7 @@ def prepare(data: Measurements, choices: Choices, rng: np.random.Generator) -> P
     problem = replace(
         problem,
         occurrences=occurrences(sign, design, episodic),
-        relaxed=choices.relaxed and problem.specification.form == CONSTANT,
+        relaxed=problem.specification.form == CONSTANT,
     )
     fixed = problem.specification.map(torch.from_numpy)
     centre, spread = map(torch.from_numpy, (units.centre, units.spread))
@@ -164,7 +163,7 @@ def occurrences(
 def _episodic(
     data: Measurements, values: np.ndarray, names: list[Name], asked: list[Any], choices: Choices
 ) -> list[int]:
-    possible = choices.compiled and choices.errors in ("heteroscedastic", "independent")
+    possible = choices.sampled and choices.errors in ("heteroscedastic", "independent")
     counted = data.weight[data.subject] > 0
     reasons = [powers.why_not_episodic(own[counted], data.subject[counted]) for own in values.T]
     if choices.episodic is None:
@@ -179,8 +178,8 @@ def _episodic(
     chosen = sorted(set(positions("episodic", choices.episodic, names)))
     if chosen and not possible:
         raise InputError(
-            "Episodic variables need heteroscedastic or independent errors, method='gibbs' and "
-            "backend='numba'. Leave those arguments out."
+            "Episodic variables need heteroscedastic or independent errors, and method='gibbs'. "
+            "Leave those arguments out."
         )
     for at in chosen:
         if reasons[at]:

@@ -10,22 +10,15 @@ import torch
 from torch import Tensor
 
 from torchgb.core import checks, mps
-from torchgb.core.columns import read_columns
 from torchgb.core.errors import FitWarning, InputError, listing, warn_caller
 from torchgb.core.fit import Fit, Name, to_numpy
-from torchgb.core.names import positions
 from torchgb.core.placement import CPU, as_tensor, on_device
 from torchgb.core.random import resolve_seed, seeded
+from torchgb.core.tables.columns import read_columns
+from torchgb.core.tables.names import positions
 from torchgb.distributions import GaussianMixture
-from torchgb.methods.deconvolution import effects, residuals
-from torchgb.methods.deconvolution.averaging import Averaging, Draws
-from torchgb.methods.deconvolution.denoising import denoise, read_new
-from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.population import Population
-from torchgb.methods.deconvolution.problem import FORMS, REPORTED
-from torchgb.methods.deconvolution.ratios import Ratio
-from torchgb.methods.deconvolution.stored import Stored
-from torchgb.methods.deconvolution.survey import (
+from torchgb.methods.deconvolution import effects
+from torchgb.methods.deconvolution.data.survey import (
     ANY,
     POSITIVE,
     SHARE,
@@ -34,6 +27,14 @@ from torchgb.methods.deconvolution.survey import (
     summarise,
     thinned,
 )
+from torchgb.methods.deconvolution.denoised import residuals
+from torchgb.methods.deconvolution.denoised.new_subjects import denoise, read_new
+from torchgb.methods.deconvolution.model.functionals import Mixtures
+from torchgb.methods.deconvolution.model.problem import FORMS, REPORTED
+from torchgb.methods.deconvolution.stored import Stored
+from torchgb.methods.deconvolution.usual_values.averaging import Averaging, Draws
+from torchgb.methods.deconvolution.usual_values.population import Population
+from torchgb.methods.deconvolution.usual_values.ratios import Ratio
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

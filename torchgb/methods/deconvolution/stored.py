@@ -21,13 +21,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgb.methods.deconvolution.averaging import Averaging
-from torchgb.methods.deconvolution.box_cox import BoxCox
-from torchgb.methods.deconvolution.covariates import Coding
-from torchgb.methods.deconvolution.functionals import Mixtures
-from torchgb.methods.deconvolution.population import Population
-from torchgb.methods.deconvolution.problem import CONSTANT, FORMS, Specification
-from torchgb.methods.deconvolution.survey import Survey
+from torchgb.methods.deconvolution.data.covariates import Coding
+from torchgb.methods.deconvolution.data.survey import Survey
+from torchgb.methods.deconvolution.model.box_cox import BoxCox
+from torchgb.methods.deconvolution.model.functionals import Mixtures
+from torchgb.methods.deconvolution.model.problem import CONSTANT, FORMS, Specification
+from torchgb.methods.deconvolution.usual_values.averaging import Averaging
+from torchgb.methods.deconvolution.usual_values.population import Population
 
 DAYS = ("day_shares", "day_offsets", "day_covariates")  # `Averaging.days`
 _FEW = 16

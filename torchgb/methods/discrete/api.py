@@ -13,12 +13,12 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.names import positions, twins_warning
 from torchgb.core.placement import on_device
 from torchgb.core.random import seeded
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.infer.vi.msng import MSNG
+from torchgb.core.tables.names import positions, twins_warning
+from torchgb.infer.vi.msng.engine import MSNG
 from torchgb.infer.vi.training import UNSETTLED, train_by_msng
 from torchgb.methods.discrete.annotation import Annotation
 from torchgb.methods.discrete.held_out import ballots_of, votes_by_cell

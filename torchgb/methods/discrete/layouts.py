@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import encode, key
+from torchgb.core.tables.names import encode, key
 
 LAYOUTS = ("auto", "long", "wide")
 _AGREEING = 0.3  # Three columns that are all equal this often are three workers.

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from torchgb.core import checks
-from torchgb.core.columns import doubtful_names
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import encode, finder, key, numbers_first, plain, positions
+from torchgb.core.tables.columns import doubtful_names
+from torchgb.core.tables.names import encode, finder, key, numbers_first, plain, positions
 from torchgb.methods.discrete.layouts import as_long
 
 

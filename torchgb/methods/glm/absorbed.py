@@ -12,8 +12,8 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
 from torchgb.core.linalg import matrix_power
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import plain
 from torchgb.core.random import resolve_seed, seeded
+from torchgb.core.tables.names import plain
 from torchgb.infer.calibration import events, leverage, meat
 from torchgb.infer.calibration.design import Design
 from torchgb.methods.glm.formula import Absorbed

@@ -9,12 +9,13 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchgb.core import checks, factors
+from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import Values
-from torchgb.core.names import twins_warning
 from torchgb.core.placement import CPU, SMALL, placement
 from torchgb.core.runtime.entry import entry_point
+from torchgb.core.tables import factors
+from torchgb.core.tables.names import twins_warning
 from torchgb.infer.calibration.design import chosen_weights, read_design
 from torchgb.infer.fitting import index_of
 from torchgb.infer.sequential.posterior import SequentialPosterior

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import plain
 from torchgb.core.runtime import states
+from torchgb.core.tables.names import plain
 from torchgb.methods.glm import expressions
 
 _GROUPS = (

@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgb.core import factors
-from torchgb.core.columns import Columns, check_order, read_beside, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import encode, key
+from torchgb.core.tables import factors
+from torchgb.core.tables.columns import Columns, check_order, read_beside, read_columns
+from torchgb.core.tables.names import encode, key
 from torchgb.methods.glm.groups import GroupedRows
 
 

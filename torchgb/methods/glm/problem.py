@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgb.core import factors
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import key
+from torchgb.core.tables import factors
+from torchgb.core.tables.names import key
 from torchgb.infer.calibration.design import Design, read_design
 from torchgb.methods.glm import formula as formulas
 from torchgb.methods.glm.inputs import refuse_dependent

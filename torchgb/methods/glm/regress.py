@@ -9,11 +9,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchgb.core import checks, factors
+from torchgb.core import checks
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, Name
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.ranks import join
+from torchgb.core.tables import factors
 from torchgb.infer.laplace import NoMode
 from torchgb.infer.posterior import GibbsPosterior
 from torchgb.methods.glm import formula as formulas

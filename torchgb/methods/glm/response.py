@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgb import losses
 from torchgb.core.errors import InputError, listing
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import plain
+from torchgb.core.tables.names import plain
 from torchgb.infer.calibration.design import chosen_weights
 from torchgb.infer.factor import check_weights
 from torchgb.methods.glm.formula import evaluated

@@ -7,11 +7,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgb.core import checks, factors, mps
-from torchgb.core.columns import read_beside, read_columns
+from torchgb.core import checks, mps
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name, describe
-from torchgb.core.names import finder, key, positions
+from torchgb.core.tables import factors
+from torchgb.core.tables.columns import read_beside, read_columns
+from torchgb.core.tables.names import finder, key, positions
 
 _ENTRIES = 2**22  # Draws of predictions that are held at once.
 _MEANS = {"identity": lambda linear: linear, "log": torch.exp, "logit": torch.sigmoid}

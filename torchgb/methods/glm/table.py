@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchgb.core import factors
-from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import key, plain, positions
-from torchgb.core.totals import refuse_totals
+from torchgb.core.tables import factors
+from torchgb.core.tables.columns import check_order
+from torchgb.core.tables.names import key, plain, positions
+from torchgb.core.tables.totals import refuse_totals
 from torchgb.methods.glm.formula import Parsed
 
 

@@ -12,12 +12,12 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import plain
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.identity import Sketch
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
+from torchgb.core.tables.names import plain
 from torchgb.distributions.rejection import embed_frames
 from torchgb.infer.calibration.design import chosen_weights
 from torchgb.methods.pca import resampling

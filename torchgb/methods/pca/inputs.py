@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchgb.core import checks
-from torchgb.core.columns import Columns, read_beside, read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.names import positions
+from torchgb.core.tables.columns import Columns, read_beside, read_columns
+from torchgb.core.tables.names import positions
 from torchgb.infer.calibration.design import Design, read_design
 from torchgb.methods.pca.imputation import impute
 

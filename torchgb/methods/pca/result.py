@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchgb.core import checks, mps
-from torchgb.core.columns import read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name, describe, to_numpy
-from torchgb.core.names import key
 from torchgb.core.random import seeded
+from torchgb.core.tables.columns import read_columns
+from torchgb.core.tables.names import key
 
 _ENTRIES = 2**22  # Draws of scores that are held at once.
 

@@ -11,10 +11,10 @@ import torch
 from torchgb.core import checks, mps
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name, describe, to_numpy
-from torchgb.core.names import key, natural_order
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
+from torchgb.core.tables.names import key, natural_order
 from torchgb.methods.quantification.data.alignment import aligned
 from torchgb.methods.quantification.data.moments import Sums, distinct, normalised
 from torchgb.methods.quantification.data.probabilities import result_dtype, to_shares

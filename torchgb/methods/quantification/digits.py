@@ -1,5 +1,7 @@
 """A real classifier under dataset shift, from the digits that scikit-learn ships."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -7,9 +9,16 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 from torchgb.core.random import resolve_seed, seeded
-from torchgb.methods.quantification.simulate import Sample
 
 _SHARES = np.array([0.22, 0.04, 0.16, 0.03, 0.18, 0.05, 0.14, 0.03, 0.05, 0.10])
+
+
+class Sample(NamedTuple):
+    """The first three arguments of `quantify`."""
+
+    unlabeled: np.ndarray  # (N, C), or (K, N, C) for an ensemble
+    labeled: np.ndarray  # (n, C), or (K, n, C)
+    labels: np.ndarray  # (n,), or beliefs (n, C)
 
 
 def shifted_digits(

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import positions, twins_warning
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.tables.names import positions, twins_warning
 from torchgb.methods.quantification.assembly import assemble
 from torchgb.methods.quantification.checks import caveats, designs, misfit
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import key
+from torchgb.core.tables.names import key
 from torchgb.methods.quantification.checks.designs import same_predictions
 from torchgb.methods.quantification.data.matching import Reading
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics

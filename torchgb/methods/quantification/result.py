@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgb.core import checks, mps
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, Name, describe, to_numpy
-from torchgb.core.names import positions
+from torchgb.core.tables.names import positions
 from torchgb.methods.quantification.checks.absence import to_the_ends
 from torchgb.methods.quantification.checks.planning import Budget, Plan, plan
 from torchgb.methods.quantification.data.classes import own_columns

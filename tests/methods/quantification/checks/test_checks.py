@@ -10,9 +10,9 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from tests.prevalences import PAIR, QUICK, SKEWED, THREE
 from torchgb.methods.quantification.checks.classical import closest_shares
-from torchgb.methods.quantification.simulate import simulate
 
 
 def complaints(fit):

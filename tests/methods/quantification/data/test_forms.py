@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from tests.prevalences import NAMES, PAIR, QUICK, SKEWED, THREE
 from torchgb.methods.quantification.data.moments import Moments, Sums
-from torchgb.methods.quantification.simulate import simulate
 
 TABLE = pd.DataFrame(THREE, NAMES, NAMES)
 ROWS = ["a"] * 90 + ["b"] * 70 + ["c"] * 40

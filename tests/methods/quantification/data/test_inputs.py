@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from torchgb.methods.quantification.data.matching import Reading, match_inputs
-from torchgb.methods.quantification.simulate import simulate
 
 NAMES = ["1", "2", "10", "NA", "id"]
 DATA = simulate(unlabeled=60, labeled=30)

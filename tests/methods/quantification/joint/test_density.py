@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scripts.simulations.quantification import simulate
 from torchgb.infer.mcmc.hmc_torch import with_gradient
 from torchgb.infer.mcmc.native.hmc import compile_density
 from torchgb.methods.quantification.data.chunks import Tally
@@ -14,7 +15,6 @@ from torchgb.methods.quantification.joint.coordinates import make_target, starti
 from torchgb.methods.quantification.joint.density import JointDensity
 from torchgb.methods.quantification.model.eta import rough_estimate
 from torchgb.methods.quantification.model.priors import resolve_prior
-from torchgb.methods.quantification.simulate import simulate
 
 CPU = torch.device("cpu")
 

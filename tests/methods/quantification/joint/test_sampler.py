@@ -11,10 +11,10 @@ from scipy.special import softmax
 from scipy.stats import dirichlet
 
 import torchgb
+from scripts.simulations.quantification import MATRIX, PREVALENCES, simulate
 from tests.montecarlo import assert_moments, assert_same_distribution
 from tests.prevalences import PAIR, SKEWED, THREE
 from torchgb.core.random import log_gamma_draws
-from torchgb.methods.quantification.simulate import MATRIX, PREVALENCES, simulate
 
 SPARSE = np.array([[0.8, 0.2, 0.0], [0.1, 0.7, 0.2], [0.0, 0.0, 1.0]])
 

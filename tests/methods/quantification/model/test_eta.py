@@ -4,7 +4,7 @@ import torch
 from scipy.stats import binom
 
 import torchgb
-from torchgb.methods.quantification.simulate import PREVALENCES, simulate
+from scripts.simulations.quantification import PREVALENCES, simulate
 
 TRUTH = np.array([0.5, 0.35, 0.15])
 THREE = np.array([[0.7, 0.2, 0.1], [0.15, 0.7, 0.15], [0.1, 0.3, 0.6]])

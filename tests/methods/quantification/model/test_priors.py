@@ -4,9 +4,9 @@ import pytest
 from torch.distributions import Gamma
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from tests.montecarlo import assert_moments
 from torchgb import Shrinkage
-from torchgb.methods.quantification.simulate import simulate
 
 NAMES = ["a", "b", "c"]
 MATRIX = np.array([[0.8, 0.2, 0.0], [0.1, 0.7, 0.2], [0.0, 0.3, 0.7]])

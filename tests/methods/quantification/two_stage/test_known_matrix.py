@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from tests.montecarlo import assert_moments, assert_same_distribution
 from tests.prevalences import (
     NAMES,
@@ -20,7 +21,6 @@ from tests.prevalences import (
     nuts,
     quadrature,
 )
-from torchgb.methods.quantification.simulate import simulate
 
 TABLE = pd.DataFrame(THREE, NAMES, NAMES)
 COUNTS = {"a": 450, "b": 380, "c": 170}

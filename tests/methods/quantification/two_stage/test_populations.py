@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from tests.montecarlo import assert_moments, assert_same_distribution
 from tests.prevalences import NAMES, QUICK, SKEWED, THREE, auto_prior, doubles, nuts, quadrature
 from torchgb.core.fit import to_numpy
-from torchgb.methods.quantification.simulate import simulate
 from torchgb.methods.quantification.two_stage import pooling
 
 DATA = simulate(SKEWED, THREE, unlabeled=600, labeled=120)

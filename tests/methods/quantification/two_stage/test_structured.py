@@ -12,6 +12,7 @@ from scipy.special import xlogy
 from scipy.stats import beta
 
 import torchgb
+from scripts.simulations.quantification import simulate
 from tests.montecarlo import assert_moments, assert_same_distribution
 from tests.prevalences import NAMES, QUICK, SKEWED, THREE, auto_prior, doubles, nuts, quadrature
 from torchgb.core.fit import to_numpy
@@ -21,7 +22,6 @@ from torchgb.methods.quantification.data.statistics import Labeled
 from torchgb.methods.quantification.model import regression
 from torchgb.methods.quantification.model.pyro_model import logit_model
 from torchgb.methods.quantification.model.regression_density import RegressionDensity
-from torchgb.methods.quantification.simulate import simulate
 from torchgb.methods.quantification.two_stage import structured
 from torchgb.methods.quantification.two_stage.strata import stratify
 

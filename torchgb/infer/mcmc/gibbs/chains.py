@@ -9,7 +9,10 @@ from torchgb.core.errors import InputError
 from torchgb.core.fit import to_numpy
 from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.random import seeded
-from torchgb.infer.backend import Backend
+from torchgb.infer.density.evaluation.backend import Backend
+from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.replay import log_factors, read_at, total
+from torchgb.infer.density.sparse_priors import in_logs
 from torchgb.infer.enumeration.labels import Labelling
 from torchgb.infer.enumeration.modes import chain_starts
 from torchgb.infer.enumeration.provenance import scopes
@@ -17,9 +20,6 @@ from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.gibbs.starts import dispersed
 from torchgb.infer.mcmc.gibbs.sweep import Sweep, Updates
 from torchgb.infer.mcmc.model_chains import InTorch, side_by_side
-from torchgb.infer.tracing.log_joint import LogJoint
-from torchgb.infer.tracing.replay import log_factors, read_at, total
-from torchgb.infer.tracing.sparse_priors import in_logs
 
 _ALL_BUT_CERTAIN = 0.01  # The most probability that an element's conditional may put elsewhere.
 _MORE_STARTS = 32

@@ -10,16 +10,16 @@ from torch import Tensor
 from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.latents.space import probes
 from torchgb.core.runtime.threads import thread_count, thread_map, torch_on_one_thread
-from torchgb.infer.blanket.joint import Joint
+from torchgb.infer.density.conditionals import IMPOSSIBLE
+from torchgb.infer.density.evaluation.compiled import LONG_WORK, WORK_PER_CALL, Compiled, seeds
+from torchgb.infer.density.joint import Joint
+from torchgb.infer.density.replay import no_start
 from torchgb.infer.enumeration.labels import Labelling
 from torchgb.infer.mcmc.adaptation import window_ends
 from torchgb.infer.mcmc.gibbs import transition
 from torchgb.infer.mcmc.gibbs.schedule import changes, make_schedule
 from torchgb.infer.mcmc.gibbs.tempering import Ladder
 from torchgb.infer.mcmc.native.nuts import NativeNuts, Options
-from torchgb.infer.tracing.compiled import LONG_WORK, WORK_PER_CALL, Compiled, seeds
-from torchgb.infer.tracing.conditionals import IMPOSSIBLE
-from torchgb.infer.tracing.replay import no_start
 
 _SWAP_EVERY = 2  # Sweeps between two proposals to swap labels.
 _WORTH_A_THREAD = 2_000_000  # Operations.

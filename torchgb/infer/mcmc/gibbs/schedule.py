@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from torchgb.infer.blanket.joint import Joint
+from torchgb.infer.density.joint import Joint
 from torchgb.infer.mcmc.gibbs.transition import Schedule
 
 _LARGEST = 16  # Later generations join a block while it stays within this.

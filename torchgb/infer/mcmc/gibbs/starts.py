@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgb.core.latents.sites import ModelStructure, Site, Values, centre_and_spread
 from torchgb.core.latents.sphere import Stereographic
 from torchgb.core.placement import on_device
-from torchgb.infer.tracing.replay import log_probabilities
+from torchgb.infer.density.replay import log_probabilities
 
 
 def dispersed(model: ModelStructure, chains: int, keep_given: bool = True) -> Values:

@@ -12,12 +12,12 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import ModelStructure, Values
 from torchgb.core.memory import fits_in_memory
+from torchgb.infer.density.conditionals import ContinuousConditional, DiscreteConditional
+from torchgb.infer.density.plates import separable_plates
+from torchgb.infer.density.replay import log_factors, no_start, replay, total
 from torchgb.infer.mcmc.base import Density, State, Transition, evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis, Slice
 from torchgb.infer.mcmc.nuts import NoUTurn
-from torchgb.infer.tracing.conditionals import ContinuousConditional, DiscreteConditional
-from torchgb.infer.tracing.plates import separable_plates
-from torchgb.infer.tracing.replay import log_factors, no_start, replay, total
 
 #: By site, or tuple of sites: the name of a transition, or a function that gives a conditional.
 Updates = Mapping[Any, str | Callable[..., Any]]

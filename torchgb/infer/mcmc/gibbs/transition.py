@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgb.infer.blanket.propagation import (
+from torchgb.compiler.targets.incremental.propagation import (
     Circuit,
     assign,
     conditional,
@@ -26,7 +26,7 @@ from torchgb.infer.blanket.propagation import (
     possible,
     undo,
 )
-from torchgb.infer.compiler.pointer import fill_normal, uniform
+from torchgb.infer.density.evaluation.handle import fill_normal, uniform
 from torchgb.kernels.simd import interrupted, strict, strict_inline, strict_inner
 
 _KEEP, _UNIFORM, _PRIOR, _CONDITIONAL = range(4)  # How a member is proposed.

@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgb.compiler.agreement import agrees
+from torchgb.compiler.record import record
+from torchgb.compiler.targets.native.program import Graph, Program
+from torchgb.compiler.targets.torch_graph import Tensors
 from torchgb.core.runtime.ranks import Ranks
 from torchgb.core.runtime.states import InPlace
 from torchgb.core.runtime.threads import torch_on_one_thread
-from torchgb.infer.compiler.program import Graph, Program
-from torchgb.infer.compiler.record import record
 from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.hmc import MethodDensity, Trial, Tuning
 from torchgb.infer.mcmc.hmc_torch import with_gradient
 from torchgb.infer.mcmc.native import hmc_transition
-from torchgb.infer.recording import Tensors
-from torchgb.infer.tracing.agreement import agrees
 
 _RETRIES = 6  # The most halvings of one trajectory's step size.
 

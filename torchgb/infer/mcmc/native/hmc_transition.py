@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from torchgb.infer.compiler.pointer import call
+from torchgb.infer.density.evaluation.handle import call
 from torchgb.infer.mcmc.base import DIVERGENCE, TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.hmc import ADAPTATION_GAIN, JITTER
 from torchgb.kernels.simd import interrupted, strict, strict_inner

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchgb.infer.density.evaluation.compiled import WORK_PER_CALL, Compiled, seeds
 from torchgb.infer.mcmc.adaptation import matched_factor, window_ends
 from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.native import nuts_transition
@@ -18,7 +19,6 @@ from torchgb.infer.mcmc.native.nuts_transition import (
     LOG_STEP,
 )
 from torchgb.infer.mcmc.nuts import DEPTH, EARLY, EARLY_DEPTH, shared_log_step
-from torchgb.infer.tracing.compiled import WORK_PER_CALL, Compiled, seeds
 
 _LEAPFROG_STEPS = 30  # What a trajectory is taken to have, in sizing the calls.
 _SETTLED = 0.3  # The share of the warm-up after which chains are compared closely.

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from torchgb.infer.compiler.pointer import (
+from torchgb.infer.density.evaluation.handle import (
     Pointer,
     assign,
     dot,

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from scipy import sparse
 
-from torchgb.core.columns import check_order, read_columns
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import key
 from torchgb.core.runtime.ranks import ALONE, Ranks
+from torchgb.core.tables.columns import check_order, read_columns
+from torchgb.core.tables.names import key
 from torchgb.methods.binned.data.expression import choose_matrix
 from torchgb.methods.binned.data.matrices import Matrix, Shard, Stored, blocks, locally
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import key
+from torchgb.core.tables.names import key
 from torchgb.methods.binned.data.matrices import Matrix, Stored, blocks, stacked, summed
 from torchgb.methods.binned.solver.design import moments, reciprocal
 

@@ -9,7 +9,7 @@ import pandas as pd
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import encode, key, plain
+from torchgb.core.tables.names import encode, key, plain
 
 UNMAPPED = -1
 

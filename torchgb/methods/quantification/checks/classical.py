@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.optimize import nnls
 
 from torchgb.core import mps
-from torchgb.core.columns import read_columns
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import to_numpy
-from torchgb.core.names import key
+from torchgb.core.tables.columns import read_columns
+from torchgb.core.tables.names import key
 
 _CHANCE = 0.632  # The NAA of a random guess, for many classes.
 

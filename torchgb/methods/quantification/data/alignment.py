@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import key
+from torchgb.core.tables.names import key
 from torchgb.methods.quantification.data.row_attributes import Sides
 from torchgb.methods.quantification.data.tables import Table
 

@@ -6,7 +6,7 @@ import torch
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import finder, key, plain, truth_value
+from torchgb.core.tables.names import finder, key, plain, truth_value
 from torchgb.methods.quantification.data.tables import Table
 
 

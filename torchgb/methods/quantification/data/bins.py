@@ -10,9 +10,9 @@ import pandas as pd
 import torch
 
 from torchgb.core import checks
-from torchgb.core.columns import read_columns
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Name, to_numpy
+from torchgb.core.tables.columns import read_columns
 from torchgb.methods.quantification.data.tables import (
     Table,
     is_text,

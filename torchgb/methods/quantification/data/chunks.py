@@ -14,10 +14,10 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import positions
 from torchgb.core.placement import CPU
 from torchgb.core.runtime import identity
 from torchgb.core.runtime.ranks import Ranks, warn_of_copies
+from torchgb.core.tables.names import positions
 from torchgb.methods.quantification.data.matching import Inputs, Reading, has_rows, match_inputs
 from torchgb.methods.quantification.data.moments import Sums, worker
 from torchgb.methods.quantification.data.row_attributes import Sides, cluster_codes, survey_weights

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import key, plain
+from torchgb.core.tables.names import key, plain
 from torchgb.methods.quantification.data.probabilities import to_shares
 from torchgb.methods.quantification.data.tables import Table
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import (
+from torchgb.core.tables.names import (
     finder,
     key,
     loose_key,

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import key
-from torchgb.core.totals import refuse_totals
+from torchgb.core.tables.names import key
+from torchgb.core.tables.totals import refuse_totals
 from torchgb.methods.quantification.data.tables import (
     Table,
     numbers,

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.factors import twin_warnings
-from torchgb.core.names import finder, key, natural_order
+from torchgb.core.tables.factors import twin_warnings
+from torchgb.core.tables.names import finder, key, natural_order
 from torchgb.methods.quantification.data.tables import is_text
 
 _MOST_LEVELS = 100

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.names import key, plain, twins_warning
+from torchgb.core.tables.names import key, plain, twins_warning
 from torchgb.methods.quantification.data import alignment, bins
 from torchgb.methods.quantification.data.binary import complete_pairs
 from torchgb.methods.quantification.data.class_map import fold, read_class_map

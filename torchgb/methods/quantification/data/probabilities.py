@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import finder
+from torchgb.core.tables.names import finder
 from torchgb.methods.quantification.data.tables import Table
 
 # How far from 1 a row may sum when its numbers passed through float16 or bfloat16.

@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgb.core.columns import check_order
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import encode, key, natural_order, plain
+from torchgb.core.tables.columns import check_order
+from torchgb.core.tables.names import encode, key, natural_order, plain
 from torchgb.methods.quantification.data.tables import Table, blank
 
 #: For each of "by", "weights", "clusters" and "covariates" that was given, a row per row.

@@ -8,7 +8,7 @@ import torch
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.names import finder
+from torchgb.core.tables.names import finder
 from torchgb.methods.quantification.data.chunks import Tally, sample_rows
 from torchgb.methods.quantification.data.classes import own_columns
 from torchgb.methods.quantification.data.covariates import Term, encode, find_terms

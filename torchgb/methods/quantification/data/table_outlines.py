@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.names import key, loose_key
+from torchgb.core.tables.names import key, loose_key
 from torchgb.methods.quantification.data.tables import Table
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.names import key, plain
+from torchgb.core.tables.names import key, plain
 
 _ID_NAME = re.compile(r"(?i:|id|index|row|rowname|unnamed: \d+|.*[_. -]id|id[_. -].*)|.*[a-z]I[Dd]")
 

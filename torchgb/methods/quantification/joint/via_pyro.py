@@ -13,9 +13,9 @@ from torchgb.core.latents.sites import trace_structure
 from torchgb.core.placement import on_device
 from torchgb.core.random import seeded
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.infer.density.replay import deterministic
 from torchgb.infer.mcmc.model_chains import nuts_chains, sample
 from torchgb.infer.mcmc.run import Run
-from torchgb.infer.tracing.replay import deterministic
 from torchgb.infer.vi.svi import fit_guide
 from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.model.eta import Estimate

@@ -13,7 +13,7 @@ from torch.distributions import Gamma
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.names import positions
+from torchgb.core.tables.names import positions
 from torchgb.methods.quantification.data.classes import own_columns
 from torchgb.methods.quantification.data.statistics import SufficientStatistics
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchgb.core.errors import listing
-from torchgb.core.names import loose_key
+from torchgb.core.tables.names import loose_key
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 
 _ABSTENTIONS = {"unsure", "not sure", "uncertain", "unclear", "undecided", "abstain", "maybe"}

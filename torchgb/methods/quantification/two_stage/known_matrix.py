@@ -9,8 +9,8 @@ import torch
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.names import plain, positions
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.tables.names import plain, positions
 from torchgb.methods.quantification.checks.waic import thinned
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.data.tables import is_text

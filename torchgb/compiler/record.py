@@ -1,0 +1,207 @@
+"""Run a function, and turn the torch operations that depend on its inputs into a graph.
+
+What depends on data alone is computed by torch, and enters the graph as a constant. The backward
+pass is recorded like any other, so gradients are autograd's, custom functions included.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch._decomp import decomposition_table
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchgb.compiler.graph import Array, Unsupported, fresh, lift, reduce
+from torchgb.compiler.memory import Memory, storage, unknown
+from torchgb.compiler.rules import RULES, Rule, functions
+from torchgb.compiler.rules.indexing import INDEXING, index_ranges
+from torchgb.compiler.targets.torch_graph import Escapes, Tensors, tensors_in
+from torchgb.kernels.paths import plain_torch
+
+# These read no entry of the tensors that they are given, and fill their result evenly.
+_FILLS = {"zeros", "ones", "full", "scalar_tensor", "new_zeros", "new_ones", "new_full"}
+_FILLS |= {"zeros_like", "ones_like", "full_like"}
+_EMPTY = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
+_CASTS = {"_to_copy", "copy", "clone"}
+_ON_BOOLEANS = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")}
+_TRUTHS = {"lt", "le", "eq", "ne", "and", "or"}
+
+
+class Recording(NamedTuple):
+    outputs: list[Array]
+    strayed: Array  # 1 where the function would branch otherwise than it did, and else 0.
+    outside: Array  # 1 where an index has left its table, and else 0.
+    results: Tensors  # What the function returned.
+
+
+def record(
+    function: Callable[..., Tensors], inputs: Sequence[Tensor], rules: Mapping[str, Rule] = {}
+) -> Recording:
+    """Record `function(*inputs)`. Its first input is read as float64, whatever its type.
+
+    `rules` take the place of the usual ones of those names.
+    """
+    recorder = _Recorder({**RULES, **rules})
+    memory = recorder.memory
+    inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
+    for number, tensor in enumerate(inputs):
+        narrow = number > 0 and tensor.dtype == torch.float32
+        memory.write(tensor, fresh("input", (number, narrow), (), tuple(tensor.shape)))
+    with plain_torch(), Escapes(memory.varies) as escapes, recorder:
+        results = function(*inputs)
+    if reason := escapes.reason or recorder.refusal:
+        raise Unsupported(reason)
+    outputs = [memory.read(result) for result in results]
+    return Recording(outputs, recorder.strayed, recorder.outside, results)
+
+
+class _Operation(NamedTuple):
+    name: str  # Without the mark of a write in place.
+    functional: Any  # The variant that writes to none of its arguments, if there is one.
+    written: list[tuple[int, str]]  # The arguments that it writes to, by position and name.
+    composite: bool
+
+
+@functools.cache
+def _describe(func: Any) -> _Operation:
+    name, _, overload = func.__name__.partition(".")
+    arguments = list(enumerate(func._schema.arguments))
+    written = [(at, x.name) for at, x in arguments if x.alias_info and x.alias_info.is_write]
+    functional = None if written else func
+    if torch.Tag.inplace_view in func.tags:
+        written = []
+    elif written and name.endswith("_"):
+        name = name[:-1]
+        functional = getattr(getattr(torch.ops.aten, name, None), overload, None)
+    return _Operation(name, functional, written, func._can_decompose())
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, rules: Mapping[str, Rule]) -> None:
+        super().__init__()
+        self._rules = rules
+        self.memory, self.strayed, self.outside = Memory(), lift(0), lift(0)
+        self.refusal: str | None = None
+        self._rewriting: list[Any] = []
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Or else torch imports its own compiler, which takes seconds.
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with torch._C.DisableTorchFunction():
+            return self._dispatch(func, args, kwargs or {})
+
+    def _dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
+        operation, memory = _describe(func), self.memory
+        if operation.composite:
+            with self:
+                return func.decompose(*args, **kwargs)
+        if func.is_view:
+            return func(*args, **kwargs)
+        name, given = operation.name, list(tensors_in([*args, *kwargs.values()]))
+        if name in _FILLS | _EMPTY and not operation.written:
+            result = func(*args, **kwargs)
+            memory.derive(result.zero_() if name in _EMPTY else result, [])
+            return result
+        varies = any(map(memory.varies, given))
+        if operation.written:
+            found = [
+                args[at] if at < len(args) else kwargs.get(key) for at, key in operation.written
+            ]
+            targets = list(tensors_in(found))
+            plain = {key: x for key, x in kwargs.items() if all(x is not t for t in targets)}
+            values = self._lower(func, args, plain, targets) if varies else []
+            bases = [memory.before_write(target, varies) for target in targets]
+            result = func(*args, **kwargs)
+            for target, value, base in zip(targets, values, bases, strict=varies):
+                memory.write(target, value, base)
+            return result
+        result = func(*args, **kwargs)
+        if not varies:
+            if isinstance(result, Tensor) and (name in _CASTS or torch.Tag.pointwise in func.tags):
+                memory.derive(result, given)
+        elif isinstance(result, bool | int | float):
+            self._guard(func, args, result)
+        elif made := list(tensors_in([result])):
+            if not memory.varies(made[0]) or storage(made[0]) != storage(given[0]):
+                for tensor, value in zip(made, self._lower(func, args, kwargs, made), strict=True):
+                    if tensor.is_cpu and tensor.layout == torch.strided:
+                        memory.write(tensor, value)
+                    elif not tensor.is_meta:  # Torch finds shapes there.
+                        self.refusal = (
+                            "it moves a latent value to a sparse tensor or another device"
+                        )
+            if torch.Tag.dynamic_output_shape in func.tags and name.startswith(("nonz", "_uniq")):
+                self.refusal = f"the shape of {name} depends on a latent value"
+        return result
+
+    def _guard(self, func: Any, args: Any, result: float) -> None:
+        """Python has read a value. The graph holds only while that stays what it was."""
+        if isinstance(result, float):
+            self.refusal = "it reads a latent value as a Python number, as with .item()"
+        elif func is torch.ops.aten._local_scalar_dense.default:
+            self.strayed |= self.memory.read(args[0]).reshape().ne(result)
+        elif func.__name__.startswith(("equal", "allclose")):
+            (value,) = self._lower(func, args, {}, [torch.tensor(result, device="cpu")])
+            self.strayed |= value.reshape().ne(result)
+
+    def _check_indices(self, name: str, args: Any) -> None:
+        """The rules wrap or clamp an index that is out of range, where torch raises an error."""
+        for index, low, end in index_ranges(name, args):
+            if self.memory.varies(index) and index.numel():
+                own = self.memory.read(index)
+                outside = ((own >= low) & (own < end)).eq(0)
+                self.outside |= reduce("max", range(own.ndim), outside).reshape()
+
+    def _lower(self, func: Any, args: Any, kwargs: Any, results: list[Tensor]) -> list[Array]:
+        """Return the arrays that stand for an operation's results."""
+        operation = _describe(func)
+        name = operation.name
+        if not any(_describe(outer).name in INDEXING for outer in self._rewriting):
+            self._check_indices(name, args)
+        if results[0].dtype == torch.bool:
+            name = _ON_BOOLEANS.get(name, name)
+        rule = self._rules.get(f"{name}.{func._overloadname}") or self._rules.get(name)
+        rule = rule if rule and func.namespace == "aten" else _decomposition(operation.functional)
+        found: Any = NotImplemented
+        if rule and not rule.rewrites:
+            arrays = {key: self._arrays(value) for key, value in kwargs.items()}
+            found = rule.function(*self._arrays(args), **arrays)
+        elif rule and func not in self._rewriting:
+            self._rewriting.append(func)
+            try:
+                with self:
+                    found = rule.function(*args, **kwargs)
+                found = self._arrays(found)
+            finally:
+                self._rewriting.pop()
+        values = list(found) if isinstance(found, list | tuple) else [found]
+        values = [value for value in values if isinstance(value, Array)]
+        if len(values) != len(results):
+            return [unknown(f"{func.name()} has no rule", result) for result in results]
+        source = args[-1 if name == "_to_copy" else 1] if name in ("_to_copy", "copy") else None
+        pairs = zip(values, results, strict=True)
+        return [_cast(value, source, result.dtype) for value, result in pairs]
+
+    def _arrays(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self.memory.read(value)
+        return list(map(self._arrays, value)) if isinstance(value, list | tuple) else value
+
+
+def _decomposition(func: Any) -> Rule | None:
+    if func is None or torch.Tag.nondeterministic_seeded in func.tags:
+        return None
+    found = getattr(func, "impl_aten", None) or decomposition_table.get(func)
+    return found and Rule(found, rewrites=True)
+
+
+def _cast(value: Array, source: Any, dtype: torch.dtype) -> Array:
+    if dtype == torch.bool:
+        return value if value.node.kind == "map" and value.node.detail in _TRUTHS else value.ne(0)
+    if isinstance(source, Tensor) and source.is_floating_point() and not dtype.is_floating_point:
+        return functions.trunc(value)
+    return value

@@ -1,0 +1,71 @@
+"""Order a graph, drop what no output needs, and merge what is computed twice."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+from torchgb.compiler.graph import Array, Node, Unsupported
+from torchgb.compiler.strides import row_major
+
+_COMMUTATIVE = ("add", "mul")
+
+
+def simplify(outputs: Sequence[Array]) -> tuple[list[Node], list[Node]]:
+    """Return new nodes with each after its arguments, and those among them that are the outputs."""
+    merged: dict[Node, Node] = {}
+    known: dict[Any, Node] = {}
+    for node in _ordered([output.node for output in outputs]):
+        if node.kind == "unknown":
+            raise Unsupported(node.detail)
+        args = [Array(merged[arg.node], arg.view) for arg in node.args]
+        operands: Any = tuple((arg.node, arg.view) for arg in args)
+        if node.kind == "map" and node.detail in _COMMUTATIVE:
+            operands = frozenset(operands)
+        key = node if node.kind == "constant" else (node.kind, node.detail, node.shape, operands)
+        merged[node] = known.setdefault(key, Node(node.kind, node.detail, args, node.shape))
+    ends = []
+    for output in outputs:
+        view = output.view.squeezed() if output.size else row_major(())
+        ends.append(Node("map", "copy", [Array(merged[output.node], view)], view.shape))
+    _join_writes([*known.values(), *ends])
+    return _ordered(ends), ends
+
+
+def signature(nodes: Sequence[Node]) -> tuple:
+    """Return all that the machine code depends on. The values of constants are no part of it."""
+    numbers = {node: number for number, node in enumerate(nodes)}
+
+    def detail(node: Node) -> Any:
+        if node.kind == "constant":
+            return node.detail.dtype.char
+        return None if node.kind == "literal" else node.detail
+
+    return tuple(
+        (node.kind, detail(node), node.shape, *((numbers[arg.node], arg.view) for arg in node.args))
+        for node in nodes
+    )
+
+
+def _ordered(ends: Sequence[Node]) -> list[Node]:
+    """Walk depth first, without recursion, since an unrolled loop makes a graph deep."""
+    done: dict[Node, None] = {}
+    stack = [(node, False) for node in ends[::-1]]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            done[node] = None
+        elif node not in done:
+            stack.append((node, True))
+            stack += [(arg.node, False) for arg in node.args[::-1]]
+    return list(done)
+
+
+def _join_writes(nodes: Sequence[Node]) -> None:
+    """Let a write go on in its base's memory, where nothing else reads that base."""
+    uses = collections.Counter(arg.node for node in nodes for arg in node.args)
+    for node in nodes:
+        if node.kind == "place" and len(node.args) > 1:
+            base = node.args[0]
+            if base.node.kind == "place" and base.whole and uses[base.node] == 1:
+                node.detail = base.node.detail + node.detail[1:]
+                node.args = base.node.args + node.args[1:]

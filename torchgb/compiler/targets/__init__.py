@@ -1,0 +1,1 @@
+"""What a recorded graph is run as."""

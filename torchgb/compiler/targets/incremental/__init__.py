@@ -1,0 +1,1 @@
+"""A graph in which changing one variable costs its Markov blanket."""

@@ -1,0 +1,1 @@
+"""Users' tables in memory: their columns, names and factors."""

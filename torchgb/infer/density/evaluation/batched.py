@@ -1,0 +1,76 @@
+"""A function of one position as a density for batches of them, compiled or in torch."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchgb.compiler.targets.torch_graph import Tensors
+from torchgb.core.latents.sites import ModelStructure
+from torchgb.core.latents.space import Space, probes
+from torchgb.core.runtime.ranks import ALONE
+from torchgb.core.runtime.threads import thread_count
+from torchgb.infer.density.evaluation.bfgs import Optimum, check_memory, maximise
+from torchgb.infer.density.evaluation.vectorise import Vectorised
+
+
+class Density:
+    """`function(position, *others)` returns a tuple of one log density.
+
+    Densities are those of the whole data, also where each rank has a shard of it. Those that
+    share `key` within a fit are compiled once.
+    """
+
+    def __init__(self, function: Callable[..., Tensors], model: ModelStructure, key: Any) -> None:
+        self.mapped = Vectorised(function, model.size, ranks=model.ranks)
+        self._with_gradient = Vectorised(function, model.size, gradient=True, ranks=model.ranks)
+        #: The ranks over which sums of rows must be added up.
+        self.shards = model.ranks if model.ranks.sharded else ALONE
+        self._compiled: Any = None
+        if (backend := model.backend) and backend.compiles:
+            from torchgb.infer.density.evaluation.compiled import (
+                Compiled,  # Numba takes a while to load.
+            )
+
+            if key not in backend.densities:
+                space, forced = Space(model.sites.values()), backend.wanted == "compiled"
+                points = probes(space.centre, space.spread)
+                backend.densities[key] = Compiled(
+                    function, points, model.ranks, forced, model.widened
+                )
+            self._compiled = backend.densities[key]
+        #: The `Compiled` that native samplers can call. Shards must be added up in between.
+        self.native: Any = None if model.ranks.sharded else self._compiled
+
+    def __call__(self, *inputs: Tensor, gradient: bool = True) -> Tensors:
+        """Map batches to log densities (batch,) in float64, and to their gradients."""
+        if self._compiled:  # A second program without the gradient would seldom pay.
+            return self.shards.mean(*self._compiled(*inputs)[: 1 + gradient])
+        return self.shards.mean(*(self._with_gradient if gradient else self.mapped)(*inputs))
+
+    def maximise(
+        self,
+        start: Tensor,
+        others: Tensors,
+        scale: Tensor,
+        tolerance: float,
+        rounds: int,
+        flatter: float = 1.0,
+    ) -> Optimum:
+        """Maximise the density over `flatter`, as `bfgs.maximise` does."""
+        if not self.native:
+
+            def log_density(position: Tensor) -> tuple[Tensor, Tensor]:
+                value, gradient = self(position, *others)
+                return value / flatter, gradient / flatter
+
+            return maximise(log_density, start, scale, tolerance, rounds)
+        from torchgb.infer.density.evaluation import bfgs_native
+
+        check_memory(min(len(start), thread_count()), start.shape[1])
+        factor = scale.double() if scale.ndim == 2 else scale.double().diag()
+        settings = (factor @ factor.T / flatter).numpy(), float(tolerance * flatter), rounds
+        position, value, reached = self.native.drive(
+            bfgs_native.run, others, [start], [(), ()], settings, 20 + 2 * start.shape[1]
+        )
+        return Optimum(position.to(start.dtype), value / flatter, reached > 0)

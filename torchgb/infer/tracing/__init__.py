@@ -1,1 +1,0 @@
-"""A Pyro model as log densities for batches of states, compiled or in torch."""

@@ -1,0 +1,1 @@
+"""Marginalised stochastic natural gradients, for discrete sites."""

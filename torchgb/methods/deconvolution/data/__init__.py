@@ -1,0 +1,1 @@
+"""Read measurements, and choose their scales and covariates."""

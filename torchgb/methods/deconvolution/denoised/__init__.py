@@ -1,0 +1,1 @@
+"""Each subject's own usual values, and what is left of its measurements."""

@@ -1,0 +1,1 @@
+"""The distribution of usual values, from draws of the model."""

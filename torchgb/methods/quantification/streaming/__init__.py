@@ -1,0 +1,1 @@
+"""Predictions that arrive in batches."""
