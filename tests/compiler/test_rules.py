@@ -10,9 +10,9 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from tests.compiler.cases import ALGEBRA, ALONG_AXES, ELEMENTWISE
+from torchgb.compiler import compile_function
 from torchgb.compiler.record import record
 from torchgb.compiler.rules import RULES
-from torchgb.compiler.targets.native.program import Graph, Program
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*degrees of freedom")
 
@@ -56,10 +56,10 @@ def assert_agrees(function, inputs, tolerance=1e-9):
     except (IndexError, RuntimeError):  # Torch refuses some empty axes.
         assume(inputs[0].numel() > 0)
         raise
-    recording = record(function, pair(inputs[0].shape, 0))
-    program = Program(Graph(2, [*recording.outputs, recording.strayed]))
-    *found, strayed = program(*(x.numpy()[None] for x in inputs))
-    assume(not strayed)
+    compiled = compile_function(function, pair(inputs[0].shape, 0), state=2)
+    unchecked = compiled.only(*range(len(expected)), checked=False)
+    *found, branch_changed = unchecked.each(*(x[None] for x in inputs))
+    assume(not branch_changed)
     for own, wanted in zip(found, expected, strict=True):
         wanted = wanted.detach().double()
         size = float(wanted.nan_to_num(0, 0, 0).abs().median()) if wanted.numel() else 0

@@ -26,7 +26,7 @@ from tests.runs import RUNS, assert_same
 from torchgb.cli import quantify_chunks, report
 from torchgb.cli.main import main
 from torchgb.core.runtime import checkpoint, ranks
-from torchgb.infer.mcmc.native.hmc import NativeChains
+from torchgb.infer.mcmc.method_chains.native import NativeChains
 
 RANK, FOLDER = int(os.environ["RANK"]), Path(sys.argv[1])
 SHARDED = {"seed": 0, "distributed": "shards"}

@@ -1,11 +1,30 @@
-"""A compiler from torch operations to native code, for functions of static shapes.
+"""A compiler for torch functions of static shapes. It knows no model.
 
-The passes, in order:
+`compile_function` is the way in, and `function.py` takes a function through the passes:
 
-- `record` runs the function, and turns each operation into graph nodes by the table in `rules`.
+- `record` runs it, and turns each operation into `graph` nodes by the table in `rules`.
 - `simplify` drops what is unused, and merges what is computed twice.
-- `fuse` groups the nodes into sweeps over rows, and `layout` gives them memory.
-- `emit` writes LLVM IR with explicit vectors, and `machine` turns that into machine code.
+- One of the `targets` runs the graph, and `agreement` holds that to the function itself.
 
 All arithmetic is in float64, and booleans and whole numbers are held as such too.
 """
+
+from typing import TYPE_CHECKING
+
+from torchgb.core.lazy import exporter
+
+if TYPE_CHECKING:
+    from torchgb.compiler.function import Function, Mismatch, compile_function
+    from torchgb.compiler.graph import Unsupported
+    from torchgb.compiler.loops import loop
+    from torchgb.compiler.targets.native.driver import call
+    from torchgb.compiler.targets.torch_graph import torch_graph
+
+__all__ = ["Function", "Mismatch", "Unsupported", "call", "compile_function", "loop", "torch_graph"]
+
+__getattr__ = exporter(
+    __name__,
+    dict.fromkeys(["Function", "Mismatch", "compile_function"], "function")
+    | {"Unsupported": "graph", "loop": "loops", "call": "targets.native.driver"}
+    | {"torch_graph": "targets.torch_graph"},
+)

@@ -14,6 +14,11 @@ import numpy as np
 
 from torchgb.compiler.strides import Shape, View, broadcast, compose, row_major
 
+#: Instructions from SciPy's `cython_special`. Others that a target lacks are the C library's.
+SCIPY = ("erfcx", "erfinv", "ndtri", "log_ndtr", "i0", "i0e", "i1", "i1e", "gammainc", "gammaincc")
+#: Of the instruction "uniform": the hash's increment, and each round's shift and factor.
+GAMMA, ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+LEAST_NARROW = 4096  # Entries. Smaller float32 data are widened once, and larger ones as read.
 _FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 
 
@@ -24,13 +29,17 @@ class Unsupported(Exception):
 class Node:
     """Values of some shape, which has no axis of length 1. By kind, `detail` is:
 
-    - "input": its number, and whether it is held in float32.
+    - "input": its number, and whether it is held in float32. -1 has the random `STREAM`.
     - "constant": a NumPy array. "literal": a number.
     - "map": the name of an elementwise instruction. All arguments have the node's shape.
     - "reduce": an instruction and the axes that it folds, over the product of the arguments.
     - "gather": None. The first argument has places in the second.
     - "place": for each argument, the view that it is written to, and whether it is added there.
     - "call": the name of a routine, and the sizes that it takes.
+    - "carried": a loop's number, and its place in the loop's state. Its argument is its start.
+    - "fed": None. At the end of a pass, the second argument, which is carried, becomes the first.
+    - "loop": its number. Its arguments are all that is fed. It runs while the first is above 0.
+    - "looped": None. It copies what is carried, once its second argument, the loop, has run.
     - "unknown": why it could not be recorded. That matters only if its value is used.
     """
 
@@ -165,6 +174,11 @@ class Array:
     __radd__, __rmul__ = __add__, __mul__
 
 
+LEAVES = ("input", "constant", "literal")
+#: The seed of a program's random stream, and the number of its present step.
+STREAM = tuple(Array(Node("input", (-1, False), (), (2,)), View((), (), at)) for at in (0, 1))
+
+
 def lift(value: Any) -> Array:
     """Turn a number into an array."""
     return value if isinstance(value, Array) else Array(Node("literal", float(value), (), ()))
@@ -194,7 +208,7 @@ def fresh(kind: str, detail: Any, args: Sequence[Array], shape: Shape) -> Array:
 
 def copy(array: Array) -> Array:
     """Return the entries as a node of their own."""
-    return fresh("map", "copy", [Array(array.node, array.view.squeezed())], array.shape)
+    return _copied("map", "copy", array)
 
 
 def dense(array: Array) -> Array:
@@ -263,6 +277,25 @@ def call(routine: str, args: Sequence[Array], sizes: Sequence[int], *shape: int)
     """Return what a function in `routines` gives."""
     flat = fresh("call", (routine, tuple(sizes)), [*map(dense, args)], (math.prod(shape),))
     return flat.reshape(*shape)
+
+
+def carried(loop: int, starts: Sequence[Array]) -> list[Array]:
+    """Return a loop's state, as its body sees it."""
+    return [_copied("carried", (loop, at), start) for at, start in enumerate(starts)]
+
+
+def looped(state: Sequence[Array], new: Sequence[Array]) -> list[Array]:
+    """Return a loop's last state, given what one pass makes of the `carried` one."""
+    pairs = [
+        (copy(x) if x.node.kind == "carried" else x, own) for x, own in zip(new, state, strict=True)
+    ]
+    fed = [_copied("fed", None, value.expand(own.shape), own) for value, own in pairs if own.size]
+    loop = fresh("loop", state[0].node.detail[0], fed, ())
+    return [_copied("looped", None, own, loop.expand(own.shape)) for own in state]
+
+
+def _copied(kind: str, detail: Any, *args: Array) -> Array:
+    return fresh(kind, detail, [Array(x.node, x.view.squeezed()) for x in args], args[0].shape)
 
 
 def _moving(args: Sequence[Array]) -> list[int]:

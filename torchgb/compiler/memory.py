@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 
-from torchgb.compiler.graph import Array, constant, fresh, full, place
+from torchgb.compiler.graph import LEAST_NARROW, Array, constant, fresh, full, place
 from torchgb.compiler.strides import View, row_major
-from torchgb.compiler.targets.native.layout import LEAST_NARROW
 
 _PRECISE = (torch.float64, torch.float32)
 

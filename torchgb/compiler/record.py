@@ -8,16 +8,30 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchgb.compiler.graph import Array, Unsupported, fresh, lift, reduce
+from torchgb.compiler import loops
+from torchgb.compiler.draws import Draws, standard
+from torchgb.compiler.graph import (
+    STREAM,
+    Array,
+    Unsupported,
+    carried,
+    fresh,
+    lift,
+    looped,
+    reduce,
+    where,
+)
 from torchgb.compiler.memory import Memory, storage, unknown
 from torchgb.compiler.rules import RULES, Rule, functions
 from torchgb.compiler.rules.indexing import INDEXING, index_ranges
-from torchgb.compiler.targets.torch_graph import Escapes, Tensors, tensors_in
+from torchgb.core.tensors import Tensors, tensors_in
 from torchgb.kernels.paths import plain_torch
 
 # These read no entry of the tensors that they are given, and fill their result evenly.
@@ -26,20 +40,24 @@ _FILLS |= {"zeros_like", "ones_like", "full_like"}
 _EMPTY = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _CASTS = {"_to_copy", "copy", "clone"}
 _ON_BOOLEANS = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")}
+_EXITS = ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr")
 _TRUTHS = {"lt", "le", "eq", "ne", "and", "or"}
 
 
 class Recording(NamedTuple):
     outputs: list[Array]
-    strayed: Array  # 1 where the function would branch otherwise than it did, and else 0.
+    branch_changed: Array  # 1 where the function would branch otherwise than it did, and else 0.
     outside: Array  # 1 where an index has left its table, and else 0.
     results: Tensors  # What the function returned.
 
 
 def record(
-    function: Callable[..., Tensors], inputs: Sequence[Tensor], rules: Mapping[str, Rule] = {}
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    state: int = 1,
+    rules: Mapping[str, Rule] = {},
 ) -> Recording:
-    """Record `function(*inputs)`. Its first input is read as float64, whatever its type.
+    """Record `function(*inputs)`. The first `state` inputs are read as float64 in any case.
 
     `rules` take the place of the usual ones of those names.
     """
@@ -47,14 +65,32 @@ def record(
     memory = recorder.memory
     inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
     for number, tensor in enumerate(inputs):
-        narrow = number > 0 and tensor.dtype == torch.float32
+        narrow = number >= state and tensor.dtype == torch.float32
         memory.write(tensor, fresh("input", (number, narrow), (), tuple(tensor.shape)))
-    with plain_torch(), Escapes(memory.varies) as escapes, recorder:
-        results = function(*inputs)
+    outer, draws = loops.RECORDER.set(recorder), Draws(recorder.draw, recorder.freeze)
+    try:
+        with plain_torch(), Escapes(memory.varies) as escapes, recorder, draws:
+            results = tuple(function(*inputs))
+    finally:
+        loops.RECORDER.reset(outer)
     if reason := escapes.reason or recorder.refusal:
         raise Unsupported(reason)
     outputs = [memory.read(result) for result in results]
-    return Recording(outputs, recorder.strayed, recorder.outside, results)
+    return Recording(outputs, recorder.branch_changed, recorder.outside, results)
+
+
+class Escapes(TorchFunctionMode):
+    """Notes when a watched tensor's values leave torch. A recording would freeze what follows."""
+
+    def __init__(self, watched: Callable[[Tensor], bool]) -> None:
+        super().__init__()
+        self._watched = watched
+        self.reason: str | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := getattr(func, "__name__", "")) in _EXITS and self._watched(args[0]):
+            self.reason = f"it takes a latent value out of torch, by {name.strip('_')}()"
+        return func(*args, **(kwargs or {}))
 
 
 class _Operation(NamedTuple):
@@ -82,9 +118,48 @@ class _Recorder(TorchDispatchMode):
     def __init__(self, rules: Mapping[str, Rule]) -> None:
         super().__init__()
         self._rules = rules
-        self.memory, self.strayed, self.outside = Memory(), lift(0), lift(0)
+        self.memory, self.branch_changed, self.outside = Memory(), lift(0), lift(0)
         self.refusal: str | None = None
         self._rewriting: list[Any] = []
+        self._loops, self._looping = 0, False
+
+    def draw(self, kind: str, number: int, shape: torch.Size) -> Tensor:
+        """Return a draw from the stream. See `Draws`."""
+        if self._looping:
+            self.refusal = "it draws random numbers inside a loop"
+        tensor = torch.from_numpy(np.array(standard(kind, 0.0, 0, number, shape)))
+        self.memory.write(tensor, standard(kind, STREAM[0], STREAM[1], number, shape))
+        return tensor
+
+    def freeze(self, name: str, result: Any) -> None:
+        """A draw that the stream does not give must not be taken for a constant."""
+        for tensor in tensors_in([result]):
+            self.memory.write(tensor, unknown(f"it draws with {name}, which has no rule", tensor))
+
+    def loop(self, body: Any, count: Any, state: Tensors, until: Any) -> Tensors:
+        """Record one pass of the body, from a state that its results are fed back to."""
+        memory, self._loops, self._looping = self.memory, self._loops + 1, True
+
+        def holding(values: Sequence[Array]) -> Tensors:
+            made = tuple(x.detach().clone(memory_format=torch.contiguous_format) for x in state)
+            for tensor, value in zip(made, values, strict=True):
+                memory.write(tensor, value)
+            return made
+
+        if any(part.requires_grad for part in state):
+            self.refusal = "a gradient passes through a loop"
+        first = [lift(self._arrays(count)).reshape(), self.branch_changed, self.outside]
+        old = carried(self._loops, [*first, *map(memory.read, state)])
+        self.branch_changed = self.outside = lift(0)
+        state = tuple(body(*holding(old[3:])))
+        left = where(memory.read(until(*state)).reshape(), 0, old[0] - 1) if until else old[0] - 1
+        flags = self.branch_changed, self.outside
+        new = [left, old[1] | flags[0], old[2] | flags[1], *map(memory.read, state)]
+        last, self._looping = looped(old, new), False
+        self.branch_changed, self.outside = (
+            (first if flags[at - 1].number == 0 else last)[at] for at in (1, 2)
+        )
+        return holding(last[3:])
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -143,10 +218,10 @@ class _Recorder(TorchDispatchMode):
         if isinstance(result, float):
             self.refusal = "it reads a latent value as a Python number, as with .item()"
         elif func is torch.ops.aten._local_scalar_dense.default:
-            self.strayed |= self.memory.read(args[0]).reshape().ne(result)
+            self.branch_changed |= self.memory.read(args[0]).reshape().ne(result)
         elif func.__name__.startswith(("equal", "allclose")):
             (value,) = self._lower(func, args, {}, [torch.tensor(result, device="cpu")])
-            self.strayed |= value.reshape().ne(result)
+            self.branch_changed |= value.reshape().ne(result)
 
     def _check_indices(self, name: str, args: Any) -> None:
         """The rules wrap or clamp an index that is out of range, where torch raises an error."""

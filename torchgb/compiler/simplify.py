@@ -1,13 +1,31 @@
 """Order a graph, drop what no output needs, and merge what is computed twice."""
 
 import collections
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchgb.compiler.graph import Array, Node, Unsupported
+from torchgb.compiler.graph import LEAVES, Array, Node, Unsupported
 from torchgb.compiler.strides import row_major
 
 _COMMUTATIVE = ("add", "mul")
+
+
+class Cost(NamedTuple):
+    """The operations in one evaluation."""
+
+    products: int  # In products of matrices and factorisations, which torch does quicker.
+    others: int
+
+
+class Graph:
+    """A simplified graph, whose cost can be seen before it is compiled."""
+
+    def __init__(self, inputs: int, outputs: Sequence[Array]) -> None:
+        self.inputs, self.shapes = inputs, [output.shape for output in outputs]
+        self.nodes, self.ends = simplify(outputs)
+        self.cost = Cost(*map(sum, zip(*map(_cost, self.nodes), strict=True)))
+        self.random = any(node.kind == "input" and node.detail[0] < 0 for node in self.nodes)
 
 
 def simplify(outputs: Sequence[Array]) -> tuple[list[Node], list[Node]]:
@@ -44,6 +62,17 @@ def signature(nodes: Sequence[Node]) -> tuple:
         (node.kind, detail(node), node.shape, *((numbers[arg.node], arg.view) for arg in node.args))
         for node in nodes
     )
+
+
+def _cost(node: Node) -> Cost:
+    work = 0 if node.kind in LEAVES else 8 + math.prod(node.space)
+    if node.kind == "call" and node.detail[0].startswith(("solve", "cholesky", "lu", "eigh")):
+        return Cost(work * node.detail[1][1] * (20 if node.detail[0] == "eigh" else 1) // 2, 0)
+    # In a product of two matrices, each entry is used many times.
+    product = node.kind == "reduce" and len(node.args) > 1
+    if product and work > 16 * max(node.size, *(arg.node.size for arg in node.args)):
+        return Cost(work, 0)
+    return Cost(0, work)
 
 
 def _ordered(ends: Sequence[Node]) -> list[Node]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchgb.compiler.graph import Unsupported
+from torchgb.compiler import Mismatch, Unsupported
 from torchgb.core.diagnostics import MIN_ESS, ess_and_r_hat
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
@@ -22,7 +22,6 @@ from torchgb.core.runtime.visits import outermost
 from torchgb.infer.calibration.choose import Calibration, calibrate
 from torchgb.infer.calibration.events import with_slope
 from torchgb.infer.density.coordinates import Coordinates
-from torchgb.infer.density.evaluation.backend import Mismatch
 from torchgb.infer.density.float64 import in_float64, narrowed, too_coarse
 from torchgb.infer.density.gradients import Fault, fault_between, nan_fault
 from torchgb.infer.density.log_joint import LogJoint
@@ -33,7 +32,7 @@ from torchgb.infer.enumeration import labels, modes
 from torchgb.infer.factor import unscaled, with_eta
 from torchgb.infer.laplace import first_starts, laplace
 from torchgb.infer.mcmc import model_chains
-from torchgb.infer.mcmc.convergence import Judge
+from torchgb.infer.mcmc.convergence import ConvergenceCheck
 from torchgb.infer.mcmc.gibbs import chains as gibbs
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.mcmc.run import convergence_warning
@@ -230,7 +229,7 @@ class _Run(NamedTuple):
         plan, adjustment = self.plan, self.chosen.adjustment
         refuse_subsampling(model, f"method={method!r}")
         names = [row for name in model.sites for row in self.names[name]]
-        judge = Judge(model, len(names), self.symmetry)
+        judge = ConvergenceCheck(model, len(names), self.symmetry)
         sampler: Any
         if method == "nuts":
             near = adjustment.posterior if adjustment else None

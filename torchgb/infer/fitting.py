@@ -26,7 +26,7 @@ from torchgb.infer.density import fingerprint, shards
 from torchgb.infer.density.coordinates import Coordinates
 from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.float64 import traced
-from torchgb.infer.density.hosting import hosted
+from torchgb.infer.density.hosting import small_model_on_cpu
 from torchgb.infer.density.replay import naming_indices
 from torchgb.infer.engines import infer
 from torchgb.infer.factor import WEIGHTS, check_weights, weighted
@@ -191,7 +191,7 @@ def fit(
 
         own = [guide, *(updates or {}).values()]  # The user's own objects stay where they are.
         movable = all(isinstance(part, str | None) for part in own)
-        copies = hosted(trace, given, home, backend, monitor) if movable else None
+        copies = small_model_on_cpu(trace, given, home, backend, monitor) if movable else None
         begun_with = monitor.checkpoint.begun_with
         re_expressed = begun_with("re-expressing", True) and movable
         with ranks.together():

@@ -12,10 +12,11 @@ from torchgb.core.runtime.ranks import ALONE
 from torchgb.infer.density.evaluation.compiled import Compiled, seeds
 from torchgb.infer.mcmc.base import evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis, Slice
-from torchgb.infer.mcmc.hmc import tune
-from torchgb.infer.mcmc.hmc_torch import BatchedChains, Hamiltonian
+from torchgb.infer.mcmc.hmc import Hamiltonian
+from torchgb.infer.mcmc.method_chains.in_torch import BatchedChains
+from torchgb.infer.mcmc.method_chains.native import NativeChains
+from torchgb.infer.mcmc.method_chains.tuning import tune
 from torchgb.infer.mcmc.native import metropolis
-from torchgb.infer.mcmc.native.hmc import NativeChains
 from torchgb.infer.mcmc.native.nuts import NativeNuts
 from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.mcmc.short_chains import ShortChains
@@ -62,7 +63,12 @@ def test_a_transition_leaves_the_target_invariant(name):
 
 @pytest.mark.parametrize("native", [False, True])
 def test_a_methods_chains_tune_themselves_and_sample_it(native):
-    given = lambda x, memo: (density(x)[0], x, memo), START, START[:, :0], np.random.default_rng(0)
+    given = (
+        lambda x, solver_state: (density(x)[0], x, solver_state),
+        START,
+        START[:, :0],
+        np.random.default_rng(0),
+    )
     if native:
         chains = NativeChains(given[0], *map(np.asarray, given[1:3]), given[3], ALONE)
     else:

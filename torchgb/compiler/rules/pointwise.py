@@ -5,10 +5,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from torchgb.compiler.graph import Array, apply, lift, reduce, where
+from torchgb.compiler.graph import SCIPY, Array, apply, lift, reduce, where
 from torchgb.compiler.rules import functions as f
 from torchgb.compiler.rules.table import RULES, Rule, rule
-from torchgb.compiler.targets.native.instructions import SCIPY
 
 _LIBM = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh"]
 _LIBM += ["atanh", "erf", "erfc", "fmod"]

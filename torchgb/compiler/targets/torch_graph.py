@@ -1,41 +1,16 @@
 """Record a function as a flat graph of torch operations, and trim it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-Tensors = tuple[Tensor, ...]
-
-_EXITS = ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr")
+from torchgb.compiler.record import Escapes
+from torchgb.core.tensors import Tensors
 
 
-def tensors_in(values: Any) -> Iterator[Tensor]:
-    """Yield the tensors among some arguments, and in their lists."""
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from tensors_in(value)
-
-
-class Escapes(TorchFunctionMode):
-    """Notes when a watched tensor's values leave torch. A recording would freeze what follows."""
-
-    def __init__(self, watched: Callable[[Tensor], bool]) -> None:
-        super().__init__()
-        self._watched = watched
-        self.reason: str | None = None
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if (name := getattr(func, "__name__", "")) in _EXITS and self._watched(args[0]):
-            self.reason = f"it takes a latent value out of torch, by {name.strip('_')}()"
-        return func(*args, **(kwargs or {}))
-
-
-def record(function: Callable[..., Tensors], inputs: Tensors) -> Callable[..., Tensors]:
+def torch_graph(function: Callable[..., Tensors], inputs: Tensors) -> Callable[..., Tensors]:
     """Return `function` as a graph for inputs of these shapes. All else that it reads is frozen."""
     from torch.fx.experimental.proxy_tensor import make_fx
 

@@ -73,11 +73,17 @@ def thread_map(task: Callable[[int], T], count: int, long: bool = False) -> list
     Python handles a signal only between two native calls. So if a task may be `long`, the caller's
     thread just waits. After a signal, the tasks' compiled code finds `simd.interrupted()` true.
     """
+    if getattr(_lent, "mapping", False):  # The threads are taken.
+        return [task(i) for i in range(count)]
     threads, given_up = max(1, min(count, thread_count())), False
 
     def share(thread: int) -> list[T]:
         own = range(count * thread // threads, count * (thread + 1) // threads)
-        return [task(i) for i in own if not given_up]
+        _lent.mapping = threads > 1 or long
+        try:
+            return [task(i) for i in own if not given_up]
+        finally:
+            _lent.mapping = False
 
     others: list[Future] = []
     try:

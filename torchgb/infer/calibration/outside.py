@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchgb.compiler.targets.torch_graph import tensors_in
+from torchgb.core.tensors import tensors_in
 
 
 class Outside(TorchFunctionMode):

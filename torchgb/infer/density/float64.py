@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchgb.compiler.targets.torch_graph import tensors_in
 from torchgb.core.errors import listing
 from torchgb.core.latents.sites import ModelStructure, trace_structure
 from torchgb.core.latents.wrapper import Wrapper
 from torchgb.core.placement import converted
 from torchgb.core.random import seeded
+from torchgb.core.tensors import tensors_in
 from torchgb.infer.density.replay import log_factors, replay
 
 _ROUNDING = 0.01  # The most that rounding may move a draw, in posterior sds.

@@ -13,7 +13,7 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.density.replay import log_factors, replay
 
 
-def hosted(
+def small_model_on_cpu(
     trace: Callable[[Sequence[Any]], Iterable[ModelStructure]],
     data: Sequence[Any],
     device: torch.device | None,

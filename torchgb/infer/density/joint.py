@@ -5,10 +5,8 @@ place among its values. The density is recorded once. It is then evaluated entry
 vectorised program where most variables reach most entries anyway.
 """
 
-import functools
 import itertools
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,25 +16,18 @@ from torch import Tensor
 from torch.distributions import Independent
 from torch.distributions.transforms import IndependentTransform
 
-from torchgb.compiler.graph import Unsupported, apply
-from torchgb.compiler.record import record
-from torchgb.compiler.rules import Rule
+from torchgb.compiler import Function, Mismatch, Unsupported, compile_function
 from torchgb.compiler.targets.incremental import probing, propagation
-from torchgb.compiler.targets.incremental.circuit import Builder, for_a_thread
-from torchgb.compiler.targets.native.program import Graph, Program
+from torchgb.compiler.targets.incremental.circuit import for_a_thread
 from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import ModelStructure, Site, Values
 from torchgb.core.latents.space import Space
 from torchgb.core.placement import on_device
 from torchgb.infer.density.conditionals import IMPOSSIBLE
-from torchgb.infer.density.evaluation.backend import Mismatch
-from torchgb.infer.density.evaluation.compiled import uncollected
 from torchgb.infer.density.evaluation.vectorise import quiet_vmap
 from torchgb.infer.density.replay import log_factors, replay
 from torchgb.infer.density.sparse_priors import Sparse
 
-# As a series it vectorises, but here each of its forty steps would be an entry.
-_RULES = {"lgamma": Rule(functools.partial(apply, "lgamma"))}
 _OPERATIONS_PER_ENTRY = 100  # That a program does while the circuit follows one entry.
 
 
@@ -51,7 +42,6 @@ class Joint:
         ties: What trials have shown of how the variables meet. Only their reach, unless asked for.
     """
 
-    @uncollected()
     def __init__(self, model: ModelStructure, ties: bool = True) -> None:
         self.model, self._local = model, threading.local()
         if unlisted := [name for name in model.discrete if model.sites[name].choices is None]:
@@ -64,24 +54,23 @@ class Joint:
         for name in model.discrete:
             self.choices[self.spans[name]] = len(model.sites[name].choices)  # type: ignore[arg-type]
         self._own = np.zeros(ends[-1], np.int64)
-        self.function: Callable[[Tensor], tuple[Tensor, ...]] = self._batched
         start = self.flat({name: value[None] for name, value in model.values.items()})[0]
-        outputs = self._record(start)
-        builder = Builder(Graph(1, outputs[:2]), self.choices)
+        function = self._compile(start)
+        builder = function.only(0, 1, guard=False).circuit(self.choices)
         self._circuit, self._constants = builder.circuit(self._own)
         spread = self.space.spread.double().numpy() if self.space.size else np.zeros(0)
         self.ties = probing.probe(self.circuit, self.choices, start.numpy(), spread, ties)
-        self._whole, self._exact = [outputs[2], outputs[0]], builder.exact
+        self._whole, self._exact = function.only(2, 0, guard=False, checked=False), builder.exact
+        self._indices, self._priors = function.only(checked=False), builder.priors
         self.latest = start[None].numpy()
 
     def prepare(self, changes: np.ndarray) -> int:
         """Choose how to evaluate. Return the operations for so many changes of each variable."""
-        graph = Graph(1, self._whole)
         followed = _OPERATIONS_PER_ENTRY * int(changes @ self.ties.reach + len(self._constants) / 3)
-        whole = int(changes.sum() + 1) * (sum(graph.cost) + 8 * graph.shapes[1][0])
+        whole = int(changes.sum() + 1) * (sum(self._whole.cost) + 8 * self._priors)
         if self._exact and followed <= whole:
             return followed
-        self._use(Program(graph))
+        self._use_whole()
         return whole
 
     def flat(self, states: Values) -> Tensor:
@@ -118,7 +107,7 @@ class Joint:
         """Return one with values of its own."""
         own = for_a_thread(self._circuit, self._constants)
         if own.function:
-            own = own._replace(pending=self._program.new_work().view(np.float64))
+            own = own._replace(pending=self._whole.program.new_work().view(np.float64))
             own.table[:3] = own.values.ctypes.data + 8 * np.array([0, own.prior, own.prior + 2])
             own.table[3] = own.pending.ctypes.data
         return own
@@ -131,15 +120,11 @@ class Joint:
 
     def check_indices(self, variables: np.ndarray) -> None:
         """Refuse rows at which an index has left its table. The circuit reads another entry."""
-        if self._outside.number != 0 and self._index_check(variables)[0].any():
+        if self._indices.guarded and self._indices.each(variables)[0].any():
             raise InputError(
                 "An index that depends on latent sites leaves its table, at values that the "
                 "posterior takes. Clamp the index, or bound those sites by their priors."
             )
-
-    @functools.cached_property
-    def _index_check(self) -> Program:
-        return Program(Graph(1, [self._outside]))
 
     def verify(self) -> None:
         """Raise `Mismatch` unless the model agrees at the first and the last row of `latest`."""
@@ -183,33 +168,32 @@ class Joint:
         """Under vmap, torch does not read an index of one element as a Python number."""
         return tuple(part[0] for part in quiet_vmap(self.factors, variables[None]))
 
-    def _record(self, start: Tensor) -> list[Any]:
-        with torch.no_grad(), torch.random.fork_rng([]):
-            for self.function in (self._batched, self.factors):  # noqa: B020
-                try:
-                    recording = record(self.function, [start], _RULES)
-                    break
-                except (InputError, Unsupported):
+    def _compile(self, start: Tensor) -> Function:
+        """`verify` holds it to the model, at states that a chain has reached."""
+        with torch.no_grad():
+            try:
+                function = compile_function(self._batched, [start], incremental=True)
+                self.function = self._batched
+            except Unsupported as error:
+                if error.__cause__ is None:
                     raise
-                except Exception as error:  # If the model is at fault, torch will say so.
-                    fault = error
-            else:
-                raise Unsupported(f"compiling it failed ({type(fault).__name__}: {fault})")
-        if recording.strayed.number != 0:
+                function = compile_function(self.factors, [start], incremental=True)
+                self.function = self.factors
+        if function.branches:
             raise Unsupported("it branches on a latent value")
-        self._outside = recording.outside
-        return recording.outputs
+        return function
 
-    def _use(self, program: Program) -> None:
-        count, self._program, self._local = len(self.choices), program, threading.local()
-        self._constants = np.zeros(count + 2 + program.shapes[1][0])
+    def _use_whole(self) -> None:
+        count, self._local = len(self.choices), threading.local()
+        function, data, _ = self._whole.program.addresses()
+        self._constants = np.zeros(count + 2 + self._priors)
         self._circuit = self._circuit._replace(
             size=len(self._constants),
             prior=count,
             likelihood=count + 1,
             own=count + 2 + self._own,
-            function=program.machine.once,
-            data=program.data.ctypes.data,
+            function=function,
+            data=data,
         )
 
 

@@ -7,8 +7,8 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchgb.compiler.targets.torch_graph import tensors_in
 from torchgb.core.latents.sites import ModelStructure
+from torchgb.core.tensors import tensors_in
 from torchgb.infer.density.replay import log_factors, replay
 
 Sources = frozenset[str]

@@ -18,8 +18,8 @@ TARGET_ACCEPTANCE = 0.85
 #: An energy error above this marks a trajectory as divergent. It is rejected, and counted.
 DIVERGENCE = 1000.0
 
-#: Maps positions, and what a state carries, to log densities, their gradients if there are any, and
-#: what is to be carried on.
+#: Maps positions, and the state of any solver inside it, to log densities, their gradients if there
+#: are any, and the new state of the solver.
 Density = Callable[..., tuple[Tensor, ...]]
 
 
@@ -28,7 +28,7 @@ class State(NamedTuple):
     position: Tensor
     log_density: Tensor
     gradient: Any = None
-    carried: tuple[Tensor, ...] = ()  # Such as the start of a solver inside the density.
+    solver_state: tuple[Tensor, ...] = ()  # And whatever else the density hands on.
 
 
 class Info(NamedTuple):
@@ -51,9 +51,9 @@ class Block(NamedTuple):
     divergences: int
 
 
-def evaluate(density: Density, position: Tensor, *carried: Tensor) -> State:
+def evaluate(density: Density, position: Tensor, *solver_state: Tensor) -> State:
     """Return the state at a position."""
-    log_density, *rest = density(position, *carried)
+    log_density, *rest = density(position, *solver_state)
     return State(position, log_density, rest[0] if rest else None, tuple(rest[1:]))
 
 
@@ -66,16 +66,17 @@ def leapfrog(
 
     `factor` is L (size, size), or its diagonal (size,). `step_size` is (chains, 1).
     """
-
-    def times(vector: Tensor, matrix: Tensor) -> Tensor:
-        return vector @ matrix if matrix.ndim == 2 else vector * matrix
-
     momentum = torch.addcmul(momentum, step_size, times(state.gradient, factor), value=0.5)
     velocity = times(momentum, factor.T if factor.ndim == 2 else factor)
     # A chain that has diverged runs on with the others, and the model must not be fed NaN.
     position = torch.addcmul(state.position, step_size, velocity).nan_to_num(0, 0, 0)
-    state = evaluate(density, position, *state.carried)
+    state = evaluate(density, position, *state.solver_state)
     return state, torch.addcmul(momentum, step_size, times(state.gradient, factor), value=0.5)
+
+
+def times(vector: Tensor, matrix: Tensor) -> Tensor:
+    """Multiply rows by a matrix, or by its diagonal."""
+    return vector @ matrix if matrix.ndim == 2 else vector * matrix
 
 
 def choose(which: Tensor, chosen: Any, other: Any) -> Any:

@@ -18,7 +18,7 @@ _ALIKE = 1.1  # The R-hat below which labellings that differ in their priors cou
 _VISITED = 0.05  # The share of draws in other labellings, from which chains count as visiting them.
 
 
-class Judge(NamedTuple):
+class ConvergenceCheck(NamedTuple):
     """Judges draws (chains, draws, values), which have the sites side by side.
 
     Attributes:

@@ -1,120 +1,72 @@
-"""Hamiltonian Monte Carlo for chains that share one tuning.
+"""Fixed-length Hamiltonian Monte Carlo, as one pure step over a batch of chains.
 
-All chains take trajectories of a length fixed in advance, so a batch of them needs no branch on
-a tensor. Step and length are jittered, which avoids resonance and lets a chain leave a stiff
-corner (Neal 2011, "MCMC using Hamiltonian dynamics"). This module tunes; a `Chains` moves.
+It has no branch on a tensor, so it runs as it is on any device, and the compiler takes it whole.
 """
 
-import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
 
-import numpy as np
+import torch
 from torch import Tensor
 
-from torchgb.core.runtime.monitor import Monitor
-from torchgb.core.runtime.states import recorded
-from torchgb.infer.mcmc.base import Block
-from torchgb.infer.mcmc.run import warm_up
+from torchgb.compiler import loop
+from torchgb.infer.mcmc.base import DIVERGENCE, Density, Info, State, choose, evaluate, times
 
-#: A method's own density. It maps positions (chains, size) and a memo to log densities (chains,),
-#: the values to report (chains, values) and a new memo, which warm-starts an inner solver.
-MethodDensity = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-
-ADAPTATION_GAIN = 0.3
-#: Each trajectory's step and number of steps are their tuned values times 1 +- this.
+#: Steps and lengths are multiplied by 1 +- up to this. That avoids resonance, and lets a chain
+#: leave a stiff corner.
 JITTER = 0.6
-_MOST_LEAPFROG_STEPS = 512
-_WINDOWS = (0.05, 0.05, 0.1, 0.15, 0.2, 0.3, 0.15)  # Shares of the warm-up.
 
 
-@recorded("Tuning", "step leaps scale")
-@dataclass(frozen=True)
-class Tuning:
-    """A leapfrog step, the number of them per trajectory, and each coordinate's scale."""
+@dataclass
+class Hamiltonian:
+    """Draw a momentum, take leapfrog steps, and accept with probability min(1, exp(-energy error)).
 
-    step_size: float
-    leapfrog_steps: int
-    scale: np.ndarray  # (dimensions,); zero freezes a coordinate
-
-
-class Trial(NamedTuple):
-    """What a run of warm-up iterations gave."""
-
-    positions: np.ndarray  # (chains, iterations, dimensions)
-    acceptance: float
-    steps: np.ndarray  # (chains,): the geometric mean step over the second half of the run
-
-
-class Chains(Protocol):
-    """Markov chains that keep their own state, as a live object of `core.states`."""
-
-    def adapt(self, tuning: Tuning, iterations: int) -> Trial:
-        """Move on, with each chain steering its own step to the target acceptance."""
-
-    def sample(self, tuning: Tuning, draws: int, thin: int) -> Block:
-        """Move on with the tuning fixed, and keep every `thin`-th state."""
-
-
-def tune(
-    chains: Chains, scale: np.ndarray, iterations: int, watched: slice, monitor: Monitor
-) -> Tuning:
-    """Tune the chains.
-
-    Args:
-        chains: The chains, which are left at the end of the warm-up.
-        scale: A first guess at each coordinate's posterior sd.
-        iterations: The length of the warm-up.
-        watched: The coordinates whose slowest direction sets the trajectory's length.
-        monitor: Where to report.
+    Neal 2011, "MCMC using Hamiltonian dynamics".
     """
-    run = SimpleNamespace(tuning=Tuning(0.1, 8, scale), duration=1.0)
 
-    def adapt(window: int, length: int) -> dict[str, float]:
-        tuning = run.tuning
-        trial = chains.adapt(tuning, length)
-        if 0 < window < len(_WINDOWS) - 1:
-            positions = trial.positions.reshape(-1, len(scale))
-            weight = len(positions) / (len(positions) + 20)
-            variance = weight * positions.var(0) + (1 - weight) * tuning.scale**2
-            tuning = replace(tuning, scale=np.where(scale > 0, np.sqrt(variance), 0))
-            run.duration = _quarter_period(positions[:, watched] / tuning.scale[watched])
-        step_size = float(np.median(trial.steps))
-        leapfrog_steps = min(math.ceil(run.duration / step_size), _MOST_LEAPFROG_STEPS)
-        run.tuning = replace(tuning, step_size=step_size, leapfrog_steps=leapfrog_steps)
-        return {
-            "step_size": step_size,
-            "leapfrog_steps": leapfrog_steps,
-            "acceptance": trial.acceptance,
-        }
+    step_size: Tensor  # (chains,)
+    leapfrog_steps: int | Tensor
+    factor: Tensor  # As in `leapfrog`.
+    jitter: float = JITTER  # Of each step size.
+    generator: torch.Generator | None = None
 
-    lengths = [max(4, round(share * iterations)) for share in _WINDOWS]
-    warm_up(adapt, list(itertools.accumulate(lengths)), monitor, run=run, chains=chains)
-    return run.tuning
+    def step(self, density: Density, state: State) -> tuple[State, Info]:
+        first = torch.empty_like(state.position).normal_(generator=self.generator)
+        step_size = self.step_size.unsqueeze(-1)
+        if self.jitter:
+            bounds = 1 - self.jitter, 1 + self.jitter
+            step_size = step_size * torch.empty_like(step_size).uniform_(
+                *bounds, generator=self.generator
+            )
+        new, momentum = self._trajectory(density, state, first, step_size)
+        after = momentum.square().sum(-1) / 2 - new.log_density
+        # A chain outside the support takes any move that leads inside.
+        log_density = state.log_density.nan_to_num(-math.inf, neginf=-math.inf)
+        error = after - first.square().sum(-1) / 2 + log_density
+        divergent = ~(after.isfinite() & (error <= DIVERGENCE))
+        acceptance = (-error).clamp(max=0).exp().masked_fill(divergent, 0)
+        accepted = torch.empty_like(acceptance).uniform_(generator=self.generator) < acceptance
+        return choose(accepted, new, state), Info(acceptance, divergent)
 
+    def _trajectory(
+        self, density: Density, state: State, momentum: Tensor, step_size: Tensor
+    ) -> tuple[State, Tensor]:
+        """The last step is taken apart, so that compiled code finds only its log density."""
+        transposed = self.factor.T if self.factor.ndim == 2 else self.factor
 
-class Tuned:
-    """Chains after their warm-up."""
+        def kick(momentum: Tensor, at: State, share: float) -> Tensor:
+            return torch.addcmul(momentum, step_size, times(at.gradient, self.factor), value=share)
 
-    def __init__(self, chains: Chains, tuning: Tuning) -> None:
-        self._chains, self._tuned, self._tuning = chains, tuning, tuning
+        def drift(position: Tensor, momentum: Tensor, *solver_state: Tensor) -> State:
+            moved = torch.addcmul(position, step_size, times(momentum, transposed))
+            # A chain that has diverged runs on with the others, and the model must not be fed NaN.
+            return evaluate(density, moved.where(moved.abs() < math.inf, 0), *solver_state)
 
-    def sample(self, draws: int, thin: int) -> Block:
-        return self._chains.sample(self._tuning, draws, thin)
+        def leap(position: Tensor, momentum: Tensor, *solver_state: Tensor) -> tuple[Tensor, ...]:
+            new = drift(position, momentum, *solver_state)
+            return new.position, kick(momentum, new, 1), *new.solver_state
 
-    def halve(self, times: int) -> None:
-        """Take trajectories of the tuned length in smaller steps."""
-        step_size, leapfrog_steps = (
-            self._tuned.step_size / 2**times,
-            self._tuned.leapfrog_steps * 2**times,
-        )
-        self._tuning = replace(self._tuned, step_size=step_size, leapfrog_steps=leapfrog_steps)
-
-
-def _quarter_period(positions: np.ndarray) -> float:
-    """Return the time in which the widest direction of (draws, dimensions) forgets its start."""
-    widest = np.linalg.eigvalsh(np.atleast_2d(np.cov(positions.T)))[-1]
-    return math.pi / 2 * math.sqrt(max(widest, 1.0))
+        start = state.position, kick(momentum, state, 0.5), *state.solver_state
+        position, momentum, *solver_state = loop(leap, self.leapfrog_steps - 1, *start)
+        end = drift(position, momentum, *solver_state)
+        return end, kick(momentum, end, 0.5)

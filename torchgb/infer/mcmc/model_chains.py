@@ -20,7 +20,7 @@ from torchgb.infer.enumeration.modes import chain_starts
 from torchgb.infer.laplace import Quadratic
 from torchgb.infer.mcmc import advice
 from torchgb.infer.mcmc.base import Block, evaluate
-from torchgb.infer.mcmc.convergence import Judge, split
+from torchgb.infer.mcmc.convergence import ConvergenceCheck, split
 from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.mcmc.run import run_chains, warm_up
 
@@ -155,10 +155,10 @@ def sample(
     eta: float,
     monitor: Monitor,
     variable: str = "trace",
-    judge: Judge | None = None,
+    judge: ConvergenceCheck | None = None,
 ) -> Draws:
     """Warm up and draw. `names` are those of the sites' first numbers, which are judged."""
-    judge = judge or Judge(model, len(names))
+    judge = judge or ConvergenceCheck(model, len(names))
     state = [sampler, GlobalStreams(model.device)]
     monitor.checkpoint.follow(sampler.values)
     warm_up(lambda _, n: {"acceptance": sampler.tune(n)}, sampler.stops, monitor, chains=state)

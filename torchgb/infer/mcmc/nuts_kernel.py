@@ -12,14 +12,14 @@ from pyro.infer.mcmc import nuts as pyros
 from torch import Tensor
 from torch.distributions import ComposeTransform, biject_to
 
-from torchgb.compiler.graph import Unsupported
+from torchgb.compiler import Mismatch, Unsupported
 from torchgb.core import mps
 from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.latents.sites import ModelStructure, Values, trace_structure
 from torchgb.core.latents.space import probes
 from torchgb.core.runtime.entry import entry_point
 from torchgb.infer.density.coordinates import Coordinates
-from torchgb.infer.density.evaluation.backend import Backend, Mismatch
+from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.evaluation.compiled import Compiled
 from torchgb.infer.density.float64 import Float64, narrowed
 from torchgb.infer.mcmc.adaptation import MOST_DENSE

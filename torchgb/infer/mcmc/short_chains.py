@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE, Density, evaluate
-from torchgb.infer.mcmc.hmc_torch import Hamiltonian
+from torchgb.infer.mcmc.hmc import Hamiltonian
 
 _LONGEST = 64  # Times the first length.
 _MOST_LEAPFROG_STEPS = 32

@@ -24,7 +24,7 @@ from torchgb.core.runtime.ranks import join
 from torchgb.core.runtime.visits import outermost
 from torchgb.infer.calibration.design import read_design
 from torchgb.infer.density.evaluation.backend import Backend
-from torchgb.infer.density.hosting import hosted
+from torchgb.infer.density.hosting import small_model_on_cpu
 from torchgb.infer.factor import check_weights
 from torchgb.infer.fitting import check_eta, index_of, named_fit
 from torchgb.infer.posterior import GibbsPosterior, as_data
@@ -122,7 +122,7 @@ class SequentialPosterior:
             tensors = [placed(t, home, dtype) if isinstance(t, Tensor) else t for t in tensors]
             trace = functools.partial(structures, self.stages, init=init or {})
             movable = not any(stage.conditional for stage in self.stages)
-            if movable and (copies := hosted(trace, tensors, home, backend, monitor)):
+            if movable and (copies := small_model_on_cpu(trace, tensors, home, backend, monitor)):
                 tensors, device = copies, CPU
             weights = None if weights is None else check_weights(weights, device, dtype)
             settings["weights"] = weights

@@ -9,7 +9,7 @@ from torchgb.methods.quantification.data.statistics import Data, SufficientStati
 from torchgb.methods.quantification.model.eta import rough_matrix
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.model.pyro_model import pooled_rows
-from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
 from torchgb.methods.quantification.two_stage.populations import Groups
 
@@ -19,7 +19,7 @@ def assemble(
     given_prior: Prior,
     statistics: SufficientStatistics,
     prior: Prior,
-    overall: Overall,
+    overall: FirstStage,
     populations: Groups | None,
 ) -> QuantificationFit:
     """Build the result. Only `statistics` and `prior` have the uncalibrated classes set apart."""
@@ -66,7 +66,7 @@ def assemble(
     )
 
 
-def _for_classical(data: Data, prior: Prior, overall: Overall) -> dict[str, np.ndarray]:
+def _for_classical(data: Data, prior: Prior, overall: FirstStage) -> dict[str, np.ndarray]:
     moments, statistics = data.by_population(), SufficientStatistics.of(data)
     shares = np.stack([ratio(moments.top, moments.top.sum(-1, keepdims=True)), moments.mean])
     if overall.reference is None:  # There is nothing to adjust by.
@@ -77,7 +77,7 @@ def _for_classical(data: Data, prior: Prior, overall: Overall) -> dict[str, np.n
     return {"classical_shares": shares, "classical_matrices": matrices}
 
 
-def _waic(statistics: SufficientStatistics, overall: Overall) -> tuple[float, float]:
+def _waic(statistics: SufficientStatistics, overall: FirstStage) -> tuple[float, float]:
     p, matrices = thinned(overall.prevalence), thinned(overall.matrices)
 
     def labeled(at: slice) -> np.ndarray:

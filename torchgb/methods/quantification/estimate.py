@@ -16,7 +16,7 @@ from torchgb.methods.quantification.model import priors
 from torchgb.methods.quantification.model.clusters import with_design_effects
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.options import Options
-from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.scores.fit import fit_scores
 from torchgb.methods.quantification.two_stage import known_matrix
@@ -135,7 +135,7 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
 def _with_own_labels(
     data: Data,
     populations: Groups,
-    overall: Overall,
+    overall: FirstStage,
     options: Options,
     rng: np.random.Generator,
     notes: list[str],
@@ -235,7 +235,7 @@ def _caveats(
     fit: QuantificationFit,
     data: Data,
     statistics: SufficientStatistics,
-    overall: Overall,
+    overall: FirstStage,
     calibrated: np.ndarray,
     published: bool,
 ) -> list[str]:
@@ -263,7 +263,7 @@ def _check_fit(
     fit: QuantificationFit,
     data: Data,
     statistics: SufficientStatistics,
-    overall: Overall,
+    overall: FirstStage,
     populations: Groups | None,
 ) -> Iterator[str]:
     """Test that the matrices can explain the predictions, overall and in each population."""

@@ -35,6 +35,11 @@ class Settings:
     max_thin: int
     coarsening: int
 
+    @property
+    def torch_device(self) -> torch.device | None:
+        """Where the exact sampler runs in torch, unless it is compiled."""
+        return None if self.backend == "numba" else self.device
+
 
 @dataclass
 class Options:

@@ -12,7 +12,7 @@ from torchgb.methods.quantification.data.moments import Moments
 
 
 @dataclass
-class Overall:
+class FirstStage:
     """The posterior of the matrices, and of the prevalence among all unlabelled rows together."""
 
     prevalence: np.ndarray  # (chains, draws, C)

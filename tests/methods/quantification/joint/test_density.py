@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scripts.simulations.quantification import simulate
-from torchgb.infer.mcmc.hmc_torch import with_gradient
-from torchgb.infer.mcmc.native.hmc import compile_density
+from torchgb.infer.mcmc.method_chains.in_torch import with_gradient
+from torchgb.infer.mcmc.method_chains.native import compile_density
 from torchgb.methods.quantification.data.chunks import Tally
 from torchgb.methods.quantification.data.matching import Reading, match_inputs
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
@@ -56,6 +56,6 @@ def test_the_gradient_is_right(classes, members, uncertain, sparse, tilted, samp
     found = [np.zeros(pull.shape)]
     program = compile_density(JointDensity(target, CPU, repeated=True), start[0], found[0][0])
     for _ in range(30):
-        found = program(start, found[-1].reshape(pull.shape))
+        found = program.each(start, found[-1].reshape(pull.shape))[:-1]
     for own, expected in zip(found, (value, gradient, values), strict=False):
-        np.testing.assert_allclose(own[:, 0], expected, 1e-6, 1e-6)
+        np.testing.assert_allclose(own, expected, 1e-6, 1e-6)

@@ -16,7 +16,7 @@ from scripts.simulations.quantification import simulate
 from tests.montecarlo import assert_moments, assert_same_distribution
 from tests.prevalences import NAMES, QUICK, SKEWED, THREE, auto_prior, doubles, nuts, quadrature
 from torchgb.core.fit import to_numpy
-from torchgb.infer.mcmc.native.hmc import compile_density
+from torchgb.infer.mcmc.method_chains.native import compile_density
 from torchgb.methods.quantification.data.moments import Sums
 from torchgb.methods.quantification.data.statistics import Labeled
 from torchgb.methods.quantification.model import regression
@@ -68,11 +68,9 @@ def test_the_compiled_density_is_the_pyro_models(
         whitened = torch.tensor(theta[0], requires_grad=True)
         run = pyro.condition(logit_model(model, CPU), {"white": whitened})
         height = pyro.poutine.trace(run).get_trace().log_prob_sum()
-        value, gradient, _, _ = program(theta, theta[:, :0])
+        value, gradient, *_ = program.each(theta, theta[:, :0])
         assert value.item() == pytest.approx(height.item())
-        np.testing.assert_allclose(
-            gradient[0, 0], torch.autograd.grad(height, whitened)[0], atol=1e-8
-        )
+        np.testing.assert_allclose(gradient[0], torch.autograd.grad(height, whitened)[0], atol=1e-8)
         central = regression.matrices_at(model, theta, model.design[:1, 1:])[0, ..., 0]
         expected = xlogy(prior, central).sum() - model.precision @ theta[0] ** 2 / 2
         offsets.append(

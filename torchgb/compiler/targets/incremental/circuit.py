@@ -4,17 +4,21 @@ Views, copies and constant indices become mere names for other entries, and a pr
 constant zero vanishes. So the circuit has just the dependences that the data leave.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from torchgb.compiler.graph import Array, Node, Unsupported
+from torchgb.compiler.graph import Array, Node, Unsupported, apply
+from torchgb.compiler.rules import Rule
+from torchgb.compiler.simplify import Graph
 from torchgb.compiler.strides import places_of
 from torchgb.compiler.targets.incremental import propagation as p
-from torchgb.compiler.targets.native.program import Graph
 
+#: As a series it vectorises, but here each of its forty steps would be an entry.
+RULES = {"lgamma": Rule(functools.partial(apply, "lgamma"))}
 _MOST = 2**24  # Entries and terms, which take about 100 bytes each.
 _TABLED = 6  # The most values of a variable whose functions are tabulated.
 _NUMBERS = {name: number for number, name in enumerate(p.INSTRUCTIONS)}
@@ -26,9 +30,13 @@ class Builder:
     Attributes:
         exact: False if an operation is only known to mix its inputs, as a factorisation is. The
             circuit then shows what depends on what, and its values mean nothing.
+        priors: How many entries the log prior has.
     """
 
     def __init__(self, graph: Graph, choices: np.ndarray) -> None:
+        if graph.random:
+            raise Unsupported("it draws random numbers outside its sites")
+        self.priors = graph.shapes[0][0]
         self._code, self._values = np.zeros((0, p.WIDTH), np.int32), np.zeros(0)
         self._terms, self._weights, self._lookup = list[Any](), list[Any](), list[Any]()
         self._count = self._term_count = self._looked_up = 0

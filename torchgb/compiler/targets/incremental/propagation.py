@@ -12,8 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from torchgb.compiler.targets.native.driver import call
 from torchgb.infer.density.conditionals import IMPOSSIBLE
-from torchgb.infer.density.evaluation.handle import call
 from torchgb.kernels.simd import strict, strict_inline, strict_inner
 
 #: The elementwise instructions, in the order of their numbers.

@@ -1,8 +1,7 @@
 """Write sweeps as a module of LLVM IR.
 
-The module has two functions. `once(table, data, work)` evaluates the program: `table` points to
-its inputs and outputs, `data` holds its constants, and `work` is scratch space.
-`many(table, data, work, steps, count)` repeats that, and moves each pointer on by its step.
+Its function `once(table, data, work)` evaluates the program: `table` points to its inputs and
+outputs, `data` holds its constants, and `work` is scratch space.
 
 A sweep's last vector starts early enough to end on the last row. So some rows are computed twice,
 nothing outside a buffer is touched, and only sums need a mask.
@@ -13,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 from torchgb.compiler.graph import NEUTRAL, Array, Node
 from torchgb.compiler.strides import Shape, View, compose, row_axis
-from torchgb.compiler.targets.native.fuse import Stage, Sweep, folds_rows, rows
+from torchgb.compiler.targets.native.fuse import Section, Stage, Sweep, folds_rows, rows
 from torchgb.compiler.targets.native.instructions import Index, Writer
 from torchgb.compiler.targets.native.layout import Buffer, Layout, widths
 
@@ -25,48 +24,23 @@ _ARGUMENTS = "ptr %table, ptr %data, ptr %work"
 Place = Sequence[Index]
 
 
-def emit(sweeps: Sequence[Sweep], layout: Layout, slots: int) -> str:
-    """Return the module's text. `slots` is the length of the table."""
+def emit(sections: Sequence[Section], layout: Layout) -> str:
+    """Return the module's text."""
     declarations: dict[str, None] = {}
-    parts = [_Part(declarations, layout)]
-    for sweep in sweeps:
-        if len(parts[-1].lines) > _LINES:
-            parts.append(_Part(declarations, layout))
-        parts[-1].sweep(sweep)
-    lines = []
-    for number, part in enumerate(parts):
-        lines += [f"define internal void @part{number}({_PARAMETERS}) #0 {{", "entry:"]
+    parts, once = list[_Part](), _Part(declarations, layout)
+    for sweeps, counter in sections:
+        for _ in [None] if counter is None else once.while_above_zero(counter):
+            for at, sweep in enumerate(sweeps):
+                if not at or len(parts[-1].lines) > _LINES:
+                    once.lines.append(f"call void @part{len(parts)}({_ARGUMENTS})")
+                    parts.append(_Part(declarations, layout))
+                parts[-1].sweep(sweep)
+    lines, heads = [], [f"internal void @part{number}" for number in range(len(parts))]
+    for head, part in zip([*heads, "void @once"], [*parts, once], strict=True):
+        lines += [f"define {head}({_PARAMETERS}) #0 {{", "entry:"]
         lines += [*part.head, *part.lines, "ret void", "}"]
-    lines += [f"define void @once({_PARAMETERS}) #0 {{"]
-    lines += [f"call void @part{number}({_ARGUMENTS})" for number in range(len(parts))]
-    lines += ["ret void", "}", _many(slots), *declarations]
+    lines += declarations
     return "\n".join([*lines, 'attributes #0 = { nounwind "min-legal-vector-width"="512" }'])
-
-
-def _many(slots: int) -> str:
-    moves = "".join(
-        f"""
-        %slot{k} = getelementptr ptr, ptr %table, i64 {k}
-        %at{k} = getelementptr i64, ptr %steps, i64 {k}
-        %old{k} = load ptr, ptr %slot{k}
-        %step{k} = load i64, ptr %at{k}
-        %new{k} = getelementptr i8, ptr %old{k}, i64 %step{k}
-        store ptr %new{k}, ptr %slot{k}"""
-        for k in range(slots)
-    )
-    return f"""
-    define void @many({_ARGUMENTS}, ptr %steps, i64 %count) #0 {{
-    entry:
-        br label %again
-    again:
-        %left = phi i64 [%count, %entry], [%fewer, %again]
-        call void @once({_ARGUMENTS}){moves}
-        %fewer = sub i64 %left, 1
-        %more = icmp sgt i64 %fewer, 0
-        br i1 %more, label %again, label %done
-    done:
-        ret void
-    }}"""
 
 
 class _Part(Writer):
@@ -92,6 +66,15 @@ class _Part(Writer):
             self._place(first)
         else:
             self._fused(sweep)
+
+    def while_above_zero(self, counter: Node) -> Iterator[None]:
+        """Yield once, for the body of a loop."""
+        name = f"l{next(self._count)}"
+        self._go(f"label %{name}", name)
+        more = self.compare("ogt", self._read(self._address(self._layout.buffers[counter], 0)), 0)
+        self._go(f"i1 {more}, label %{name}.body, label %{name}.end", f"{name}.body")
+        yield
+        self._go(f"label %{name}", f"{name}.end")
 
     def _fused(self, sweep: Sweep) -> None:
         self.lanes = self._narrow = lanes = widths(rows(sweep[0][0]), self._layout.register)[1]
@@ -119,6 +102,9 @@ class _Part(Writer):
             for node in stage:
                 if node.kind == "gather":
                     self._keep(node, place, self._gather(node, place))
+                    continue
+                if node.kind in ("carried", "fed", "looped"):
+                    self._keep(node, place, self._load(node.args[0], place))
                     continue
                 args = [self._load(arg, place) for arg in node.args]
                 if node.kind == "map":

@@ -8,22 +8,46 @@ Inside a sweep, a stage is one loop nest over the other axes, with its values in
 
 import collections
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchgb.compiler.graph import Node
+from torchgb.compiler.graph import LEAVES, Node
 from torchgb.compiler.strides import compose, row_axis, row_major, rows_innermost
 
 Stage = list[Node]
 Sweep = list[Stage]
 
-LEAVES = ("input", "constant", "literal")
 ALONE = ("place", "call")  # These fuse with nothing.
 _LONGEST = 250  # Nodes in a sweep. LLVM's time grows faster than a block's length.
 
 
-def fuse(nodes: Sequence[Node]) -> list[Sweep]:
-    """Return the sweeps in the order in which they run."""
-    computed = [node for node in nodes if node.kind not in LEAVES]
+class Section(NamedTuple):
+    """Sweeps that run once, or else as long as a loop's counter is above 0."""
+
+    sweeps: list[Sweep]
+    counter: Node | None = None
+
+
+def fuse(nodes: Sequence[Node]) -> list[Section]:
+    """Return the sweeps in the order in which they run. What a loop leaves as it is comes first."""
+    left, sections = [node for node in nodes if node.kind not in LEAVES], []
+    for loop in [node for node in left if node.kind == "loop"]:
+        needed, changing = {loop}, {fed.node.args[1].node for fed in loop.args}
+        for node in left[::-1]:
+            needed.update(arg.node for arg in node.args if node in needed)
+        before, body, feeds = list[Node](), list[Node](), list[Node]()
+        for node in (node for node in left if node in needed and node is not loop):
+            if any(arg.node in changing for arg in node.args):
+                changing.add(node)
+                (feeds if node.kind == "fed" else body).append(node)
+            else:
+                before.append(node)
+        counter = loop.args[0].node.args[1].node
+        sections += [Section(_sweeps(before)), Section(_sweeps(body) + _sweeps(feeds), counter)]
+        left = [node for node in left if node not in needed]
+    return [*sections, Section(_sweeps(left))]
+
+
+def _sweeps(computed: Sequence[Node]) -> list[Sweep]:
     return [
         _groups(group[start : start + _LONGEST], _stage_key, _same_entry)
         for group in _groups(computed, _sweep_key, _same_row)

@@ -5,8 +5,7 @@ import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
 
-#: Taken from SciPy's `cython_special`. Other names that are not known here are the C library's.
-SCIPY = ("erfcx", "erfinv", "ndtri", "log_ndtr", "i0", "i0e", "i1", "i1e", "gammainc", "gammaincc")
+from torchgb.compiler.graph import GAMMA, ROUNDS, SCIPY
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -119,6 +118,8 @@ class Writer:
             return self.select(self._truth(args[0]), args[1], args[2])
         if name == "copy":
             return args[0]
+        if name == "uniform":
+            return _uniform(self, *args)
         if self.lanes > 1 and name in _VECTORISED:
             return _VECTORISED[name](self, args[0])
         return self.by_entry(name, args)
@@ -211,6 +212,18 @@ def _log(w: Writer, x: str) -> str:
     value = w.select(w.compare("olt", x, math.inf), value, x)
     value = w.select(w.compare("olt", x, 0), w.number(math.nan), value)
     return w.select(w.compare("oeq", x, 0), w.number(-math.inf), value)
+
+
+def _uniform(w: Writer, key: str, index: str) -> str:
+    """Write `draws.hashed`. A whole number plus 2^52 has that number in its low bits."""
+    whole = w.cast("bitcast", w.apply("add", index, 2.0**52), "double", "i64")
+    word = w.bits("mul", w.bits("and", whole, 2**52 - 1), GAMMA - 2**64)
+    word = w.let(f"add {w.kind('i64')} {word}, {w.cast('bitcast', key, 'double', 'i64')}")
+    for shift, factor in ROUNDS:
+        word = w.let(f"xor {w.kind('i64')} {word}, {w.bits('lshr', word, shift)}")
+        word = w.bits("mul", word, factor - 2**64) if factor > 1 else word
+    word = w.bits("or", w.bits("lshr", word, 12), 1023 << 52)
+    return w.apply("sub", w.cast("bitcast", word, "i64", "double"), 1 - 2.0**-53)
 
 
 _VECTORISED: dict[str, Callable[[Writer, str], str]] = {

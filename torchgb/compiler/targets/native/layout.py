@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgb.compiler.graph import Node
+from torchgb.compiler.graph import LEAST_NARROW, Node
 from torchgb.compiler.strides import View, compose, row_major, rows_innermost
 from torchgb.compiler.targets.native.fuse import ALONE, Sweep, folds_rows, rows
 
 LINE = 64  # Bytes in a cache line.
-LEAST_NARROW = 4096  # Entries. Smaller float32 data are widened once, and larger ones as read.
 
 
 class Buffer(NamedTuple):
@@ -24,7 +23,7 @@ class Buffer(NamedTuple):
 
 
 class Layout:
-    """The buffers of a program, whose table of pointers has its inputs and then its outputs."""
+    """The buffers of a program, whose table of pointers has its inputs, outputs and stream."""
 
     def __init__(
         self,
@@ -43,7 +42,8 @@ class Layout:
         for node in nodes:
             if node.kind == "input":
                 number, narrow = node.detail
-                self.buffers[node] = Buffer(str(number), 0, row_major(node.shape), narrow)
+                slot = number % (inputs + len(ends) + 1)  # The stream's is the last.
+                self.buffers[node] = Buffer(str(slot), 0, row_major(node.shape), narrow)
             elif node.kind in ("constant", "literal"):
                 narrow = node.size >= LEAST_NARROW and node.detail.dtype == np.float32
                 self._add(node, "data", narrow and node not in self._wide)
@@ -53,6 +53,7 @@ class Layout:
             for kept in outside + [node] * (node.kind in ALONE):
                 if kept not in self.buffers:
                     self._add(kept, "work")
+        self.buffers |= {n: self.buffers[n.args[1].node] for n in nodes if n.kind == "fed"}
         self.totals: dict[Node, Buffer] = {}  # The running results of reductions over rows.
         start = self.sizes["work"] = _aligned(self.sizes["work"])
         for sweep in sweeps:

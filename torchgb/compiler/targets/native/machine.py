@@ -6,14 +6,11 @@ import re
 
 import llvmlite.binding as llvm
 
-from torchgb.compiler.graph import Unsupported
-from torchgb.compiler.targets.native.instructions import SCIPY
-
-_MANY = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
+from torchgb.compiler.graph import SCIPY, Unsupported
 
 
 class Machine:
-    """The two functions of a module from `emit`. They live as long as this does."""
+    """The function of a module from `emit`. It lives as long as this does."""
 
     def __init__(self, text: str, optimise: bool) -> None:
         from numba.core.compiler_lock import global_compiler_lock  # LLVM is shared with Numba.
@@ -33,7 +30,6 @@ class Machine:
             self._engine.finalize_object()
             #: The address of `once`, for other compiled code to call.
             self.once = self._engine.get_function_address("once")
-            self.many = _MANY(self._engine.get_function_address("many"))
 
 
 def register_width() -> int:

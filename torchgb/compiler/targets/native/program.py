@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgb.compiler.graph import Array, Node
-from torchgb.compiler.simplify import signature, simplify
+from torchgb.compiler.graph import LEAVES
+from torchgb.compiler.simplify import Graph, signature
+from torchgb.compiler.targets.native import driver
 from torchgb.compiler.targets.native.emit import emit
-from torchgb.compiler.targets.native.fuse import LEAVES, fuse
+from torchgb.compiler.targets.native.fuse import fuse
 from torchgb.compiler.targets.native.layout import LINE, Layout
 from torchgb.compiler.targets.native.machine import Machine, register_width
 from torchgb.core.runtime.threads import thread_map
@@ -19,13 +20,7 @@ from torchgb.core.runtime.threads import thread_map
 _KEPT = 64  # The programs whose machine code is kept, for other data of the same shapes.
 _LONG = 6000  # Lines of IR.
 _WORTH_A_THREAD = 2_000_000  # Operations, which take about a tenth of a millisecond.
-
-
-class Cost(NamedTuple):
-    """The operations in one evaluation."""
-
-    products: int  # In products of matrices and factorisations, which torch does quicker.
-    others: int
+_LONG_RUN = 1e9  # Operations, in which a signal should not have to wait.
 
 
 class _Code(NamedTuple):
@@ -37,15 +32,6 @@ class _Code(NamedTuple):
 _codes: collections.OrderedDict[tuple, _Code] = collections.OrderedDict()
 
 
-class Graph:
-    """A simplified graph, whose cost can be seen before it is compiled."""
-
-    def __init__(self, inputs: int, outputs: Sequence[Array]) -> None:
-        self.inputs, self.shapes = inputs, [output.shape for output in outputs]
-        self.nodes, self.ends = simplify(outputs)
-        self.cost = Cost(*map(sum, zip(*map(_cost, self.nodes), strict=True)))
-
-
 class Program:
     """Machine code for a graph, and the graph's constants. Threads may share it."""
 
@@ -55,68 +41,97 @@ class Program:
         _codes[key] = code
         while len(_codes) > _KEPT:
             _codes.popitem(last=False)
-        self.machine, self.shapes, self.cost = code.machine, graph.shapes, sum(graph.cost)
-        self.data, self._room = _aligned(code.sizes["data"]), code.sizes["work"]
+        self._machine, self.shapes, self.cost = code.machine, graph.shapes, sum(graph.cost)
+        self._data, self._room = _aligned(code.sizes["data"]), code.sizes["work"]
         self._local = threading.local()
         for at, (_, start, view, narrow, _) in code.buffers.items():
             kind = np.dtype(np.float32 if narrow else np.float64)
             strides = [kind.itemsize * stride for stride in view.strides]
-            np.ndarray(view.shape, kind, self.data, start, strides)[...] = graph.nodes[at].detail
+            np.ndarray(view.shape, kind, self._data, start, strides)[...] = graph.nodes[at].detail
 
-    def work(self) -> np.ndarray:
-        """Return this thread's scratch space."""
-        if not hasattr(self._local, "work"):
+    def addresses(self, work: np.ndarray | None = None) -> tuple[int, int, int]:
+        """Return those of the function, its data and its scratch space, by default the thread's."""
+        if work is None and not hasattr(self._local, "work"):
             self._local.work = self.new_work()
-        return self._local.work
+        work = self._local.work if work is None else work
+        return self._machine.once, self._data.ctypes.data, work.ctypes.data
 
     def new_work(self) -> np.ndarray:
         return _aligned(self._room + -self._room % 8)
 
-    def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
+    def each(self, inputs: Sequence[np.ndarray], seeds: np.ndarray, step: int) -> list[np.ndarray]:
         """Evaluate along a leading axis, on inputs of the types that were recorded."""
-        inputs = tuple(map(by_member, inputs))
-        count = len(inputs[0])
-        outputs = [np.empty((count, *shape)) for shape in self.shapes]
-        arrays = [*inputs, *(output if output.size else np.empty((count, 1)) for output in outputs)]
-        starts = np.array([array.ctypes.data for array in arrays])
-        steps = np.array([array.strides[0] for array in arrays])
-        parts = min(count, 1 + count * self.cost // _WORTH_A_THREAD, 64)
+        outputs = [_room_for(len(inputs[0]), shape=shape) for shape in self.shapes]
+        moves = [(x.ctypes.data, x.strides[0], 0, 0) for x in (*inputs, *outputs)]
+        self._run(moves, len(inputs[0]), (step, 1, 1), seeds, np.zeros(0))
+        return [_shaped(room, shape) for room, shape in zip(outputs, self.shapes, strict=True)]
+
+    def repeat(
+        self,
+        inputs: Sequence[np.ndarray],
+        state: int,
+        count: int,
+        thin: int,
+        seeds: np.ndarray,
+        step: int,
+    ) -> list[np.ndarray]:
+        """See `Function.repeat`. The state has two places, which are read and written in turn."""
+        members, shapes = len(inputs[0]), self.shapes
+        pairs = [_room_for(2, members, shape=shape) for shape in shapes[:state]]
+        kept = [_room_for(members, count, shape=shape) for shape in shapes[state:-1]]
+        for pair, start, shape in zip(pairs, inputs, shapes, strict=False):
+            _shaped(pair[0], shape)[...] = start
+        stop = np.zeros(members)
+        moves = [(x.ctypes.data, x.strides[1], 0, x.strides[0]) for x in pairs]
+        moves += [(x.ctypes.data, x.strides[0], 0, 0) for x in inputs[state:]]
+        moves += [(x[1].ctypes.data, x.strides[1], 0, -x.strides[0]) for x in pairs]
+        moves += [(x.ctypes.data, x.strides[0], x.strides[1], 0) for x in kept] + [
+            (stop.ctypes.data, 8, 0, 0)
+        ]
+        self._run(moves, members, (step, count * thin, thin), seeds, stop)
+        found = [pair[count * thin % 2] for pair in pairs] + kept
+        return [*map(_shaped, found, shapes), stop]
+
+    def _run(
+        self,
+        moves: list,
+        count: int,
+        steps: tuple[int, int, int],
+        seeds: np.ndarray,
+        stop: np.ndarray,
+    ) -> None:
+        if len(seeds) not in (0, count):
+            raise ValueError(f"{len(seeds)} seeds were given for {count} members.")
+        work, table = count * steps[1] * self.cost, np.array(moves, np.int64).T.copy()
+        parts = min(count, 1 + work // _WORTH_A_THREAD, 64)
 
         def run(part: int) -> None:
-            first, last = count * part // parts, count * (part + 1) // parts
-            table = starts + first * steps
-            pointers = [array.ctypes.data for array in (table, self.data, self.work(), steps)]
-            self.machine.many(*pointers, last - first)
+            members = count * part // parts, count * (part + 1) // parts
+            own = np.empty(len(moves) + 1, np.int64)
+            driver.run(self.addresses(), table, own, members, steps, seeds, np.zeros(2), stop)
 
-        thread_map(run, parts)
-        return outputs
+        thread_map(run, parts, long=steps[1] > 1 and work > _LONG_RUN)
 
 
-def by_member(batch: np.ndarray) -> np.ndarray:
-    """Return a batch in which each member is contiguous. Members may share their memory."""
-    return batch if batch[:1].flags.c_contiguous else np.ascontiguousarray(batch)
+def _room_for(*counts: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Even an output without entries is written to."""
+    return np.empty((*counts, max(math.prod(shape), 1)))
+
+
+def _shaped(room: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return room[..., : math.prod(shape)].reshape((*room.shape[:-1], *shape))
 
 
 def _compile(graph: Graph) -> _Code:
-    sweeps = fuse(graph.nodes)
+    sections = fuse(graph.nodes)
+    sweeps = [sweep for section in sections for sweep in section.sweeps]
     layout = Layout(graph.nodes, sweeps, graph.inputs, graph.ends, register_width())
-    text = emit(sweeps, layout, graph.inputs + len(graph.ends))
+    text = emit(sections, layout)
     # Long code without loops takes long to optimise, and gains about a tenth by it.
     lines = text.count("\n")
     machine = Machine(text, optimise=lines < _LONG or sum(graph.cost) > 4 * lines)
     known = [(at, node) for at, node in enumerate(graph.nodes) if node.kind in LEAVES[1:]]
     return _Code(machine, layout.sizes, {at: layout.buffers[node] for at, node in known})
-
-
-def _cost(node: Node) -> Cost:
-    work = 0 if node.kind in LEAVES else 8 + math.prod(node.space)
-    if node.kind == "call" and node.detail[0].startswith(("solve", "cholesky", "lu", "eigh")):
-        return Cost(work * node.detail[1][1] * (20 if node.detail[0] == "eigh" else 1) // 2, 0)
-    # In a product of two matrices, each entry is used many times.
-    product = node.kind == "reduce" and len(node.args) > 1
-    if product and work > 16 * max(node.size, *(arg.node.size for arg in node.args)):
-        return Cost(work, 0)
-    return Cost(0, work)
 
 
 def _aligned(size: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchgb.compiler.graph import Unsupported
+from torchgb.compiler import Mismatch, Unsupported
 from torchgb.core import checks
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit
@@ -14,10 +14,6 @@ from torchgb.core.runtime.checkpoint import Checkpoint
 T = TypeVar("T")
 
 BACKENDS = ("compiled", "torch")
-
-
-class Mismatch(Unsupported):
-    """A compiled density has disagreed with its model."""
 
 
 class Backend:

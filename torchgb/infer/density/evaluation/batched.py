@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchgb.compiler.targets.torch_graph import Tensors
 from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.latents.space import Space, probes
 from torchgb.core.runtime.ranks import ALONE
 from torchgb.core.runtime.threads import thread_count
+from torchgb.core.tensors import Tensors
 from torchgb.infer.density.evaluation.bfgs import Optimum, check_memory, maximise
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 

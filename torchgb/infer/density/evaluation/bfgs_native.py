@@ -5,13 +5,19 @@ import math
 import numpy as np
 
 from torchgb.infer.density.evaluation.bfgs import MOST_TRIALS
-from torchgb.infer.density.evaluation.handle import Pointer, assign, dot, evaluate, turn_to
+from torchgb.infer.density.evaluation.handle import (
+    DensityHandle,
+    assign,
+    dot,
+    evaluate,
+    select_chain,
+)
 from torchgb.kernels.simd import compiled, inner
 
 
 @compiled
 def run(
-    pointer: Pointer,
+    handle: DensityHandle,
     positions: np.ndarray,
     values: np.ndarray,
     reached: np.ndarray,
@@ -23,16 +29,16 @@ def run(
     size = positions.shape[1]
     inverse, work = np.empty((size, size)), np.empty((4, size))
     for member in range(len(positions)):
-        turn_to(pointer, member, 0.0)
+        select_chain(handle, member, 0.0)
         for row in range(size):
             assign(inverse[row], covariance[row])
-        found = _maximise(pointer, positions[member], inverse, work, tolerance, rounds)
+        found = _maximise(handle, positions[member], inverse, work, tolerance, rounds)
         values[member], reached[member] = found
 
 
 @inner
 def _maximise(
-    pointer: Pointer,
+    handle: DensityHandle,
     position: np.ndarray,
     inverse: np.ndarray,
     work: np.ndarray,
@@ -40,12 +46,12 @@ def _maximise(
     rounds: int,
 ) -> tuple[float, bool]:
     gradient, direction = work[0], work[1]
-    assign(pointer.position, position)
-    value, idle, first = evaluate(pointer), 0, True
-    if not math.isfinite(value + dot(pointer.gradient, pointer.gradient)):
+    assign(handle.position, position)
+    value, idle, first = evaluate(handle), 0, True
+    if not math.isfinite(value + dot(handle.gradient, handle.gradient)):
         return value, False
     while idle < 3:
-        assign(gradient, pointer.gradient)
+        assign(gradient, handle.gradient)
         for at in range(len(position)):
             direction[at] = dot(inverse[at], gradient)
         slope, low, high = dot(direction, gradient), 0.0, math.inf
@@ -54,9 +60,9 @@ def _maximise(
             if not rounds:
                 return value, False
             for at in range(len(position)):
-                pointer.position[at] = position[at] + step * direction[at]
-            new, rounds = evaluate(pointer), rounds - 1
-            new_slope = dot(direction, pointer.gradient)
+                handle.position[at] = position[at] + step * direction[at]
+            new, rounds = evaluate(handle), rounds - 1
+            new_slope = dot(direction, handle.gradient)
             rose = new >= value + 1e-4 * step * slope and math.isfinite(new + new_slope)
             flattened, last = new_slope <= 0.9 * slope, trial == MOST_TRIALS - 1
             if rose and (flattened or last):
@@ -66,9 +72,9 @@ def _maximise(
             low, high = (step, high) if rose else (low, step)
             step = 4 * step if high == math.inf else (low + high) / 2 if low else high / 4
         if flattened and slope > new_slope:
-            _update(inverse, work, pointer.gradient, step, step * (slope - new_slope))
+            _update(inverse, work, handle.gradient, step, step * (slope - new_slope))
         idle, value = idle + 1 if new - value < tolerance else 0, new
-        assign(position, pointer.position)
+        assign(position, handle.position)
     return value, True
 
 

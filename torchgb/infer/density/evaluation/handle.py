@@ -1,17 +1,15 @@
 """A compiled density as Numba sees it, and random numbers that need no Python object."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
+from torchgb.compiler import call
 from torchgb.kernels.simd import inner, interrupted
 
 
-class Pointer(NamedTuple):
+class DensityHandle(NamedTuple):
     """One thread's handle on a density of a position, and of inputs that differ by member."""
 
     function: int
@@ -22,45 +20,33 @@ class Pointer(NamedTuple):
     steps: np.ndarray  # and how far they move with each further one.
     position: np.ndarray
     gradient: np.ndarray
-    result: np.ndarray  # The log density, and whether the model would have branched otherwise.
-    strays: np.ndarray  # (members, size): where it last would have, or else NaN.
+    result: np.ndarray  # The log density, and whether the model took another branch.
+    strays: np.ndarray  # (members, size): where it last did, or else NaN.
     member: np.ndarray  # (1,): the present one.
     stream: np.ndarray  # (1,): the state of its random stream.
 
 
-@intrinsic
-def call(context: Any, function: Any, table: Any, data: Any, work: Any) -> Any:
-    def write(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [address] * 3).as_pointer()
-        builder.call(
-            builder.inttoptr(args[0], kind), [builder.inttoptr(x, address) for x in args[1:]]
-        )
-
-    return numba.void(function, table, data, work), write
-
-
 @inner
-def turn_to(pointer: Pointer, member: int, seed: float) -> None:
+def select_chain(handle: DensityHandle, member: int, seed: float) -> None:
     """Take up a member's inputs and its random stream."""
-    pointer.member[0], pointer.stream[0] = member, np.uint64(seed)
-    for slot in range(len(pointer.table)):
-        pointer.table[slot] = pointer.starts[slot] + member * pointer.steps[slot]
+    handle.member[0], handle.stream[0] = member, np.uint64(seed)
+    for slot in range(len(handle.table)):
+        handle.table[slot] = handle.starts[slot] + member * handle.steps[slot]
 
 
 @inner
-def evaluate(pointer: Pointer) -> float:
-    """Return the log density at `pointer.position`, and fill `pointer.gradient`."""
+def evaluate(handle: DensityHandle) -> float:
+    """Return the log density at `handle.position`, and fill `handle.gradient`."""
     if interrupted():  # Every trajectory and search then ends at its first step.
         return math.nan
-    call(pointer.function, pointer.table.ctypes.data, pointer.data, pointer.work)
-    if pointer.result[1] == 0:
-        return pointer.result[0]
+    call(handle.function, handle.table.ctypes.data, handle.data, handle.work)
+    if handle.result[1] == 0:
+        return handle.result[0]
     size = 0.0
-    for at in range(len(pointer.position)):
-        size += abs(pointer.position[at])
+    for at in range(len(handle.position)):
+        size += abs(handle.position[at])
     if size < math.inf:
-        assign(pointer.strays[pointer.member[0]], pointer.position)
+        assign(handle.strays[handle.member[0]], handle.position)
     return math.nan
 
 

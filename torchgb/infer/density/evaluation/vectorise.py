@@ -16,9 +16,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgb.compiler.targets.torch_graph import Tensors, record
+from torchgb.compiler import torch_graph
 from torchgb.core.errors import InputError
 from torchgb.core.runtime.ranks import ALONE, Ranks
+from torchgb.core.tensors import Tensors
 from torchgb.infer.density.evaluation.older_torch import scalar_indices
 
 _ENTRIES = 2**25  # In one chunk of the batch.
@@ -177,7 +178,7 @@ def _recorded(
 ) -> Callable[..., Tensors]:
     """Return `function` as a graph if that gives the same answers at other inputs too."""
     try:
-        graph = record(function, inputs)
+        graph = torch_graph(function, inputs)
         return (
             graph if all(_close(graph(*x), function(*x)) for x in [inputs, *others]) else function
         )

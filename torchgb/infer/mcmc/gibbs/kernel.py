@@ -8,14 +8,14 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform, constraints, identity_transform
 
-from torchgb.compiler.graph import Unsupported
+from torchgb.compiler import Mismatch, Unsupported
 from torchgb.core import checks, mps
 from torchgb.core.errors import warn_caller
 from torchgb.core.latents.sites import Site, Values, trace_structure
 from torchgb.core.latents.sphere import Stereographic
 from torchgb.core.latents.supports import elementwise
 from torchgb.core.runtime.entry import entry_point
-from torchgb.infer.density.evaluation.backend import Backend, Mismatch
+from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.float64 import in_float64, narrowed
 from torchgb.infer.density.replay import refuse_subsampling
 from torchgb.infer.density.sparse_priors import StickBreaking, in_logs

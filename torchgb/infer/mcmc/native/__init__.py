@@ -1,4 +1,4 @@
-"""Samplers that call a compiled density through a pointer, without Python.
+"""Samplers that call a compiled density through a handle, without Python.
 
 A chain's draws depend on its own seed and data alone, and not on how threads and ranks share work.
 """

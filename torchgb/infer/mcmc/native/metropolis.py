@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from torchgb.infer.density.evaluation.handle import (
-    Pointer,
+    DensityHandle,
     assign,
     dot,
     evaluate,
     fill_normal,
-    turn_to,
+    select_chain,
     uniform,
 )
 from torchgb.kernels.simd import compiled, interrupted
@@ -18,7 +18,7 @@ from torchgb.kernels.simd import compiled, interrupted
 
 @compiled
 def run(
-    pointer: Pointer,
+    handle: DensityHandle,
     seeds: np.ndarray,
     positions: np.ndarray,
     kept: np.ndarray,
@@ -32,21 +32,21 @@ def run(
     size = positions.shape[1]
     noise = np.empty(size)
     for chain in range(len(positions)):
-        turn_to(pointer, chain, seeds[chain])
+        select_chain(handle, chain, seeds[chain])
         position, moves = positions[chain], 0
-        assign(pointer.position, position)
-        value = evaluate(pointer)
+        assign(handle.position, position)
+        value = evaluate(handle)
         value = -math.inf if math.isnan(value) else value
         for draw in range(kept.shape[1]):
             if interrupted():
                 return
             for _ in range(size):
-                fill_normal(pointer.stream, noise)
+                fill_normal(handle.stream, noise)
                 for at in range(size):
-                    pointer.position[at] = position[at] + dot(factor[at], noise)
-                new = evaluate(pointer)
-                if new >= value or uniform(pointer.stream) < math.exp(new - value):
+                    handle.position[at] = position[at] + dot(factor[at], noise)
+                new = evaluate(handle)
+                if new >= value or uniform(handle.stream) < math.exp(new - value):
                     value, moves = new, moves + 1
-                    assign(position, pointer.position)
+                    assign(position, handle.position)
             assign(kept[chain, draw], position)
         accepted[chain] = moves / (size * kept.shape[1])

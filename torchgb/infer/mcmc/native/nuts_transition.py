@@ -10,12 +10,12 @@ import math
 import numpy as np
 
 from torchgb.infer.density.evaluation.handle import (
-    Pointer,
+    DensityHandle,
     assign,
     dot,
     evaluate,
     fill_normal,
-    turn_to,
+    select_chain,
     uniform,
 )
 from torchgb.infer.mcmc.base import DIVERGENCE
@@ -31,7 +31,7 @@ _POINT, _PROPOSAL, _EDGES, _VELOCITY, _TREES = 0, 2, 4, 10, 11
 
 @compiled
 def run(
-    pointer: Pointer,
+    handle: DensityHandle,
     seeds: np.ndarray,
     positions: np.ndarray,
     log_steps: np.ndarray,
@@ -45,7 +45,7 @@ def run(
     """Move the chains on.
 
     Args:
-        pointer: The density.
+        handle: The density.
         seeds: (chains,).
         positions: (chains, size).
         log_steps: (chains,). Where one is NaN, a first step size is searched for.
@@ -59,18 +59,18 @@ def run(
     work = np.empty((_TREES + 3 * depth + 6, positions.shape[1]))
     thin = records.shape[1] // kept.shape[1]
     for chain in range(len(positions)):
-        turn_to(pointer, chain, seeds[chain])
-        assign(pointer.position, positions[chain])
-        value = evaluate(pointer)
-        _keep(pointer, work, _POINT)
+        select_chain(handle, chain, seeds[chain])
+        assign(handle.position, positions[chain])
+        value = evaluate(handle)
+        _keep(handle, work, _POINT)
         if math.isnan(log_steps[chain]):
-            log_steps[chain] = math.log(_first_step(pointer, factors, work, value))
+            log_steps[chain] = math.log(_first_step(handle, factors, work, value))
         for at in range(records.shape[1]):
             if interrupted():
                 return
             record = records[chain, at]
-            step_size = math.exp(log_steps[chain]) * (0.8 + 0.4 * uniform(pointer.stream))
-            value = _transition(pointer, factors, work, value, step_size, depth, record)
+            step_size = math.exp(log_steps[chain]) * (0.8 + 0.4 * uniform(handle.stream))
+            value = _transition(handle, factors, work, value, step_size, depth, record)
             if target:
                 log_steps[chain] += 2 * (tuned + at + 2) ** -0.6 * (record[ACCEPTANCE] - target)
             record[LOG_STEP], record[LOG_DENSITY] = log_steps[chain], value
@@ -80,9 +80,9 @@ def run(
 
 
 @inner
-def _keep(pointer: Pointer, work: np.ndarray, row: int) -> None:
-    assign(work[row], pointer.position)
-    assign(work[row + 1], pointer.gradient)
+def _keep(handle: DensityHandle, work: np.ndarray, row: int) -> None:
+    assign(work[row], handle.position)
+    assign(work[row + 1], handle.gradient)
 
 
 @inner
@@ -107,10 +107,10 @@ def _times(factor: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
 
 
 @inner
-def _kick(pointer: Pointer, factors: np.ndarray, work: np.ndarray, value: float) -> float:
+def _kick(handle: DensityHandle, factors: np.ndarray, work: np.ndarray, value: float) -> float:
     """Draw a momentum, put both edges at the present point, and return the energy."""
     assign(work[_EDGES], work[_POINT])
-    fill_normal(pointer.stream, work[_EDGES + 1])
+    fill_normal(handle.stream, work[_EDGES + 1])
     _times(factors[0], work[_POINT + 1], work[_EDGES + 2])
     for row in range(_EDGES, _EDGES + 3):
         assign(work[row + 3], work[row])
@@ -119,7 +119,7 @@ def _kick(pointer: Pointer, factors: np.ndarray, work: np.ndarray, value: float)
 
 @inner
 def _leapfrog(
-    pointer: Pointer, factors: np.ndarray, work: np.ndarray, edge: int, step_size: float
+    handle: DensityHandle, factors: np.ndarray, work: np.ndarray, edge: int, step_size: float
 ) -> tuple[float, float]:
     """Move an edge by one leapfrog step. Return its log density and its energy."""
     position, momentum, gradient, velocity = (
@@ -132,9 +132,9 @@ def _leapfrog(
         momentum[at] += step_size / 2 * gradient[at]
     _times(factors[1], momentum, velocity)
     for at in range(len(position)):
-        position[at] = pointer.position[at] = position[at] + step_size * velocity[at]
-    value, square = evaluate(pointer), 0.0
-    _times(factors[0], pointer.gradient, gradient)
+        position[at] = handle.position[at] = position[at] + step_size * velocity[at]
+    value, square = evaluate(handle), 0.0
+    _times(factors[0], handle.gradient, gradient)
     for at in range(len(position)):
         momentum[at] += step_size / 2 * gradient[at]
         square += momentum[at] * momentum[at]
@@ -142,12 +142,14 @@ def _leapfrog(
 
 
 @inner
-def _first_step(pointer: Pointer, factors: np.ndarray, work: np.ndarray, value: float) -> float:
+def _first_step(
+    handle: DensityHandle, factors: np.ndarray, work: np.ndarray, value: float
+) -> float:
     """Halve the step until one leapfrog step keeps the energy."""
     step_size = 1.0
     for _ in range(50):
-        energy = _kick(pointer, factors, work, value)
-        if -1 <= energy - _leapfrog(pointer, factors, work, _EDGES, step_size)[1] < math.inf:
+        energy = _kick(handle, factors, work, value)
+        if -1 <= energy - _leapfrog(handle, factors, work, _EDGES, step_size)[1] < math.inf:
             break
         step_size /= 2
     return step_size
@@ -174,7 +176,7 @@ def _join(work: np.ndarray, near: int) -> bool:
 
 @inner
 def _transition(
-    pointer: Pointer,
+    handle: DensityHandle,
     factors: np.ndarray,
     work: np.ndarray,
     value: float,
@@ -183,7 +185,7 @@ def _transition(
     record: np.ndarray,
 ) -> float:
     """Replace the present point, and return its log density."""
-    energy = _kick(pointer, factors, work, value)
+    energy = _kick(handle, factors, work, value)
     assign(work[_TREES + 2], work[_EDGES + 1])
     weight, proposed, accepted, leapfrog_steps, divergent, stopped = (
         1.0,
@@ -194,13 +196,13 @@ def _transition(
         False,
     )
     for depth in range(most):
-        side = int(uniform(pointer.stream) < 0.5)
+        side = int(uniform(handle.stream) < 0.5)
         edge, top, added = _EDGES + 3 * side, _TREES, 0.0
         assign(work[_TREES], work[_EDGES + 3 * (1 - side) + 1])
         assign(work[_TREES + 1], work[edge + 1])
         for leaf in range(1 << depth):
             log_density, reached = _leapfrog(
-                pointer, factors, work, edge, step_size if side else -step_size
+                handle, factors, work, edge, step_size if side else -step_size
             )
             leapfrog_steps += 1
             if not -DIVERGENCE <= energy - reached < math.inf:
@@ -208,9 +210,9 @@ def _transition(
                 break
             own = math.exp(min(energy - reached, 600.0))
             accepted, added = accepted + min(own, 1.0), added + own
-            if uniform(pointer.stream) * added < own:
+            if uniform(handle.stream) * added < own:
                 proposed = log_density
-                _keep(pointer, work, _PROPOSAL)
+                _keep(handle, work, _PROPOSAL)
             top += 3
             for row in range(top, top + 3):
                 assign(work[row], work[edge + 1])
@@ -222,7 +224,7 @@ def _transition(
                 break
         if stopped:
             break
-        if uniform(pointer.stream) * weight < added:
+        if uniform(handle.stream) * weight < added:
             value = proposed
             assign(work[_POINT], work[_PROPOSAL])
             assign(work[_POINT + 1], work[_PROPOSAL + 1])

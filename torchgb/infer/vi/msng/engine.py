@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchgb import guides
-from torchgb.compiler.graph import Unsupported
+from torchgb.compiler import Unsupported
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import ModelStructure, Values, trace_structure

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgb.compiler.graph import Unsupported
+from torchgb.compiler import Unsupported
 from torchgb.compiler.targets.incremental.propagation import (
     Circuit,
     assign,

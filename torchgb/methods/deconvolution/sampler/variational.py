@@ -29,12 +29,12 @@ from torchgb.methods.deconvolution.model.problem import (
     Problem,
 )
 from torchgb.methods.deconvolution.model.pyro_model import Deconvolution
+from torchgb.methods.deconvolution.sampler.chains import Chains
 from torchgb.methods.deconvolution.sampler.sampling import (
     MAX_THIN,
     Judged,
     Posterior,
     Settings,
-    make_chains,
     warmed_up,
 )
 from torchgb.methods.deconvolution.sampler.starts import Start, first_guess
@@ -118,11 +118,9 @@ class _Batch:
 
     _saved: ClassVar = {"chain": "_chain"}
 
-    def __init__(
-        self, problem: Problem, theta: Parameters, settings: Settings, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, problem: Problem, theta: Parameters, rng: np.random.Generator) -> None:
         x, errors = first_guess(problem)
-        self._chain = make_chains(problem, Start(theta, x[None], errors[None]), settings, rng)
+        self._chain = Chains(problem, Start(theta, x[None], errors[None]), rng)
         self._chain.advance(_FRESH_SWEEPS, LOCAL)
         self._learned, self._like = problem.known is None, theta.spline
         self._measured = self._like.new_tensor(problem.measured).unsqueeze(1)
@@ -219,7 +217,7 @@ def fit(
         order = rng.permutation(len(problem.weight))
         groups = np.array_split(order, math.ceil(len(order) / _BATCH))
         start = space.parameters(space.centre[None])
-        batches = [_Batch(problem.select(group), start, settings, rng) for group in groups]
+        batches = [_Batch(problem.select(group), start, rng) for group in groups]
         guide, info, convergence_warning = _train(space, batches, judged, settings, rng, monitor)
 
         unconstrained = guide.mean + guide.deviations(settings.chains * settings.draws)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.tables.names import key
-from torchgb.methods.quantification.data.row_attributes import Sides
+from torchgb.methods.quantification.data.row_attributes import RowAttributes
 from torchgb.methods.quantification.data.tables import Table
 
 
@@ -23,9 +23,9 @@ def aligned(shares: Tensor, rows: Table, reference: Table) -> Tensor:
     return shares if order is None else shares[torch.from_numpy(order)]
 
 
-def aligned_sides(sides: Sequence[Sides], tables: Sequence[Table]) -> Sides:
+def aligned_sides(sides: Sequence[RowAttributes], tables: Sequence[Table]) -> RowAttributes:
     """Merge the classifiers' side columns, in the first table's row order. They must agree."""
-    merged: Sides = {}
+    merged: RowAttributes = {}
     for own, rows in zip(sides, tables, strict=True):
         order = None if rows is tables[0] or not own else _row_order(rows, tables[0])
         for role, frame in own.items():
@@ -40,7 +40,9 @@ def aligned_sides(sides: Sequence[Sides], tables: Sequence[Table]) -> Sides:
     return merged
 
 
-def stacked(counts: Sequence[Tensor], sides: Sequence[Sides]) -> tuple[list[Tensor], Sides]:
+def stacked(
+    counts: Sequence[Tensor], sides: Sequence[RowAttributes]
+) -> tuple[list[Tensor], RowAttributes]:
     """Counts need no pairing: each classifier keeps its own rows, and has zeros in the others'."""
     if any(own.keys() != sides[0].keys() for own in sides):
         raise InputError(

@@ -20,7 +20,11 @@ from torchgb.core.runtime.ranks import Ranks, warn_of_copies
 from torchgb.core.tables.names import positions
 from torchgb.methods.quantification.data.matching import Inputs, Reading, has_rows, match_inputs
 from torchgb.methods.quantification.data.moments import Sums, worker
-from torchgb.methods.quantification.data.row_attributes import Sides, cluster_codes, survey_weights
+from torchgb.methods.quantification.data.row_attributes import (
+    RowAttributes,
+    cluster_codes,
+    survey_weights,
+)
 from torchgb.methods.quantification.data.table_outlines import outlines
 from torchgb.methods.quantification.data.tables import Table
 from torchgb.methods.quantification.reservoir import Reservoir, capacity
@@ -34,7 +38,7 @@ class Tally:
 
     outputs: list[Name]
     classifiers: list[Name]
-    sides: Sides  # A row per cell.
+    sides: RowAttributes  # A row per cell.
     sums: Sums  # On the CPU.
     sizes: np.ndarray  # (cells,): their numbers of rows
     totals: np.ndarray  # (K,): the rows of each classifier, or the sum of its counts
@@ -109,7 +113,7 @@ class Tally:
 
 def sample_rows(
     predictions: Sequence[Tensor],
-    sides: Sides,
+    sides: RowAttributes,
     group: Tensor | None,
     outputs: int,
     most: int,
@@ -229,7 +233,7 @@ def _entropy(shares: Tensor) -> float:
     return float(torch.stack([torch.special.entr(b.to(wide)).sum() for b in blocks]).cpu().sum())
 
 
-def _distinct(sides: Sides) -> tuple[Sides, np.ndarray]:
+def _distinct(sides: RowAttributes) -> tuple[RowAttributes, np.ndarray]:
     """Return the distinct rows of tables that stand side by side, and each row's place there."""
     cell = np.zeros(len(next(iter(sides.values()))), int)
     for frame in sides.values():

@@ -21,7 +21,7 @@ from torchgb.methods.quantification.data.classes import find_classes, given_clas
 from torchgb.methods.quantification.data.counts import is_tally, read_counts
 from torchgb.methods.quantification.data.probabilities import result_dtype, to_shares
 from torchgb.methods.quantification.data.row_attributes import (
-    Sides,
+    RowAttributes,
     check_sides,
     column_names,
     has_columns,
@@ -71,8 +71,8 @@ class Inputs:
     labeled: list[Tensor]  # K of (n, J), likewise
     beliefs: Tensor  # (n, C)
     counted: bool  # Whether `unlabeled` holds counts.
-    sides: Sides
-    labeled_sides: Sides
+    sides: RowAttributes
+    labeled_sides: RowAttributes
     labeled_rows: Table | None  # For naming a labelled row in a message.
     dtype: torch.dtype
     notes: list[str]
@@ -216,7 +216,7 @@ def match_inputs(
 
 def _take_sides(
     classifiers: dict[Name, Any], partners: dict[Name, Any], reading: Reading, notes: list[str]
-) -> tuple[list[Sides], list[Sides]]:
+) -> tuple[list[RowAttributes], list[RowAttributes]]:
     """Take the side columns out of the tables. Those named for one set serve the other too."""
     new = {"by": reading.by, "weights": reading.weights, "covariates": reading.covariates}
     old = {"weights": reading.labeled_weights, "covariates": reading.labeled_covariates}

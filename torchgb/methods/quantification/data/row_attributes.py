@@ -15,7 +15,7 @@ from torchgb.core.tables.names import encode, key, natural_order, plain
 from torchgb.methods.quantification.data.tables import Table, blank
 
 #: For each of "by", "weights", "clusters" and "covariates" that was given, a row per row.
-Sides = dict[str, pd.DataFrame]
+RowAttributes = dict[str, pd.DataFrame]
 
 
 def column_names(value: Any, tables: Mapping[Name, Any]) -> list[str] | None:
@@ -34,12 +34,14 @@ def has_columns(names: list[str], tables: Mapping[Name, Any]) -> bool:
     return any(set(_columns(table)).issuperset(map(key, names)) for table in tables.values())
 
 
-def take_sides(tables: dict[Name, Any], wanted: Mapping[str, Any], what: str) -> dict[Name, Sides]:
+def take_sides(
+    tables: dict[Name, Any], wanted: Mapping[str, Any], what: str
+) -> dict[Name, RowAttributes]:
     """Replace each table by one without the wanted columns, and return those by classifier.
 
     Values that are given apart from the tables go with the first.
     """
-    taken: dict[Name, Sides] = {member: {} for member in tables}
+    taken: dict[Name, RowAttributes] = {member: {} for member in tables}
     used: set[str] = set()
     for role, value in wanted.items():
         names = column_names(value, tables)
@@ -64,7 +66,7 @@ def take_sides(tables: dict[Name, Any], wanted: Mapping[str, Any], what: str) ->
     return taken
 
 
-def check_sides(sides: Sides, rows: Table) -> None:
+def check_sides(sides: RowAttributes, rows: Table) -> None:
     """Refuse values that do not number as the rows do, missing ones, and bad weights."""
     for role, frame in sides.items():
         if len(frame) != rows.length:
@@ -85,14 +87,14 @@ def check_sides(sides: Sides, rows: Table) -> None:
                 raise InputError(f"{place}: {fault}. Correct it, or leave the row out.")
 
 
-def survey_weights(sides: Sides) -> Tensor | None:
+def survey_weights(sides: RowAttributes) -> Tensor | None:
     """Return the checked weights (rows,), if there are any."""
     if "weights" not in sides:
         return None
     return torch.from_numpy(pd.to_numeric(sides["weights"].iloc[:, 0]).to_numpy(float, copy=True))
 
 
-def cluster_codes(sides: Sides) -> Tensor | None:
+def cluster_codes(sides: RowAttributes) -> Tensor | None:
     """Return a number for each row's cluster, if there are any. It is the same in every chunk."""
     if "clusters" not in sides:
         return None

@@ -20,7 +20,7 @@ _TOLERANCE = 1e-4  # On the last step, whose error is about its square.
 
 
 class JointDensity:
-    """A `MethodDensity` in float64, whose memo is the pull. `coordinates` explains those."""
+    """A `MethodDensity` in float64, whose solver's state is the pull. See `coordinates`."""
 
     def __init__(self, target: JointTarget, device: torch.device, repeated: bool = False) -> None:
         def place(array: np.ndarray) -> Tensor:

@@ -21,7 +21,7 @@ from torchgb.methods.quantification.model.eta import (
 )
 from torchgb.methods.quantification.model.priors import Prior, with_labels
 from torchgb.methods.quantification.options import Settings
-from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.overall import FirstStage
 
 _REFERENCE_DRAWS = 500
 
@@ -35,7 +35,7 @@ def fit_free(
     settings: Settings,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> Overall:
+) -> FirstStage:
     """Sample the joint posterior. An `eta` of None is calibrated.
 
     `labels` (C,) are the counts of a random sample, if the labelled rows are one.
@@ -57,14 +57,14 @@ def fit_free(
     prevalence, matrices, strengths = np.split(run.values, [size, size + prior.matrix.size], -1)
     if not matrices.size:
         matrices = np.broadcast_to(prior.matrix, (*leading, *prior.matrix.shape))
-        result = Overall(
+        result = FirstStage(
             prevalence, matrices, eta, calibrated, run.info, run.convergence_warning, fixed=True
         )
         result.arrays["sandwich_sd"] = average_sd(statistics)
         return result
 
     matrices = matrices.reshape(*leading, *prior.matrix.shape)
-    result = Overall(prevalence, matrices, eta, calibrated, run.info, run.convergence_warning)
+    result = FirstStage(prevalence, matrices, eta, calibrated, run.info, run.convergence_warning)
     estimate = Estimate(prevalence.mean((0, 1)), matrices.mean((0, 1)))
     sd, p = sandwich_sd(statistics, prior, estimate, eta), estimate.prevalence
     result.arrays["sandwich_sd"] = sd / np.sqrt(1 + counted * sd**2 / (p * (1 - p) + 1e-300))

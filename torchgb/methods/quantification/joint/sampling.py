@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchgb.core.fit import Name
+from torchgb.core.fit import Name, to_numpy
+from torchgb.core.placement import CPU
 from torchgb.core.random import dirichlet_draws
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.mcmc.base import Block
-from torchgb.infer.mcmc.hmc import Chains, Tuned, Tuning, tune
-from torchgb.infer.mcmc.hmc_torch import BatchedChains
+from torchgb.infer.mcmc.method_chains.start import warmed_up
+from torchgb.infer.mcmc.method_chains.tuning import Tuned
 from torchgb.infer.mcmc.run import Run, run_chains, warm_up
 from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.joint.coordinates import make_target, starting_points
@@ -50,9 +51,8 @@ def draw(
         sample, stops = chains.sample, [*range(50, settings.warmup, 50), settings.warmup]
         warm_up(lambda _, n: {"acceptance": sample(1, n).acceptance}, stops, monitor, chains=chains)
     else:
-        chains, tuning = _exact(statistics, prior, estimate, eta, settings, rng, monitor)
-        tuned = Tuned(chains, tuning)
-        sample, halve = tuned.sample, tuned.halve
+        tuned = _exact(statistics, prior, estimate, eta, settings, rng, monitor)
+        chains, sample, halve = tuned.chains, tuned.sample, tuned.halve
     return run_chains(
         sample,
         chains,
@@ -91,19 +91,12 @@ def _exact(
     settings: Settings,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> tuple[Chains, Tuning]:
+) -> Tuned:
     target = make_target(statistics, prior, estimate, eta)
     start, scale = starting_points(target, prior, estimate, settings.chains, rng)
-    chains: Chains
-    if settings.backend == "numba":
-        from torchgb.infer.mcmc.native.hmc import NativeChains
-
-        density = JointDensity(target, torch.device("cpu"), repeated=True)
-        chains = NativeChains(
-            density, start, np.zeros((len(start), *target.sums.shape)), rng, monitor.ranks
-        )
-    else:
-        density = JointDensity(target, settings.device)
-        position = torch.from_numpy(start).to(settings.device)
-        chains = BatchedChains(density, position, density.first_pull(position), rng, monitor.ranks)
-    return chains, tune(chains, scale, settings.warmup, slice(len(estimate.prevalence)), monitor)
+    device, watched = settings.torch_device, slice(len(estimate.prevalence))
+    density = JointDensity(target, device or CPU, repeated=device is None)
+    pull = np.zeros((len(start), *target.sums.shape))
+    if device is not None:
+        pull = to_numpy(density.first_pull(torch.from_numpy(start).to(device)))
+    return warmed_up(density, start, device, settings.warmup, rng, monitor, pull, scale, watched)

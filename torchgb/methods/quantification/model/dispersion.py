@@ -1,6 +1,6 @@
 """Populations' rough prevalences given the matrices, their precision, and each one's eta.
 
-An amount g is a prevalence times about the number of rows, as in `prevalence_hmc`.
+An amount g is a prevalence times about the number of rows, as in `prevalence_steps`.
 """
 
 import numpy as np

@@ -69,7 +69,7 @@ def terms(model: Any, shares: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class QuadraticDensity:
-    """A `MethodDensity` of whitened positions, whose values are the shares. It has no memo.
+    """A `MethodDensity` of whitened positions, whose values are the shares. It has no solver.
 
     The shares are `g / sum(g)` for `g = knee * softplus(centre + factor @ y)`: linear where the
     loss is quadratic, and logarithmic within about an sd of zero. The sum does not enter the model,
@@ -98,14 +98,14 @@ class QuadraticDensity:
         self._centre = constant(height + np.log(slope), device)
         self._model = model.placed(device)
 
-    def __call__(self, y: Tensor, memo: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(self, y: Tensor, solver_state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x = self._centre + y @ self._factor
         g = self._knee * F.softplus(x, threshold=40)
         total = g.sum(-1)
         shares, log_total = g / total.unsqueeze(-1), total.log()
         log_prior, loss = terms(self._model, shares)
         value = F.logsigmoid(x).sum(-1) - y.shape[-1] * log_total
-        return value - (log_total / self._slack) ** 2 / 2 + log_prior - loss, shares, memo
+        return value - (log_total / self._slack) ** 2 / 2 + log_prior - loss, shares, solver_state
 
 
 def quadratic_model(

@@ -19,7 +19,7 @@ def constant(array: np.ndarray | float, device: torch.device) -> Tensor:
 
 
 class RegressionDensity:
-    """A `MethodDensity` of whitened positions. Its values are the parameters, and it has no memo.
+    """A `MethodDensity` of whitened positions. Its values are the parameters. It has no solver.
 
     A group of rows with a certain label needs one row of its matrices, and the others need all.
     """
@@ -40,9 +40,9 @@ class RegressionDensity:
         #: Puts the losses in the order of the model's groups.
         self.order = place(np.argsort(np.argsort(~certain, kind="stable")))
 
-    def __call__(self, whitened: Tensor, memo: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(self, whitened: Tensor, solver_state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         theta, _, log_prior, losses = self.terms(whitened)
-        return log_prior - self._eta * sum(part.sum(-1) for part in losses), theta, memo
+        return log_prior - self._eta * sum(part.sum(-1) for part in losses), theta, solver_state
 
     def terms(self, whitened: Tensor) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
         """Return the parameters, the log matrices at zero terms, the log prior and the losses."""

@@ -8,11 +8,11 @@ from scipy.linalg import null_space
 from scipy.special import gammaln
 
 from torchgb.core.fit import Name, to_numpy
+from torchgb.core.placement import CPU
 from torchgb.core.random import dirichlet_draws
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.mcmc.base import Block
-from torchgb.infer.mcmc.hmc import Chains, Tuned, tune
-from torchgb.infer.mcmc.hmc_torch import BatchedChains
+from torchgb.infer.mcmc.method_chains.start import warmed_up
 from torchgb.infer.mcmc.run import Run, run_chains
 from torchgb.methods.quantification.checks.planning import Budget
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
@@ -25,7 +25,7 @@ from torchgb.methods.quantification.model.quadratic import (
     quadratic_model,
 )
 from torchgb.methods.quantification.options import Options, Settings
-from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.scores.evidence import Evidence, weigh
 from torchgb.methods.quantification.scores.matrices import matrices_given
 
@@ -40,7 +40,7 @@ def fit_scores(
     settings: Settings,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> Overall:
+) -> FirstStage:
     """Sample the shares, and then the classifiers' own matrices given them."""
     random, classes = options.labeled_by == "random", len(data.classes)
     evidence = weigh(data, statistics, random)
@@ -54,7 +54,7 @@ def fit_scores(
     concentration = prior.concentration + eta * statistics.beliefs.T @ statistics.sums
     each = zip(concentration, statistics.mean, eta * statistics.rows, strict=True)
     matrices = np.stack([matrices_given(shares, *own, rng) for own in each], 1)
-    result = Overall(
+    result = FirstStage(
         prevalence,
         matrices.reshape(*leading, *matrices.shape[1:]),
         eta,
@@ -125,19 +125,9 @@ def _draw(
         both = to_numpy(torch.cat([values["prevalence"], values["shares"]], -1))
         return Run(both, drawn.info, drawn.convergence_warning)
 
-    size = len(rough)
-    chains: Chains
-    start = rng.standard_normal((settings.chains, size))
-    if settings.backend == "numba":
-        from torchgb.infer.mcmc.native.hmc import NativeChains
-
-        density = QuadraticDensity(model, rough, torch.device("cpu"))
-        chains = NativeChains(density, start, start[:, :0], rng, monitor.ranks)
-    else:
-        density = QuadraticDensity(model, rough, settings.device)
-        position = torch.from_numpy(start).to(settings.device)
-        chains = BatchedChains(density, position, position[:, :0], rng, monitor.ranks)
-    tuned = Tuned(chains, tune(chains, np.ones(size), settings.warmup, slice(size), monitor))
+    start, device = rng.standard_normal((settings.chains, len(rough))), settings.torch_device
+    density = QuadraticDensity(model, rough, device or CPU)
+    tuned = warmed_up(density, start, device, settings.warmup, rng, monitor)
 
     def next_block(draws: int, thin: int) -> Block:
         block = tuned.sample(draws, thin)
@@ -146,7 +136,7 @@ def _draw(
 
     return run_chains(
         next_block,
-        [chains, rng],
+        [tuned.chains, rng],
         draws=settings.draws,
         max_thin=settings.max_thin,
         variable="prevalence",

@@ -19,7 +19,7 @@ from torchgb.methods.quantification.data.moments import Moments, ratio
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.model.priors import vouched
 from torchgb.methods.quantification.options import Settings
-from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.reservoir import Rows
 
 _ENOUGH = 100  # Labels in each half, for which a division costs nothing.
@@ -36,7 +36,7 @@ def fit_by_prediction(
     eta: float | None,
     settings: Settings,
     rng: np.random.Generator,
-) -> Overall:
+) -> FirstStage:
     """Draw from the posterior directly."""
     if len(data.classifiers) > 1 or statistics.beliefs.max(1).min() < 1 or not data.labeled_sample:
         raise InputError(
@@ -90,7 +90,7 @@ def fit_by_prediction(
     chances = concentrations[1] / mass[:, None]
     parts = shares[:, None] ** 2 * chances * (1 - chances)
     fixed = shares @ np.square(chances - p) / concentrations[0].sum()
-    result = Overall(
+    result = FirstStage(
         prevalence.reshape(*leading, -1),
         matrices.reshape(*leading, 1, *matrices.shape[1:]),
         eta,

@@ -21,7 +21,7 @@ from torchgb.methods.quantification.model.priors import (
     row_tolerance,
 )
 from torchgb.methods.quantification.options import Settings
-from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.two_stage.populations import draw_groups
 from torchgb.methods.quantification.two_stage.prevalence import UNMIXED, Matrices
@@ -79,7 +79,7 @@ def fit_given(
     settings: Settings,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> Overall:
+) -> FirstStage:
     """Draw the prevalence once for each draw of the matrices, which all count the same."""
     shape, count = (settings.chains, settings.draws), settings.chains * settings.draws
     fixed = len(matrices) == 1
@@ -88,7 +88,7 @@ def fit_given(
     else:
         used = matrices[rng.permutation(max(count, len(matrices)))[:count] % len(matrices)]
     found = draw_groups(statistics.unlabeled, Matrices(used), [prior], eta, rng, monitor)
-    return Overall(
+    return FirstStage(
         found.prevalence.reshape(*shape, -1),
         used.reshape(*shape, *used.shape[1:]),
         float(found.eta[0]),

@@ -17,7 +17,7 @@ from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.model.dispersion import conditional_eta, side_by_side
 from torchgb.methods.quantification.model.priors import prevalence_prior
 from torchgb.methods.quantification.options import Options
-from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.two_stage import pooling
 from torchgb.methods.quantification.two_stage.prevalence import Matrices, draw_populations
 
@@ -37,7 +37,7 @@ class Groups:
 
 def fit_populations(
     data: Data,
-    overall: Overall,
+    overall: FirstStage,
     options: Options,
     plain_prior: np.ndarray | None,
     rng: np.random.Generator,

@@ -16,16 +16,15 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.methods.quantification.data.moments import Moments
 from torchgb.methods.quantification.model.dispersion import precision, rough_amounts, side_by_side
 from torchgb.methods.quantification.model.priors import log_norms
-from torchgb.methods.quantification.two_stage.prevalence_hmc import (
-    LANES,
-    Lanes,
-    Work,
-    advance,
-    settle,
+from torchgb.methods.quantification.two_stage.prevalence_steps import (
+    Steps,
+    Target,
+    compiled_steps,
     to_log_amounts,
     to_positions,
 )
 
+_LANES = 64  # A block has a multiple of so many chains.
 _LEAST_CHAINS = 512  # Fewer cannot tell whether they have mixed.
 _THIRD = 2  # Iterations in a third of the shortest run.
 _MOST_MEMORY = 0.3  # The correlation over that lag. Over the whole run it is the cube of this.
@@ -83,13 +82,18 @@ def draw_populations(
     pseudo = np.maximum([prior.reshape(-1, prior.shape[-1])[:100].mean(0) for prior in priors], 0.5)
     start = rough_amounts(sums, means, pseudo)
     scale, widest, slowest = _geometry(precision(sums, means, pseudo, start), start)
-    shared, streams = _in_lanes(side_by_side(matrices.shared)), rng.spawn(count)
+    lanes = _LANES * (1 + max(means.shape[1:]) // _LANES)  # They must be the longest axis.
+    shared, streams = _in_lanes(side_by_side(matrices.shared), lanes), rng.spawn(count)
+    steps = {
+        shape: compiled_steps(shared.shape[1:], shape)
+        for shape in {_prior_shape(prior, lanes) for prior in priors}
+    }
 
     def draw(first: int, later: int) -> tuple[np.ndarray, bool]:
         g = first + later
-        own = _in_lanes(side_by_side(matrices.own(g))) if matrices.own else shared
-        lanes = _bind(own, sums[g], priors[g], scale[g])
-        shares, mixed = _run(lanes, start[g], widest[g], slowest[g], streams[g])
+        own = _in_lanes(side_by_side(matrices.own(g)), lanes) if matrices.own else shared
+        target, geometry = _bind(own, sums[g], priors[g], scale[g]), (widest[g], slowest[g])
+        shares, mixed = _run(steps[target.prior.shape[1:]], target, start[g], *geometry, streams[g])
         return shares[:draws], mixed
 
     run = SimpleNamespace(prevalence=np.zeros((draws, *start.shape)), mixed=np.zeros(count, bool))
@@ -116,26 +120,34 @@ def _geometry(precision: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndar
     return vectors * stretch[:, None] @ vectors.swapaxes(1, 2), sd[:, 0], (sd / stretch).max(1)
 
 
-def _in_lanes(draws: np.ndarray) -> np.ndarray:
-    """Lay (draws, ...) out as (blocks, ..., LANES), repeating draws to fill the blocks."""
-    blocks = math.ceil(max(len(draws), _LEAST_CHAINS) / LANES)
-    filled = draws.take(np.arange(blocks * LANES), 0, mode="wrap")
-    return np.ascontiguousarray(np.moveaxis(filled.reshape(blocks, LANES, *draws.shape[1:]), 1, -1))
+def _in_lanes(draws: np.ndarray, lanes: int) -> np.ndarray:
+    """Lay (draws, ...) out as (blocks, ..., lanes), repeating draws to fill the blocks."""
+    blocks = math.ceil(max(len(draws), _LEAST_CHAINS) / lanes)
+    filled = draws.take(np.arange(blocks * lanes), 0, mode="wrap")
+    return np.ascontiguousarray(np.moveaxis(filled.reshape(blocks, lanes, *draws.shape[1:]), 1, -1))
 
 
 def _run(
-    lanes: Lanes, start: np.ndarray, widest: float, slowest: float, rng: np.random.Generator
+    steps: Steps,
+    target: Target,
+    start: np.ndarray,
+    widest: float,
+    slowest: float,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
     """Run one population's chains from g = `start` (C,). See `_geometry`."""
-    blocks, classes, columns, _ = lanes.matrices.shape
-    work = Work.allocate(classes, columns)
-    states = np.tile(to_positions(start)[:, None], (3, blocks, 1, LANES))
-    settle(lanes, states[-1], work, 1 / widest)
-    states[-1] += 0.9 * lanes.scale @ rng.standard_normal(states.shape[1:])
+    blocks, classes, _, lanes = target.matrices.shape
+    each = functools.partial(np.full, blocks)
+    y = np.tile(to_positions(start)[:, None], (blocks, 1, lanes))
+    y = steps.settle.each(y, each(1 / widest), *target)[0]
+    y += 0.9 * target.scale[0] @ rng.standard_normal(y.shape)
     step_size, duration, third = 1.05 / classes**0.25, 1.3 * slowest, _THIRD
     for _ in range(_ROUNDS):
-        leapfrog_steps = min(duration / step_size, _MOST_LEAPFROG_STEPS)
-        acceptance = advance(lanes, states, work, rng, step_size, leapfrog_steps, third)
+        tuning = each(step_size), each(min(duration / step_size, _MOST_LEAPFROG_STEPS))
+        y, accepted, states = steps.advance.repeat(
+            y, each(0.0), *tuning, *target, count=3, thin=third, seeds=rng.random(blocks)
+        )
+        acceptance, states = accepted.mean() / (3 * third), states.swapaxes(0, 1)
         mixed = acceptance > _LEAST_ACCEPTANCE and _memory(*states) < _MOST_MEMORY
         if mixed:
             break
@@ -143,18 +155,27 @@ def _run(
             duration, third = 1.4 * duration, round(1.4 * third)
         else:
             step_size *= 0.7
-    log_g = to_log_amounts(states[-1])
+    log_g = to_log_amounts(y)
     g = np.exp(log_g - log_g.max(1, keepdims=True))
     return (g / g.sum(1, keepdims=True)).swapaxes(1, 2).reshape(-1, classes), mixed
 
 
-def _bind(matrices: np.ndarray, sums: np.ndarray, prior: np.ndarray, scale: np.ndarray) -> Lanes:
+def _bind(matrices: np.ndarray, sums: np.ndarray, prior: np.ndarray, scale: np.ndarray) -> Target:
     """Bind matrices that are `_in_lanes` to a prior (components, C), or one (draws, 1, C) each."""
+
+    def shared(value: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(value, (len(matrices), *value.shape))
+
     if prior.ndim == 3:
-        return Lanes(matrices, sums, _in_lanes(prior), np.zeros(1), np.zeros(1), scale)
-    totals = prior.sum(1)
-    tiled = np.tile(prior[..., None], (len(matrices), 1, 1, LANES))
-    return Lanes(matrices, sums, tiled, log_norms(prior), totals.mean() - totals, scale)
+        own = _in_lanes(prior, matrices.shape[-1]), *[shared(np.zeros(1))] * 2
+    else:
+        totals = prior.sum(1)
+        own = (*map(shared, (prior[..., None], log_norms(prior), totals.mean() - totals)),)
+    return Target._make([matrices, shared(sums), *own, shared(scale)])
+
+
+def _prior_shape(prior: np.ndarray, lanes: int) -> tuple[int, ...]:
+    return *prior.shape[-2:], lanes if prior.ndim == 3 else 1
 
 
 def _memory(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> float:

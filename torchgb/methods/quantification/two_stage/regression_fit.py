@@ -11,8 +11,8 @@ from torchgb.core.memory import fits_in_memory
 from torchgb.core.placement import CPU
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.mcmc.base import Block
-from torchgb.infer.mcmc.hmc import Tuned, tune
-from torchgb.infer.mcmc.native.hmc import NativeChains, compile_density
+from torchgb.infer.mcmc.method_chains.native import compile_density
+from torchgb.infer.mcmc.method_chains.start import warmed_up
 from torchgb.infer.mcmc.run import Run, run_chains
 from torchgb.methods.quantification.data.moments import Moments
 from torchgb.methods.quantification.model import regression
@@ -36,10 +36,10 @@ def at_mode(model: Logits, eta: float) -> Logits:
     """
     model = model._replace(eta=float(eta))
     origin = np.zeros(len(model.centre))
-    program = compile_density(RegressionDensity(model, CPU), origin, origin[:0])
+    density = compile_density(RegressionDensity(model, CPU), origin, origin[:0])
 
     def downhill(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient, _, _ = program(np.atleast_2d(y), np.empty((y.size // len(origin), 0)))
+        value, gradient, *_ = density.each(np.atleast_2d(y), np.empty((y.size // len(origin), 0)))
         return -value.reshape(y.shape[:-1]), -gradient.reshape(y.shape)
 
     options = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-4}
@@ -115,8 +115,7 @@ def sample(
         "Keep fewer chains or draws.",
     )
     start, density = rng.standard_normal((count, size)), RegressionDensity(model, CPU)
-    chains = NativeChains(density, start, start[:, :0], rng, monitor.ranks)
-    tuned = Tuned(chains, tune(chains, np.ones(size), settings.warmup, slice(size), monitor))
+    tuned = warmed_up(density, start, None, settings.warmup, rng, monitor)
 
     def next_block(draws: int, thin: int) -> Block:
         block = tuned.sample(draws, thin)
@@ -125,7 +124,7 @@ def sample(
 
     return run_chains(
         next_block,
-        chains,
+        tuned.chains,
         draws=settings.draws,
         max_thin=settings.max_thin,
         variable=variable,

@@ -15,7 +15,7 @@ from torchgb.methods.quantification.model.dispersion import conditional_eta, gai
 from torchgb.methods.quantification.model.priors import Prior
 from torchgb.methods.quantification.model.regression import Logits
 from torchgb.methods.quantification.options import Options, Settings
-from torchgb.methods.quantification.overall import Overall
+from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.two_stage import regression_fit
 from torchgb.methods.quantification.two_stage.populations import draw_groups
 from torchgb.methods.quantification.two_stage.prevalence import UNMIXED, Matrices
@@ -33,7 +33,7 @@ def fit_structured(
     settings: Settings,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> Overall:
+) -> FirstStage:
     """Sample the matrices, and then the prevalence among all unlabelled rows."""
     model, moments = regression.make_logits(
         data.labeled, prior.matrix, options.structure, options.covariate_scale
@@ -91,7 +91,7 @@ def fit_structured(
         return weighted / total
 
     few = thinned(theta)
-    result = Overall(
+    result = FirstStage(
         (shares @ groups.prevalence).reshape(*theta.shape[:2], -1),
         among(stratum >= 0).reshape(*theta.shape[:2], *prior.matrix.shape),
         model.eta,

@@ -1,7 +1,6 @@
 """Hamiltonian chains as one tensor axis, on any device, with no host sync inside a block."""
 
 import math
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -11,50 +10,19 @@ from torch import Tensor
 from torchgb.core.random import torch_generator
 from torchgb.core.runtime.ranks import ALONE, Ranks
 from torchgb.infer.mcmc.base import (
-    DIVERGENCE,
     TARGET_ACCEPTANCE,
     Block,
-    Density,
     Info,
     State,
-    choose,
     evaluate,
-    leapfrog,
 )
-from torchgb.infer.mcmc.hmc import ADAPTATION_GAIN, JITTER, MethodDensity, Trial, Tuning
-
-
-@dataclass
-class Hamiltonian:
-    """Draw a momentum, take leapfrog steps, and accept with probability min(1, exp(-energy error)).
-
-    Neal 2011, "MCMC using Hamiltonian dynamics".
-    """
-
-    step_size: Tensor  # (chains,)
-    leapfrog_steps: int
-    factor: Tensor  # As in `leapfrog`.
-    jitter: float = JITTER  # Each step size is multiplied by 1 +- up to this.
-    generator: torch.Generator | None = None
-
-    def step(self, density: Density, state: State) -> tuple[State, Info]:
-        first = torch.empty_like(state.position).normal_(generator=self.generator)
-        new, momentum, step_size = state, first, self.step_size.unsqueeze(-1)
-        if self.jitter:
-            bounds = 1 - self.jitter, 1 + self.jitter
-            step_size = step_size * torch.empty_like(step_size).uniform_(
-                *bounds, generator=self.generator
-            )
-        for _ in range(self.leapfrog_steps):
-            new, momentum = leapfrog(density, new, momentum, step_size, self.factor)
-        after = momentum.square().sum(-1) / 2 - new.log_density
-        # A chain outside the support takes any move that leads inside.
-        log_density = state.log_density.nan_to_num(-math.inf, neginf=-math.inf)
-        error = after - first.square().sum(-1) / 2 + log_density
-        divergent = ~(after.isfinite() & (error <= DIVERGENCE))
-        acceptance = (-error).clamp(max=0).exp().masked_fill(divergent, 0)
-        accepted = torch.empty_like(acceptance).uniform_(generator=self.generator) < acceptance
-        return choose(accepted, new, state), Info(acceptance, divergent)
+from torchgb.infer.mcmc.hmc import JITTER, Hamiltonian
+from torchgb.infer.mcmc.method_chains.tuning import (
+    ADAPTATION_GAIN,
+    MethodDensity,
+    Trial,
+    Tuning,
+)
 
 
 class BatchedChains:
@@ -66,18 +34,18 @@ class BatchedChains:
         self,
         density: MethodDensity,
         start: Tensor,
-        memo: Tensor,
+        solver_state: Tensor,
         rng: np.random.Generator,
         ranks: Ranks = ALONE,
     ) -> None:
         self._density, self._ranks = density, ranks
         self._rng = rng
         self._generator = torch_generator(rng, start.device)
-        self._state = evaluate(self._evaluate, start, start, memo)
+        self._state = evaluate(self._evaluate, start, start, solver_state)
 
     @property
     def _flat(self) -> tuple[Tensor, ...]:
-        return *self._state[:3], *self._state.carried
+        return *self._state[:3], *self._state.solver_state
 
     @_flat.setter
     def _flat(self, parts: tuple[Tensor, ...]) -> None:
@@ -107,16 +75,18 @@ class BatchedChains:
             outcomes += [
                 self._transition(step_size, tuning.leapfrog_steps, scale) for _ in range(thin)
             ]
-            values.append(self._state.carried[0])
+            values.append(self._state.solver_state[0])
         acceptance, divergent = map(torch.stack, zip(*outcomes, strict=True))
         kept = torch.stack(values, 1).cpu().numpy()
         return Block(kept, float(acceptance.mean()), int(divergent.sum()))
 
-    def _evaluate(self, position: Tensor, values: Tensor, memo: Tensor) -> tuple[Tensor, ...]:
-        return self._ranks.split(self._evaluate_here, position, memo)
+    def _evaluate(
+        self, position: Tensor, values: Tensor, solver_state: Tensor
+    ) -> tuple[Tensor, ...]:
+        return self._ranks.split(self._evaluate_here, position, solver_state)
 
-    def _evaluate_here(self, position: Tensor, memo: Tensor) -> tuple[Tensor, ...]:
-        return with_gradient(self._density, position, memo)
+    def _evaluate_here(self, position: Tensor, solver_state: Tensor) -> tuple[Tensor, ...]:
+        return with_gradient(self._density, position, solver_state)
 
     def _transition(self, step_size: Tensor, leapfrog_steps: int, scale: Tensor) -> Info:
         count = math.ceil(leapfrog_steps * self._rng.uniform(1 - JITTER, 1 + JITTER))
@@ -125,10 +95,12 @@ class BatchedChains:
         return info
 
 
-def with_gradient(density: MethodDensity, position: Tensor, memo: Tensor) -> tuple[Tensor, ...]:
-    """Return the log densities, their gradients, the values and the new memo."""
+def with_gradient(
+    density: MethodDensity, position: Tensor, solver_state: Tensor
+) -> tuple[Tensor, ...]:
+    """Return the log densities, their gradients, the values and the solver's new state."""
     with torch.inference_mode(False), torch.enable_grad():
         position = position.detach().clone().requires_grad_()
-        log_density, values, memo = density(position, memo.clone())
+        log_density, values, solver_state = density(position, solver_state.clone())
         (gradient,) = torch.autograd.grad(log_density.sum(), position)
-    return tuple(part.detach() for part in (log_density, gradient, values, memo))
+    return tuple(part.detach() for part in (log_density, gradient, values, solver_state))

@@ -1,4 +1,4 @@
-"""One chain of the Hamiltonian transition of `hmc_torch`, with a step size that adapts locally.
+"""One chain of Hamiltonian Monte Carlo with a step size that adapts locally.
 
 In a funnel no one step size suits. So a trajectory that does not keep its energy is taken again in
 smaller steps. That is reversible if the way back needs the same steps, and it is rejected otherwise
@@ -10,16 +10,17 @@ import math
 
 import numpy as np
 
-from torchgb.infer.density.evaluation.handle import call
+from torchgb.compiler import call
 from torchgb.infer.mcmc.base import DIVERGENCE, TARGET_ACCEPTANCE
-from torchgb.infer.mcmc.hmc import ADAPTATION_GAIN, JITTER
+from torchgb.infer.mcmc.hmc import JITTER
+from torchgb.infer.mcmc.method_chains.tuning import ADAPTATION_GAIN
 from torchgb.kernels.simd import interrupted, strict, strict_inner
 
 _ROUGH = 12.0  # A trajectory whose energy ranges over more is tried again, at half the step size.
 _MOST_REPEATS = 100  # Of an evaluation whose solver has not converged.
 
 # The rows of `slots`, which the compiled density reads and writes.
-_POSITION, _MEMO, _LOG_DENSITY, _GRADIENT, _VALUES, _NEW_MEMO = range(6)
+_POSITION, _SOLVER_STATE, _LOG_DENSITY, _GRADIENT, _VALUES, _NEW_SOLVER_STATE = range(6)
 
 
 @strict
@@ -27,7 +28,7 @@ def run(
     table: np.ndarray,
     slots: np.ndarray,
     position: np.ndarray,
-    memo: np.ndarray,
+    solver_state: np.ndarray,
     rng: np.random.Generator,
     step_size: float,
     leapfrog_steps: int,
@@ -52,10 +53,10 @@ def run(
     here, there, back = np.int64(0), np.int64(1), np.int64(2)
     for d in range(size):
         points[here, 0, d], points[here, 1, d], points[here, 2, d] = position[d], 0.0, 0.0
-    for d in range(len(memo)):
-        slots[_MEMO, d] = memo[d]
+    for d in range(len(solver_state)):
+        slots[_SOLVER_STATE, d] = solver_state[d]
     current = _trajectory(
-        table, slots, len(memo), points, here, here, 0.0, scale, 0.0, np.int64(1), 0.0
+        table, slots, len(solver_state), points, here, here, 0.0, scale, 0.0, np.int64(1), 0.0
     )[0]
     accepted, divergences, log_steps = 0.0, 0, 0.0
 
@@ -70,7 +71,7 @@ def run(
             finer, most = 1 << level, _ROUGH if level < retries else DIVERGENCE
             h, n = jittered / finer, count * finer
             proposed, error = _trajectory(
-                table, slots, len(memo), points, here, there, current, scale, h, n, most
+                table, slots, len(solver_state), points, here, there, current, scale, h, n, most
             )
             if error < math.inf:
                 break
@@ -78,7 +79,7 @@ def run(
         for coarser in range(0 if divergent else level):
             h, n = -jittered / (1 << coarser), count << coarser
             _, error = _trajectory(
-                table, slots, len(memo), points, there, back, proposed, scale, h, n, _ROUGH
+                table, slots, len(solver_state), points, there, back, proposed, scale, h, n, _ROUGH
             )
             if error < math.inf:
                 acceptance = 0.0
@@ -95,8 +96,8 @@ def run(
             kept[iteration // thin, d] = points[here, 0 if adapting else 3, d]
     for d in range(size):
         position[d] = points[here, 0, d]
-    for d in range(len(memo)):
-        memo[d] = slots[_MEMO, d]
+    for d in range(len(solver_state)):
+        solver_state[d] = slots[_SOLVER_STATE, d]
     return accepted / iterations, divergences, math.exp(log_steps / (iterations - iterations // 2))
 
 
@@ -104,7 +105,7 @@ def run(
 def _trajectory(
     table: np.ndarray,
     slots: np.ndarray,
-    memo: int,
+    solver_state: int,
     points: np.ndarray,
     start: int,
     end: int,
@@ -132,11 +133,11 @@ def _trajectory(
         for repeat in range(_MOST_REPEATS):
             call(table[0], table.ctypes.data + 24, table[1], table[2])
             value, moved = slots[_LOG_DENSITY, 0], 0.0
-            for d in range(memo):
-                moved += abs(slots[_NEW_MEMO, d] - slots[_MEMO, d])
+            for d in range(solver_state):
+                moved += abs(slots[_NEW_SOLVER_STATE, d] - slots[_SOLVER_STATE, d])
             lost = not moved < math.inf or repeat == _MOST_REPEATS - 1
-            for d in range(memo):
-                slots[_MEMO, d] = 0.0 if lost else slots[_NEW_MEMO, d]
+            for d in range(solver_state):
+                slots[_SOLVER_STATE, d] = 0.0 if lost else slots[_NEW_SOLVER_STATE, d]
             if lost or not (moved and math.isnan(value)):
                 break
         energy = -value

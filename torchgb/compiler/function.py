@@ -1,0 +1,242 @@
+"""The one way in: record a function, compile it, and hold the result to the function itself.
+
+A recording is a guess that the function has no hidden state. So the two are compared before the
+first use, and a caller may have them compared again wherever its work has led.
+"""
+
+import contextlib
+import copy
+import functools
+import gc
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgb.compiler.agreement import agrees, largest
+from torchgb.compiler.draws import Draws
+from torchgb.compiler.graph import Unsupported
+from torchgb.compiler.record import record
+from torchgb.compiler.simplify import Cost, Graph
+from torchgb.compiler.targets.incremental import circuit
+from torchgb.compiler.targets.native.program import Program
+from torchgb.core.errors import InputError
+from torchgb.core.placement import CPU, on_device
+from torchgb.core.tensors import Tensors
+
+BRANCHES = "it branches on a latent value"
+
+
+class Mismatch(Unsupported):
+    """Compiled code has disagreed with its function."""
+
+
+def compile_function(
+    function: Callable[..., Sequence[Tensor]],
+    *examples: Sequence[Tensor],
+    state: int = 1,
+    widened: bool = False,
+    incremental: bool = False,
+) -> "Function":
+    """Return a pure function of tensors as native code, for inputs of the examples' shapes.
+
+    It may draw random numbers, and use `loop`. Whatever else it reads is taken for constant. What
+    cannot be compiled raises `Unsupported`, here or at its first use.
+
+    Args:
+        function: Maps tensors on the CPU to a sequence of them.
+        *examples: Sets of inputs. It is recorded at the first that it takes, and checked at the
+            others. If there is but one, it is checked near that.
+        state: How many leading inputs a run changes. They are held in float64, and `repeat` feeds
+            as many outputs back.
+        widened: Whether the function computes in float32, though its inputs and outputs are not.
+        incremental: Whether it is meant for `Function.circuit`.
+    """
+    with _compiling():
+        return Function(function, examples, state, widened, incremental)
+
+
+class Function:
+    """A recorded function. Threads may share it, once it is `ready`.
+
+    Batches are NumPy arrays whose first axis counts the members. Their results are in float64.
+
+    Attributes:
+        branches: Whether it read a value to choose a branch. The code holds only for that branch.
+        guarded: Whether it did, or has an index that may leave its table.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Sequence[Tensor]],
+        examples: Sequence[Sequence[Tensor]],
+        state: int,
+        widened: bool,
+        incremental: bool,
+    ) -> None:
+        self._function, self._state, rules = function, state, circuit.RULES if incremental else {}
+        self._probes = examples[1:] or [tuple(map(_nearby, examples[0]))]
+        for example in examples:
+            try:
+                recording = record(function, example, state, rules)
+                break
+            except (IndexError, RuntimeError):
+                if example is examples[-1]:
+                    raise
+        self._inputs, self._outputs = [x.dtype for x in example], recording.outputs
+        self._types = [result.dtype for result in recording.results]
+        self._usual = list(map(largest, recording.results))
+        self._places = tuple(range(len(self._types)))
+        self._single = widened or torch.float32 in self._inputs[:state] + self._types
+        self._guard = [recording.branch_changed | recording.outside]
+        self.branches = recording.branch_changed.number != 0
+        self.guarded = self.branches or recording.outside.number != 0
+
+    def only(self, *places: int, guard: bool = True, checked: bool = True) -> "Function":
+        """Keep some outputs, and the work for them. Without `guard` no flag follows them."""
+        part = copy.copy(self)
+        part._places, part._guard = places, self._guard if guard else []
+        part._probes = self._probes if checked else []
+        for name in ("_graph", "program"):
+            vars(part).pop(name, None)
+        return part
+
+    @property
+    def cost(self) -> Cost:
+        """The operations in one evaluation. A loop's are counted once."""
+        return self._graph.cost
+
+    @property
+    def random(self) -> bool:
+        """Whether an output depends on a random draw."""
+        return self._graph.random
+
+    @functools.cached_property
+    def program(self) -> Program:
+        """The native code. Its `addresses` let other compiled code `call` it."""
+        with _compiling():
+            program = Program(self._graph)
+        for probe in self._probes:
+            self._check(program, probe, closely=False)
+        return program
+
+    def ready(self) -> "Function":
+        """Compile and check it now, before threads share it."""
+        _ = self.program
+        return self
+
+    def __call__(self, *inputs: Tensor, seed: int = 0, step: int = 0) -> Tensors:
+        """Return what the function does, with the draws of that step of a seed's stream."""
+        *found, changed = self.each(*(x.detach()[None] for x in inputs), seeds=[seed], step=step)
+        if changed[0]:
+            raise Unsupported(f"{BRANCHES}, or an index leaves its table")
+        types = (self._types[at] for at in self._places)
+        return tuple(torch.from_numpy(x)[0].to(own) for x, own in zip(found, types, strict=True))
+
+    def each(self, *inputs: Any, seeds: Any = None, step: int = 0) -> list[np.ndarray]:
+        """Evaluate a batch. Last comes a flag for the members at which the code does not hold."""
+        return self.program.each(self.arrays(inputs), self._seeds(seeds), step)
+
+    def repeat(
+        self, *inputs: Any, count: int, thin: int = 1, seeds: Any = None, step: int = 0
+    ) -> list[np.ndarray]:
+        """Take a batch through `count * thin` steps natively, with its state fed back.
+
+        Returns the last state, and every `thin`-th of the other outputs, (members, count, ...). To
+        go on, pass that state and the number of steps so far. The blocks' sizes change no result.
+        """
+        run = self._state, count, thin, self._seeds(seeds), step
+        *found, changed = self.program.repeat(self.arrays(inputs), *run)
+        if changed.any():
+            raise Unsupported(f"{BRANCHES}, or an index leaves its table")
+        return found
+
+    def circuit(self, choices: np.ndarray) -> circuit.Builder:
+        """Take the graph apart into single numbers, for changing one variable at a time."""
+        with _compiling():
+            return circuit.Builder(self._graph, choices)
+
+    def arrays(self, batch: Sequence[Any]) -> list[np.ndarray]:
+        """Return inputs in the types in which the code reads them, each member contiguous."""
+        found = []
+        for at, (part, own) in enumerate(zip(batch, self._inputs, strict=True)):
+            narrow = at >= self._state and own == torch.float32
+            part = np.asarray(part, np.float32 if narrow else np.float64)
+            found.append(part if part[:1].flags.c_contiguous else np.ascontiguousarray(part))
+        return found
+
+    def check(self, inputs: Sequence[Tensor], closely: bool = True) -> None:
+        """Raise `Mismatch` unless the function agrees here. See `agrees`."""
+        self._check(self.program, inputs, closely)
+
+    def _check(self, program: Program, inputs: Sequence[Tensor], closely: bool) -> None:
+        def both(first: Tensor) -> tuple[Tensors, Tensors]:
+            given = first, *inputs[1:]
+            arrays = self.arrays([part.detach()[None] for part in given])
+            found, expected = program.each(arrays, np.ones(1), 1), self._reference(given)
+            if self._guard and found.pop()[0]:
+                if expected[0].isfinite().all():
+                    raise Unsupported(BRANCHES)
+                return expected, expected
+            return tuple(torch.from_numpy(part)[0] for part in found), expected
+
+        usual = [self._usual[at] for at in self._places]
+        if not agrees(both, inputs[0].to(self._inputs[0]), closely, usual, self._single):
+            raise Mismatch(
+                "its compiled density differs from the model's own, as it does if the model has "
+                "hidden state or computes outside torch"
+            )
+
+    def _reference(self, inputs: Sequence[Tensor]) -> Tensors:
+        """Evaluate the function itself. Where it refuses the inputs, all is NaN."""
+        draws = Draws.of(1.0, 1) if self.random else contextlib.nullcontext()
+        try:
+            # A check must not move the caller's random stream.
+            with torch.random.fork_rng([]), on_device(CPU), draws:
+                found = self._function(*inputs)
+            return tuple(found[at].detach() for at in self._places)
+        except InputError:
+            raise
+        except (ArithmeticError, AssertionError, IndexError, RuntimeError, ValueError):
+            return tuple(
+                torch.full(self._outputs[at].shape, math.nan, device=CPU) for at in self._places
+            )
+
+    @functools.cached_property
+    def _graph(self) -> Graph:
+        with _compiling():
+            return Graph(
+                len(self._inputs), [self._outputs[at] for at in self._places] + self._guard
+            )
+
+    def _seeds(self, seeds: Any) -> np.ndarray:
+        if seeds is None and self.random:
+            raise TypeError("The function draws random numbers. Give each member a seed.")
+        return np.zeros(0) if seeds is None else np.asarray(seeds, np.float64)
+
+
+def _nearby(example: Tensor) -> Tensor:
+    if not example.is_floating_point():
+        return example
+    turns = torch.arange(example.numel(), device=CPU).view(example.shape).to(example)
+    return example + 0.05 * turns.cos() * example.abs().where(example != 0, 1).clamp(max=1)
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """A graph is many objects without a cycle. Searching them for one would double the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        with torch.random.fork_rng([]):
+            yield
+    except (InputError, Unsupported):
+        raise
+    except Exception as error:  # If the function is at fault, torch will say so.
+        raise Unsupported(f"compiling it failed ({type(error).__name__}: {error})") from error
+    finally:
+        if enabled:
+            gc.enable()

@@ -1,0 +1,59 @@
+"""Call a program from compiled code, for each member of a batch and step after step."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from torchgb.kernels.simd import interrupted, strict
+
+
+@intrinsic
+def call(context: Any, function: Any, table: Any, data: Any, work: Any) -> Any:
+    """Evaluate once. `table` has the addresses of the inputs and then of the outputs."""
+
+    def write(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [address] * 3).as_pointer()
+        builder.call(
+            builder.inttoptr(args[0], kind), [builder.inttoptr(x, address) for x in args[1:]]
+        )
+
+    return numba.void(function, table, data, work), write
+
+
+@strict
+def run(
+    addresses: tuple[int, int, int],
+    moves: np.ndarray,
+    table: np.ndarray,
+    members: tuple[int, int],
+    steps: tuple[int, int, int],
+    seeds: np.ndarray,
+    stream: np.ndarray,
+    stop: np.ndarray,
+) -> None:
+    """Take a range of members through `steps`: the first one's number, how many, and `thin`.
+
+    `moves` (4, slots) has the first addresses, and what is added to them for each member, for each
+    kept step, and at odd steps. A member ends early if the program sets its entry of `stop`. The
+    last slot is `stream`, which has the seed and the step.
+    """
+    function, data, work = addresses
+    first, count, thin = steps
+    table[-1] = stream.ctypes.data
+    for member in range(members[0], members[1]):
+        for step in range(count):
+            if interrupted():
+                return
+            kept, odd = step // thin, step % 2
+            for slot in range(moves.shape[1]):
+                own = member * moves[1, slot] + kept * moves[2, slot] + odd * moves[3, slot]
+                table[slot] = moves[0, slot] + own
+            if len(seeds):
+                stream[0], stream[1] = seeds[member], first + step
+            call(function, table.ctypes.data, data, work)
+            if len(stop) and stop[member]:
+                break
