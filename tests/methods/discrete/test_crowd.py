@@ -380,3 +380,48 @@ def test_no_interval_is_printed_where_tasks_are_plainly_hard(fit):
     )
     hard = torchgb.aggregate_labels(votes, seed=0)
     assert "lower" in str(fit) and "lower" not in str(hard) and "err together" in hard.notes[0]
+
+
+def binary_crowd(seed, share, each, workers, tasks=1000):
+    rng = np.random.default_rng(seed)
+    truth, task = 1 * (rng.random(tasks) < share), np.arange(tasks).repeat(each)
+    worker = rng.random((tasks, workers)).argsort(1)[:, :each].ravel()
+    right = rng.random(len(task)) < rng.uniform(0.7, 0.9, workers)[worker]
+    return pd.DataFrame(
+        {"task": task, "worker": worker, "label": 1 * (truth[task] == right)}
+    ), truth
+
+
+@pytest.mark.parametrize("each", [2, 3])
+def test_a_rare_class_with_few_votes_by_each_worker_is_labelled_better_than_by_the_majority(each):
+    for seed in range(6):
+        votes, truth = binary_crowd(seed, 0.07, each, 1000)
+        majority = crowd_trials.accuracy_of(crowd_trials.vote_shares(votes, 2), truth)
+        assert (torchgb.aggregate_labels(votes, seed=0).labels == truth).mean() > majority
+
+
+def test_classes_that_nobody_votes_for_and_stray_labels_take_no_tasks():
+    votes = binary_crowd(0, 0.3, 4, 4, tasks=500)[0]
+    plain = torchgb.aggregate_labels(votes, seed=0).summary().loc[1]
+    stray = votes.assign(label=votes.label.mask(votes.index == 7, 2))
+    for table, classes in ((votes, range(10)), (stray, None)):
+        found = torchgb.aggregate_labels(table, classes=classes, seed=0).summary().loc[1]
+        assert abs(found["mean"] - plain["mean"]) < 0.5 * plain["sd"]
+        assert found["sd"] == pytest.approx(plain["sd"], rel=0.25)
+    unanimous = torchgb.aggregate_labels(votes.assign(label=1), classes=[0, 1], seed=0)
+    assert unanimous.probabilities[1].min() > 0.99
+
+
+def test_balanced_gold_tasks_do_not_raise_a_rare_share():
+    errors = []
+    for seed in range(10):
+        votes, truth = binary_crowd(seed, 0.15, 3, 20)
+        gold = pd.Series(truth).groupby(truth).head(50)
+        share = torchgb.aggregate_labels(votes, gold=gold, seed=0).summary().loc[1]
+        errors.append((share["mean"] - truth.mean()) / share["sd"])
+    assert abs(np.mean(errors)) < 3 / 10**0.5
+
+
+def test_a_prior_under_which_the_labels_could_be_swapped_is_refused():
+    with pytest.raises(torchgb.InputError, match="swapped"):
+        torchgb.aggregate_labels(VOTES, prior=(1, 1))

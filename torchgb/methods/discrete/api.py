@@ -85,6 +85,11 @@ def aggregate_labels(
     if isinstance(prior, str):
         prior = monitor.checkpoint.begun_with("prior", prior)
     concentrations = read_priors(prior, worker_priors, table)
+    if not isinstance(prior, str) and not np.ptp(concentrations) and (table.gold < 0).all():
+        raise InputError(
+            "This prior makes a wrong vote as likely as a right one, so the labels could as well "
+            "be swapped. Favour the right one, as in prior=(2, 1), or give gold labels."
+        )
     facts: dict[str, Any] = {
         "data": [table.task, table.worker, table.label, table.gold],
         "classes": table.classes,
@@ -171,7 +176,7 @@ def _by_msng(
     counts = to_numpy(model.counts(probabilities).contiguous())
     q = to_numpy(probabilities)
     by_cell = votes_by_cell(table, ballots_of(table))
-    covariance = share_covariance(by_cell, q, counts, prior, [], shares is None)
+    covariance = share_covariance(by_cell, q, counts, prior, [], np.full(len(q), shares is None))
     return Aggregate(q, counts, covariance, settled, {"elbo": elbo})
 
 

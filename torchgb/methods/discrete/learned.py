@@ -45,9 +45,9 @@ def fit_learned(
     """Fit in at most so many steps. `given` are particular workers' priors, and else zeros."""
     size, tasks, count = len(votes.classes), len(votes.tasks), len(votes.workers)
     ballots, known, eye = ballots_of(votes), votes.gold >= 0, np.eye(size)
-    by_cell, workers = votes_by_cell(votes, ballots), Workers(count, size)
+    by_cell = votes_by_cell(votes, ballots)
     tallies = by_cell.T @ np.tile(eye, (count, 1))
-    cast = tallies.sum(1, keepdims=True)
+    cast, workers = tallies.sum(1, keepdims=True), Workers(count, tallies.sum(0))
     telling = (cast > 1.5) | known[:, None]  # A lone vote would only confirm itself.
     learned = np.ones((count, 1, 1), bool) if given is None else given[:, :1, :1] == 0
 
@@ -60,7 +60,12 @@ def fit_learned(
 
     def log_joint(q: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Return each task's log probability (T, K) of a class and its votes, given all others."""
-        found = np.log(q.sum(0) + 1 - q) if shares is None else np.tile(np.log(shares), (tasks, 1))
+        typical = q * ~known[:, None]  # Gold tasks may have been chosen by their class.
+        found = (
+            np.log(typical.sum(0) + 1 - typical)
+            if shares is None
+            else np.tile(np.log(shares), (tasks, 1))
+        )
         rows, totals = prior(), counts.sum(2)
         mass, covariance = rows.sum(2), workers.covariance * learned
         matrices = counts, rows / mass[..., None], mass, totals, workers.worth(totals), covariance
@@ -71,7 +76,7 @@ def fit_learned(
         q[known] = eye[votes.gold[known]]
         return q
 
-    run = SimpleNamespace(q=with_gold((tallies + 0.01) / (cast + 0.01 * size)), change=1.0, done=0)
+    run = SimpleNamespace(q=with_gold((tallies + 1e-9) / (cast + 1e-9 * size)), change=1.0, done=0)
     run.last, run.streak = 0 * run.q, 0
 
     def unfinished() -> bool:
@@ -100,13 +105,16 @@ def fit_learned(
     logs, hardness = _with_hard_tasks(
         log_joint(run.q, counts), by_cell, prior() + counts, votes.gold
     )
-    trust = _trust(logs[known], votes.gold[known])
+    odds = np.log((run.q[known].sum(0) + 1) / (run.q[~known].sum(0) + 1))
+    trust = _trust(logs[known], odds, votes.gold[known])
     terms = workers.loose_terms(learned) if learned.any() else []
     info = {"matrix_strength": workers.strength, "hardness": hardness, "trust": trust}
     return Aggregate(
         with_gold(softmax(trust * logs, 1)),
         prior() + counts,
-        share_covariance(by_cell, run.q, prior() + counts, prior(), terms, shares is None),
+        share_covariance(
+            by_cell, run.q, prior() + counts, prior(), terms, ~known & (shares is None)
+        ),
         run.change <= 10 * _SETTLED,
         info | {"elbo": _elbo(run.q, by_cell, prior(), shares)},
     )
@@ -144,10 +152,13 @@ def _with_hard_tasks(
     return logs + summed(sd, by_task), sd
 
 
-def _trust(logs: np.ndarray, gold: np.ndarray) -> float:
-    """Return the power of the probabilities that best foresees the gold tasks' labels."""
+def _trust(logs: np.ndarray, odds: np.ndarray, gold: np.ndarray) -> float:
+    """Return the power of the probabilities that best foresees the gold tasks' labels.
+
+    `odds` are each class's log odds of being chosen for a gold task.
+    """
     at = np.arange(len(gold)), gold
-    heights = np.array([log_softmax(np.exp(own) * logs, 1)[at].sum() for own in _LOG_TRUST])
+    heights = np.array([log_softmax(np.exp(own) * logs + odds, 1)[at].sum() for own in _LOG_TRUST])
     return (
         float(np.exp(softmax(heights - (_LOG_TRUST / _TRUST_SD) ** 2 / 2) @ _LOG_TRUST))
         if len(gold)

@@ -29,19 +29,19 @@ class _Information:
         counts: np.ndarray,
         prior: np.ndarray,
         terms: Sequence[tuple[Term, np.ndarray]],
-        learns_shares: bool,
+        typical: np.ndarray,
     ) -> None:
         self._by_cell, self._by_task, self._q = by_cell, by_cell.T.tocsr(), q
         self._chances, self._shares = counts / counts.sum(2, keepdims=True), q.mean(0)
         self._terms = [(term, variance**0.5) for term, variance in terms]
         # A Dirichlet's logits have about these sds, once a rare vote has been seen at all.
         self._terms.append((Term(True, "cell"), np.maximum(prior, 0.25) ** -0.5))
-        self._shares_sd = _SHARES_SD * learns_shares
+        self._shares_sd = _SHARES_SD * typical[:, None]
         fisher = (counts - prior).sum(2, keepdims=True) * self._chances * (1 - self._chances)
         parts = [sd**2 * term.gather(fisher) for term, sd in self._terms]
         self._shapes = [part.shape for part in parts]
         self._ends = np.cumsum([part.size for part in parts])
-        shares = self._shares_sd**2 * len(q) * self._shares * (1 - self._shares)
+        shares = np.square(self._shares_sd).sum() * self._shares * (1 - self._shares)
         #: Its diagonal, if the classes were known.
         self.diagonal = 1 + np.concatenate([*map(np.ravel, parts), shares])
 
@@ -59,9 +59,9 @@ class _Information:
         """The transpose of `evidence`."""
         cells = (self._by_cell @ weights).reshape(self._chances.shape).swapaxes(1, 2)
         cells = cells - self._chances * np.einsum("wck->wc", cells)[..., None]
-        totals = np.einsum("tc->c", weights)
+        totals = self._shares_sd[:, 0] @ weights
         parts = [(sd * term.gather(cells)).ravel() for term, sd in self._terms]
-        return np.concatenate([*parts, self._shares_sd * (totals - self._shares * totals.sum())])
+        return np.concatenate([*parts, totals - self._shares * totals.sum()])
 
     def times(self, change: np.ndarray) -> np.ndarray:
         scores = np.einsum("tc,tc->t", self._q, self.evidence(change))
@@ -90,7 +90,7 @@ def share_covariance(
     counts: np.ndarray,
     prior: np.ndarray,
     terms: Sequence[tuple[Term, np.ndarray]],
-    learns_shares: bool,
+    typical: np.ndarray,
 ) -> np.ndarray:
     """Return the covariance (K, K) of the classes' shares.
 
@@ -100,9 +100,9 @@ def share_covariance(
         counts: (W, true, vote): the Dirichlet posterior of each worker's matrix.
         prior: Its prior.
         terms: The Gaussian terms of that prior's centre, each with its variance.
-        learns_shares: Whether the classes' prior shares are unknown.
+        typical: (T,): the tasks from which the classes' prior shares are learned, if any.
     """
-    information = _Information(by_cell, q, counts, prior, terms, learns_shares)
+    information = _Information(by_cell, q, counts, prior, terms, typical)
     size, known = q.shape[1], np.diag(q.sum(0)) - q.T @ q
     added = np.zeros((size, size))
     for own in range(size - (size == 2)):
@@ -117,12 +117,11 @@ def share_covariance(
 def share_draws(
     q: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw shares (count, K) that are Gaussian in their logs, and have about this covariance."""
+    """Draw shares (count, K) from gamma variables that have about this covariance."""
     mean, tasks = q.mean(0), len(q)
     noise = rng.multivariate_normal(0 * mean, covariance, count, "ignore", method="eigh")
     relative = covariance.diagonal() / np.maximum(mean, 1e-150) ** 2
-    variances = np.log1p(relative)
-    logs = noise * np.sqrt(variances / np.maximum(covariance.diagonal(), 1e-300)) - variances / 2
-    drawn = mean * np.exp(logs)
+    # Wilson and Hilferty: a gamma variable's cube root is nearly Gaussian.
+    drawn = mean * np.maximum(1 - relative / 9 + noise / np.maximum(3 * mean, 1e-150), 1e-50) ** 3
     ends = np.round(tasks * drawn.cumsum(1) / drawn.sum(1, keepdims=True))  # Tasks are whole.
     return np.diff(ends, prepend=0) / tasks

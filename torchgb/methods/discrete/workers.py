@@ -3,25 +3,27 @@
 A row of a matrix is Dirichlet around a centre. In that, worker w's logit for the vote k on class c
 is
 
-    (skill + skill_w) [k = c] + leaning_k + leaning_wk + confusion_ck.
+    usual_ck + (skill + skill_w) [k = c] + leaning_k [k != c] + leaning_wk + confusion_ck.
+
+The first term gives every class one accuracy, and spreads its mistakes as the votes are spread. So
+a label that nobody gives by mistake is still given for its own class, which then cannot take up
+other tasks.
 
 The crowd's terms are Gaussian. A worker's follow Student's t, so that a few who always click one
 label say little about the others. The scales and the Dirichlet's strength maximise the marginal
 likelihood, the former by the updates of MacKay 1992, "Bayesian Interpolation".
 """
 
-import itertools
-import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
 
 STRENGTHS = 2.0 ** np.arange(11)
-# The weak priors on the crowd: it is right two times in three, give or take an sd in the logit.
-_ODDS, _SD = 2.0, 1.5
+# The weak prior on the crowd: it is right three times in four, give or take an sd in the logit.
+_ODDS, _SD = 3.0, 1.5
 # The other variances are learned. Each is expected to be this, as firmly as one term would show it.
-_EXPECTED = {"confusion": 1.0, "own skill": 1.0, "own leaning": 0.1}
+_EXPECTED = {"leaning": 0.1, "confusion": 0.1, "own skill": 1.0, "own leaning": 0.1}
 _FREEDOM = 4  # Of Student's t.
 _STRAY = 1.0  # The variance by which intervals allow a logit to be off the prior's form.
 
@@ -30,10 +32,12 @@ class Term(NamedTuple):
     """A kind of term in the logits (W, true, vote)."""
 
     by_worker: bool
-    axes: str  # "diagonal", "vote" or "cell"
+    axes: str  # "diagonal", "vote", "mistake" (a vote off the diagonal) or "cell"
 
     def spread(self, values: np.ndarray, size: int) -> np.ndarray:
         """Return what the values add to the logits, as an array that broadcasts."""
+        if self.axes == "mistake":
+            return values * (1 - np.eye(size))
         return values * np.eye(size) if self.axes == "diagonal" else values
 
     def gather(self, cells: np.ndarray) -> np.ndarray:
@@ -42,12 +46,14 @@ class Term(NamedTuple):
             cells = np.einsum("wkk->w", cells)[:, None, None]
         elif self.axes == "vote":
             cells = np.einsum("wck->wk", cells)[:, None]
+        elif self.axes == "mistake":
+            cells = (np.einsum("wck->wk", cells) - np.einsum("wkk->wk", cells))[:, None]
         return cells if self.by_worker else cells.sum(0, keepdims=True)
 
 
 TERMS = {
     "skill": Term(False, "diagonal"),
-    "leaning": Term(False, "vote"),
+    "leaning": Term(False, "mistake"),
     "confusion": Term(False, "cell"),
     "own skill": Term(True, "diagonal"),
     "own leaning": Term(True, "vote"),
@@ -55,13 +61,15 @@ TERMS = {
 
 
 class Workers:
-    """The terms, their variances and the strength, for so many workers and classes."""
+    """The terms, their variances and the strength, for so many workers and votes by label."""
 
     _saved: ClassVar = {name: name for name in ("values", "variances", "strength", "covariance")}
     _saved |= {"scales": "_scales"}
 
-    def __init__(self, count: int, size: int) -> None:
-        cells, self._size = np.zeros((count, size, size)), size
+    def __init__(self, count: int, votes: np.ndarray) -> None:
+        size = self._size = len(votes)
+        cells, others = np.zeros((count, size, size)), (votes + 1) * (1 - np.eye(size))
+        self._usual = np.log(others / others.sum(1, keepdims=True) + _ODDS * np.eye(size))
         self.values = {name: term.gather(cells) for name, term in TERMS.items()}
         self._scales = dict.fromkeys(_EXPECTED, 1.0)
         self.variances = {
@@ -75,7 +83,7 @@ class Workers:
     @property
     def centre(self) -> np.ndarray:
         """Each worker's (W, true, vote)."""
-        logits = math.log(_ODDS * (self._size - 1)) * np.eye(self._size)
+        logits = self._usual
         for name, term in TERMS.items():
             logits = logits + term.spread(self.values[name], self._size)
         odds = np.exp(logits)
@@ -92,7 +100,7 @@ class Workers:
         for name in ("skill", "leaning", "confusion"):
             term, centre, variance = TERMS[name], self.centre, self.variances[name]
             # Logits that all move alike change nothing, so one in K of them is idle.
-            free = 1 if term.axes == "diagonal" else 1 - 1 / self._size
+            free = 1 - (term.axes == "cell") / self._size
             curvature = term.gather(totals * centre * (1 - centre)) / free + 1 / variance
             step = self._slope(name, counts - totals * centre) / curvature
             self.values[name] = self.values[name] + np.clip(step, -1, 1)
@@ -104,9 +112,11 @@ class Workers:
     def loose_terms(self, learned: np.ndarray) -> list[tuple[Term, np.ndarray]]:
         """Return the terms with variances for intervals, which must not rest on the prior's form.
 
-        The crowd's confusions are not shrunk, and each logit of the `learned` workers may stray.
+        The crowd's mistakes are not shrunk, and each logit of the `learned` workers may stray.
         """
-        variances = self.variances | {"confusion": np.maximum(self.variances["confusion"], _STRAY)}
+        variances = self.variances | {
+            name: np.maximum(self.variances[name], _STRAY) for name in ("leaning", "confusion")
+        }
         terms = [(term, variances[name]) for name, term in TERMS.items()]
         return [*terms, (Term(True, "cell"), _STRAY * learned)]
 
@@ -150,16 +160,22 @@ class Workers:
 
     def _share_out(self) -> None:
         """Move to the crowd's terms what the others have in common. The logits stay as they are."""
-        for crowd, own in itertools.product(("skill", "leaning"), ("own", "confusion")):
-            name, term = (f"own {crowd}" if own == "own" else own), TERMS[crowd]
-            values, precision = self.values[name], 1 / self.variances[name]
-            if own == "own":
-                pull, firmness = (values * precision).sum(0), precision.sum()
-            else:
-                pull, firmness = term.gather(values) * precision, self._size * precision
-            shift = (pull - self.values[crowd] / _SD**2) / (firmness + _SD**-2)
-            self.values[crowd] = self.values[crowd] + shift
-            self.values[name] = values - (shift if own == "own" else term.spread(shift, self._size))
+        eye = np.eye(self._size)
+        self._trade({"skill": 1.0, "own skill": -1.0})
+        self._trade({"skill": 1.0, "confusion": -eye})
+        self._trade({"skill": 1.0, "leaning": 1.0})
+        self._trade({"leaning": 1.0, "own leaning": -1.0, "confusion": eye}, by_label=True)
+        self._trade({"leaning": 1.0, "confusion": eye - 1}, by_label=True)
+
+    def _trade(self, direction: dict[str, Any], by_label: bool = False) -> None:
+        """Move some terms along a direction, to where their priors are highest."""
+        axes, pull, firmness = (0, 1) if by_label else None, 0.0, 0.0
+        for name, step in direction.items():
+            weight = np.broadcast_to(step / self.variances[name], self.values[name].shape)
+            pull += (weight * self.values[name]).sum(axes)
+            firmness += (weight * step).sum(axes)
+        for name, step in direction.items():
+            self.values[name] = self.values[name] - step * pull / firmness
 
     def choose_strength(self, counts: np.ndarray) -> None:
         """Set the strength to its posterior mean in logs."""
