@@ -9,7 +9,7 @@ from pyro import poutine
 from pyro.infer import config_enumerate
 
 import torchgb
-from torchgb.core.latents.sites import trace_structure
+from torchgb.infer.density.prepared import prepare_model
 
 FIELD = torch.tensor([0.6, -0.3, 0.0, 0.2, -0.5, 0.1])
 LINKS = torch.tensor([[0.0, 1, 1, 0], [1, 0, 0, 0], [1, 0, 0, 1], [0, 0, 1, 0]])
@@ -82,7 +82,7 @@ def mixture(x, count=3):
 
 def brute_force(model, values):
     """Return every state of "z", and its log density."""
-    like = trace_structure(model).values["z"]
+    like = prepare_model(model).values["z"]
     states = torch.tensor(list(itertools.product(range(values), repeat=like.numel()))).to(like)
     with pyro.validation_enabled(False):
         runs = [poutine.condition(model, {"z": state.view(like.shape)}) for state in states]

@@ -12,9 +12,9 @@ from torch import nn
 import torchgb
 from torchgb import kernels, losses
 from torchgb.compiler.record import record
-from torchgb.core.latents.sites import trace_structure
 from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import prepare_model
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +26,7 @@ def double():
 
 
 def assert_compiles(model, *data):
-    surveyed = trace_structure(model, data)
+    surveyed = prepare_model(model, data)
     plain, compiled = (
         LogJoint(replace(surveyed, backend=b), "") for b in (None, Backend("compiled"))
     )

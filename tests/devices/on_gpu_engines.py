@@ -98,7 +98,7 @@ def test_a_large_model_or_one_with_tensors_of_its_own_stays(tmp_path):
 def test_a_checkpoint_that_began_on_the_gpu_goes_on_there(tmp_path, monkeypatch):
     options = SHORT | {"method": "svi", "steps": 5, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr("torchgb.infer.density.hosting.SMALL", 0)
+        patch.setattr("torchgb.infer.hosting.SMALL", 0)
         fit = POSTERIOR.fit(X, Y, **options)
     assert_close(POSTERIOR.fit(X, Y, **options).draws, fit.draws)
 

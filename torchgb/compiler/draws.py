@@ -70,7 +70,7 @@ _DRAWS: dict[str, Callable[[Callable[..., Tensor], dict[str, Any]], Any]] = {
 }
 
 
-class Draws(TorchDispatchMode):
+class StreamDraws(TorchDispatchMode):
     """Takes torch's random operations from the stream, whatever generator they name.
 
     Args:
@@ -87,7 +87,7 @@ class Draws(TorchDispatchMode):
         self._source, self._frozen, self._numbers = source, frozen, itertools.count()
 
     @classmethod
-    def of(cls, seed: float, step: float) -> "Draws":
+    def of(cls, seed: float, step: float) -> "StreamDraws":
         """Follow the stream in plain torch."""
         return cls(
             lambda kind, *draw: torch.from_numpy(np.array(standard(kind, seed, step, *draw)))

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchgb.compiler.agreement import agrees, largest
-from torchgb.compiler.draws import Draws
+from torchgb.compiler.draws import StreamDraws
 from torchgb.compiler.graph import Unsupported
 from torchgb.compiler.record import record
 from torchgb.compiler.simplify import Cost, Graph
@@ -192,7 +192,7 @@ class Function:
 
     def _reference(self, inputs: Sequence[Tensor]) -> Tensors:
         """Evaluate the function itself. Where it refuses the inputs, all is NaN."""
-        draws = Draws.of(1.0, 1) if self.random else contextlib.nullcontext()
+        draws = StreamDraws.of(1.0, 1) if self.random else contextlib.nullcontext()
         try:
             # A check must not move the caller's random stream.
             with torch.random.fork_rng([]), on_device(CPU), draws:

@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchgb.compiler import loops
-from torchgb.compiler.draws import Draws, standard
+from torchgb.compiler.draws import StreamDraws, standard
 from torchgb.compiler.graph import (
     STREAM,
     Array,
@@ -67,7 +67,7 @@ def record(
     for number, tensor in enumerate(inputs):
         narrow = number >= state and tensor.dtype == torch.float32
         memory.write(tensor, fresh("input", (number, narrow), (), tuple(tensor.shape)))
-    outer, draws = loops.RECORDER.set(recorder), Draws(recorder.draw, recorder.freeze)
+    outer, draws = loops.RECORDER.set(recorder), StreamDraws(recorder.draw, recorder.freeze)
     try:
         with plain_torch(), Escapes(memory.varies) as escapes, recorder, draws:
             results = tuple(function(*inputs))
@@ -124,7 +124,7 @@ class _Recorder(TorchDispatchMode):
         self._loops, self._looping = 0, False
 
     def draw(self, kind: str, number: int, shape: torch.Size) -> Tensor:
-        """Return a draw from the stream. See `Draws`."""
+        """Return a draw from the stream. See `StreamDraws`."""
         if self._looping:
             self.refusal = "it draws random numbers inside a loop"
         tensor = torch.from_numpy(np.array(standard(kind, 0.0, 0, number, shape)))

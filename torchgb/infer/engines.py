@@ -13,7 +13,6 @@ from torchgb.core.diagnostics import MIN_ESS, ess_and_r_hat
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.latents.observations import completed
-from torchgb.core.latents.sites import ModelStructure, trace_structure
 from torchgb.core.latents.space import Space, probes
 from torchgb.core.placement import on_device
 from torchgb.core.random import GlobalStreams, seeded
@@ -25,6 +24,7 @@ from torchgb.infer.density.coordinates import Coordinates
 from torchgb.infer.density.float64 import in_float64, narrowed, too_coarse
 from torchgb.infer.density.gradients import Fault, fault_between, nan_fault
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.density.replay import deterministic, refuse_subsampling
 from torchgb.infer.density.sparse_priors import in_logs
 from torchgb.infer.density.validity import out_of_range
@@ -50,7 +50,7 @@ _MOST_JUDGED = 100  # Elements of the sites that are summed out.
 
 def infer(
     coordinates: Coordinates,
-    model: ModelStructure,
+    model: PreparedModel,
     plan: Plan,
     names: Mapping[str, Sequence[Name]],
     seed: int,
@@ -64,7 +64,7 @@ def infer(
         name: [row for row in names[name] for _ in range(value.numel() // len(names[name]))]
         for name, value in model.values.items()
     }
-    stepwise = plan.method == "svi" or not model.backend.compiles
+    stepwise = plan.method == "svi" or not model.compiles
     if plan.re_expressed and not (stepwise and model.size > _MOST_WIDENED):
         model = in_float64(model)
     whole = model
@@ -73,15 +73,11 @@ def infer(
     with seeded(seed, model.device), on_device(model.device):
         if model.discrete:
             model = summed_out(model, plan) or whole
-        sampled = model.discrete and plan.method != "svi" and not model.subsampled
-        symmetry = labels.symmetry(whole) if sampled or (model.summed and model.sites) else None
-        if model.summed and symmetry and not symmetry.parts[1:]:  # It is summed out whole.
-            symmetry = None
+        symmetry, fault = _symmetry(model, whole, plan), None
         if model.summed and model.sites and not any(site.given for site in model.sites.values()):
             model.summed.modes = modes.search(LogJoint(model, "Summing out"), symmetry)
         if not model.sites and (isinstance(plan.eta, str) or plan.adjust):
             raise InputError("Calibration needs a continuous site. Give a number for eta.")
-        fault = None
         in_parts = model.subsampled or plan.minibatch
         if not (model.discrete or model.summed or in_parts or plan.method == "gibbs"):
             model, fault = _with_sound_gradient(model)
@@ -104,7 +100,15 @@ def infer(
     return method, chosen, drawn
 
 
-def _finish(coordinates: Coordinates, model: ModelStructure, drawn: Draws) -> None:
+def _symmetry(model: PreparedModel, whole: PreparedModel, plan: Plan) -> labels.Labelling | None:
+    """Return how a mixture's labels may be swapped, if the engine will meet that."""
+    sampled = model.discrete and plan.method != "svi" and not model.subsampled
+    found = labels.symmetry(whole) if sampled or (model.summed and model.sites) else None
+    summed_whole = model.summed and found and not found.parts[1:]
+    return None if summed_whole else found
+
+
+def _finish(coordinates: Coordinates, model: PreparedModel, drawn: Draws) -> None:
     """Turn the engine's draws into those of the user's own sites, in their own types."""
     plain, values = coordinates.plain, drawn.values
     continuous = {n: v for n, v in values.items() if n in model.sites and n not in model.discrete}
@@ -119,7 +123,7 @@ def _finish(coordinates: Coordinates, model: ModelStructure, drawn: Draws) -> No
     drawn.values = values
 
 
-def _with_sound_gradient(model: ModelStructure) -> tuple[ModelStructure, Fault | None]:
+def _with_sound_gradient(model: PreparedModel) -> tuple[PreparedModel, Fault | None]:
     """Guard the model if that rids its gradient of NaN. Return what fault is left."""
     target = LogJoint(model, "A gradient")
     far = fault = target.gradient_fault()
@@ -142,17 +146,21 @@ class _Run(NamedTuple):
     fault: Fault | None  # Of the gradient.
     monitor: Monitor
 
-    def first(self, model: ModelStructure) -> tuple[str, Draws]:
+    def first(self, model: PreparedModel) -> tuple[str, Draws]:
         """Run the method that was asked for, or else the one that suits."""
         plan, chosen, method = self.plan, self.chosen, self.plan.method
         if not model.sites:
-            model.backend.compiles, model.backend.reason = False, "exact draws need no compiling"
+            if model.backend:
+                model.backend.compiles, model.backend.reason = (
+                    False,
+                    "exact draws need no compiling",
+                )
             method, drawn = "enumeration", Draws({}, {"independent": True})
         elif method == "svi":
             stepped = model
             if plan.minibatch:
                 kwargs = {**model.kwargs, **plan.minibatch}
-                stepped = trace_structure(model.function, model.args, kwargs)
+                stepped = prepare_model(model.function, model.args, kwargs)
             options: Any = {"steps": plan.steps, "shape": plan.shape, "eta": chosen.eta}
             options["starts"] = plan.starts
             drawn = fit_guide(model, stepped, plan.guide, monitor=self.monitor, **options)
@@ -174,7 +182,7 @@ class _Run(NamedTuple):
             self._add_discrete(model, method, drawn)
         return method, drawn
 
-    def _sampler(self, model: ModelStructure) -> str:
+    def _sampler(self, model: PreparedModel) -> str:
         if model.discrete:
             return "gibbs"
         target = LogJoint(model, "NUTS")
@@ -184,7 +192,7 @@ class _Run(NamedTuple):
             return "nuts"
         return "gibbs" if self.fault or target.without_gradient() else "nuts"
 
-    def _unfitted(self, model: ModelStructure, drawn: Draws) -> str | None:
+    def _unfitted(self, model: PreparedModel, drawn: Draws) -> str | None:
         """Say so if an approximation has followed a gradient that leaves something out."""
         with seeded(0, model.device):
             target = LogJoint(model, "An approximation")
@@ -204,14 +212,16 @@ class _Run(NamedTuple):
                 fault = fault_between(target.value_and_gradient, target.space, some[:16])
         return f"{fault} This method follows the gradient, so it is off." if fault else None
 
-    def again(self, model: ModelStructure, method: str, drawn: Draws) -> tuple[str, Draws]:
+    def again(self, model: PreparedModel, method: str, drawn: Draws) -> tuple[str, Draws]:
         """Try joint moves and tempering on a small model, or else say that they may help."""
         plan, chains, draws = self.plan, *self.plan.shape
         free = not (plan.temperatures or plan.updates or plan.insists_on_sum)
-        tries = [1] * (method == "nuts" and model.size <= _MODERATE)
-        tries += [_TEMPERATURES] * (model.size <= _SMALL)
+        tries = [1] if method == "nuts" and model.size <= _MODERATE else []
+        if model.size <= _SMALL:
+            tries.append(_TEMPERATURES)
+        may_retry = free and model.compiles and chains * draws > 2 * MIN_ESS
         try:
-            for count in tries * (free and model.backend.compiles and chains * draws > 2 * MIN_ESS):
+            for count in tries if may_retry else []:
                 if not (other := self._sample(model, "gibbs", count)).convergence_warning:
                     return "gibbs", other
         except Mismatch:
@@ -225,7 +235,7 @@ class _Run(NamedTuple):
             )
         return method, drawn
 
-    def _sample(self, model: ModelStructure, method: str, temperatures: int) -> Draws:
+    def _sample(self, model: PreparedModel, method: str, temperatures: int) -> Draws:
         plan, adjustment = self.plan, self.chosen.adjustment
         refuse_subsampling(model, f"method={method!r}")
         names = [row for name in model.sites for row in self.names[name]]
@@ -247,13 +257,14 @@ class _Run(NamedTuple):
             drawn.info["least_swap_acceptance"] = sampler.sweep.ladder.least_acceptance
         return drawn
 
-    def _add_discrete(self, model: ModelStructure, method: str, drawn: Draws) -> None:
+    def _add_discrete(self, model: PreparedModel, method: str, drawn: Draws) -> None:
         """Draw the sites that were summed out.
 
         Their conditionals are exact, so one that never moved is all but certain, unless it sets the
         prior of a continuous site. NUTS may then have missed a spike or a whole mode.
         """
         summed = model.summed
+        assert summed is not None
         discrete = summed.draw(drawn.values, self.plan.shape, unscaled(model)[1])
         both = drawn.values | discrete
         drawn.values = {name: both[name] for name in summed.model.sites}
@@ -285,7 +296,7 @@ def _rivals(found: modes.Modes | None) -> str | None:
 
 
 def _laplace(
-    model: ModelStructure,
+    model: PreparedModel,
     shape: tuple[int, int],
     chosen: Calibration,
     fault: Fault | None,

@@ -16,9 +16,10 @@ from torch import Tensor
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Start
+from torchgb.core.latents.sites import Start
 from torchgb.core.latents.wrapper import Wrapper
 from torchgb.core.placement import as_tensor, on_device
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.kernels.paths import transformed
 
 WEIGHTS = "_torchgb_weights"
@@ -120,12 +121,12 @@ class _Weighted(Messenger):
             msg["scale"], self.used = msg["scale"] * self._weights, True
 
 
-def with_eta(model: ModelStructure, eta: float) -> ModelStructure:
+def with_eta(model: PreparedModel, eta: float) -> PreparedModel:
     """Return the model with another learning rate at its one loss site."""
     return replace(model, function=_Rescaled(model, eta))
 
 
-def unscaled(model: ModelStructure) -> tuple[ModelStructure, float]:
+def unscaled(model: PreparedModel) -> tuple[PreparedModel, float]:
     """Undo `with_eta`. Return the model as it was, and the factor by which its loss has grown."""
     if not isinstance(function := model.function, _Rescaled):
         return model, 1.0
@@ -134,7 +135,7 @@ def unscaled(model: ModelStructure) -> tuple[ModelStructure, float]:
 
 
 class _Rescaled(Wrapper):
-    def __init__(self, model: ModelStructure, eta: float) -> None:
+    def __init__(self, model: PreparedModel, eta: float) -> None:
         super().__init__(model.function)
         self.eta = eta
 

@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -12,29 +12,28 @@ import torch
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit, Name
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.placement import as_tensor, placed, placement
 from torchgb.core.precision import widened
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.core.runtime.ranks import join
+from torchgb.core.runtime.ranks import Ranks, join
 from torchgb.core.tables.names import plain
-from torchgb.infer.calibration import choose
-from torchgb.infer.calibration.design import chosen_weights, read_design
+from torchgb.infer.calibration.design import chosen_weights
 from torchgb.infer.density import fingerprint, shards
 from torchgb.infer.density.coordinates import Coordinates
 from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.float64 import traced
-from torchgb.infer.density.hosting import small_model_on_cpu
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import naming_indices
 from torchgb.infer.engines import infer
 from torchgb.infer.factor import WEIGHTS, check_weights, weighted
+from torchgb.infer.hosting import small_model_on_cpu
 from torchgb.infer.mcmc.gibbs.sweep import Updates
-from torchgb.infer.plan import EXACT, Plan
+from torchgb.infer.mcmc.model_chains import Draws
+from torchgb.infer.plan import EXACT, Plan, read_plan
 from torchgb.infer.rows import outline
-
-METHODS = ("nuts", "gibbs", "svi", "laplace")
 
 
 @entry_point
@@ -130,108 +129,116 @@ def fit(
             compiled where that is possible and quicker. `info["backend"]` says which ran.
         **stray: Refused. The model's own keyword arguments go in `kwargs`.
     """
+    arguments = dict(locals())
     shared = {"weights": weights, "clusters": clusters, "strata": strata, "lags": lags}
     checks.model_keywords(model, args, kwargs or {}, stray, shared)
-    if temperatures is not None:
-        method, temperatures = method or "gibbs", checks.whole("temperatures", temperatures)
-    _check_options(
-        method,
-        updates=updates,
-        temperatures=temperatures,
-        guide=guide,
-        minibatch=minibatch,
-        starts=starts,
-    )
-    starts = None if starts is None else checks.whole("starts", starts)
-    if sum_out and method == "gibbs":
-        raise InputError("Gibbs sampling sums nothing out. Leave sum_out or method out.")
-    eta = None if eta is None else check_eta(eta)
-    design = read_design(clusters, strata, lags, index_of(args))
+    plan, engine = read_plan(arguments, index_of(args)), Backend(backend)
     kind, weights = chosen_weights(
         weights=weights, sampling_weights=sampling_weights, frequency_weights=frequency_weights
     )
-    if design and not isinstance(eta, str):
-        if adjust is False:
-            raise InputError(
-                "With a number for eta, clusters, strata and lags act through the adjustment. "
-                "Leave adjust out."
-            )
-        eta, adjust = (eta, True) if eta or adjust else ("calibrate", None)
-    shape = checks.whole("chains", chains), checks.whole("draws", draws, least=10)
-    warmup, max_thin = checks.whole("warmup", warmup, least=30), checks.whole("max_thin", max_thin)
-    replicates, steps = (
-        checks.whole("replicates", replicates, least=40),
-        checks.whole("steps", steps),
-    )
     ranks = join(distributed, shards=True)
     monitor = Monitor("fit", log_dir, writer, progress, checkpoint, ranks)
-    settings: dict[str, Any] = {"method": method, "eta": eta, "adjust": adjust}
-    settings |= {"chains": chains, "draws": draws, "warmup": warmup, "max_thin": max_thin}
-    settings |= {"steps": steps, "minibatch": minibatch, "init": init, "updates": updates}
-    settings |= {"guide": guide, "replicates": replicates, "backend": backend}
-    settings |= {"sum_out": sum_out, "temperatures": temperatures, "starts": starts}
-    settings |= design.facts
-    engine = Backend(backend)
-
-    data = [*map(widened, [*args, *(kwargs or {}).values()])]
     with torch.inference_mode(False), torch.enable_grad():
-        given, ranks = shards.with_rows([*map(as_tensor, data)], ranks)
-        if device is not None:
-            given = [placed(part, checks.device(device), None) for part in given]
-        keys, home = list(kwargs or {}), placement(given)[0]
-        with ranks.together():
-            if weights is not None:
-                given = [*given, check_weights(weights, *placement(given))]
-                model, keys = weighted(model), [*keys, WEIGHTS]
-                design = design.weighted(kind, given[-1])
-
-        def trace(parts: Sequence[Any]) -> list[ModelStructure]:
-            keywords = dict(zip(keys, parts[len(args) :], strict=True))
-            return [traced(model, tuple(parts[: len(args)]), keywords, init)]
-
-        own = [guide, *(updates or {}).values()]  # The user's own objects stay where they are.
-        movable = all(isinstance(part, str | None) for part in own)
-        copies = small_model_on_cpu(trace, given, home, backend, monitor) if movable else None
-        begun_with = monitor.checkpoint.begun_with
-        re_expressed = begun_with("re-expressing", True) and movable
-        with ranks.together():
-            [plain_model] = trace(copies or given)
-            coordinates = Coordinates(plain_model, re_expressed, re_expressed)
-        whole, shown = shards.among(coordinates.model, ranks), plain_model.values
-        settings["frequency weights"] = design.counts is not None
-        result = named_fit({n: v[None, None] for n, v in shown.items()}, names, args)
-        fits_in_memory(
-            24 * shape[0] * shape[1] * sum(value.numel() for value in whole.values.values()),
-            f"{shape[0]} x {shape[1]} draws of {listing(whole.sites)}",
-            "Keep fewer chains or draws.",
-        )
-        seed = monitor.begin(seed, whole.device, lambda: settings | fingerprint.facts(whole))
-        monitor.checkpoint.hold_to(functools.partial(fingerprint.densities_at, whole))
+        call, ranks = _Call.of(model, args, kwargs or {}, weights, device, ranks)
+        if weights is not None:
+            plan = plan._replace(design=plan.design.weighted(kind, call.data[-1]))
+        coordinates, plan = _traced(call, init, plan, backend, monitor, ranks)
+        whole = replace(shards.among(coordinates.model, ranks), backend=engine)
+        shown = {name: value[None, None] for name, value in coordinates.plain.values.items()}
+        result = named_fit(shown, names, args)
+        seed, plan = _begin(whole, plan, {"init": init, "backend": backend}, seed, monitor)
         rows = {name: result._row_names(name) for name in shown}
-        chosen_for = {n: begun_with(n, settings[n]) for n in Plan._fields if n in settings}
-        if chosen_for["eta"] is None and begun_with("calibrating by default", True):
-            chosen_for["eta"] = _default_eta(whole)
-        plan = Plan(shape=shape, design=design, re_expressed=re_expressed, **chosen_for)
-        run = functools.partial(
-            infer, coordinates, replace(whole, backend=engine), plan, rows, seed
-        )
+        run = functools.partial(infer, coordinates, whole, plan, rows, seed, monitor)
         with monitor, naming_indices():
-            method, chosen, drawn = engine.run(
-                lambda: run(monitor), whole.device, monitor.checkpoint
-            )
+            method, chosen, drawn = engine.run(run, whole.device, monitor.checkpoint)
 
-    result.draws, exact = drawn.values, method in EXACT
-    if copies or device is not None:
-        home = home or checks.device(device)
+    result.draws, result.eta, result._extras = drawn.values, chosen.eta, outline(coordinates.plain)
+    if device is not None or (call.home is not None and call.home != whole.device):
+        home = call.home or checks.device(device)
         result.draws = {name: value.to(home) for name, value in result.draws.items()}
-    result.eta = chosen.eta
-    result.info = {"method": method, "approximate": not exact, "seed": seed} | drawn.info
+    result.info = {"method": method, "approximate": method not in EXACT, "seed": seed} | drawn.info
     result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}
     calibrated = chosen.method is not None or chosen.adjustment is not None
-    result.info |= {"calibrated": calibrated and chosen.holds} | design.info
-    result._extras = outline(plain_model)
+    result.info |= {"calibrated": calibrated and chosen.holds} | plan.design.info
     engine.report(result)
-    for message in _held_fixed(whole) + chosen.warnings + drawn.warnings:
+    _warn(result, _held_fixed(whole) + chosen.warnings, drawn)
+    return result
+
+
+class _Call(NamedTuple):
+    """A model with its arguments as tensors. The last of those are passed under `keys`."""
+
+    model: Callable[..., Any]
+    data: list[Any]
+    keys: list[str]
+    home: torch.device | None  # Where they are.
+
+    @classmethod
+    def of(
+        cls,
+        model: Callable[..., Any],
+        args: tuple,
+        kwargs: Mapping[str, Any],
+        weights: Any,
+        device: Any,
+        ranks: Ranks,
+    ) -> tuple["_Call", Ranks]:
+        data = [as_tensor(widened(part)) for part in (*args, *kwargs.values())]
+        data, ranks = shards.with_rows(data, ranks)
+        if device is not None:
+            data = [placed(part, checks.device(device), None) for part in data]
+        keys, home = list(kwargs), placement(data)[0]
+        with ranks.together():
+            if weights is not None:
+                data = [*data, check_weights(weights, *placement(data))]
+                model, keys = weighted(model), [*keys, WEIGHTS]
+        return cls(model, data, keys, home), ranks
+
+
+def _traced(
+    call: _Call, init: Any, plan: Plan, backend: str | None, monitor: Monitor, ranks: Ranks
+) -> tuple[Coordinates, Plan]:
+    """Trace the model where it is to run, and give it coordinates of our own if it may have any."""
+    count = len(call.data) - len(call.keys)
+
+    def trace(data: Sequence[Any]) -> list[PreparedModel]:
+        keywords = dict(zip(call.keys, data[count:], strict=True))
+        return [traced(call.model, tuple(data[:count]), keywords, init)]
+
+    own = [plan.guide, *(plan.updates or {}).values()]  # The user's objects stay where they are.
+    movable = all(isinstance(part, str | None) for part in own)
+    copies = small_model_on_cpu(trace, call.data, call.home, backend, monitor) if movable else None
+    re_expressed = monitor.checkpoint.begun_with("re-expressing", True) and movable
+    with ranks.together():
+        [model] = trace(copies or call.data)
+        coordinates = Coordinates(model, re_expressed, re_expressed)
+    return coordinates, plan._replace(re_expressed=re_expressed)
+
+
+def _begin(
+    model: PreparedModel, plan: Plan, facts: dict[str, Any], seed: int | None, monitor: Monitor
+) -> tuple[int, Plan]:
+    """Hold any checkpoint to this fit. Return the seed, and the plan under which it goes on."""
+    fits_in_memory(
+        24 * plan.chains * plan.draws * sum(value.numel() for value in model.values.values()),
+        f"{plan.chains} x {plan.draws} draws of {listing(model.sites)}",
+        "Keep fewer chains or draws.",
+    )
+    options, checkpoint = plan.options, monitor.checkpoint
+    facts = options | facts | plan.design.facts
+    facts["frequency weights"] = plan.design.counts is not None
+    seed = monitor.begin(seed, model.device, lambda: facts | fingerprint.facts(model))
+    checkpoint.hold_to(functools.partial(fingerprint.densities_at, model))
+    plan = plan._replace(
+        **{name: checkpoint.begun_with(name, own) for name, own in options.items()}
+    )
+    if plan.eta is None and checkpoint.begun_with("calibrating by default", True):
+        plan = plan._replace(eta=_default_eta(model))
+    return seed, plan
+
+
+def _warn(result: Fit, messages: list[str], drawn: Draws) -> None:
+    for message in messages + drawn.warnings:
         result._warn(message)
     if drawn.convergence_warning:
         result._warn(drawn.convergence_warning, unconverged=True)
@@ -240,10 +247,9 @@ def fit(
             f"{lost} steps diverged or met a NaN density, and were not taken. If the posterior "
             "reaches there, constrain the parameters, or write a hierarchy in non-centred form."
         )
-    return result
 
 
-def _default_eta(model: ModelStructure) -> str | None:
+def _default_eta(model: PreparedModel) -> str | None:
     """A loss has no natural scale, so one that was given no eta is calibrated."""
     if not model.open_etas:
         return None
@@ -256,7 +262,9 @@ def _default_eta(model: ModelStructure) -> str | None:
     return "calibrate"
 
 
-def _held_fixed(model: ModelStructure) -> list[str]:
+def _held_fixed(model: PreparedModel) -> list[str]:
+    if not model.parameters:
+        return []
     said = (
         f"The pyro.param sites {listing(model.parameters)} are held fixed, so their uncertainty is "
         "left out. Give each a prior, with pyro.sample, or train them first."
@@ -266,28 +274,12 @@ def _held_fixed(model: ModelStructure) -> list[str]:
             f" {listing(model.inherited)} come from Pyro's store, and differ from the values that "
             "this model starts them at. If they are another model's, call pyro.clear_param_store()."
         )
-    return [said] * bool(model.parameters)
+    return [said]
 
 
 def index_of(data: Sequence[Any]) -> pd.Index | None:
     """Return the index of the first table among the data."""
     return next((part.index for part in data if isinstance(part, pd.Series | pd.DataFrame)), None)
-
-
-def check_eta(eta: Any, methods: Sequence[str] = choose.METHODS) -> float | str:
-    """Return a learning rate, or the name of a way to choose it."""
-    if isinstance(eta, str):
-        return checks.one_of("eta, if not a number,", eta, methods)
-    return checks.positive("eta", eta)
-
-
-def _check_options(method: str | None, **options: Any) -> None:
-    if method is not None:
-        checks.one_of("method", method, METHODS)
-    for name, value in options.items():
-        owner = "gibbs" if name in ("updates", "temperatures") else "svi"
-        if value is not None and method != owner:
-            raise InputError(f"{name} is for method={owner!r}. Pass that too, or leave {name} out.")
 
 
 def named_fit(

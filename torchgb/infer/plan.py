@@ -1,22 +1,31 @@
 """The options of `fit`, and whether a model's discrete sites are summed out under them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import pandas as pd
+
+from torchgb.core import checks
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.guides.gaussian import Continuous
-from torchgb.infer.calibration.design import Design
+from torchgb.infer.calibration import choose
+from torchgb.infer.calibration.design import Design, read_design
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.enumeration.summed import Summed
 from torchgb.infer.enumeration.tables import Intractable
 from torchgb.infer.factor import with_eta
 from torchgb.infer.mcmc.gibbs.sweep import Updates
 
+METHODS = ("nuts", "gibbs", "svi", "laplace")
 #: The methods that have no error but Monte Carlo's.
 EXACT = ("nuts", "gibbs", "enumeration")
+_OWNERS = {"updates": "gibbs", "temperatures": "gibbs"}  # The options of one method alone.
+_OWNERS |= {"guide": "svi", "minibatch": "svi", "starts": "svi"}
+_LEAST = {"chains": 1, "draws": 10, "warmup": 30, "max_thin": 1, "replicates": 40, "steps": 1}
+_LEAST |= {"temperatures": 1, "starts": 1}
 
 
 class Plan(NamedTuple):
@@ -26,7 +35,8 @@ class Plan(NamedTuple):
     eta: float | str | None
     adjust: bool | None
     replicates: int
-    shape: tuple[int, int]  # Chains and draws.
+    chains: int
+    draws: int
     warmup: int
     max_thin: int
     updates: Updates | None
@@ -37,7 +47,16 @@ class Plan(NamedTuple):
     starts: int | None
     minibatch: Mapping[str, Any] | None
     design: Design
-    re_expressed: bool  # Whether the model may run in float64, and in coordinates of our own.
+    re_expressed: bool = True  # Whether the model may run in float64, and in our own coordinates.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.chains, self.draws
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those that are arguments of `fit`."""
+        return {name: getattr(self, name) for name in self._fields[:-2]}
 
     @property
     def insists_on_sum(self) -> bool:
@@ -46,7 +65,41 @@ class Plan(NamedTuple):
         return bool(self.sum_out or calibrates or self.method in ("nuts", "laplace"))
 
 
-def summed_out(model: ModelStructure, plan: Plan) -> ModelStructure | None:
+def read_plan(given: Mapping[str, Any], index: pd.Index | None) -> Plan:
+    """Check the arguments of `fit`. `index` is that of the data, if they are a table."""
+    own = {name: given[name] for name in Plan._fields[:-2]}
+    if own["temperatures"] is not None:
+        own["method"] = own["method"] or "gibbs"
+    if own["method"] is not None:
+        checks.one_of("method", own["method"], METHODS)
+    for name, owner in _OWNERS.items():
+        if own[name] is not None and own["method"] != owner:
+            raise InputError(f"{name} is for method={owner!r}. Pass that too, or leave {name} out.")
+    if own["sum_out"] and own["method"] == "gibbs":
+        raise InputError("Gibbs sampling sums nothing out. Leave sum_out or method out.")
+    for name, least in _LEAST.items():
+        if own[name] is not None or name not in _OWNERS:
+            own[name] = checks.whole(name, own[name], least=least)
+    eta, adjust = None if own["eta"] is None else check_eta(own["eta"]), own["adjust"]
+    design = read_design(given["clusters"], given["strata"], given["lags"], index)
+    if design and not isinstance(eta, str):
+        if adjust is False:
+            raise InputError(
+                "With a number for eta, clusters, strata and lags act through the adjustment. "
+                "Leave adjust out."
+            )
+        eta, adjust = (eta, True) if eta or adjust else ("calibrate", None)
+    return Plan(**own | {"eta": eta, "adjust": adjust}, design=design)
+
+
+def check_eta(eta: Any, methods: Sequence[str] = choose.METHODS) -> float | str:
+    """Return a learning rate, or the name of a way to choose it."""
+    if isinstance(eta, str):
+        return checks.one_of("eta, if not a number,", eta, methods)
+    return checks.positive("eta", eta)
+
+
+def summed_out(model: PreparedModel, plan: Plan) -> PreparedModel | None:
     """Return the model of the continuous sites alone, if the plan is to fit that."""
     if not model.discrete or plan.sum_out is False or plan.method == "gibbs" or plan.starts:
         return None
@@ -78,7 +131,7 @@ def summed_out(model: ModelStructure, plan: Plan) -> ModelStructure | None:
     return reduced
 
 
-def _check(model: ModelStructure, plan: Plan) -> None:
+def _check(model: PreparedModel, plan: Plan) -> None:
     if model.subsampled or plan.minibatch or model.ranks.sharded:
         raise Intractable("each run of the model sees only part of the data")
     continuous = [name for name in model.sites if name not in model.discrete]

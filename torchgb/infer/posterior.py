@@ -21,7 +21,6 @@ from torch.distributions import Distribution
 from torchgb.core import checks
 from torchgb.core.errors import FitWarning, InputError, listing
 from torchgb.core.fit import Fit
-from torchgb.core.latents.sites import ModelStructure, trace_structure
 from torchgb.core.placement import Placer, as_tensor, on_device, placed, placement
 from torchgb.core.random import resolve_seed, seeded
 from torchgb.core.runtime.entry import entry_point
@@ -31,6 +30,7 @@ from torchgb.infer import fitting
 from torchgb.infer.calibration.choose import LEAST_PER_PARAMETER
 from torchgb.infer.calibration.design import chosen_weights, read_design
 from torchgb.infer.density import shards
+from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.density.replay import replay
 from torchgb.infer.factor import check_losses, check_weights, loss_factor
 from torchgb.infer.laplace import NoMode
@@ -38,6 +38,7 @@ from torchgb.infer.networks import fitting as networks
 from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.predict import predict
 from torchgb.infer.networks.variational.baseline import Baseline
+from torchgb.infer.plan import check_eta
 from torchgb.infer.predicted import at_rows, labelled_rows, powered
 
 Params = dict[str, Tensor]
@@ -72,7 +73,7 @@ class GibbsPosterior:
         check_prior(prior)
         self.loss = loss
         self.prior = prior
-        self.eta = eta if isinstance(eta, _Unset) else fitting.check_eta(eta)
+        self.eta = eta if isinstance(eta, _Unset) else check_eta(eta)
         self._placer = Placer()
 
     @classmethod
@@ -359,7 +360,7 @@ class GibbsPosterior:
         model = GibbsPosterior(self.loss, self.prior)
         with ranks.together():
             kwargs = {} if weights is None else {"weights": check_weights(weights, device, dtype)}
-            seen = trace_structure(model, tuple(tensors), kwargs, options.get("init"))
+            seen = prepare_model(model, tuple(tensors), kwargs, options.get("init"))
             _check_entries(seen, tensors)
         if kwargs and not any(ranks.gather(bool(kwargs["weights"].any()))):
             raise InputError(
@@ -428,7 +429,7 @@ def _rows(data: Sequence[Any], weights: Tensor | None) -> int:
     return lengths[0]
 
 
-def _check_entries(model: ModelStructure, data: Sequence[Any]) -> None:
+def _check_entries(model: PreparedModel, data: Sequence[Any]) -> None:
     """Refuse a loss that was summed over the rows in place of the columns."""
     count = replay(model, model.values)["loss"]["fn"].batch_shape[-1]
     shapes = [part.shape for part in data if _has_rows(part)]

@@ -14,18 +14,19 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.fit import Fit
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.latents.supports import bare
 from torchgb.core.placement import on_device
 from torchgb.core.random import seeded
 from torchgb.core.runtime import identity
 from torchgb.infer.density.plates import scrambled
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 
 _MOST_APART = 20  # With more sites along the rows than this, they are tried together.
 
 
-def outline(model: ModelStructure) -> dict[str, Any]:
+def outline(model: PreparedModel) -> dict[str, Any]:
     """Return what a fit keeps for `predict`.
 
     - "local": the sites of which each entry acts on one row alone.
@@ -84,7 +85,7 @@ def to_redraw(fit: Fit, shapes: Mapping[str, torch.Size], args: Any, kwargs: Any
     return new + guessed
 
 
-def _row_counts(model: ModelStructure) -> set[int]:
+def _row_counts(model: PreparedModel) -> set[int]:
     """Return the lengths of the observed sites' axes."""
     laws = [law for n, law in model.laws.items() if n not in (*model.sites, *model.deterministic)]
     return {length for law in laws for length in getattr(law, "shape", tuple)() if length > 1}
@@ -97,7 +98,7 @@ def _has_about(shape: Sequence[int], count: int) -> bool:
 class _Rows:
     """Tries which entries of the log density some entries of the latent sites move."""
 
-    def __init__(self, model: ModelStructure, count: int) -> None:
+    def __init__(self, model: PreparedModel, count: int) -> None:
         self._model, self._count = model, count
         self._base, self._other = (
             {name: scrambled(site, 1)[0] for name, site in model.sites.items()} for _ in range(2)
@@ -158,7 +159,7 @@ class _Rows:
             return {}
 
 
-def _growing(model: ModelStructure, count: int) -> list[str]:
+def _growing(model: PreparedModel, count: int) -> list[str]:
     """Name the sites that shrink or vanish when the arguments lose the last of `count` rows."""
 
     def shortened(part: Any) -> Any:

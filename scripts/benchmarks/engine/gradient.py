@@ -10,9 +10,9 @@ import numpy as np
 import posteriors
 import torch
 
-from torchgb.core.latents.sites import trace_structure
 from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import prepare_model
 
 COUNT = 2000
 
@@ -61,7 +61,7 @@ def repeated(function: Any, positions: Any, first: Any, second: Any) -> Any:
 
 def measure(name: str, by_hand: Any) -> None:
     data = posteriors.data_of(name)
-    model = trace_structure(posteriors.MODELS[name], tuple(map(torch.from_numpy, data)))
+    model = prepare_model(posteriors.MODELS[name], tuple(map(torch.from_numpy, data)))
     target = LogJoint(replace(model, backend=Backend("compiled")), "")
     free = torch.randn(COUNT, target.space.size, dtype=torch.float64)
     given = by_hand, free.numpy(), np.ascontiguousarray(data[0].T), data[1]

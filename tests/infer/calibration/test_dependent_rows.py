@@ -16,10 +16,10 @@ from torch.nn.functional import softplus
 import torchgb
 from tests.targets import regression
 from torchgb import losses
-from torchgb.core.latents.sites import trace_structure
 from torchgb.infer.calibration.coupling import coupling
 from torchgb.infer.calibration.design import read_design
 from torchgb.infer.calibration.meat import serial_excess
+from torchgb.infer.density.prepared import prepare_model
 
 pytestmark = pytest.mark.filterwarnings("error::torchgb.FitWarning")
 GAUSSIAN = {"method": "laplace", "chains": 4, "draws": 5000, "seed": 0}
@@ -258,7 +258,7 @@ SOME = torch.randperm(len(FIRST), generator=torch.Generator().manual_seed(0))[:1
 )
 def test_the_way_that_a_loss_couples_rows_is_found(loss, more, kind):
     model = torchgb.GibbsPosterior(loss, {"beta": dist.Normal(0.0, 1.0).expand([2])})
-    assert coupling(trace_structure(model, (X, Y, *more))).kind == kind
+    assert coupling(prepare_model(model, (X, Y, *more))).kind == kind
 
 
 def u_statistic_sds(beta, first, second):

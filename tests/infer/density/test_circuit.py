@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from tests import discrete_models
 from torchgb.compiler.targets.incremental import propagation
-from torchgb.core.latents.sites import trace_structure
 from torchgb.infer.density.joint import Joint
+from torchgb.infer.density.prepared import prepare_model
 from torchgb.infer.mcmc.gibbs import transition
 from torchgb.kernels.simd import strict
 
@@ -57,7 +57,7 @@ MODELS += [discrete_models.masked_and_scaled, discrete_models.at_most_two]
 
 @pytest.fixture(scope="module", params=MODELS)
 def joint(request):
-    return Joint(trace_structure(request.param))
+    return Joint(prepare_model(request.param))
 
 
 @given(seed=st.integers(0, 10**6))
@@ -84,7 +84,7 @@ def test_an_update_costs_its_markov_blanket():
             state = pyro.sample(f"z{t}", dist.Categorical((1 + torch.eye(2))[state]))
             pyro.sample(f"y{t}", dist.Normal(2.0 * state, 1.0), obs=torch.tensor(0.3))
 
-    short, long = (Joint(trace_structure(chain, (length,))).ties.reach for length in (5, 40))
+    short, long = (Joint(prepare_model(chain, (length,))).ties.reach for length in (5, 40))
     assert long.max() <= 1.2 * short.max()
 
 
@@ -94,7 +94,7 @@ def test_a_factorisation_is_left_to_the_whole_program():
         covariance = torch.eye(8) + torch.outer(z * DATA, z * DATA)
         pyro.sample("y", dist.MultivariateNormal(0 * DATA, covariance), obs=3 * DATA)
 
-    joint = Joint(trace_structure(model))
+    joint = Joint(prepare_model(model))
     joint.prepare(joint.choices - 1)
     found, states = np.zeros((1, 8)), torch.cat([torch.zeros(1, 8), torch.eye(8)]).double()
     transition.leaving(joint.circuit, joint.choices, states[:1].numpy(), found)

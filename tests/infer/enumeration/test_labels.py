@@ -8,7 +8,7 @@ import torch
 import torchgb
 from tests.discrete_models import clusters, mixture
 from tests.montecarlo import assert_chances
-from torchgb.core.latents.sites import trace_structure
+from torchgb.infer.density.prepared import prepare_model
 from torchgb.infer.enumeration.labels import symmetry
 
 X = torch.tensor([-4.0, 4.0]).repeat(30) + clusters(60, (0.0,))
@@ -37,13 +37,13 @@ def chain():
 
 def test_the_parts_that_carry_labels_are_found():
     def parts(model, *args):
-        found = symmetry(trace_structure(model, args))
+        found = symmetry(prepare_model(model, args))
         return found and [(part.kind, *part.sites[:2]) for part in found.parts[1:]]
 
     assert parts(two_components) == [("names", "mean0", "mean1"), ("share", "share")]
     assert parts(chain) == [("axis", "moves"), ("axis", "moves"), ("axis", "means")]
     assert parts(two_components, 0.5) == parts(two_components)
-    assert [symmetry(trace_structure(two_components, (x,))).exact for x in (0, 0.5)] == [
+    assert [symmetry(prepare_model(two_components, (x,))).exact for x in (0, 0.5)] == [
         True,
         False,
     ]

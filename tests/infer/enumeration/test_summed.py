@@ -15,8 +15,8 @@ import torchgb
 from tests import discrete_models
 from tests.discrete_models import brute_force, clusters, mixture
 from tests.montecarlo import assert_chances, assert_moments, assert_same_distribution
-from torchgb.core.latents.sites import trace_structure
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import prepare_model
 from torchgb.infer.density.replay import log_factors, replay, total
 from torchgb.infer.enumeration.summed import Summed
 
@@ -79,7 +79,7 @@ def zero_inflated():
 
 
 def summed_by_hand(model, value):
-    seen = trace_structure(model)
+    seen = prepare_model(model)
     sites = [seen.sites[name] for name in seen.discrete]
     each = [itertools.product(range(len(s.choices)), repeat=s.element_shape.numel()) for s in sites]
     terms = []
@@ -97,7 +97,7 @@ def summed_by_hand(model, value):
     [does_not_broadcast, branches, writes_in_place, breaks_its_plate, nested, pairs_in_a_plate],
 )
 def test_the_summed_density_is_that_of_plain_replays(model):
-    target = LogJoint(Summed(trace_structure(model), False).reduced(), "")
+    target = LogJoint(Summed(prepare_model(model), False).reduced(), "")
     found = target.value(torch.tensor([[0.7]]))[0]
     torch.testing.assert_close(found, summed_by_hand(model, 0.7), rtol=0, atol=1e-4)
 
@@ -124,7 +124,7 @@ def test_any_small_factor_graph_is_summed_exactly(seed):
     joint += sum(
         0.7 * t[tuple(index[s] for s in scope)] for scope, t in zip(scopes, tables, strict=True)
     )
-    target = LogJoint(Summed(trace_structure(model), False).reduced(), "")
+    target = LogJoint(Summed(prepare_model(model), False).reduced(), "")
     assert abs(target.value(torch.tensor([[0.7]]))[0] - joint.flatten().logsumexp(0)) < 1e-4
 
 

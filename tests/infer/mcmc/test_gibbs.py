@@ -21,9 +21,9 @@ from tests.discrete_models import (
     masked_and_scaled,
 )
 from tests.montecarlo import SIGMAS, assert_chances, assert_moments, moments
-from torchgb.core.latents.sites import trace_structure
 from torchgb.infer import Gibbs
 from torchgb.infer.density.plates import separable_plates
+from torchgb.infer.density.prepared import prepare_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.ConvergenceWarning")
 QUICK = {"chains": 32, "draws": 100, "warmup": 30, "max_thin": 1, "seed": 0}
@@ -58,7 +58,7 @@ def assert_matches(draws, states, heights):
 @pytest.mark.parametrize("backend", ["compiled", "torch"])
 @pytest.mark.slow("torch-ising_as_one_event")
 def test_discrete_sites_match_brute_force(model, values, together, backend):
-    seen = trace_structure(model)
+    seen = prepare_model(model)
     assert [plate.name for plate in separable_plates(seen, seen.sites["z"])] == together
     fit = torchgb.infer.fit(model, method="gibbs", backend=backend, **QUICK)
     assert_matches(fit.draws["z"], *brute_force(model, values))
@@ -84,7 +84,7 @@ def test_a_plate_separates_only_if_no_member_reads_another(reader, read):
             z = pyro.sample("z", dist.Bernoulli(0.5))
             pyro.factor("pair", z * z[partners])
 
-    seen = trace_structure(model)
+    seen = prepare_model(model)
     assert bool(separable_plates(seen, seen.sites["z"])) == (reader == read)
 
 
@@ -151,7 +151,7 @@ def test_local_continuous_sites_and_one_hot_sites_are_updated_together(backend):
             hot = pyro.sample("hot", dist.OneHotCategorical(torch.ones(2)))
             pyro.factor("pull", hot[:, 1] * x / 7)
 
-    seen = trace_structure(model)
+    seen = prepare_model(model)
     assert all(separable_plates(seen, site) for site in seen.sites.values())
     fit = torchgb.infer.fit(model, method="gibbs", backend=backend, **QUICK)
     assert_moments(fit.draws["rate"], (2 + x) / 2, (2 + x).sqrt() / 2)
@@ -165,7 +165,7 @@ def test_a_dependence_that_is_switched_off_in_almost_every_state_is_still_seen()
             z = pyro.sample("z", dist.Bernoulli(0.5))
         pyro.factor("rare", (gate == 417) * z.sum().square())
 
-    seen = trace_structure(model)
+    seen = prepare_model(model)
     assert separable_plates(seen, seen.sites["z"]) == ()
 
 

@@ -165,7 +165,7 @@ def test_the_residual_check_finds_what_independent_errors_miss():
 
 def test_a_fitted_mean_that_the_data_contradict_is_warned_of():
     table, _ = recalls(100)
-    fit, data = quickly(table, "id", **TINY), read_measurements(table, "id", None, None, None)
+    fit, data = quickly(table, "id", **TINY), read_measurements(table, None, None, subject="id")
     assert about_misfit(data, fit) == []
     fit.draws["mean"][..., 1] += SD[1]
     assert about_misfit(data, fit)[0].startswith("'potassium': the fitted mean")

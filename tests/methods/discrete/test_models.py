@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from scripts.studies.discrete_data import problems
 from torchgb import InputError, models
-from torchgb.core.latents.sites import trace_structure
 from torchgb.infer import MSNG
 from torchgb.infer.density.conditionals import DiscreteConditional
 from torchgb.infer.density.evaluation.vectorise import Vectorised
+from torchgb.infer.density.prepared import prepare_model
 from torchgb.infer.density.replay import log_factors, replay, total
 
 LINKS = torch.tensor([[1.0, 1, 1, 0], [1, 0, 0, 0], [1, 0, 0, 1], [0, 0, 1, 0]])
@@ -51,7 +51,7 @@ CASES = {
 def test_offered_conditionals_match_the_black_box(name):
     model, *args = CASES[name]
     torch.manual_seed(0)
-    seen = trace_structure(model, tuple(args))
+    seen = prepare_model(model, tuple(args))
     states = {
         name: site.choices[torch.randint(len(site.choices), (5, *site.value.shape))]
         for name, site in seen.sites.items()
@@ -87,7 +87,7 @@ def test_the_annotation_model_is_the_average_over_confusion_matrices():
 @pytest.mark.parametrize("name", ["noisy-or", "sigmoid", "probit"])
 def test_auxiliary_bounds_rise_and_stay_below_the_elbo(name):
     model, data = CASES[name]
-    seen = trace_structure(model, (data,))
+    seen = prepare_model(model, (data,))
     means = {name: torch.full_like(value, 0.4) for name, value in seen.values.items()}
     memory = {}
     with torch.no_grad():

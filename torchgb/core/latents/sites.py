@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,7 +29,6 @@ from torchgb.core.latents.sphere import Stereographic, directions
 from torchgb.core.latents.supports import bijection, elementwise, tensor_bounds
 from torchgb.core.placement import converted, on_device, placement, unvalidated
 from torchgb.core.random import seeded
-from torchgb.core.runtime.ranks import ALONE, Ranks
 
 Values = dict[str, Tensor]
 
@@ -72,7 +71,7 @@ class Site:
         return value.argmax(-1) if self.choices.ndim > 1 else (value - self.choices[0]).long()
 
 
-@dataclass
+@dataclass(frozen=True)
 class ModelStructure:
     """What one run of a model shows."""
 
@@ -87,18 +86,12 @@ class ModelStructure:
     inherited: list[str]  # Those whose values are not the ones that the model starts them at.
     size: int  # The entries of all tensors that a run makes, as a measure of its memory.
     device: torch.device
-    ranks: Ranks = ALONE  # The processes that fit it.
-    backend: Any = None  # An `infer.backend.Backend`. Without one, densities run in torch.
-    summed: Any = None  # An `infer.enumeration.summed.Summed`, if discrete sites are summed out.
-    # Whether an entry's gradient of NaN counts as 0, as at a rate of zero or in an unused branch.
-    guarded: bool = False
     open_etas: tuple[str, ...] = ()  # The loss sites that were given no eta.
     beside_loss: tuple[str, ...] = ()  # The observed sites in a plate of a loss.
     imputed: tuple[str, ...] = ()  # The latent halves of sites with `obs_mask`.
     moving: tuple[str, ...] = ()  # The sites whose bounds depend on others.
     laws: Mapping[str, Any] = field(default_factory=dict)  # Each sample site's, in the traced run.
     calls: frozenset[str] = frozenset()  # The torch functions that its own code calls.
-    widened: bool = False  # Whether it is written in float32, and run in float64.
 
     def run(self) -> Any:
         return self.function(*self.args, **self.kwargs)
@@ -124,20 +117,8 @@ def trace_structure(
     held = [*model.parameters(), *model.buffers()] if isinstance(model, torch.nn.Module) else []
     device, dtype = placement([*args, *kwargs.values(), *held])
     start = Start(init or {}, dtype)
-    data = [
-        (key, own) for key, own in (*enumerate(args, 1), *kwargs.items()) if isinstance(own, Tensor)
-    ]
-    versions = [(key, own, own._version) for key, own in data if not own.is_inference()]
     with poutine.block(), seeded(0, device), on_device(device), torch.no_grad():
-        try:
-            trace: Any = poutine.trace(start(run)).get_trace()
-        except ValueError as error:
-            if "log_factor" not in str(error):
-                explain_invalid(error, args, kwargs)
-                raise
-            with pyro.validation_enabled(False):  # A NaN factor is judged later, with its name.
-                trace = poutine.trace(start(run)).get_trace()
-        _refuse_changes(versions)
+        trace = _first_run(start(run), args, kwargs)
         model = with_floats(model, {n: v for n, v in trace.nodes.items() if v["type"] == "sample"})
         run = functools.partial(model, *args, **kwargs)
         moving = _moving_supports(run, trace, dtype)
@@ -148,18 +129,7 @@ def trace_structure(
         if imputed := imputed_sites(nodes):  # Their unused entries have a density of ours.
             with pyro.validation_enabled(False):
                 poutine.trace(start(function)).get_trace(*args, **kwargs)
-    unknown = [name for name in init or {} if name not in start.sites]
-    if unknown or not start.sites:
-        raise InputError(
-            f"init names {listing(unknown)}, but the latent sites are {listing(start.sites)}."
-            if start.sites
-            else "The model has no latent site. Give it a prior, with pyro.sample."
-        )
-    for name in moving:
-        # No fixed map or list fits these. `log_factors` makes the outside impossible instead.
-        site = start.sites[name]
-        site.transform = site.transform and biject_to(constraints.real)
-        site.choices = None
+    _settle_sites(start.sites, init or {}, moving)
 
     samples = {name: node for name, node in trace.nodes.items() if node["type"] == "sample"}
     return ModelStructure(
@@ -187,6 +157,35 @@ def trace_structure(
         calls=calls,
         laws={name: node["fn"] for name, node in nodes.items()},
     )
+
+
+def _first_run(run: Callable[[], Any], args: tuple, kwargs: Mapping[str, Any]) -> Any:
+    """Return the trace, or say what is wrong with the model's arguments."""
+    given = (*enumerate(args, 1), *kwargs.items())
+    data = [(key, own) for key, own in given if isinstance(own, Tensor)]
+    versions = [(key, own, own._version) for key, own in data if not own.is_inference()]
+    try:
+        trace = poutine.trace(run).get_trace()
+    except ValueError as error:
+        if "log_factor" not in str(error):
+            explain_invalid(error, args, kwargs)
+            raise
+        with pyro.validation_enabled(False):  # A NaN factor is judged later, with its name.
+            trace = poutine.trace(run).get_trace()
+    _refuse_changes(versions)
+    return trace
+
+
+def _settle_sites(sites: dict[str, Site], init: Mapping[str, Any], moving: Iterable[str]) -> None:
+    if not sites:
+        raise InputError("The model has no latent site. Give it a prior, with pyro.sample.")
+    if unknown := [name for name in init if name not in sites]:
+        raise InputError(
+            f"init names {listing(unknown)}, but the latent sites are {listing(sites)}."
+        )
+    for site in (sites[name] for name in moving):
+        # No fixed map or list fits these. `log_factors` makes the outside impossible instead.
+        site.transform, site.choices = site.transform and biject_to(constraints.real), None
 
 
 def _refuse_changes(versions: list[tuple[Any, Tensor, int]]) -> None:

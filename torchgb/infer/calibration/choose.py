@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.latents.space import Space
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.states import recorded
@@ -20,8 +19,9 @@ from torchgb.infer.calibration.design import Design
 from torchgb.infer.calibration.sandwich import Sandwich, match_sandwich, sandwich_at
 from torchgb.infer.calibration.units import Units
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.factor import with_eta
-from torchgb.infer.laplace import NoMode, laplace
+from torchgb.infer.laplace import NoMode, Quadratic, laplace
 
 METHODS = ("calibrate", "sandwich", "bootstrap", "coverage")
 
@@ -40,7 +40,7 @@ class Calibration:
 
 
 def calibrate(
-    model: ModelStructure,
+    model: PreparedModel,
     eta: float | str | None,
     adjust: bool | None,
     replicates: int,
@@ -61,12 +61,10 @@ def calibrate(
     if not isinstance(eta, str) and not adjust:
         return Calibration(eta or own)
 
-    whole = (
-        all(model.ranks.gather(design.whole_weights))
-        if model.ranks.sharded
-        else design.whole_weights
+    shards = (
+        model.ranks.gather(design.whole_weights) if model.ranks.sharded else [design.whole_weights]
     )
-    replace(design, whole_weights=whole).check_weights("pass them as frequency_weights")
+    replace(design, whole_weights=all(shards)).check_weights("pass them as frequency_weights")
     target = LogJoint(with_eta(model, 1.0), "Calibration")
     flat, units = target.without_gradient(), Units(target, design)
     if flat and (eta not in ("calibrate", "coverage") or adjust):
@@ -74,18 +72,9 @@ def calibrate(
             f"The loss at site {listing(model.etas)} has no gradient in {listing(flat)}, which the "
             "sandwich and the bootstrap fits need. Use eta='coverage' without adjust."
         )
-    near = slope = None
-    rate = units.events or 1.0
+    near, slope, rate = None, None, units.events or 1.0
     if eta == "calibrate" and not (flat or model.summed or model.ranks.sharded):
-        with contextlib.suppress(NoMode):
-            near = laplace(target, rate, None, units.width)
-        slope = events.jeffreys_slope(target, near, rate, always=units.events is not None)
-    if slope is not None:
-        sloped = LogJoint(with_eta(events.with_slope(model, slope), 1.0), "Calibration")
-        if (there := laplace(sloped, rate, None, units.width)).smooth or units.events:
-            target, near, units = sloped, there, Units(sloped, replace(design, events=rate))
-        else:
-            slope = None
+        target, units, near, slope = _with_jeffreys_slope(model, target, units, design)
     if not isinstance(eta, str):
         found = _Found(eta or own, None, sandwich_at(target, units, eta or own), None)
     elif slope is not None:  # So few events cannot show the loss's scale.
@@ -95,20 +84,48 @@ def calibrate(
         found = _Found(sandwich.eta, "sandwich", sandwich, None)
     else:
         found = _search(target, units, "coverage" if flat else eta, not flat, replicates, monitor)
-    unmatched = _listed(found.matched and found.matched.convergence_warning)
-    result = Calibration(found.eta, found.method, None, unmatched, slope=slope)
     if found.sandwich:
-        near = found.sandwich.posterior
-        monitor.checkpoint.follow(lambda: target.space.constrain(near.draws(8))[0])
+        mode = found.sandwich.posterior
+        monitor.checkpoint.follow(lambda: target.space.constrain(mode.draws(8))[0])
+    adjusted = not flat and (eta == "calibrate" if adjust is None else adjust)
+    return replace(_concluded(found, target, units, design, adjusted, names), slope=slope)
+
+
+def _with_jeffreys_slope(
+    model: PreparedModel, target: LogJoint, units: Units, design: Design
+) -> tuple[LogJoint, Units, Quadratic | None, Tensor | None]:
+    """Tilt the density if events are few. Return it, its units, any mode and the tilt."""
+    near, rate = None, units.events or 1.0
+    with contextlib.suppress(NoMode):
+        near = laplace(target, rate, None, units.width)
+    slope = events.jeffreys_slope(target, near, rate, always=units.events is not None)
+    if slope is not None:
+        sloped = LogJoint(with_eta(events.with_slope(model, slope), 1.0), "Calibration")
+        if (there := laplace(sloped, rate, None, units.width)).smooth or units.events:
+            return sloped, Units(sloped, replace(design, events=rate)), there, slope
+    return target, units, near, None
+
+
+def _concluded(
+    found: "_Found",
+    target: LogJoint,
+    units: Units,
+    design: Design,
+    adjusted: bool,
+    names: Mapping[str, Sequence[Name]],
+) -> Calibration:
+    """Add any adjustment to an eta, and say whether the intervals hold."""
+    unmatched = _listed(found.matched and found.matched.convergence_warning)
+    result = Calibration(found.eta, found.method, None, unmatched)
     coordinates = coordinate_names(target.space, names)
-    if not flat and (eta == "calibrate" if adjust is None else adjust):
+    if adjusted:
         result.adjustment = found.sandwich
         if found.sandwich is None or found.matched:
             result.adjustment = sandwich_at(target, units, found.eta)
         even = True
     else:
         even = _check_each(result, found, units, coordinates)
-    result.warnings += units.doubts(coordinates) + _likelihoods_beside(model)
+    result.warnings += units.doubts(coordinates) + _likelihoods_beside(target.model)
     if units.count < LEAST_PER_PARAMETER * target.space.size and "clusters" not in design.info:
         result.warnings.append(
             f"Calibration rests on {units.count} observations for {target.space.size} "
@@ -119,7 +136,7 @@ def calibrate(
     return result
 
 
-def _likelihoods_beside(model: ModelStructure) -> list[str]:
+def _likelihoods_beside(model: PreparedModel) -> list[str]:
     """Word a warning about observed sites that lie in the loss's plate."""
     if not model.beside_loss:
         return []

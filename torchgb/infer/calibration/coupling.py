@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.random import seeded
 from torchgb.infer.calibration.outside import Outside
-from torchgb.infer.density.evaluation.batched import Density
+from torchgb.infer.density.batched import Density
 from torchgb.infer.density.fingerprint import scattered
 from torchgb.infer.density.log_joint import LogJoint, log_density
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 from torchgb.infer.factor import unscaled
 from torchgb.kernels.paths import plain_torch, probed
@@ -38,7 +39,7 @@ class Coupling(NamedTuple):
     rows: int
 
 
-def with_rows(model: ModelStructure, count: int, index: Tensor) -> ModelStructure:
+def with_rows(model: PreparedModel, count: int, index: Tensor) -> PreparedModel:
     """Return the model on the rows `index` of all its data that have `count` rows."""
 
     def taken(value: Any) -> Any:
@@ -51,7 +52,7 @@ def with_rows(model: ModelStructure, count: int, index: Tensor) -> ModelStructur
 class Probe:
     """A model's entries at fixed parameters, on other choices of its rows."""
 
-    def __init__(self, model: ModelStructure, values: Values | None = None) -> None:
+    def __init__(self, model: PreparedModel, values: Values | None = None) -> None:
         self._model, self._values = model, scattered(model) if values is None else values
         self.entries = self._run(model)
 
@@ -78,13 +79,13 @@ class Probe:
         return self._run(with_rows(self._model, count, index))
 
     @torch.no_grad()
-    def _run(self, model: ModelStructure) -> Tensor:
+    def _run(self, model: PreparedModel) -> Tensor:
         with probed():
             factors = log_factors(replay(model, self._values))
         return torch.cat([factors[name].flatten() for name in model.etas]).double().cpu()
 
 
-def coupling(model: ModelStructure) -> Coupling:
+def coupling(model: PreparedModel) -> Coupling:
     """Classify the loss by the model's arguments, and refuse one that cannot be calibrated."""
     with seeded(0, model.device):
         found = classify(Probe(model), set() if model.ranks.sharded else given_lengths(model))
@@ -122,12 +123,12 @@ def classify(probe: Probe, lengths: set[int]) -> Coupling:
     return Coupling(_kind(probe, rows), rows)
 
 
-def given_lengths(model: ModelStructure) -> set[int]:
+def given_lengths(model: PreparedModel) -> set[int]:
     """Return the numbers of rows of the model's arguments."""
     return {*map(_length, [*model.args, *model.kwargs.values()])} - {0, 1}
 
 
-def outside_values(model: ModelStructure) -> list[Tensor | np.ndarray]:
+def outside_values(model: PreparedModel) -> list[Tensor | np.ndarray]:
     """Return the tensors and arrays that the model reads and does not get as arguments."""
     values = model.values
     known = [*model.args, *model.kwargs.values(), *values.values()]

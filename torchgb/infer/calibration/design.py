@@ -12,8 +12,8 @@ from torch import Tensor
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.tables.columns import check_order
 from torchgb.core.tables.names import encode, twins_warning
+from torchgb.core.tables.row_values import given_values, one_column
 
 
 @dataclass(frozen=True)
@@ -195,12 +195,11 @@ def read_design(clusters: Any, strata: Any, lags: Any, index: pd.Index | None = 
 def _codes(name: str, ids: Any, index: pd.Index | None, twins: list[str]) -> Tensor | None:
     if ids is None:
         return None
-    if index is not None and isinstance(ids, pd.Series):
-        check_order(index, ids.index)
-    labels = np.asarray(ids.cpu() if isinstance(ids, Tensor) else ids)
-    if labels.ndim != 1 or not len(labels):
-        found = f"is the text {ids!r}" if isinstance(ids, str) else f"has shape {labels.shape}"
-        raise InputError(f"{name} needs one id per row, but {found}. Pass the column itself.")
+    if isinstance(ids, str):
+        raise InputError(
+            f"{name} needs one id per row, but is the text {ids!r}. Pass the column itself."
+        )
+    labels = np.asarray(one_column(name, given_values(name, ids, index)))
     codes, names = encode(labels)
     twins += twins_warning(names, name) if labels.dtype.kind in "OU" else []
     if (codes < 0).any():

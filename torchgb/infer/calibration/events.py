@@ -16,11 +16,11 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.latents.space import Space
 from torchgb.core.linalg import matrix_power
 from torchgb.infer.calibration.leverage import unit_rows
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.laplace import Quadratic, covariance_factor
 
 _ENOUGH = 30.0  # From about so many events on, a sandwich is believed.
@@ -96,7 +96,7 @@ def jeffreys_slope(
     return torch.linalg.solve(firth.factor.T, slope) if slope.any() else None
 
 
-def with_slope(model: ModelStructure, slope: Tensor) -> ModelStructure:
+def with_slope(model: PreparedModel, slope: Tensor) -> PreparedModel:
     """Return the model with a term that is linear in its unconstrained coordinates."""
     return replace(model, function=_Sloped(model.function, Space(model.sites.values()), slope))
 

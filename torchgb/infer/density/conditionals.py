@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import ModelStructure, Site, Values
+from torchgb.core.latents.sites import Site, Values
 from torchgb.core.latents.space import Space
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.plates import Plates, lies_in, separable_plates
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 
 #: The log density given to an entry that is impossible or NaN. Differences then stay finite, and a
@@ -25,7 +26,7 @@ IMPOSSIBLE = -1e12
 class DiscreteConditional:
     """The log full conditional of each element of a discrete site with K choices."""
 
-    def __init__(self, model: ModelStructure, site: Site, fixed: bool = True) -> None:
+    def __init__(self, model: PreparedModel, site: Site, fixed: bool = True) -> None:
         """Unless `fixed`, the model's parameters may change, and `model` may be bound anew."""
         if site.choices is None:
             raise InputError(
@@ -91,7 +92,7 @@ class DiscreteConditional:
 class ContinuousConditional:
     """The log full conditional of a block of continuous sites, in unconstrained coordinates."""
 
-    def __init__(self, model: ModelStructure, sites: Sequence[Site], plates: Plates = ()) -> None:
+    def __init__(self, model: PreparedModel, sites: Sequence[Site], plates: Plates = ()) -> None:
         """`plates` must separate, and then the block is one site."""
         self.space, self._model, self._plates = Space(sites), model, plates
         self._others = [name for name in model.sites if name not in self.space.shapes]
@@ -141,7 +142,7 @@ def _table(site: Site, shape: torch.Size, plates: Plates) -> Tensor:
 
 
 def _by_member(
-    model: ModelStructure, state: Values, plates: Plates, log_jacobians: Values, nan: float
+    model: PreparedModel, state: Values, plates: Plates, log_jacobians: Values, nan: float
 ) -> Tensor:
     """Sum the factors inside `plates` over all their other axes, to (members,)."""
     nodes = {name: node for name, node in replay(model, state).items() if lies_in(node, plates)}

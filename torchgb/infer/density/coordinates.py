@@ -14,11 +14,12 @@ from pyro.distributions.util import scale_and_mask, sum_rightmost
 from torch import Tensor
 from torch.distributions import ComposeTransform, Transform, constraints
 
-from torchgb.core.latents.sites import ModelStructure, Values, trace_structure
+from torchgb.core.latents.sites import Values
 from torchgb.core.latents.supports import bare, bijection, hides_bounds
 from torchgb.core.latents.wrapper import Wrapper
 from torchgb.core.random import seeded
 from torchgb.infer.density.fingerprint import scattered
+from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.density.replay import log_factors, read_at, replay
 
 _CIRCULAR = (torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
@@ -34,7 +35,7 @@ class Coordinates:
         angles: The same, for angles.
     """
 
-    def __init__(self, plain: ModelStructure, bounds: bool = True, angles: bool = True) -> None:
+    def __init__(self, plain: PreparedModel, bounds: bool = True, angles: bool = True) -> None:
         self.plain = self.model = plain
         continuous = [name for name, site in plain.sites.items() if site.transform is not None]
         laws = {name: plain.laws[name] for name in continuous if not plain.subsampled}
@@ -56,7 +57,7 @@ class Coordinates:
         starts = self.coordinates(plain.values)
         init = {name: starts[name] for name in [*given, *self._turns]}
         function = _InCoordinates(plain.function, self.names, self._turns)
-        model = trace_structure(function, plain.args, plain.kwargs, init)
+        model = prepare_model(function, plain.args, plain.kwargs, init)
         sites = {name: replace(site, given=name in given) for name, site in model.sites.items()}
         self.model = replace(model, sites=sites)
 
@@ -74,7 +75,7 @@ class Coordinates:
                 zip(self.names, self._read(replay(self.model, coordinates)), strict=True)
             )
 
-    def values(self, model: ModelStructure, draws: Values) -> Values:
+    def values(self, model: PreparedModel, draws: Values) -> Values:
         """Map draws (chains, draws, ...) of `model`, ours or a wrapper of it, to plain ones."""
         if not self.names:
             return draws
@@ -95,7 +96,7 @@ def _is_one_turn(law: Any) -> bool:
     return bool(((law.low == low) & ((law.high - low - math.tau).abs() < 1e-5)).all())
 
 
-def _is_periodic(model: ModelStructure, name: str) -> bool:
+def _is_periodic(model: PreparedModel, name: str) -> bool:
     """Whether a whole turn of the site leaves the densities of all others as they are."""
     values = scattered(model)
     with seeded(0, model.device), torch.no_grad():

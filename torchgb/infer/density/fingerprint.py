@@ -6,16 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.random import seeded
 from torchgb.core.runtime import identity
 from torchgb.core.runtime.ranks import warn_of_copies
 from torchgb.infer.density.float64 import in_float64
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 from torchgb.infer.density.shards import is_data
 
 
-def facts(model: ModelStructure) -> dict[str, Any]:
+def facts(model: PreparedModel) -> dict[str, Any]:
     """Describe a model by its densities at one point, which shows data in closures too."""
     with seeded(0, model.device), torch.no_grad():
         nodes = replay(model, scattered(model))
@@ -33,7 +34,7 @@ def facts(model: ModelStructure) -> dict[str, Any]:
     return {"data": data, "sites": list(sketches), "etas": model.etas} | densities
 
 
-def densities_at(model: ModelStructure, position: Mapping[str, Tensor]) -> Values:
+def densities_at(model: PreparedModel, position: Mapping[str, Tensor]) -> Values:
     """Return each site's log density. A site that `position` lacks keeps its traced value."""
     model = in_float64(model) if any(v.dtype == torch.float64 for v in position.values()) else model
     values = {
@@ -45,7 +46,7 @@ def densities_at(model: ModelStructure, position: Mapping[str, Tensor]) -> Value
     return {f"densities at site {name!r}": factor for name, factor in factors.items()}
 
 
-def scattered(model: ModelStructure) -> Values:
+def scattered(model: PreparedModel) -> Values:
     """Return values off the traced. At a coefficient of 0, its column would not show."""
     values = model.values
     for name, site in model.sites.items():

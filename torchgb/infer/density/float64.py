@@ -14,17 +14,17 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchgb.core.errors import listing
-from torchgb.core.latents.sites import ModelStructure, trace_structure
 from torchgb.core.latents.wrapper import Wrapper
 from torchgb.core.placement import converted
 from torchgb.core.random import seeded
 from torchgb.core.tensors import tensors_in
+from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.density.replay import log_factors, replay
 
 _ROUNDING = 0.01  # The most that rounding may move a draw, in posterior sds.
 
 
-def in_float64(model: ModelStructure) -> ModelStructure:
+def in_float64(model: PreparedModel) -> PreparedModel:
     """Return the model with its sites in float64, unless it has them so or does not run so."""
     kinds = {value.dtype for value in model.values.values() if value.is_floating_point()}
     if kinds == {torch.float64} or not kinds <= {torch.float32, torch.float64}:
@@ -38,17 +38,17 @@ def in_float64(model: ModelStructure) -> ModelStructure:
     return model
 
 
-def traced(model: Callable[..., Any], *given: Any) -> ModelStructure:
-    """As `trace_structure`, also where a product mixes NumPy's float64 with float32 priors."""
+def traced(model: Callable[..., Any], *given: Any) -> PreparedModel:
+    """As `prepare_model`, also where a product mixes NumPy's float64 with float32 priors."""
     try:
-        return trace_structure(model, *given)
+        return prepare_model(model, *given)
     except RuntimeError:
         with contextlib.suppress(RuntimeError):
-            return trace_structure(_InFloat64(model), *given)
+            return prepare_model(_InFloat64(model), *given)
         raise
 
 
-def _impossible(model: ModelStructure) -> int:
+def _impossible(model: PreparedModel) -> int:
     factors = log_factors(replay(model, model.values)).values()
     return sum(int((~factor.isfinite()).sum()) for factor in factors)
 

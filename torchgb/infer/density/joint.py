@@ -20,11 +20,12 @@ from torchgb.compiler import Function, Mismatch, Unsupported, compile_function
 from torchgb.compiler.targets.incremental import probing, propagation
 from torchgb.compiler.targets.incremental.circuit import for_a_thread
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import ModelStructure, Site, Values
+from torchgb.core.latents.sites import Site, Values
 from torchgb.core.latents.space import Space
 from torchgb.core.placement import on_device
 from torchgb.infer.density.conditionals import IMPOSSIBLE
 from torchgb.infer.density.evaluation.vectorise import quiet_vmap
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 from torchgb.infer.density.sparse_priors import Sparse
 
@@ -42,7 +43,7 @@ class Joint:
         ties: What trials have shown of how the variables meet. Only their reach, unless asked for.
     """
 
-    def __init__(self, model: ModelStructure, ties: bool = True) -> None:
+    def __init__(self, model: PreparedModel, ties: bool = True) -> None:
         self.model, self._local = model, threading.local()
         if unlisted := [name for name in model.discrete if model.sites[name].choices is None]:
             raise Unsupported(f"the values of {unlisted[0]!r} cannot be listed")

@@ -10,14 +10,15 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.latents.space import Space, probes
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.random import seeded
-from torchgb.infer.density.evaluation.batched import Density
+from torchgb.infer.density.batched import Density
 from torchgb.infer.density.evaluation.bfgs import Optimum
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.gradients import Fault, fault_at
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, no_start, refuse_subsampling, replay, total
 from torchgb.infer.density.sparse_priors import Sparse
 from torchgb.infer.factor import unscaled
@@ -34,7 +35,7 @@ class LogJoint:
     Densities are those of the whole data, also where each rank has a shard of it.
     """
 
-    def __init__(self, model: ModelStructure, purpose: str) -> None:
+    def __init__(self, model: PreparedModel, purpose: str) -> None:
         if model.discrete:
             raise InputError(
                 f"{purpose} needs continuous sites, but {listing(model.discrete)} are discrete. "
@@ -253,7 +254,7 @@ class LogJoint:
 
 
 def log_density(
-    model: ModelStructure, space: Space, unconstrained: Tensor, rates: Tensor
+    model: PreparedModel, space: Space, unconstrained: Tensor, rates: Tensor
 ) -> tuple[Tensor]:
     """Return the log density at one position, with each loss multiplied by its rate."""
     if model.summed:
@@ -267,7 +268,7 @@ def log_density(
 
 
 def site_factors(
-    model: ModelStructure, space: Space, unconstrained: Tensor, values: Values
+    model: PreparedModel, space: Space, unconstrained: Tensor, values: Values
 ) -> Values:
     """Return each site's log density. `values` are those at `unconstrained`, and any others."""
     nodes = replay(model, values)
@@ -280,7 +281,7 @@ def site_factors(
     return factors
 
 
-def _parts(model: ModelStructure, space: Space, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
+def _parts(model: PreparedModel, space: Space, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
     values, log_jacobians = space.constrain(unconstrained)
     factors = site_factors(model, space, unconstrained, values)
     losses = [-factors.pop(name).flatten() for name in model.etas]

@@ -13,9 +13,10 @@ import torch
 from pyro.poutine.indep_messenger import CondIndepStackFrame
 from torch import Tensor
 
-from torchgb.core.latents.sites import ModelStructure, Site
+from torchgb.core.latents.sites import Site
 from torchgb.core.random import seeded
 from torchgb.infer.density.evaluation.vectorise import Vectorised, quiet_vmap
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 
 Plates = tuple[CondIndepStackFrame, ...]
@@ -24,7 +25,7 @@ _LEAST_TRIALS, _MOST_TRIALS = 8, 128
 _BUDGET = 2**27  # Entries that the trials may make in all.
 
 
-def separable_plates(model: ModelStructure, site: Site) -> Plates:
+def separable_plates(model: PreparedModel, site: Site) -> Plates:
     """Return the plates whose members may be updated together, from left to right."""
     plates = sorted((plate for plate in site.plates if plate.size > 1), key=lambda p: p.dim or 0)
     with seeded(0, model.device), torch.no_grad():
@@ -38,7 +39,7 @@ def lies_in(node: Any, plates: Plates) -> bool:
     return all((plate.name, plate.dim) in own for plate in plates)
 
 
-def _touched(model: ModelStructure, site: Site) -> set[str]:
+def _touched(model: PreparedModel, site: Site) -> set[str]:
     """Name the factors that the site's value flows into, whether or not it changes them."""
     names: set[str] = set()
 
@@ -54,7 +55,7 @@ def _touched(model: ModelStructure, site: Site) -> set[str]:
 
 
 def _separates(
-    model: ModelStructure, site: Site, plate: CondIndepStackFrame, touched: set[str]
+    model: PreparedModel, site: Site, plate: CondIndepStackFrame, touched: set[str]
 ) -> bool:
     trailing = [1] * (-1 - (plate.dim or -1))
     differ = functools.partial(_differ, widened=model.widened)

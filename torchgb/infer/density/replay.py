@@ -16,10 +16,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Site, Values
+from torchgb.core.latents.sites import Site, Values
 from torchgb.core.latents.supports import inside
 from torchgb.core.placement import converted, on_device, unvalidated
 from torchgb.infer.density.evaluation.vectorise import Vectorised
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.tails import Tails, has_tails, unclamp
 
 # The elementwise operations whose derivative can be NaN or infinite.
@@ -29,7 +30,7 @@ _GUARDED |= {"exp", "expm1", "acos", "asin", "acosh", "atanh", "lgamma", "sigmoi
 
 
 def replay(
-    model: ModelStructure, values: Mapping[str, Tensor], handler: Any = None
+    model: PreparedModel, values: Mapping[str, Tensor], handler: Any = None
 ) -> dict[str, Any]:
     """Return the sample sites of a run in which the latent sites take `values`."""
     given = {**model.summed.defaults, **values} if model.summed else dict(values)
@@ -124,7 +125,7 @@ def total(factors: Mapping[str, Tensor]) -> Tensor:
     return sum(others, first)
 
 
-def no_start(model: ModelStructure, values: Mapping[str, Tensor]) -> InputError:
+def no_start(model: PreparedModel, values: Mapping[str, Tensor]) -> InputError:
     """Explain why the model has no finite density at `values`."""
     for name, factor in log_factors(replay(model, values)).items():
         bad = (~factor.isfinite()).flatten().nonzero()[:, 0].tolist()
@@ -159,7 +160,7 @@ def naming_indices() -> Iterator[None]:
         ) from error
 
 
-def refuse_subsampling(model: ModelStructure, purpose: str) -> None:
+def refuse_subsampling(model: PreparedModel, purpose: str) -> None:
     """Refuse a model that sees part of its data in each run."""
     if model.subsampled:
         raise InputError(
@@ -169,7 +170,7 @@ def refuse_subsampling(model: ModelStructure, purpose: str) -> None:
         )
 
 
-def deterministic(model: ModelStructure, values: Values) -> Values:
+def deterministic(model: PreparedModel, values: Values) -> Values:
     """Replay the model at each draw for its `pyro.deterministic` sites, if it can be replayed."""
     if not model.deterministic or model.subsampled or values.keys() != model.sites.keys():
         return {}
@@ -179,7 +180,7 @@ def deterministic(model: ModelStructure, values: Values) -> Values:
 
 
 def read_at(
-    model: ModelStructure,
+    model: PreparedModel,
     draws: Mapping[str, Tensor],
     read: Callable[[Mapping[str, Any]], tuple[Tensor, ...]],
 ) -> list[Tensor]:

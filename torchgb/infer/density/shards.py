@@ -13,9 +13,9 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.random import seeded
 from torchgb.core.runtime.ranks import Ranks
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import replay
 
 
@@ -36,7 +36,7 @@ def with_rows(data: Sequence[Any], ranks: Ranks) -> tuple[list[Any], Ranks]:
     return filled, replace(ranks, empty=ranks.empty or bool(empty))
 
 
-def among(model: ModelStructure, ranks: Ranks) -> ModelStructure:
+def among(model: PreparedModel, ranks: Ranks) -> PreparedModel:
     """Return the model as these ranks fit it."""
     if not ranks.sharded:
         return replace(model, ranks=ranks)
@@ -53,7 +53,7 @@ def among(model: ModelStructure, ranks: Ranks) -> ModelStructure:
     return replace(model, function=scaled, ranks=ranks)
 
 
-def is_data(name: str, node: Mapping[str, Any], model: ModelStructure) -> bool:
+def is_data(name: str, node: Mapping[str, Any], model: PreparedModel) -> bool:
     """Loss sites and observations are. A `pyro.factor` is taken for a part of the prior."""
     observed = node["is_observed"] and name not in model.sites
     plain = not isinstance(node["fn"], Unit) and not node["infer"].get("_deterministic")
@@ -61,7 +61,7 @@ def is_data(name: str, node: Mapping[str, Any], model: ModelStructure) -> bool:
 
 
 class _ScaleData(Messenger):
-    def __init__(self, model: ModelStructure, scale: float) -> None:
+    def __init__(self, model: PreparedModel, scale: float) -> None:
         super().__init__()
         self._model, self._scale = model, scale
 

@@ -15,15 +15,15 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 from torch.nn.functional import logsigmoid, pad
 
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.random import seeded
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import replay
 
 _SPARSE = 0.5  # Concentrations below this.
 _KNEE = 3.0  # Within this of zero, the coordinates are nearly the usual logs or logits.
 
 
-def in_logs(model: ModelStructure) -> ModelStructure:
+def in_logs(model: PreparedModel) -> PreparedModel:
     """Return the model with its sparse sites in these coordinates."""
     with seeded(0, model.device), torch.no_grad():
         sites, nodes = dict(model.sites), replay(model, model.values)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.latents.supports import bare
+from torchgb.infer.density.prepared import PreparedModel
 
 # By function f: how to have 1 - f(x) with all of its digits.
 _COMPLEMENTS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -123,7 +123,7 @@ def unclamp(distribution: Any, gates: bool) -> None:
     law.logits = logits
 
 
-def has_tails(model: ModelStructure) -> bool:
+def has_tails(model: PreparedModel) -> bool:
     """Whether a model takes a cdf, or gives a distribution `probs` that it may have made so."""
     if "erf" in model.calls or {"exp", "__rsub__", "log"} <= model.calls:
         return True

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchgb.core.latents.observations import unwrapped
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.latents.supports import bare
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import read_at
 from torchgb.infer.density.tails import complement, given_probs
 
@@ -22,7 +23,7 @@ _SAID = {
 }
 
 
-def out_of_range(model: ModelStructure, draws: Values) -> str | None:
+def out_of_range(model: PreparedModel, draws: Values) -> str | None:
     """Word a warning if a share of the draws gives some site an impossible probability or rate."""
     watched = [
         (name, key)

@@ -17,11 +17,12 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchgb.core.latents.sites import ModelStructure, Site, Values
+from torchgb.core.latents.sites import Site, Values
 from torchgb.core.latents.supports import elementwise
 from torchgb.core.random import seeded
 from torchgb.infer.density.evaluation.vectorise import mapped_once
 from torchgb.infer.density.plates import scrambled
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 
 _MOST_COMPONENTS, _MOST_PARTS = 64, 9
@@ -42,7 +43,7 @@ class Part(NamedTuple):
 class Labelling(NamedTuple):
     """The parts of a model that are renumbered together. Values have a leading axis of draws."""
 
-    model: ModelStructure
+    model: PreparedModel
     size: int  # The number of components.
     parts: tuple[Part, ...]
     exact: bool = False  # Whether that leaves the priors unchanged, as well as the fit.
@@ -108,7 +109,7 @@ class Labelling(NamedTuple):
         return features - features.mean((0, 1))
 
 
-def candidates(model: ModelStructure) -> Iterator[Labelling]:
+def candidates(model: PreparedModel) -> Iterator[Labelling]:
     """Yield, for each set of discrete sites that may be labels, all the parts that may go along."""
     listed = {n: len(s.choices) for n, s in model.sites.items() if s.choices is not None}
     for count in sorted(set(listed.values()) & set(range(2, _MOST_COMPONENTS + 1))):
@@ -120,7 +121,7 @@ def candidates(model: ModelStructure) -> Iterator[Labelling]:
                 yield Labelling(model, count, parts)
 
 
-def symmetry(model: ModelStructure) -> Labelling | None:
+def symmetry(model: PreparedModel) -> Labelling | None:
     """Return parts whose renumbering leaves the observed sites' density as it is, if any do.
 
     They are the fewest that leave as many of the priors as they are.

@@ -46,6 +46,7 @@ def search(target: LogJoint, symmetry: Labelling | None) -> Modes | None:
     space, wide = target.space, wide_spread(target.space)
     if space.size > MOST_OPTIMISED:
         return None
+    assert target.model.summed is not None
     labellings = [symmetry] if symmetry else list(candidates(target.model.summed.model))
     labellings = [own for own in labellings if own.parts[1:]]
 

@@ -7,8 +7,8 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.tensors import tensors_in
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 
 Sources = frozenset[str]
@@ -19,7 +19,7 @@ _EXITS |= {"equal", "allclose", "is_nonzero", "__contains__"}
 _WRITES = {f"__i{name}__" for name in ("add", "sub", "mul", "truediv", "and", "or", "xor")}
 
 
-def scopes(model: ModelStructure) -> tuple[dict[str, Sources], dict[str, Any]]:
+def scopes(model: PreparedModel) -> tuple[dict[str, Sources], dict[str, Any]]:
     """Return the discrete sites that each factor depends on, and the trace's nodes.
 
     Once Python has read a value, as `if z:` does, the model may take any course. So each later

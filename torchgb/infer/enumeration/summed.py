@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.random import seeded
 from torchgb.infer.density.evaluation.vectorise import mapped_once
 from torchgb.infer.density.plates import scrambled
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, no_start, replay
 from torchgb.infer.enumeration.elimination import Elimination
 from torchgb.infer.enumeration.provenance import scopes
@@ -37,7 +38,7 @@ class Summed:
         patient: Whether to take on a sum that Gibbs sampling would probably beat.
     """
 
-    def __init__(self, model: ModelStructure, patient: bool) -> None:
+    def __init__(self, model: PreparedModel, patient: bool) -> None:
         self.model, self._patient = model, patient
         self.continuous = {n: site for n, site in model.sites.items() if site.transform is not None}
         #: Values that stand in for the discrete sites, where a single run is wanted.
@@ -49,7 +50,7 @@ class Summed:
         self.parents = sorted(frozenset().union(*map(self._scopes.__getitem__, self.continuous)))
         self.rows = sum(self._nodes[name]["shape"].numel() for name in model.etas)
 
-    def reduced(self) -> ModelStructure:
+    def reduced(self) -> PreparedModel:
         """Return the model of the continuous sites alone, or raise `Intractable`."""
         whole: set[str] = set()
         with seeded(0, self.model.device), torch.no_grad():

@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import ModelStructure, Site, Values
+from torchgb.core.latents.sites import Site, Values
 from torchgb.infer.density.evaluation.vectorise import quiet_vmap
+from torchgb.infer.density.prepared import PreparedModel
 
 #: The log of an impossible entry. Under minus infinity a gradient would be NaN.
 FLOOR = -1e30
@@ -78,7 +79,7 @@ class Tables:
 
     def __init__(
         self,
-        model: ModelStructure,
+        model: PreparedModel,
         scopes: Mapping[str, frozenset[str]],
         nodes: Mapping[str, Any],
         whole: set[str],

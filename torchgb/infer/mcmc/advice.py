@@ -6,9 +6,10 @@ from scipy.sparse.csgraph import connected_components
 
 from torchgb.core.diagnostics import ess_and_r_hat
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.infer.density import gradients
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 
 _LONG = 2000  # Iterations. Chains that are still far apart after so many will not soon agree.
@@ -35,7 +36,7 @@ def obstacle(target: LogJoint, values: Values) -> str | None:
     return str(fault) if fault else None
 
 
-def _wall(model: ModelStructure, values: Values) -> str | None:
+def _wall(model: PreparedModel, values: Values) -> str | None:
     remedy = "Bound the priors so that they keep within it, or use method='gibbs'."
     try:
         with torch.no_grad():

@@ -9,9 +9,10 @@ import torch
 from torchgb.core.diagnostics import ess_and_r_hat, meets_standard
 from torchgb.core.errors import listing
 from torchgb.core.fit import to_numpy
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.random import seeded
 from torchgb.infer.density.plates import scrambled
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.enumeration.labels import Labelling
 
 _ALIKE = 1.1  # The R-hat below which labellings that differ in their priors count as alike.
@@ -29,7 +30,7 @@ class ConvergenceCheck(NamedTuple):
         certain: Maps a state to the discrete elements that may be believed if they never left it.
     """
 
-    model: ModelStructure
+    model: PreparedModel
     judged: int
     symmetry: Labelling | None = None
     certain: Callable[[Values], Values] | None = None
@@ -111,7 +112,7 @@ class ConvergenceCheck(NamedTuple):
         return to_numpy(flat).reshape(draws.shape), 1 - commonest / len(order)
 
 
-def split(draws: np.ndarray, model: ModelStructure) -> Values:
+def split(draws: np.ndarray, model: PreparedModel) -> Values:
     """Part the last axis into the sites' values."""
     parts = torch.from_numpy(draws).split([value.numel() for value in model.values.values()], -1)
     return {

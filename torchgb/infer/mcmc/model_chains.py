@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.random import GlobalStreams
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.threads import torch_on_one_thread
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.enumeration.modes import chain_starts
 from torchgb.infer.laplace import Quadratic
 from torchgb.infer.mcmc import advice
@@ -62,7 +63,7 @@ class InTorch(abc.ABC):
 
     stride = 25  # Iterations between two looks at the device.
 
-    def __init__(self, model: ModelStructure, warmup: int) -> None:
+    def __init__(self, model: PreparedModel, warmup: int) -> None:
         self._model, self.stops = model, [*range(self.stride, warmup, self.stride), warmup]
 
     @abc.abstractmethod
@@ -137,7 +138,7 @@ class _CompiledNuts(_Nuts):
         return Block(kept, float(moves.acceptance.mean()), int(moves.divergent.sum()))
 
 
-def nuts_chains(model: ModelStructure, chains: int, warmup: int, near: Quadratic | None) -> Sampler:
+def nuts_chains(model: PreparedModel, chains: int, warmup: int, near: Quadratic | None) -> Sampler:
     """Return NUTS, started with the scales of `near` if calibration has found them."""
     target = LogJoint(model, "NUTS")
     start = chain_starts(target, chains)
@@ -147,7 +148,7 @@ def nuts_chains(model: ModelStructure, chains: int, warmup: int, near: Quadratic
 
 def sample(
     sampler: Sampler,
-    model: ModelStructure,
+    model: PreparedModel,
     names: Sequence[Name],
     *,
     draws: int,
@@ -207,7 +208,7 @@ def sample(
     return drawn
 
 
-def side_by_side(values: Values, model: ModelStructure, leading: int) -> Tensor:
+def side_by_side(values: Values, model: PreparedModel, leading: int) -> Tensor:
     """Join the sites' values along a last axis, after so many leading ones."""
     parts = [values[name].double() for name in model.sites]
     return torch.cat([part.reshape(*part.shape[:leading], -1) for part in parts], -1)

@@ -15,13 +15,14 @@ from torch.distributions import ComposeTransform, biject_to
 from torchgb.compiler import Mismatch, Unsupported
 from torchgb.core import mps
 from torchgb.core.errors import InputError, listing, warn_caller
-from torchgb.core.latents.sites import ModelStructure, Values, trace_structure
+from torchgb.core.latents.sites import Values
 from torchgb.core.latents.space import probes
 from torchgb.core.runtime.entry import entry_point
 from torchgb.infer.density.coordinates import Coordinates
 from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.evaluation.compiled import Compiled
 from torchgb.infer.density.float64 import Float64, narrowed
+from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.mcmc.adaptation import MOST_DENSE
 from torchgb.infer.mcmc.native.nuts import Moves, NativeNuts, Options
 from torchgb.infer.mcmc.run import MOST_HALVINGS
@@ -69,7 +70,7 @@ class NUTS(pyros.NUTS):
         self._backend, self._nuts = Backend(self._backend.wanted), None
         self._arguments, self._warmup_steps = (args, kwargs), warmup_steps
         if self._own_model is not None and self._own_transforms is None:
-            self._read_supports(trace_structure(self._own_model, args, kwargs))
+            self._read_supports(prepare_model(self._own_model, args, kwargs))
         try:
             if self._backend.compiles:
                 self._set_up_natively()
@@ -81,7 +82,7 @@ class NUTS(pyros.NUTS):
             back = {n: ComposeTransform([mps.ToCpu(), t]) for n, t in self.transforms.items()}
             self.transforms: Any = back
 
-    def _read_supports(self, plain: ModelStructure) -> None:
+    def _read_supports(self, plain: PreparedModel) -> None:
         """Pyro would freeze a bound that moves, and has no coordinates for some matrices."""
         coordinates = Coordinates(plain, angles=False)
         if coordinates.names and plain.discrete:

@@ -102,15 +102,10 @@ def run_chains(
         if halve:
             halve(run.halvings)
         block = sample(size, run.thin)
-        run.pieces.append(block.values)
-        run.done += size * run.thin
-        run.accepted += block.acceptance * size * run.thin
-        run.divergences += block.divergences
+        _count(run, block, size)
         if halve and _should_halve(run, len(block.values), draws):
-            run.halvings, run.earlier = (
-                run.halvings + 1,
-                run.divergences / run.done / len(block.values),
-            )
+            run.halvings += 1
+            run.earlier = run.divergences / run.done / len(block.values)
             run.thin, run.done, run.accepted, run.divergences = first_thin, 0, 0.0, 0
             run.kept, run.pieces, run.sizes, shown = [], [], _block_sizes(draws), None
             continue
@@ -135,14 +130,32 @@ def run_chains(
             run.kept, run.thin = [run.kept[0][:, 1 - 2 * (draws // 4) :: 2]], 2 * run.thin
             run.sizes = _block_sizes(draws - _length(run.kept))
 
+    mixed = meets_standard(*run.verdict).all()
+    doubted = doubts[0] if doubts else doubt(*run.kept) if mixed else None  # That is, on resuming.
+    return _concluded(run, names, halve is not None, doubted, advise)
+
+
+def _count(run: SimpleNamespace, block: Block, size: int) -> None:
+    run.pieces.append(block.values)
+    run.done += size * run.thin
+    run.accepted += block.acceptance * size * run.thin
+    run.divergences += block.divergences
+
+
+def _concluded(
+    run: SimpleNamespace,
+    names: Sequence[Name],
+    halves: bool,
+    doubted: str | None,
+    advise: Callable[[np.ndarray, np.ndarray, int], str | None],
+) -> Run:
     (values,), (ess, r_hat) = run.kept, run.verdict
     info = {"thin": run.thin, "acceptance": run.accepted / run.done, "divergences": run.divergences}
     divergent = run.divergences / (run.done * len(values))
-    info |= {"step_halvings": run.halvings} if halve else {}
-    too_many = divergent > (MOST_DIVERGENT if halve else _MOST_INVALID)
+    info |= {"step_halvings": run.halvings} if halves else {}
+    too_many = divergent > (MOST_DIVERGENT if halves else _MOST_INVALID)
     mixed = bool(meets_standard(ess, r_hat).all())
-    doubted = doubts[0] if doubts else doubt(values) if mixed else None  # The latter, on resuming.
-    cause = advise(values, r_hat, draws * run.thin) if too_many or not mixed else None
+    cause = advise(values, r_hat, values.shape[1] * run.thin) if too_many or not mixed else None
     warning = convergence_warning(names, ess, r_hat, divergent * too_many, cause)
     if doubted:
         warning = f"{warning or ''} {doubted} Raise warmup.".lstrip()

@@ -24,9 +24,10 @@ from torchgb.core.runtime.ranks import join
 from torchgb.core.runtime.visits import outermost
 from torchgb.infer.calibration.design import read_design
 from torchgb.infer.density.evaluation.backend import Backend
-from torchgb.infer.density.hosting import small_model_on_cpu
 from torchgb.infer.factor import check_weights
-from torchgb.infer.fitting import check_eta, index_of, named_fit
+from torchgb.infer.fitting import index_of, named_fit
+from torchgb.infer.hosting import small_model_on_cpu
+from torchgb.infer.plan import check_eta
 from torchgb.infer.posterior import GibbsPosterior, as_data
 from torchgb.infer.sequential.run import PATH_LENGTH, Stagewise
 from torchgb.infer.sequential.stage import (

@@ -12,20 +12,21 @@ from torch.distributions import Distribution, biject_to
 from torch.distributions.transforms import identity_transform
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Values, trace_structure
+from torchgb.core.latents.sites import Values
 from torchgb.core.latents.space import Space
 from torchgb.core.latents.sphere import Stereographic
 from torchgb.core.latents.supports import tensor_bounds
 from torchgb.core.placement import Placer
 from torchgb.core.runtime.ranks import Ranks
 from torchgb.infer.density import fingerprint
+from torchgb.infer.density.batched import Density
 from torchgb.infer.density.evaluation.backend import Backend
-from torchgb.infer.density.evaluation.batched import Density
 from torchgb.infer.density.evaluation.bfgs import Optimum
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.log_joint import LogJoint, log_density
+from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.density.replay import replay
-from torchgb.infer.fitting import check_eta
+from torchgb.infer.plan import check_eta
 from torchgb.infer.posterior import GibbsPosterior, check_prior
 
 _CURVATURES = 2**24  # Entries of the inverse Hessians that one batch of searches may hold.
@@ -100,7 +101,7 @@ def stage_densities(
 
 def structures(
     stages: Sequence[Stage], data: Sequence[Any], init: Mapping[str, Any]
-) -> Iterator[ModelStructure]:
+) -> Iterator[PreparedModel]:
     """Run each stage once, at some values of the earlier ones."""
     earlier = Values()
     for stage in stages:
@@ -115,11 +116,11 @@ def _structure(
     data: Sequence[Any],
     init: Mapping[str, Any],
     weights: Tensor | None = None,
-) -> ModelStructure:
+) -> PreparedModel:
     kwargs = {} if weights is None else {"weights": weights}
-    model = trace_structure(functools.partial(_model, stage, Placer()), (earlier, *data), kwargs)
+    model = prepare_model(functools.partial(_model, stage, Placer()), (earlier, *data), kwargs)
     own = {name: value for name, value in init.items() if name in model.sites}
-    return trace_structure(model.function, model.args, kwargs, own) if own else model
+    return prepare_model(model.function, model.args, kwargs, own) if own else model
 
 
 class StageTarget:
@@ -243,7 +244,7 @@ class StageTarget:
             parts.append(offset.reshape(len(offset), -1).double())
         return torch.cat(parts, 1).norm(dim=1)
 
-    def _given(self, earlier: Sequence[Tensor]) -> tuple[ModelStructure, Space]:
+    def _given(self, earlier: Sequence[Tensor]) -> tuple[PreparedModel, Space]:
         """Return the model at other earlier values, and the coordinates of its supports there."""
         given = dict(zip(self._names, earlier, strict=True))
         model = replace(self.model, args=(given, *self._data))

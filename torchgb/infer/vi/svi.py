@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgb import guides
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import ALONE, Ranks
@@ -21,6 +21,7 @@ from torchgb.core.runtime.states import InPlace
 from torchgb.guides.base import Guide
 from torchgb.guides.gaussian import Continuous, Gaussian
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.laplace import NoMode, laplace
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.vi.msng.starts import fit_by_msng
@@ -37,8 +38,8 @@ _PARTICLES = 16
 
 
 def fit_guide(
-    model: ModelStructure,
-    stepped: ModelStructure,
+    model: PreparedModel,
+    stepped: PreparedModel,
     guide: Any,
     *,
     steps: int,
@@ -85,13 +86,13 @@ def fit_guide(
     return result
 
 
-def _in_torch(model: ModelStructure) -> None:
+def _in_torch(model: PreparedModel) -> None:
     if model.backend:
         model.backend.decline("SVI is compiled only for our continuous guides, on all the data")
 
 
 def _objective(
-    model: ModelStructure, stepped: ModelStructure, guide: Any, trace: Any
+    model: PreparedModel, stepped: PreparedModel, guide: Any, trace: Any
 ) -> tuple[Callable[[], Tensor], Ranks]:
     """Return a differentiable estimate of the ELBO, and the ranks to average it over.
 
@@ -132,7 +133,7 @@ def _parameter_groups(trace: Any) -> list[dict]:
     ]
 
 
-def _make_guide(model: ModelStructure, name: str | None) -> Guide:
+def _make_guide(model: PreparedModel, name: str | None) -> Guide:
     smooth = [site for site in model.sites.values() if site.transform is not None]
     discrete = [key for key in model.discrete if not model.sites[key].enumerated]
     if name is None:
@@ -203,7 +204,7 @@ def _batched_objective(guide: Continuous, target: LogJoint) -> Callable[[], Tens
 
 
 @torch.no_grad()
-def _draw(guide: Any, model: ModelStructure, count: int) -> Values:
+def _draw(guide: Any, model: PreparedModel, count: int) -> Values:
     if isinstance(guide, Guide):
         return guide.sample(count, *model.args)
     runs = [poutine.trace(guide).get_trace(*model.args, **model.kwargs) for _ in range(count)]

@@ -97,14 +97,9 @@ def train_by_adam(
                 run.averaged += 1
                 for mean, leaf in zip(run.means, leaves, strict=True):
                     mean.lerp_(leaf.detach(), 1 / run.averaged)
-        block = torch.stack(values)
-        good = block[block.isfinite()]
-        run.done, run.skipped = run.done + len(block), run.skipped + len(block) - len(good)
-        run.elbo, error = float(good.mean()), float(good.std(correction=0)) / math.sqrt(_BLOCK)
-        if run.stage < len(_STEP_SIZES) and run.elbo < run.best + max(error, 0.005):
+        run.done += len(values)
+        if levelled(run, torch.stack(values)) and run.stage < len(_STEP_SIZES):
             run.stage, run.best = run.stage + 1, -math.inf
-        else:
-            run.best = max(run.best, run.elbo)
         monitor.reach(run.done)
         report = {"elbo": run.elbo, "eta": eta, "non_finite_steps": run.skipped}
         monitor.scalars("svi", report, run.done)
@@ -112,16 +107,30 @@ def train_by_adam(
     with torch.no_grad():
         for mean, leaf in zip(run.means, leaves if run.averaged else [], strict=False):
             leaf.copy_(mean)
-    convergence_warning = None
-    if run.skipped > 0.05 * run.done:
-        convergence_warning = (
-            f"{run.skipped} of {run.done} steps had a NaN or infinite ELBO or gradient, and were "
-            "skipped. Constrain the parameters, by their prior, to where the loss is finite."
-        )
-    elif run.averaged < _AVERAGED_BLOCKS * _BLOCK:
-        convergence_warning = UNSETTLED.format(run.done)
+    convergence_warning = unsettled_warning(run, run.averaged >= _AVERAGED_BLOCKS * _BLOCK)
     info = {"elbo": run.elbo, "steps": run.done, "non_finite_steps": run.skipped}
     return Draws({}, info, convergence_warning)
+
+
+def levelled(run: SimpleNamespace, elbos: Tensor, share: float = 0.0) -> bool:
+    """Whether a block of steps has gained no more than its noise, or than a share of the ELBO.
+
+    The run's `elbo`, its `best` and its count of `skipped` steps are brought up to date.
+    """
+    good, earlier = elbos[elbos.isfinite()], run.best
+    run.elbo, error = float(good.mean()), float(good.std(correction=0)) / math.sqrt(len(elbos))
+    run.best, run.skipped = max(run.best, run.elbo), run.skipped + len(elbos) - len(good)
+    return run.elbo < earlier + max(error, 0.005, share * abs(run.elbo))
+
+
+def unsettled_warning(run: SimpleNamespace, settled: bool) -> str | None:
+    """Say what is wrong with a run of `done` steps, if anything."""
+    if run.skipped > 0.05 * run.done:
+        return (
+            f"{run.skipped} of {run.done} steps had a NaN or infinite ELBO or gradient, and were "
+            "skipped. Check the data, and constrain the parameters to where the loss is finite."
+        )
+    return None if settled else UNSETTLED.format(run.done)
 
 
 def _step(

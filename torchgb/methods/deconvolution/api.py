@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
-from torchgb.core.placement import on_device, placement
+from torchgb.core.placement import CPU, on_device, placement
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
@@ -27,6 +28,7 @@ from torchgb.methods.deconvolution.sampler import sampling
 from torchgb.methods.deconvolution.sampler.sampling import Settings
 
 ERRORS = (*FORMS, "known", "naive")
+_BY_ROW = ("subject", "weights", "by", "covariates", "subject_covariates", "clusters", "strata")
 
 
 @entry_point
@@ -122,80 +124,83 @@ def deconvolve(
         writer: A `SummaryWriter` of your own, in place of `log_dir`.
         progress: Whether to show a progress bar. By default, on a terminal or in a notebook.
     """
-    form, prior = _errors(errors, error_covariance), checks.one_of("prior", prior, PRIORS)
+    arguments = dict(locals())
     method = checks.one_of("method", method, ["gibbs", "svi"])
-    if method == "svi" and prior.startswith("mlfa"):
-        raise InputError(f"prior={prior!r} needs method='gibbs'. With 'svi', use 'auto' or 'miw'.")
-    ranks = join(distributed)  # It sets the rank's GPU.
-    home = checks.device(device or placement([w])[0] or "cpu")
     checks.one_of("backend", backend or "numba", ["numba", "torch"])
+    if distributed and method != "gibbs":
+        raise InputError("Only the Gibbs sampler is distributed. Leave distributed out.")
     if rounds is not None:
         if method != "svi":
             raise InputError("rounds is for method='svi'. Pass that too, or leave rounds out.")
-        max_thin = checks.whole("rounds", rounds)
+        arguments["max_thin"] = checks.whole("rounds", rounds)
+    ranks = join(distributed)  # It sets the rank's GPU.
+    home = checks.device(device or placement([w])[0] or "cpu")
     monitor = Monitor("deconvolve", log_dir, writer, progress, checkpoint, ranks)
-    begun_with = monitor.checkpoint.begun_with
-    max_thin, transform = begun_with("max_thin", max_thin), begun_with("transform", transform)
-    covariates, episodic = begun_with("covariates", covariates), begun_with("episodic", episodic)
-    order_effect = begun_with("order_effect", order_effect)
-    settings = Settings(
-        (
-            checks.whole("components", components),
-            checks.whole("error_components", error_components),
-        ),
-        checks.whole("chains", chains),
-        checks.whole("draws", draws, least=10),
-        checks.whole("warmup", warmup, least=sampling.WARMUP_BLOCKS),
-        None if max_thin is None else checks.whole("max_thin", max_thin),
-        home,
-    )
-    if distributed and method != "gibbs":
-        raise InputError("Only the Gibbs sampler is distributed. Leave distributed out.")
-    with on_device(torch.device("cpu")):
-        data = read_measurements(
-            w,
-            subject,
-            columns,
-            weights,
-            error_covariance,
-            covariates,
-            by,
-            subject_covariates,
-            clusters,
-            strata,
-        )
-        data = data.fit_to_learn_from()
-        choices = Choices(
-            form,
-            prior,
-            read_transform(transform, data.columns),
-            [episodic] if isinstance(episodic, str | int) else episodic,
-            order_effect,
-            {} if at is None else at,
-            spline_if_needed=errors is None and form == "heteroscedastic",
-            sampled=method == "gibbs",
-        )
-        _check_choices(choices)
-        facts: dict[str, Any] = {"data": [data.values, data.subject, data.weight, data.covariance]}
-        facts |= vars(settings) | {"errors": form, "prior": prior, "method": method}
-        facts |= {"covariates": data.covariates, "by": [data.group, data.groups]}
-        facts |= {"clusters": data.design.clusters, "strata": data.design.strata}
-        facts |= {"subject_covariates": data.subject_covariates}
-        facts |= {"transform": choices.transform, "episodic": choices.episodic}
-        facts |= {"order_effect": order_effect, "at": choices.reference}
-        facts |= {"variance function": "if needed" if choices.spline_if_needed else "as given"}
-        if begun_with("setting vague cells aside", True):
+    for name in ("max_thin", "transform", "covariates", "episodic", "order_effect"):
+        arguments[name] = monitor.checkpoint.begun_with(name, arguments[name])
+    given, form = SimpleNamespace(**arguments), _errors(errors, error_covariance)
+    settings = _settings(given, home)
+
+    with on_device(CPU):
+        beside = {name: arguments[name] for name in _BY_ROW}
+        data = read_measurements(w, columns, error_covariance, **beside).fit_to_learn_from()
+        choices = _choices(given, form, data.columns)
+        facts = _facts(data, choices) | vars(settings) | {"method": method, "device": home.type}
+        if monitor.checkpoint.begun_with("setting vague cells aside", True):
             data = data.with_vague_aside()
         parts = _with_groups(data, form)
         _check_memory(settings, data)
-        seed = monitor.begin(seed, home, lambda: facts | {"device": home.type})
+        seed = monitor.begin(seed, home, lambda: facts)
         fit = fitting.fit_all(parts, choices, method, settings, seed, monitor)
     info = {"method": method, "errors": form, "prior": prior, "backend": "numba", "seed": seed}
     info |= {"independent": method == "svi", "approximate": method == "svi" or weights is not None}
     return fitting.finish(fit, info | data.design.info)
 
 
+def _settings(given: SimpleNamespace, device: torch.device) -> Settings:
+    errors = checks.whole("error_components", given.error_components)
+    return Settings(
+        (checks.whole("components", given.components), errors),
+        checks.whole("chains", given.chains),
+        checks.whole("draws", given.draws, least=10),
+        checks.whole("warmup", given.warmup, least=sampling.WARMUP_BLOCKS),
+        None if given.max_thin is None else checks.whole("max_thin", given.max_thin),
+        device,
+    )
+
+
+def _choices(given: SimpleNamespace, form: str, columns: list[Name]) -> Choices:
+    choices = Choices(
+        form,
+        checks.one_of("prior", given.prior, PRIORS),
+        read_transform(given.transform, columns),
+        [given.episodic] if isinstance(given.episodic, str | int) else given.episodic,
+        given.order_effect,
+        {} if given.at is None else given.at,
+        spline_if_needed=given.errors is None and form == "heteroscedastic",
+        sampled=given.method == "gibbs",
+    )
+    _check_choices(choices)
+    return choices
+
+
+def _facts(data: Measurements, choices: Choices) -> dict[str, Any]:
+    """Return what a checkpoint must agree with."""
+    facts: dict[str, Any] = {"data": [data.values, data.subject, data.weight, data.covariance]}
+    facts |= {"covariates": data.covariates, "by": [data.group, data.groups]}
+    facts |= {"clusters": data.design.clusters, "strata": data.design.strata}
+    facts |= {"subject_covariates": data.subject_covariates}
+    facts |= {"errors": choices.errors, "prior": choices.prior}
+    facts |= {"transform": choices.transform, "episodic": choices.episodic}
+    facts |= {"order_effect": choices.order_effect, "at": choices.reference}
+    return facts | {"variance function": "if needed" if choices.spline_if_needed else "as given"}
+
+
 def _check_choices(choices: Choices) -> None:
+    if choices.prior.startswith("mlfa") and not choices.sampled:
+        raise InputError(
+            f"prior={choices.prior!r} needs method='gibbs'. With 'svi', use 'auto' or 'miw'."
+        )
     if choices.order_effect not in (None, True, False):
         raise InputError(f"order_effect is {choices.order_effect!r}. Pass True, False or None.")
     if not isinstance(choices.reference, Mapping):

@@ -1,6 +1,6 @@
 """Turn an engine's standardised output into the tensors that a result keeps. See `stored`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,12 +11,36 @@ from torchgb.methods.deconvolution.model.box_cox import BoxCox
 from torchgb.methods.deconvolution.model.functionals import Mixtures
 from torchgb.methods.deconvolution.model.problem import subject_moments
 from torchgb.methods.deconvolution.model.variance_function import scale
-from torchgb.methods.deconvolution.preparation import Prepared, split_zeros
+from torchgb.methods.deconvolution.preparation import Adjustment, Prepared, split_zeros
 from torchgb.methods.deconvolution.sampler.sampling import Posterior
 from torchgb.methods.deconvolution.stored import DAYS, a_few
 from torchgb.methods.deconvolution.usual_values.population import Population
 
 _SPIKE = 1e-6  # A constant column's sd, as a share of its value
+
+
+class _Columns(NamedTuple):
+    """The places of the variables that vary, among so many columns."""
+
+    at: Tensor
+    size: int
+
+    def widened(self, values: Tensor, rest: Tensor | float = 0.0, axis: int = -1) -> Tensor:
+        """Any entries after those of the variables are log odds, and stay last."""
+        own, odds = values.movedim(axis, -1).tensor_split([len(self.at)], -1)
+        result = (own.new_zeros(*own.shape[:-1], self.size) + rest).index_copy(-1, self.at, own)
+        return torch.cat([result, odds], -1).movedim(-1, axis)
+
+    def mixtures(
+        self, prefix: str, own: Mixtures, loc: Tensor | float, sd: Any
+    ) -> dict[str, Tensor]:
+        spikes = self.widened(own.loc.new_zeros(own.loc.shape[-1]), sd).diag()
+        own = Mixtures(
+            own.weights,
+            self.widened(own.loc, loc),
+            self.widened(self.widened(own[2]), axis=-2) + spikes,
+        )
+        return {prefix + name: value for name, value in own._asdict().items()}
 
 
 def assemble(
@@ -32,20 +56,7 @@ def assemble(
     """
     averaging, problem, draws = prepared.averaging, prepared.problem, posterior.draws
     at, size = torch.from_numpy(np.flatnonzero(data.varying)), len(data.varying)
-
-    def widened(values: Tensor, rest: Tensor | float = 0.0, axis: int = -1) -> Tensor:
-        """Any entries after those of the variables are log odds, and stay last."""
-        own, odds = values.movedim(axis, -1).tensor_split([len(at)], -1)
-        result = (own.new_zeros(*own.shape[:-1], size) + rest).index_copy(-1, at, own)
-        return torch.cat([result, odds], -1).movedim(-1, axis)
-
-    def mixtures(prefix: str, own: Mixtures, loc: Tensor | float, sd: Any) -> dict[str, Tensor]:
-        spikes = widened(own.loc.new_zeros(own.loc.shape[-1]), sd).diag()
-        own = Mixtures(
-            own.weights, widened(own.loc, loc), widened(widened(own[2]), axis=-2) + spikes
-        )
-        return {prefix + name: value for name, value in own._asdict().items()}
-
+    widened, mixtures = _Columns(at, size).widened, _Columns(at, size).mixtures
     constant = torch.from_numpy(np.nanmax(data.values[data.weight[data.subject] > 0], 0))
     centre = widened(averaging.centre, constant)
     spread = widened(averaging.spread, _SPIKE * (constant.abs() + (constant == 0)))
@@ -69,12 +80,7 @@ def assemble(
     if averaging.days is not None:
         kept |= dict(zip(DAYS, averaging.days, strict=True))
     if (adjustment := prepared.adjustment) is not None:
-        sd = np.sqrt(np.diagonal(adjustment.shifts.covariance, axis1=1, axis2=2))
-        own = {"design_mean": adjustment.average, "shift": adjustment.shifts.coefficients}
-        own |= {"shift_sd": sd, "shift_unit": adjustment.unit}
-        kept |= {name: torch.from_numpy(value) for name, value in own.items()}
-        extras["covariates"] = [list(pair) for pair in adjustment.coding.units.items()]
-        extras |= {"levels": adjustment.coding.levels, "last_order": adjustment.last_order}
+        _keep_adjustment(adjustment, kept, extras)
 
     amounts = split_zeros(data.values, episodic)[0]
     count, means, variances = map(torch.from_numpy, subject_moments(amounts, data.subject))
@@ -98,6 +104,17 @@ def assemble(
             "residual_variance": widened(working / error_scale.square(), variances * 0),
         }
     return {name: value.contiguous() for name, value in kept.items()}, extras
+
+
+def _keep_adjustment(
+    adjustment: Adjustment, kept: dict[str, Tensor], extras: dict[str, Any]
+) -> None:
+    sd = np.sqrt(np.diagonal(adjustment.shifts.covariance, axis1=1, axis2=2))
+    own = {"design_mean": adjustment.average, "shift": adjustment.shifts.coefficients}
+    own |= {"shift_sd": sd, "shift_unit": adjustment.unit}
+    kept |= {name: torch.from_numpy(value) for name, value in own.items()}
+    extras["covariates"] = [list(pair) for pair in adjustment.coding.units.items()]
+    extras |= {"levels": adjustment.coding.levels, "last_order": adjustment.last_order}
 
 
 def _reference_error(prepared: Prepared, posterior: Posterior, rng: np.random.Generator) -> Any:

@@ -79,20 +79,15 @@ def prepare(data: Measurements, choices: Choices, rng: np.random.Generator) -> P
     working = to_working(amounts, box_cox, rng)
 
     notes, warnings, design = _scale_notes(names, box_cox, episodic), list[str](), None
-    adjustment = _adjustment(data, working, sign, choices, notes, warnings)
-    days = None
+    adjustment, days = _adjustment(data, working, sign, choices, notes, warnings), None
     if adjustment is not None:
-        design = design_of(data, adjustment.coding, adjustment.last_order)
+        design = design_of(data, adjustment.coding, adjustment.last_order) - adjustment.average
         if data.units:
-            centred = design - adjustment.average
-            shifts = regress(working, centred, data.subject, data.weight, data.units)
+            shifts = regress(working, design, data.subject, data.weight, data.units)
             adjustment = adjustment._replace(shifts=shifts)
-        kinds, shares = adjustment.coding.days(design, _row_weight(data), choices.reference)
-        design, kinds = design - adjustment.average, kinds - adjustment.average
         coefficients = adjustment.shifts.coefficients / adjustment.unit
-        if choices.errors != "multiplicative":
-            days = tuple(map(torch.from_numpy, (shares, kinds @ coefficients.T, kinds)))
         working = without_shifts(working, design @ coefficients.T, choices.errors)
+        days = _days(data, adjustment, choices)
     elif choices.reference:
         raise InputError(
             f"at names {listing(choices.reference)}, but the fit has no covariates. Name "
@@ -103,17 +98,9 @@ def prepare(data: Measurements, choices: Choices, rng: np.random.Generator) -> P
     if choices.spline_if_needed and curved and powers.errors_are_level(working, data.subject):
         errors = "independent"
     known = None if data.covariance is None else data.covariance[:, at][..., at]
+    given: Any = {"errors": errors, "prior": choices.prior, "covariance": known, "rng": rng}
     vague = None if data.vague is None else data.vague[:, at]
-    problem, units = standardise(
-        working,
-        data.subject,
-        data.weight,
-        errors=errors,
-        prior=choices.prior,
-        covariance=known,
-        rng=rng,
-        vague=vague,
-    )
+    problem, units = standardise(working, data.subject, data.weight, vague=vague, **given)
     problem = replace(
         problem,
         occurrences=occurrences(sign, design, episodic),
@@ -121,8 +108,21 @@ def prepare(data: Measurements, choices: Choices, rng: np.random.Generator) -> P
     )
     fixed = problem.specification.map(torch.from_numpy)
     centre, spread = map(torch.from_numpy, (units.centre, units.spread))
-    averaging = Averaging(box_cox, centre, spread, fixed, episodic, days)  # type: ignore[arg-type]
+    averaging = Averaging(box_cox, centre, spread, fixed, episodic, days)
     return Prepared(problem, averaging, working, adjustment, notes, warnings)
+
+
+def _days(data: Measurements, adjustment: Adjustment, choices: Choices) -> Any:
+    """Return `Averaging.days`: the shares of the kinds of day, their shifts and their designs."""
+    if choices.errors == "multiplicative":
+        return None
+    design = design_of(data, adjustment.coding, adjustment.last_order)
+    kinds, shares = adjustment.coding.days(design, _row_weight(data), choices.reference)
+    kinds, coefficients = (
+        kinds - adjustment.average,
+        adjustment.shifts.coefficients / adjustment.unit,
+    )
+    return tuple(map(torch.from_numpy, (shares, kinds @ coefficients.T, kinds)))
 
 
 def split_zeros(values: np.ndarray, episodic: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -236,22 +236,7 @@ def _adjustment(
 
     given, design = fitted(None, working) if data.covariates.size else (None, working[:, :0])
     warnings += twin_warnings(given.coding.levels) if given else []
-    same = np.diff(data.subject) == 0
-    steady = [
-        name for name, own in data.covariates.items() if (np.diff(encode(own)[0])[same] == 0).all()
-    ]
-    if steady and same.any():
-        raise InputError(
-            f"The covariate {listing(steady)} never changes within a subject, which has two "
-            "readings. If it goes with the true values, as sex does, pass it in subject_covariates "
-            "(--subject-covariates), or for results by it as by (--by). If it biases the "
-            "measurements, replicates cannot show that: correct them first."
-        )
-    if rank(design) < design.shape[1]:
-        raise InputError(
-            f"Among the covariates {listing(data.covariates.columns)}, one follows from the "
-            "others. Leave it out."
-        )
+    _check_covariates(data, design)
     order = order_levels(data.replicate, data.weight[data.subject] > 0)
     if choices.order_effect is False or (not choices.order_effect and choices.errors not in FORMS):
         return given
@@ -282,6 +267,25 @@ def _adjustment(
             "Usual values average over the rows' orders, unless at (--at) names one."
         )
     return fitted(order, working)[0] if sign.size else trial  # The trial also fitted any signs.
+
+
+def _check_covariates(data: Measurements, design: np.ndarray) -> None:
+    same = np.diff(data.subject) == 0
+    steady = [
+        name for name, own in data.covariates.items() if (np.diff(encode(own)[0])[same] == 0).all()
+    ]
+    if steady and same.any():
+        raise InputError(
+            f"The covariate {listing(steady)} never changes within a subject, which has two "
+            "readings. If it goes with the true values, as sex does, pass it in subject_covariates "
+            "(--subject-covariates), or for results by it as by (--by). If it biases the "
+            "measurements, replicates cannot show that: correct them first."
+        )
+    if rank(design) < design.shape[1]:
+        raise InputError(
+            f"Among the covariates {listing(data.covariates.columns)}, one follows from the "
+            "others. Leave it out."
+        )
 
 
 def _sorted(data: Measurements) -> bool:

@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.tables import factors
-from torchgb.core.tables.columns import check_order
 from torchgb.core.tables.names import key, plain, positions
+from torchgb.core.tables.row_values import check_length, given_values, one_column
 from torchgb.core.tables.totals import refuse_totals
 from torchgb.methods.glm.formula import Parsed
 
@@ -45,14 +44,9 @@ def read_table(formula: str, table: Any, beside: dict[str, Any], missing: str) -
             taken += positions(f"{name} (--{name.replace('_', '-')})", [value], names)
             extra[name] = table.iloc[:, taken[-1]]
         elif value is not None:
-            if np.shape(value) != (len(table),):
-                raise InputError(
-                    f"{name} must name a column, or have a value for each of the {len(table)} rows."
-                )
-            check_order(table.index, value.index if isinstance(value, pd.Series) else table.index)
-            extra[name] = pd.Series(
-                np.asarray(value.cpu() if isinstance(value, Tensor) else value), table.index
-            )
+            values = given_values(name, value, table.index)
+            check_length(name, values, len(table), "the table")
+            extra[name] = one_column(name, values).set_axis(table.index)
     available = [name for at, name in enumerate(names) if at not in taken]
     parsed = Parsed(formula, available)
     used = list(dict.fromkeys(parsed.outcomes + parsed.predictors + parsed.strata))

@@ -176,7 +176,9 @@ def quantify(
     with monitor:
         fit = estimate(data, options, monitor)
     fit.notes[:0] = notes
-    plain = weights is None and not (inputs.counted or tally.sides or inputs.labeled_sides)
+    plain = weights is None and not (
+        inputs.counted or tally.attributes or inputs.labeled_attributes
+    )
     if plain and data.square and not fit.info["uncalibrated"]:
         fit.info["loss"] = _mean_losses(inputs, tally, fit, worker(home))
     if whole_table and options.labeled_by == "class":

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchgb.core.errors import InputError
 from torchgb.core.fit import to_numpy
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.random import seeded
 from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, read_at, total
 from torchgb.infer.density.sparse_priors import in_logs
 from torchgb.infer.enumeration.labels import Labelling
@@ -31,7 +32,7 @@ class TorchChains(InTorch):
     _saved: ClassVar = {"states": "_states", "sweep": "_sweep", "done": "_done"}
 
     def __init__(
-        self, model: ModelStructure, chains: int, warmup: int, updates: Updates | None
+        self, model: PreparedModel, chains: int, warmup: int, updates: Updates | None
     ) -> None:
         super().__init__(model, warmup)
         self._sweep, self._warmup, self._done = Sweep(model, updates, warmup), warmup, 0
@@ -56,14 +57,14 @@ class TorchChains(InTorch):
         return self._states, acceptance, divergences
 
 
-class NativeChains:
+class NativeGibbs:
     """Sweeps in native code."""
 
     _saved: ClassVar = {"sweep": "sweep"}
 
     def __init__(
         self,
-        model: ModelStructure,
+        model: PreparedModel,
         chains: int,
         warmup: int,
         temperatures: int,
@@ -73,6 +74,7 @@ class NativeChains:
 
         self._model, self.starts = model, _starts(model, chains)
         self.sweep = sweep = NativeSweep(model, self.starts, warmup, temperatures, labelling)
+        assert model.backend is not None
         model.backend.densities |= {id(density): density for density in sweep.densities}
         self.stops, self.stride = [*range(25, warmup, 25), warmup], sweep.stride
         self.halve: Any = sweep.halve if sweep.densities[1:] else None
@@ -94,26 +96,26 @@ class NativeChains:
 
 
 def gibbs_chains(
-    model: ModelStructure,
+    model: PreparedModel,
     chains: int,
     warmup: int,
     updates: Updates | None,
     temperatures: int,
     labelling: Labelling | None,
-) -> TorchChains | NativeChains:
+) -> TorchChains | NativeGibbs:
     """Return chains in native code, if the backend and the options allow that."""
     if model.ranks.sharded:
         raise InputError(
             "Gibbs sampling, which a loss without a gradient needs, takes no shards. "
             "Give every rank all rows, with distributed=True."
         )
-    if compiles(model, model.backend, updates, temperatures):
-        return NativeChains(in_logs(model), chains, warmup, temperatures, labelling)
+    if model.backend and compiles(model, model.backend, updates, temperatures):
+        return NativeGibbs(in_logs(model), chains, warmup, temperatures, labelling)
     return TorchChains(model, chains, warmup, updates)
 
 
 def compiles(
-    model: ModelStructure, backend: Backend, updates: Updates | None, temperatures: int
+    model: PreparedModel, backend: Backend, updates: Updates | None, temperatures: int
 ) -> bool:
     """Decline the backend if the options rule native sweeps out. Say whether it still compiles."""
     if updates:
@@ -128,7 +130,7 @@ def compiles(
     return backend.compiles
 
 
-def certain(model: ModelStructure, chains: TorchChains | NativeChains, state: Values) -> Values:
+def certain(model: PreparedModel, chains: TorchChains | NativeGibbs, state: Values) -> Values:
     """Say which discrete elements may be believed, if all draws had the value in `state`.
 
     A stuck chain's conditionals look certain too. So some chain must also have come there from
@@ -149,13 +151,13 @@ def certain(model: ModelStructure, chains: TorchChains | NativeChains, state: Va
     return found
 
 
-def _alone(model: ModelStructure) -> set[str]:
+def _alone(model: PreparedModel) -> set[str]:
     priors = {name: own for name, own in scopes(model)[0].items() if name in model.sites}
     tied = [own | {name} for name, own in priors.items() if own - {name}]
     return set(model.discrete).difference(*tied)
 
 
-def _starts(model: ModelStructure, chains: int) -> Values:
+def _starts(model: PreparedModel, chains: int) -> Values:
     if model.discrete:
         return dispersed(model, chains)
     target = LogJoint(model, "Gibbs sampling")

@@ -11,12 +11,13 @@ from torch.distributions import Transform, constraints, identity_transform
 from torchgb.compiler import Mismatch, Unsupported
 from torchgb.core import checks, mps
 from torchgb.core.errors import warn_caller
-from torchgb.core.latents.sites import Site, Values, trace_structure
+from torchgb.core.latents.sites import Site, Values
 from torchgb.core.latents.sphere import Stereographic
 from torchgb.core.latents.supports import elementwise
 from torchgb.core.runtime.entry import entry_point
 from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.float64 import in_float64, narrowed
+from torchgb.infer.density.prepared import prepare_model
 from torchgb.infer.density.replay import refuse_subsampling
 from torchgb.infer.density.sparse_priors import StickBreaking, in_logs
 from torchgb.infer.enumeration.labels import symmetry
@@ -66,7 +67,7 @@ class Gibbs(MCMCKernel):
 
     @entry_point
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        plain = trace_structure(self.model, args, kwargs, self._given)
+        plain = prepare_model(self.model, args, kwargs, self._given)
         model = plain if self.updates else in_float64(plain)
         refuse_subsampling(model, "Gibbs sampling")
         self._model, self._warmup, self._done = model, warmup_steps, 0

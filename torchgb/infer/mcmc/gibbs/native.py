@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.latents.space import probes
 from torchgb.core.runtime.threads import thread_count, thread_map, torch_on_one_thread
 from torchgb.infer.density.conditionals import IMPOSSIBLE
 from torchgb.infer.density.evaluation.compiled import LONG_WORK, WORK_PER_CALL, Compiled, seeds
 from torchgb.infer.density.joint import Joint
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import no_start
 from torchgb.infer.enumeration.labels import Labelling
 from torchgb.infer.mcmc.adaptation import window_ends
@@ -42,7 +43,7 @@ class NativeSweep:
 
     def __init__(
         self,
-        model: ModelStructure,
+        model: PreparedModel,
         starts: Values,
         warmup: int,
         temperatures: int,

@@ -10,13 +10,14 @@ from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from torchgb.core.latents.sites import ModelStructure, Site, Values, centre_and_spread
+from torchgb.core.latents.sites import Site, Values, centre_and_spread
 from torchgb.core.latents.sphere import Stereographic
 from torchgb.core.placement import on_device
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_probabilities
 
 
-def dispersed(model: ModelStructure, chains: int, keep_given: bool = True) -> Values:
+def dispersed(model: PreparedModel, chains: int, keep_given: bool = True) -> Values:
     """Return values (chains, ...), taken site by site in runs of the model.
 
     A discrete element takes all values that its prior allows equally often, however rare they are.
@@ -43,7 +44,7 @@ def dispersed(model: ModelStructure, chains: int, keep_given: bool = True) -> Va
 
 
 class _Scatter(Messenger):
-    def __init__(self, model: ModelStructure, uniforms: Values, keep_given: bool) -> None:
+    def __init__(self, model: PreparedModel, uniforms: Values, keep_given: bool) -> None:
         super().__init__()
         self._sites, self._uniforms, self._keep_given = model.sites, uniforms, keep_given
         self.values = Values()

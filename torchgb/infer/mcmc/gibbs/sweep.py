@@ -10,10 +10,11 @@ from torch.distributions import Distribution
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.memory import fits_in_memory
 from torchgb.infer.density.conditionals import ContinuousConditional, DiscreteConditional
 from torchgb.infer.density.plates import separable_plates
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, no_start, replay, total
 from torchgb.infer.mcmc.base import Density, State, Transition, evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis, Slice
@@ -30,7 +31,7 @@ class Sweep:
 
     _saved: ClassVar = {"tuned": "_tuned"}
 
-    def __init__(self, model: ModelStructure, updates: Updates | None, warmup: int) -> None:
+    def __init__(self, model: PreparedModel, updates: Updates | None, warmup: int) -> None:
         self._model, self._warmup = model, warmup
         self._acceptances: list[Tensor] = []
         self._divergent: list[Tensor] = []
@@ -159,7 +160,7 @@ def _draw(conditional: DiscreteConditional, states: Values) -> Values:
     return {name: states[name]}
 
 
-def _blocks(model: ModelStructure, updates: Updates) -> dict[tuple[str, ...], Any]:
+def _blocks(model: PreparedModel, updates: Updates) -> dict[tuple[str, ...], Any]:
     """Complete `updates`. Continuous sites that no plate separates form one block."""
     blocks = {(key,) if isinstance(key, str) else tuple(key): how for key, how in updates.items()}
     named = [name for names in blocks for name in names]

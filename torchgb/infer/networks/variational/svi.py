@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torchgb.infer.networks.job import Job
 from torchgb.infer.networks.result import NetworkFit
 from torchgb.infer.networks.variational.baseline import Baseline
 from torchgb.infer.networks.variational.ivon import IVON
-from torchgb.infer.vi.training import UNSETTLED
+from torchgb.infer.vi.training import levelled, unsettled_warning
 
 _BLOCK = 500
 _SHARES = (1.0, 0.3, 0.1)  # Of the largest step size. Each holds until the ELBO is level.
@@ -27,7 +28,8 @@ def fit_svi(job: Job, steps: int) -> NetworkFit:
         if not job.train.repeatable:
             raise InputError("SVI needs many passes over the data. Pass a DataLoader or a list.")
         baseline = Baseline(job.network, job.validation or job.train)
-    training, stage, skipped, best = _Training(job), 0, 0, -math.inf
+    training, stage = _Training(job), 0
+    run = SimpleNamespace(best=-math.inf, skipped=0)
     group = training.group
     monitor.phase("SVI", steps)
     while group["steps"] < steps and stage < len(_SHARES):
@@ -36,26 +38,21 @@ def fit_svi(job: Job, steps: int) -> NetworkFit:
         # A block is long enough for the mean and the precision to show where they are going.
         length = round(max(_BLOCK, 2 / training.forgetting, 1 / largest))
         losses = training.run(min(length, steps - group["steps"])).double()
-        good = losses[losses.isfinite()] * (group["eta"] * training.rows)
-        skipped, elbo = skipped + len(losses) - len(good), -float(good.mean()) - training.kl()
-        error = float(good.std(correction=0)) / math.sqrt(length)
-        level = len(losses) == length and elbo < best + max(error, 5e-3 * abs(elbo))
-        stage, best = stage + level, -math.inf if level else elbo
-        report = {"elbo": elbo, "eta": group["eta"], "non_finite_steps": skipped}
+        elbos, run.done = -losses * (group["eta"] * training.rows) - training.kl(), group["steps"]
+        if levelled(run, elbos, share=5e-3) and len(losses) == length:
+            stage, run.best = stage + 1, -math.inf
+        report = {"elbo": run.elbo, "eta": group["eta"], "non_finite_steps": run.skipped}
         monitor.scalars("svi", report, group["steps"])
         if job.validation and monitor.logging:
             monitor.scalars("validation", {"loss": training.validation_loss()}, group["steps"])
 
     info = {"method": "svi", "curvature": "diagonal", "seed": job.seed, "rows": training.rows}
-    info |= {"elbo": elbo, "steps": group["steps"], "non_finite_steps": skipped}
+    info |= {"elbo": run.elbo, "steps": run.done, "non_finite_steps": run.skipped}
     info |= {"guide": "MeanField", "calibration": None, "adjusted": False, "calibrated": False}
     mean, gaussian = training.weights(), Gaussian.independent(training.sds())
     fit = NetworkFit.of(job.network.module, mean, gaussian, group["eta"], info, job.shape)
-    if skipped > 0.05 * group["steps"]:
-        message = f"{skipped} steps had a NaN or infinite loss or gradient. Check the data."
+    if message := unsettled_warning(run, stage == len(_SHARES)):
         fit._warn(message, unconverged=True)
-    elif stage < len(_SHARES):
-        fit._warn(UNSETTLED.format(group["steps"]), unconverged=True)
     baseline.judge(fit)
     return fit
 

@@ -17,12 +17,13 @@ from torchgb import guides
 from torchgb.compiler import Unsupported
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import ModelStructure, Values, trace_structure
+from torchgb.core.latents.sites import Values
 from torchgb.core.placement import as_tensor, on_device
 from torchgb.core.random import seeded
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.states import InPlace, restore, state_of
 from torchgb.infer.density.evaluation.backend import Backend
+from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.density.replay import log_factors, total
 from torchgb.infer.vi.msng import estimators
 from torchgb.infer.vi.msng.logits import (
@@ -95,7 +96,7 @@ class MSNG:
         self._train_model, self._steps = train_model, 0
         #: How many gradient steps were skipped, because they were not finite.
         self.non_finite_steps = 0
-        self._fields: dict[Any, tuple[ModelStructure, Field]] = {}
+        self._fields: dict[Any, tuple[PreparedModel, Field]] = {}
         self._logits: dict[str, Logits] = {}
         self._memory: Values = {}
         self._descent = Descent(guide, [])
@@ -186,7 +187,7 @@ class MSNG:
         if self._logits:
             self._take_up()
 
-    def _compile(self, model: ModelStructure, field: Field) -> None:
+    def _compile(self, model: PreparedModel, field: Field) -> None:
         """Give the field compiled conditionals for the present data, or else give those up."""
         trained = self._train_model and (model.parameters or _module_parameters(self.model))
         reasons = {
@@ -226,7 +227,7 @@ class MSNG:
         self._descent.load(state, self.optim)
 
     @contextlib.contextmanager
-    def _entered(self, args: tuple, kwargs: dict) -> Iterator[tuple[ModelStructure, Field]]:
+    def _entered(self, args: tuple, kwargs: dict) -> Iterator[tuple[PreparedModel, Field]]:
         """Yield the model bound to these arguments. It is traced once for each set of shapes."""
         with torch.inference_mode(False), torch.enable_grad(), contextlib.ExitStack() as scope:
             args, kwargs = tuple(map(as_tensor, args)), {n: as_tensor(v) for n, v in kwargs.items()}
@@ -235,7 +236,7 @@ class MSNG:
             model = (
                 replace(known[0], args=args, kwargs=kwargs)
                 if known
-                else trace_structure(self.model, args, kwargs)
+                else prepare_model(self.model, args, kwargs)
             )
             scope.enter_context(on_device(model.device))
             if self._seed is not None:
@@ -251,7 +252,7 @@ class MSNG:
                     self._take_up()
             yield model, self._fields[key][1]
 
-    def _prepare(self, model: ModelStructure) -> Field:
+    def _prepare(self, model: PreparedModel) -> Field:
         unlisted = [name for name in model.discrete if model.sites[name].choices is None]
         if unlisted or not model.discrete:
             raise InputError(
@@ -276,7 +277,7 @@ class MSNG:
             field.check()
         return field
 
-    def _adopt_guide(self, model: ModelStructure) -> None:
+    def _adopt_guide(self, model: PreparedModel) -> None:
         smooth = [name for name in model.sites if name not in model.discrete]
         automatic = self.guide is None
         if automatic:
@@ -326,7 +327,7 @@ class MSNG:
             pyro.plate(f.name, f.full_size, subsample=self._rows[f.name], dim=f.dim) for f in frames
         ]
 
-    def _bind(self, model: ModelStructure, field: Field, samples: int) -> tuple[Values, Tensor]:
+    def _bind(self, model: PreparedModel, field: Field, samples: int) -> tuple[Values, Tensor]:
         """Fix a minibatch. Return draws of the continuous sites, and their log density."""
         self._rows = _minibatch(model)
         if self._rows:
@@ -373,7 +374,7 @@ def _is_sample(node: Any) -> bool:
     return node["type"] == "sample" and not site_is_subsample(node)
 
 
-def _minibatch(model: ModelStructure) -> Values:
+def _minibatch(model: PreparedModel) -> Values:
     """Run the model for the indices of its subsampled plates, drawn by it or handed to it."""
     if not model.subsampled:
         return {}

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchgb import guides
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import ModelStructure, Site
+from torchgb.core.latents.sites import Site
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_probabilities
 
 
@@ -56,7 +57,7 @@ def in_minibatch(site: Site, rows: Mapping[str, Tensor]) -> tuple[Tensor, float]
     return index.flatten(), shape.numel() / index.numel()
 
 
-def find_logits(guide: Callable[..., Any], model: ModelStructure, site: Site) -> Logits:
+def find_logits(guide: Callable[..., Any], model: PreparedModel, site: Site) -> Logits:
     """Return the site's logits. In a user's guide, check that setting them has the right effect."""
     for part in guide.modules() if isinstance(guide, torch.nn.Module) else ():
         if isinstance(part, guides.Discrete) and site.name in part.sites:
@@ -96,7 +97,7 @@ def find_logits(guide: Callable[..., Any], model: ModelStructure, site: Site) ->
     )
 
 
-def start_at_prior(logits: Mapping[str, Logits], model: ModelStructure, rounds: int = 4) -> None:
+def start_at_prior(logits: Mapping[str, Logits], model: PreparedModel, rounds: int = 4) -> None:
     """Set each site's logits to its prior, averaged over draws of the discrete sites before it."""
     sums: dict[str, Any] = dict.fromkeys(logits, 0.0)
     fixed = {name: value for name, value in model.values.items() if name not in logits}

@@ -15,12 +15,13 @@ from torchgb.compiler.targets.incremental.propagation import (
     opened,
     undo,
 )
-from torchgb.core.latents.sites import ModelStructure, Values
+from torchgb.core.latents.sites import Values
 from torchgb.core.random import seeded
 from torchgb.core.runtime.threads import thread_map
 from torchgb.infer.density.conditionals import IMPOSSIBLE
 from torchgb.infer.density.joint import Joint
 from torchgb.infer.density.plates import lies_in, scrambled
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 from torchgb.infer.enumeration.provenance import scopes
 from torchgb.kernels.simd import strict
@@ -35,7 +36,7 @@ _REPLAYED_ENTRY, _REPLAY, _WORTH_A_THREAD = 10, 10**7, 10**7
 class NativeConditionals:
     """Raises `Unsupported` if the model cannot be compiled, or if unforced that is slower."""
 
-    def __init__(self, model: ModelStructure, forced: bool) -> None:
+    def __init__(self, model: PreparedModel, forced: bool) -> None:
         with seeded(0, model.device), torch.no_grad():
             replays = _replays(model)
             if replays <= _FEW_REPLAYS and not forced:
@@ -53,7 +54,7 @@ class NativeConditionals:
         self._circuits: list[Circuit] = []
         self._loaded = False
 
-    def bind(self, model: ModelStructure) -> None:
+    def bind(self, model: PreparedModel) -> None:
         """Begin a step. Raise `Unsupported` if the data or the parameters have changed."""
         found, self._loaded = self._factors(model), False
         if len(found) != len(self._seen) or not all(map(torch.equal, found, self._seen)):
@@ -86,11 +87,11 @@ class NativeConditionals:
         return torch.from_numpy(scores), torch.from_numpy(totals)
 
     @torch.no_grad()
-    def _factors(self, model: ModelStructure) -> list[Tensor]:
+    def _factors(self, model: PreparedModel) -> list[Tensor]:
         return [f.nan_to_num(math.pi) for f in log_factors(replay(model, self._witness)).values()]
 
 
-def _replays(model: ModelStructure) -> int:
+def _replays(model: PreparedModel) -> int:
     """Count the replays that one sample's conditionals take, if the plates can be believed."""
     found, nodes = scopes(model)
     count = 0

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.guides.base import Guide
 from torchgb.guides.gaussian import Gaussian
 from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.enumeration import labels, modes
 from torchgb.infer.enumeration.summed import Summed
 from torchgb.infer.enumeration.tables import Intractable
@@ -27,7 +27,7 @@ STARTS = 4
 
 
 def fit_by_msng(
-    model: ModelStructure, guide: Guide, steps: int, starts: int | None, monitor: Monitor
+    model: PreparedModel, guide: Guide, steps: int, starts: int | None, monitor: Monitor
 ) -> Draws:
     """Train the guide in place, and leave it at the best ELBO."""
     parts = [part for part in guide.modules() if isinstance(part, Gaussian)]
@@ -71,7 +71,7 @@ def fit_by_msng(
     return result
 
 
-def _train(model: ModelStructure, guide: Guide, steps: int, monitor: Monitor) -> Draws:
+def _train(model: PreparedModel, guide: Guide, steps: int, monitor: Monitor) -> Draws:
     backend: Any = model.backend
     wanted = backend.wanted if backend and backend.compiles else "torch"
     msng = MSNG(model.function, guide, train_model=False, backend=wanted)
@@ -85,7 +85,7 @@ def _train(model: ModelStructure, guide: Guide, steps: int, monitor: Monitor) ->
     return Draws({}, info, None if settled else UNSETTLED.format(done))
 
 
-def _highest_mode(model: ModelStructure) -> dict[str, Tensor] | None:
+def _highest_mode(model: PreparedModel) -> dict[str, Tensor] | None:
     """Return the continuous sites there, if the discrete ones can be summed out to find it."""
     with contextlib.suppress(Intractable):
         if not model.subsampled:

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.special import entr
 
 from torchgb.core.errors import InputError
-from torchgb.core.latents.sites import ModelStructure, Site, Values
+from torchgb.core.latents.sites import Site, Values
 from torchgb.infer.density.conditionals import IMPOSSIBLE, DiscreteConditional
 from torchgb.infer.density.evaluation.vectorise import Vectorised
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, no_start, replay, total
 
 
@@ -52,7 +53,7 @@ class Field:
         offered: The object whose methods `conditionals` and `auxiliary_step` are used, if any.
     """
 
-    def __init__(self, model: ModelStructure, offered: Any) -> None:
+    def __init__(self, model: PreparedModel, offered: Any) -> None:
         self.model, self.offered = model, offered
         self.variables: dict[str, Variables] = {}
         self.continuous: Values = {}  # Draws (samples, ...) of the other sites.
@@ -68,7 +69,7 @@ class Field:
         return {n: DiscreteConditional(self.model, sites[n], fixed=False) for n in self.variables}
 
     def bind(
-        self, model: ModelStructure, variables: dict[str, Variables], continuous: Values
+        self, model: PreparedModel, variables: dict[str, Variables], continuous: Values
     ) -> None:
         self.model, self.variables, self.continuous = model, variables, continuous
         for conditional in vars(self).get("conditionals", {}).values():

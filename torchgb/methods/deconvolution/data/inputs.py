@@ -13,73 +13,38 @@ from torchgb.core.fit import Name, to_numpy
 from torchgb.core.placement import CPU
 from torchgb.core.tables.columns import Columns, check_order, read_beside, read_columns
 from torchgb.core.tables.names import encode, key, numbers_first, plain, positions
+from torchgb.core.tables.row_values import check_length, one_column, row_values
 from torchgb.infer.calibration.design import Design, read_design
 from torchgb.methods.deconvolution.data.measurements import Measurements
 from torchgb.methods.deconvolution.data.survey import SamplingUnits
 from torchgb.methods.deconvolution.model.problem import numbered
 
 MOST_VARIABLES = 30
+_SINGLE = {"subject", "weights", "clusters", "strata"}  # These are one column each.
 
 
 def read_measurements(
-    w: Any,
-    subject: Any,
-    columns: Sequence[Name] | None,
-    weights: Any,
-    covariance: Any,
-    covariates: Any = None,
-    groups: Any = None,
-    subject_covariates: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
+    w: Any, columns: Sequence[Name] | None, covariance: Any, **given: Any
 ) -> Measurements:
-    """See `deconvolve` for the arguments. Nothing is asked yet of how much the data can show."""
-    if getattr(w, "ndim", 0) == 3:
-        if subject is not None:
-            raise InputError("w has subjects as the first of its three axes. Leave subject out.")
-        subject = np.repeat(np.arange(len(w)), w.shape[1])
-        weights, groups, clusters, strata = (
-            np.repeat(np.asarray(_host(own)), w.shape[1]) if np.shape(own) == (len(w),) else own
-            for own in (weights, groups, clusters, strata)
-        )
-        subject_covariates = {
-            own.name: own.to_numpy().repeat(w.shape[1]) if len(own) == len(w) else own
-            for own in _covariate_columns(w, subject_covariates, "subject_covariates")
-        }
-        if isinstance(covariates, Mapping):
-            covariates = {name: _by_row(own, w) for name, own in covariates.items()}
-        else:
-            covariates = _by_row(covariates, w)
-        w = w.reshape(len(subject), w.shape[2])
-    subject, weights = _column(w, "subject", subject), _column(w, "weights", weights)
-    several = isinstance(groups, list | tuple) and len(groups) != len(w)
-    groups = [_column(w, "by", own) for own in (groups if several else [groups]) if own is not None]
-    beside = _covariate_columns(w, covariates, "covariates")
-    traits = _covariate_columns(w, subject_covariates, "subject_covariates")
-    clusters, strata = _column(w, "clusters", clusters), _column(w, "strata", strata)
-    others = subject, weights, clusters, strata, *groups, *beside, *traits
-    own = [column.name for column in others if _is_column_of(w, column)]
-    table = _variables(w, columns, list(dict.fromkeys(own)))
-    code, subjects = _subjects(subject, table)
-    values = table.values.numpy()
+    """`given` are those arguments of `deconvolve` that name columns or hold a value per row.
 
-    empty, notes = np.isnan(values).all(1), []
-    kept = ~empty
-    absent = np.bincount(code, kept) == 0
-    kept[np.unique(code, return_index=True)[1][absent]] = True  # Such a subject keeps one row.
-    rows = np.flatnonzero(kept)[np.argsort(code[kept], kind="stable")]
-    if empty.any():
-        notes.append(f"{empty.sum():,} of {len(empty):,} rows hold no measurement.")
-    if absent.any():
-        notes.append(f"{absent.sum():,} subjects have none, and are denoised to the population.")
-    if gaps := int(np.isnan(values[~empty]).sum()):
-        notes.append(f"{gaps:,} cells are missing. They are taken to be missing at random.")
-
-    weight = np.ones(len(subjects)) if weights is None else _weights(weights, table, code, subjects)
-    if (weight == 0).any():
-        notes.append(f"{(weight == 0).sum():,} subjects have weight 0, and are only denoised.")
-    group, labels = _groups(groups, table, code, subjects)
-    design = _design(clusters, strata, table, code, subjects)
+    Nothing is asked yet of how much the data can show.
+    """
+    given = {what: own for what, own in given.items() if own is not None and not _is_empty(own)}
+    w, given = _by_row(w, given) if getattr(w, "ndim", 0) == 3 else (w, given)
+    beside = {what: row_values(what, own, w, "w") for what, own in given.items()}
+    table = _variables(w, columns, _taken_from(w, beside))
+    for what, own in beside.items():
+        check_length(what, own, len(table.rows), "w")
+    single = {what: one_column(what, beside[what]) for what in beside.keys() & _SINGLE}
+    code, subjects = _subjects(single.get("subject"), table)
+    values, weight = table.values.numpy(), _weights(single.get("weights"), table, code, subjects)
+    rows, notes = _kept_rows(values, code, weight)
+    group, labels = _groups(beside.get("by"), table, code, subjects)
+    design = _design(single.get("clusters"), single.get("strata"), code, subjects)
+    covariates, traits = (
+        _covariates(beside.get(what), table) for what in ("covariates", "subject_covariates")
+    )
     replicate = np.empty_like(code)
     replicate[np.argsort(code, kind="stable")] = numbered(np.sort(code))
     if covariance is not None:
@@ -93,40 +58,76 @@ def read_measurements(
         varying=np.ones(values.shape[1], bool),
         columns=table.names,
         subjects=subjects,
-        subject_name=str(getattr(subject, "name", None) or "subject"),
+        subject_name=str(getattr(single.get("subject"), "name", None) or "subject"),
         named=table.named,
         dtype=table.dtype,
         notes=notes,
-        covariates=_covariate_table(beside, table).iloc[rows],
+        covariates=covariates.iloc[rows],
         replicate=replicate[rows],
         in_order=bool((np.diff(code) >= 0).all() or (np.diff(replicate) >= 0).all()),
         group=group,
         groups=labels,
-        subject_covariates=_subject_table(_covariate_table(traits, table), code, subjects),
+        subject_covariates=_subject_table(traits, code, subjects),
         design=design,
         units=SamplingUnits.of(design) if design else None,
     )
+
+
+def _is_empty(given: Any) -> bool:
+    return isinstance(given, list | tuple | dict) and not given
+
+
+def _by_row(w: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Flatten (subjects, replicates, variables), and what is laid out by its first axes."""
+    if "subject" in given:
+        raise InputError("w has subjects as the first of its three axes. Leave subject out.")
+    count, each, size = w.shape
+    subject = np.arange(count).repeat(each)
+
+    def flat(what: str, own: Any) -> Any:
+        if isinstance(own, Mapping):
+            return {name: flat(what, part) for name, part in own.items()}
+        if what == "covariates" and np.shape(own)[:2] == (count, each):
+            own = np.asarray(_host(own))
+            return own.reshape(-1, *own.shape[2:])
+        if what != "covariates" and np.shape(own)[:1] == (count,):
+            if isinstance(own, pd.Series | pd.DataFrame):
+                return own.iloc[subject].reset_index(drop=True)
+            return np.asarray(_host(own))[subject]
+        return own
+
+    flattened = {what: flat(what, own) for what, own in given.items()}
+    return w.reshape(count * each, size), flattened | {"subject": subject}
 
 
 def _host(values: Any) -> Any:
     return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
 
 
-def _column(w: Any, what: str, given: Any) -> Any:
-    """Resolve a column's name."""
-    if not isinstance(given, str | int):
-        return given
-    if not isinstance(w, pd.DataFrame):
-        raise InputError(f"{what} is a name, but w is not a DataFrame. Give a value per row.")
-    if list(w.columns).count(given) > 1:
-        raise InputError(f"w has the column {given!r} twice. Rename one.")
-    return w.iloc[:, positions(what, [given], list(w.columns))[0]]
+def _taken_from(w: Any, beside: dict[str, pd.DataFrame]) -> list[Name]:
+    """Return the columns of w that other arguments hold, by name or by value."""
+    held = {key(name): own for values in beside.values() for name, own in values.items()}
+    columns = w.reset_index(drop=True).items() if isinstance(w, pd.DataFrame) else []
+    return [name for name, own in columns if key(name) in held and own.equals(held[key(name)])]
 
 
-def _is_column_of(w: Any, column: Any) -> bool:
-    if not (isinstance(w, pd.DataFrame) and isinstance(column, pd.Series)):
-        return False
-    return column.name in w.columns and column.equals(w[column.name])
+def _kept_rows(
+    values: np.ndarray, code: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Return the rows that count, in order of their subjects, and notes on what is lacking."""
+    empty, notes = np.isnan(values).all(1), []
+    kept = ~empty
+    absent = np.bincount(code, kept) == 0
+    kept[np.unique(code, return_index=True)[1][absent]] = True  # Such a subject keeps one row.
+    if empty.any():
+        notes.append(f"{empty.sum():,} of {len(empty):,} rows hold no measurement.")
+    if absent.any():
+        notes.append(f"{absent.sum():,} subjects have none, and are denoised to the population.")
+    if gaps := int(np.isnan(values[~empty]).sum()):
+        notes.append(f"{gaps:,} cells are missing. They are taken to be missing at random.")
+    if (weight == 0).any():
+        notes.append(f"{(weight == 0).sum():,} subjects have weight 0, and are only denoised.")
+    return np.flatnonzero(kept)[np.argsort(code[kept], kind="stable")], notes
 
 
 def _variables(w: Any, columns: Sequence[Name] | None, own: list[Name]) -> Columns:
@@ -157,18 +158,7 @@ def _subjects(subject: Any, table: Columns) -> tuple[np.ndarray, list[Name]]:
     """Number the subjects in the order in which they first appear."""
     if subject is None:
         return np.arange(len(table.rows)), list(map(plain, table.rows))
-    return _encoded(_per_row(subject, table, "subject", "id"), table, "subject")
-
-
-def _per_row(given: Any, table: Columns, what: str, thing: str = "value") -> pd.Series:
-    if np.shape(given) != (len(table.rows),):
-        raise InputError(
-            f"{what} has shape {tuple(np.shape(given))}, but w has {len(table.rows)} rows. "
-            f"Give one {thing} per row, or the name of a column."
-        )
-    if table.named and isinstance(given, pd.Series):
-        check_order(table.rows, given.index)
-    return pd.Series(_host(given)).reset_index(drop=True)
+    return _encoded(subject, table, "subject")
 
 
 def _encoded(
@@ -184,11 +174,11 @@ def _encoded(
 
 
 def _groups(
-    groups: list[Any], table: Columns, code: np.ndarray, subjects: list[Name]
+    groups: pd.DataFrame | None, table: Columns, code: np.ndarray, subjects: list[Name]
 ) -> tuple[np.ndarray, list[Name]]:
-    if not groups:
+    if groups is None:
         return np.zeros(len(subjects), int), []
-    each = [_encoded(_per_row(own, table, "by"), table, "group", numbers_first) for own in groups]
+    each = [_encoded(own, table, "group", numbers_first) for _, own in groups.items()]
     kinds, given = np.unique(np.column_stack([own for own, _ in each]), axis=0, return_inverse=True)
     parts = [[levels[at] for at, (_, levels) in zip(kind, each, strict=True)] for kind in kinds]
     given, names = (
@@ -204,14 +194,8 @@ def _groups(
     return group, names
 
 
-def _design(
-    clusters: Any, strata: Any, table: Columns, code: np.ndarray, subjects: list[Name]
-) -> Design:
+def _design(clusters: Any, strata: Any, code: np.ndarray, subjects: list[Name]) -> Design:
     """Read a cluster and a stratum per row, and keep one for each subject."""
-    clusters, strata = (
-        own if own is None else _per_row(own, table, what, "id")
-        for what, own in (("clusters", clusters), ("strata", strata))
-    )
     design, first = read_design(clusters, strata, None), np.unique(code, return_index=True)[1]
     for what, ids in (("strata", design.strata), ("clusters", design.clusters)):
         if ids is not None and len(mixed := _changing(ids.numpy(), code)):
@@ -241,36 +225,18 @@ def _changing(given: np.ndarray, code: np.ndarray) -> np.ndarray:
     return np.unique(code[given != given[np.unique(code, return_index=True)[1]][code]])
 
 
-def _by_row(given: Any, w: Any) -> Any:
-    """Flatten what is laid out by subject and replicate."""
-    if np.shape(given)[:2] != tuple(w.shape[:2]):
-        return given
-    given = np.asarray(_host(given))
-    return given.reshape(-1, *given.shape[2:])
-
-
-def _covariate_columns(w: Any, given: Any, what: str) -> list[pd.Series]:
-    """Read names of columns, or a vector, a table or a dict of vectors."""
-    if given is None or isinstance(given, str):
-        given = [given] * (given is not None)
-    if isinstance(given, list | tuple) and len(given) != len(w):
-        return [_column(w, what, str(name)) for name in given]
-    try:
-        table = pd.DataFrame(_host(given))
-    except ValueError as error:
-        raise InputError(f"{what} is no table ({error}). Give a value per row.") from error
-    return [table.iloc[:, at] for at in range(table.shape[1])]
-
-
-def _covariate_table(columns: list[pd.Series], table: Columns) -> pd.DataFrame:
-    found = {key(own.name): _per_row(own, table, "A covariate") for own in columns}
-    if len(found) < len(columns):
+def _covariates(values: pd.DataFrame | None, table: Columns) -> pd.DataFrame:
+    if values is None:
+        return pd.DataFrame(index=table.rows)
+    if (values := values.rename(columns=key)).columns.has_duplicates:
         raise InputError("A covariate is named twice. Name each once.")
-    return pd.DataFrame(found, pd.RangeIndex(len(table.rows))).set_axis(table.rows)
+    return values.set_axis(table.rows)
 
 
 def _weights(weights: Any, table: Columns, code: np.ndarray, subjects: list[Name]) -> np.ndarray:
-    given = to_numpy(read_beside(weights, table, "weights"))[:, 0]
+    if weights is None:
+        return np.ones(len(subjects))
+    given = to_numpy(read_beside(weights.to_numpy(), table, "weights"))[:, 0]
     bad = ~(np.isfinite(given) & (given >= 0))
     if bad.any():
         raise InputError(

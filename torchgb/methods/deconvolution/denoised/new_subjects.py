@@ -64,9 +64,12 @@ def read_new(
     if subject_covariates is None and isinstance(w, pd.DataFrame) and traits:
         subject_covariates = w.iloc[:, positions("The fit", traits, list(w.columns))]
     chosen = columns if named and isinstance(w, pd.DataFrame) else None
-    data = read_measurements(
-        w, subject, chosen, None, covariance, covariates, None, subject_covariates
-    )
+    beside = {
+        "subject": subject,
+        "covariates": covariates,
+        "subject_covariates": subject_covariates,
+    }
+    data = read_measurements(w, chosen, covariance, **beside)
     if len(data.columns) != len(columns):
         raise InputError(f"w has {len(data.columns)} variables. Give it {listing(columns)}.")
     if set(data.covariates) != set(wanted):

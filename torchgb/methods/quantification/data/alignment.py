@@ -23,10 +23,12 @@ def aligned(shares: Tensor, rows: Table, reference: Table) -> Tensor:
     return shares if order is None else shares[torch.from_numpy(order)]
 
 
-def aligned_sides(sides: Sequence[RowAttributes], tables: Sequence[Table]) -> RowAttributes:
+def aligned_attributes(
+    attributes: Sequence[RowAttributes], tables: Sequence[Table]
+) -> RowAttributes:
     """Merge the classifiers' side columns, in the first table's row order. They must agree."""
     merged: RowAttributes = {}
-    for own, rows in zip(sides, tables, strict=True):
+    for own, rows in zip(attributes, tables, strict=True):
         order = None if rows is tables[0] or not own else _row_order(rows, tables[0])
         for role, frame in own.items():
             frame = frame if order is None else frame.iloc[order].reset_index(drop=True)
@@ -41,17 +43,18 @@ def aligned_sides(sides: Sequence[RowAttributes], tables: Sequence[Table]) -> Ro
 
 
 def stacked(
-    counts: Sequence[Tensor], sides: Sequence[RowAttributes]
+    counts: Sequence[Tensor], attributes: Sequence[RowAttributes]
 ) -> tuple[list[Tensor], RowAttributes]:
     """Counts need no pairing: each classifier keeps its own rows, and has zeros in the others'."""
-    if any(own.keys() != sides[0].keys() for own in sides):
+    if any(own.keys() != attributes[0].keys() for own in attributes):
         raise InputError(
             "With several classifiers' counts, by, weights and covariates must name columns that "
             "every table has."
         )
     padded = [torch.cat([a * (k == j) for j, a in enumerate(counts)]) for k in range(len(counts))]
     return padded, {
-        role: pd.concat([own[role] for own in sides], ignore_index=True) for role in sides[0]
+        role: pd.concat([own[role] for own in attributes], ignore_index=True)
+        for role in attributes[0]
     }
 
 

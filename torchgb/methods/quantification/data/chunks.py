@@ -25,8 +25,7 @@ from torchgb.methods.quantification.data.row_attributes import (
     cluster_codes,
     survey_weights,
 )
-from torchgb.methods.quantification.data.table_outlines import outlines
-from torchgb.methods.quantification.data.tables import Table
+from torchgb.methods.quantification.data.tables import Table, outlines
 from torchgb.methods.quantification.reservoir import Reservoir, capacity
 
 _SHARD_STRIDE = 2**40  # Between the ranks' first positions, so that their rows get other keys.
@@ -38,7 +37,7 @@ class Tally:
 
     outputs: list[Name]
     classifiers: list[Name]
-    sides: RowAttributes  # A row per cell.
+    attributes: RowAttributes  # A row per cell.
     sums: Sums  # On the CPU.
     sizes: np.ndarray  # (cells,): their numbers of rows
     totals: np.ndarray  # (K,): the rows of each classifier, or the sum of its counts
@@ -50,40 +49,50 @@ class Tally:
     @classmethod
     def of(cls, inputs: Inputs, home: torch.device) -> Self:
         """Sum the rows, on `home` if that is a CUDA device."""
-        sides = {role: f for role, f in inputs.sides.items() if role in ("by", "covariates")}
+        attributes = {
+            role: f for role, f in inputs.attributes.items() if role in ("by", "covariates")
+        }
         rows, shape = len(inputs.unlabeled[0]), (len(inputs.classifiers), len(inputs.outputs))
-        sides, cell = _distinct(sides) if sides else (sides, None)
+        attributes, cell = _distinct(attributes) if attributes else (attributes, None)
         sizes = np.array([rows]) if cell is None else np.bincount(cell)
         sums = Sums.zeros(len(sizes), *shape, worker(home))
         group = None if cell is None else torch.from_numpy(cell)
         if inputs.outputs:  # A class map may leave out all of a chunk.
-            sums.add(inputs.unlabeled, survey_weights(inputs.sides), group, inputs.counted)
+            sums.add(inputs.unlabeled, survey_weights(inputs.attributes), group, inputs.counted)
         totals = [float(a.sum()) if inputs.counted else rows for a in inputs.unlabeled]
         entropy = [0.0 if inputs.counted else _entropy(a[:, : shape[1]]) for a in inputs.unlabeled]
         sums = Sums(*(total.cpu() for total in sums))
-        most = capacity(shape[0] * shape[1], "by" in sides)
+        most = capacity(shape[0] * shape[1], "by" in attributes)
         return cls(
             inputs.outputs,
             inputs.classifiers,
-            sides,
+            attributes,
             sums,
             sizes,
             np.array(totals),
             np.array(entropy),
             inputs.dtype,
             sample_rows(
-                inputs.unlabeled, inputs.sides, group, shape[1], most, inputs.start, inputs.counted
+                inputs.unlabeled,
+                inputs.attributes,
+                group,
+                shape[1],
+                most,
+                inputs.start,
+                inputs.counted,
             ),
-            "clusters" in inputs.sides,
+            "clusters" in inputs.attributes,
         )
 
     @classmethod
     def joined(cls, parts: Sequence[Self], classes: list[Name]) -> Self:
         """Add tallies up by name. Each may lack some of the classes and of the cells."""
-        classifiers, sides = parts[0].classifiers, parts[0].sides
+        classifiers, attributes = parts[0].classifiers, parts[0].attributes
         cell = np.zeros(len(parts), int)
-        if sides:
-            sides, cell = _distinct({r: _stacked([p.sides[r] for p in parts]) for r in sides})
+        if attributes:
+            attributes, cell = _distinct(
+                {r: _stacked([p.attributes[r] for p in parts]) for r in attributes}
+            )
         sums = Sums.zeros(int(cell.max()) + 1, len(classifiers), len(classes), CPU)
         ends, samples = np.cumsum([len(part.sizes) for part in parts]), []
         for part, own in zip(parts, np.split(cell, ends[:-1]), strict=True):
@@ -93,27 +102,29 @@ class Tally:
                 scores = scores.new_zeros(*scores.shape[:2], len(classes))
                 scores[..., at] = part.sample.scores
             sample = replace(part.sample, scores=scores)
-            samples.append(sample.regrouped(own) if sides else sample)
+            samples.append(sample.regrouped(own) if attributes else sample)
             for total, added in zip(sums, part.sums, strict=True):
                 axes = [own, *[range(len(classifiers)), at] * (total.ndim // 2)]
                 np.add.at(total.numpy(), np.ix_(*axes), added.numpy())
         return cls(
             classes,
             classifiers,
-            sides,
+            attributes,
             sums,
             np.bincount(cell, np.concatenate([part.sizes for part in parts])).astype(int),
             np.sum([part.totals for part in parts], 0),
             np.sum([part.entropy for part in parts], 0),
             max((part.dtype for part in parts), key=lambda dtype: dtype.itemsize),
-            Reservoir.joined(samples, capacity(len(classifiers) * len(classes), "by" in sides)),
+            Reservoir.joined(
+                samples, capacity(len(classifiers) * len(classes), "by" in attributes)
+            ),
             parts[0].clustered,
         )
 
 
 def sample_rows(
     predictions: Sequence[Tensor],
-    sides: RowAttributes,
+    attributes: RowAttributes,
     group: Tensor | None,
     outputs: int,
     most: int,
@@ -121,8 +132,8 @@ def sample_rows(
     counted: bool = False,
 ) -> Reservoir:
     """Keep at most so many rows, on the CPU. Their first `outputs` columns are predictions."""
-    tags = group, cluster_codes(sides)
-    sample = Reservoir.of(predictions, survey_weights(sides), tags, most, start).to(CPU)
+    tags = group, cluster_codes(attributes)
+    sample = Reservoir.of(predictions, survey_weights(attributes), tags, most, start).to(CPU)
     return replace(
         sample, scores=(sample if counted else sample.normalised()).scores[..., :outputs]
     )
@@ -209,7 +220,8 @@ def _device_of(unlabeled: Any) -> torch.device:
 
 def _check_alike(tallies: Sequence[Tally]) -> None:
     forms = [
-        (t.classifiers, {role: list(f.columns) for role, f in t.sides.items()}) for t in tallies
+        (t.classifiers, {role: list(f.columns) for role, f in t.attributes.items()})
+        for t in tallies
     ]
     for form in forms[1:]:
         if form != forms[0]:
@@ -222,8 +234,10 @@ def _check_alike(tallies: Sequence[Tally]) -> None:
 def _without_rows(inputs: Inputs) -> Inputs:
     """Keep what other ranks need, on the CPU."""
     rows = inputs.labeled_rows and replace(inputs.labeled_rows, probabilities=None)
-    moved = {"labeled": [a.cpu().clone() for a in inputs.labeled], "labeled_rows": rows}
-    return replace(inputs, unlabeled=[], sides={}, beliefs=inputs.beliefs.cpu().clone(), **moved)  # type: ignore[arg-type]
+    labeled, beliefs = [a.cpu().clone() for a in inputs.labeled], inputs.beliefs.cpu().clone()
+    return replace(
+        inputs, unlabeled=[], attributes={}, labeled=labeled, beliefs=beliefs, labeled_rows=rows
+    )
 
 
 def _entropy(shares: Tensor) -> float:
@@ -233,15 +247,17 @@ def _entropy(shares: Tensor) -> float:
     return float(torch.stack([torch.special.entr(b.to(wide)).sum() for b in blocks]).cpu().sum())
 
 
-def _distinct(sides: RowAttributes) -> tuple[RowAttributes, np.ndarray]:
+def _distinct(attributes: RowAttributes) -> tuple[RowAttributes, np.ndarray]:
     """Return the distinct rows of tables that stand side by side, and each row's place there."""
-    cell = np.zeros(len(next(iter(sides.values()))), int)
-    for frame in sides.values():
+    cell = np.zeros(len(next(iter(attributes.values()))), int)
+    for frame in attributes.values():
         for _, column in frame.items():
             codes, found = pd.factorize(column)
             cell = pd.factorize(cell * len(found) + codes)[0]
     first = pd.Series(cell).drop_duplicates().index
-    return {role: frame.iloc[first].reset_index(drop=True) for role, frame in sides.items()}, cell
+    return {
+        role: frame.iloc[first].reset_index(drop=True) for role, frame in attributes.items()
+    }, cell
 
 
 def _stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

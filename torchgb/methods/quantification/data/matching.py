@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.tables.names import key, plain, twins_warning
+from torchgb.core.tables.row_values import column_names, has_columns
 from torchgb.methods.quantification.data import alignment, bins
 from torchgb.methods.quantification.data.binary import complete_pairs
 from torchgb.methods.quantification.data.class_map import fold, read_class_map
@@ -22,13 +23,10 @@ from torchgb.methods.quantification.data.counts import is_tally, read_counts
 from torchgb.methods.quantification.data.probabilities import result_dtype, to_shares
 from torchgb.methods.quantification.data.row_attributes import (
     RowAttributes,
-    check_sides,
-    column_names,
-    has_columns,
-    take_sides,
+    check_attributes,
+    take_attributes,
 )
-from torchgb.methods.quantification.data.table_outlines import outlines
-from torchgb.methods.quantification.data.tables import Table, read_rows
+from torchgb.methods.quantification.data.tables import Table, outlines, read_rows
 
 
 @dataclass(frozen=True)
@@ -71,8 +69,8 @@ class Inputs:
     labeled: list[Tensor]  # K of (n, J), likewise
     beliefs: Tensor  # (n, C)
     counted: bool  # Whether `unlabeled` holds counts.
-    sides: RowAttributes
-    labeled_sides: RowAttributes
+    attributes: RowAttributes
+    labeled_attributes: RowAttributes
     labeled_rows: Table | None  # For naming a labelled row in a message.
     dtype: torch.dtype
     notes: list[str]
@@ -102,22 +100,74 @@ def match_inputs(
     If `partial`, `unlabeled` is a chunk that follows those which `earlier` outlines, and more
     classes may yet turn up. Otherwise `earlier`, if given, outlines all chunks, this one too.
     """
-    if (labeled is None) != (labels is None):
-        raise InputError(
-            "labeled (the predictions for the labelled rows) and labels (their true classes) "
-            "go together. Pass both, or neither, or as labels the name of a partly blank column."
-        )
-    flat = reading.counts or reading.bins is not None
-    classifiers, ensemble = _members(unlabeled, "unlabeled", flat)
-    counts = reading.counts or all(map(is_tally, classifiers.values()))
-    if reading.bins is not None and (counts or reading.class_map is not None):
-        raise InputError("bins is for real values. Leave out counts and class_map, or bins.")
-    partners = {}
-    if labeled is not None:
-        partners = _partners(_members(labeled, "labeled", reading.bins is not None)[0], classifiers)
+    read = _read_tables(unlabeled, labeled, labels, reading, earlier)
+    complete_pairs(
+        [*read.unlabeled, *read.labeled, *read.truths], read.given, reading.matrix_classes
+    )
+    if reading.bins is not None:
+        read = _binned(read, reading.bins, partial)
+    unknown, seen, truths = read.unlabeled, read.labeled, read.truths
+    parts = earlier, unknown if partial or not earlier else []
+    classes, names = _names(read, outlines(*parts), reading, partial)
+
+    def shares(rows: Table) -> Tensor:
+        if read.class_map is None:
+            return to_shares(rows, classes if any(rows is own for own in truths) else names)
+        return fold(rows, names, read.class_map)
+
+    if read.counted:
+        new, attributes = alignment.stacked([shares(rows) for rows in unknown], read.attributes)
+    else:
+        new = [alignment.aligned(shares(rows), rows, unknown[0]) for rows in unknown]
+        attributes = alignment.aligned_attributes(read.attributes, unknown)
+    old = [alignment.aligned(shares(rows), rows, seen[0]) for rows in seen] or [a[:0] for a in new]
+    beliefs = [alignment.aligned(shares(rows), rows, seen[0]) for rows in truths]
+    beliefs = beliefs or [new[0].new_zeros(0, len(classes))]
+    _check_labels(beliefs, truths, seen, len(classes), labels)
+    everything = outlines(*parts) + seen + truths  # Now with their remarks.
+    notes = read.notes + [note for rows in everything for note in rows.all_notes()]
+    return Inputs(
+        classes,
+        names,
+        read.classifiers,
+        read.ensemble,
+        new,
+        old,
+        beliefs[0][:, : len(classes)],
+        read.counted,
+        attributes,
+        alignment.aligned_attributes(read.labeled_attributes, seen),
+        seen[0] if seen else None,
+        result_dtype(new),
+        list(dict.fromkeys(notes)),
+        read.warnings + [warning for rows in everything for warning in rows.warnings()],
+        everything[: len(unknown)],
+    )
+
+
+class _Read(NamedTuple):
+    """The tables as they came. The lists of them have one for each classifier."""
+
+    classifiers: list[Name]
+    ensemble: bool
+    counted: bool
+    unlabeled: list[Table]
+    labeled: list[Table]
+    truths: list[Table]
+    attributes: list[RowAttributes]
+    labeled_attributes: list[RowAttributes]
+    given: list[Name] | None  # The classes.
+    class_map: Any
+    notes: list[str]
+    warnings: list[str]
+
+
+def _read_tables(
+    unlabeled: Any, labeled: Any, labels: Any, reading: Reading, earlier: Sequence[Table]
+) -> _Read:
+    classifiers, partners, ensemble, counts = _ensemble(unlabeled, labeled, labels, reading)
     notes: list[str] = []
-    warnings: list[str] = []
-    new_sides, old_sides = _take_sides(classifiers, partners, reading, notes)
+    new, old = _take_attributes(classifiers, partners, reading, notes)
     given = None if reading.classes is None else given_classes(reading.classes)
     class_map = None if reading.class_map is None else read_class_map(reading.class_map)
     known = set(map(key, [*(given or []), *(reading.matrix_classes or []), *(class_map or [])]))
@@ -145,76 +195,71 @@ def match_inputs(
     for name, truth in zip(owners, truths, strict=False):
         truth.ids, truth.name_column = seen[list(partners).index(name)].ids, labels
     _check_presence(unknown, unknown + seen + truths, reading.id_column)
-    for sides, rows in zip(new_sides + old_sides, unknown + seen, strict=True):
-        check_sides(sides, rows)
+    for attributes, rows in zip(new + old, unknown + seen, strict=True):
+        check_attributes(attributes, rows)
+    kind, tables = (list(classifiers), ensemble, bool(counts)), (unknown, seen, truths)
+    return _Read(*kind, *tables, new, old, given, class_map, notes, [])
 
-    complete_pairs([*unknown, *seen, *truths], given, reading.matrix_classes)
-    if reading.bins is not None:
-        if partial and not truths and np.ndim(reading.bins) == 0:
-            raise InputError("Chunks and shards cannot find equally filled bins. List the edges.")
-        edges = bins.find_edges(reading.bins, (truths + unknown)[0])
-        given = bins.bin_names(edges, given)
-        unknown, seen, truths = (
-            [bins.to_bins(rows, edges, given) for rows in tables]
-            for tables in (unknown, seen, truths)
+
+def _ensemble(
+    unlabeled: Any, labeled: Any, labels: Any, reading: Reading
+) -> tuple[dict[Name, Any], dict[Name, Any], bool, bool | str]:
+    """Return both sets' tables by classifier, whether there may be several, and any `counts`."""
+    if (labeled is None) != (labels is None):
+        raise InputError(
+            "labeled (the predictions for the labelled rows) and labels (their true classes) "
+            "go together. Pass both, or neither, or as labels the name of a partly blank column."
         )
+    flat = reading.counts or reading.bins is not None
+    classifiers, ensemble = _members(unlabeled, "unlabeled", flat)
+    counts = reading.counts or all(map(is_tally, classifiers.values()))
+    if reading.bins is not None and (counts or reading.class_map is not None):
+        raise InputError("bins is for real values. Leave out counts and class_map, or bins.")
+    partners = {}
+    if labeled is not None:
+        partners = _partners(_members(labeled, "labeled", reading.bins is not None)[0], classifiers)
+    return classifiers, partners, ensemble, counts
 
-    def outlined() -> list[Table]:
-        return outlines(earlier, unknown if partial or not earlier else [])
 
-    everything = outlined() + seen + truths
-    names = given or find_classes(everything, reading.matrix_classes, class_map, notes, partial)
+def _binned(read: _Read, wanted: Any, partial: bool) -> _Read:
+    if partial and not read.truths and np.ndim(wanted) == 0:
+        raise InputError("Chunks and shards cannot find equally filled bins. List the edges.")
+    edges = bins.find_edges(wanted, (read.truths + read.unlabeled)[0])
+    given = bins.bin_names(edges, read.given)
+    unlabeled, labeled, truths = (
+        [bins.to_bins(rows, edges, given) for rows in tables]
+        for tables in (read.unlabeled, read.labeled, read.truths)
+    )
+    return read._replace(unlabeled=unlabeled, labeled=labeled, truths=truths, given=given)
+
+
+def _names(
+    read: _Read, outlined: list[Table], reading: Reading, partial: bool
+) -> tuple[list[Name], list[Name]]:
+    """Return the true classes, and what is predicted."""
+    given, predictions = read.given, outlined + read.labeled
+    tables = predictions + read.truths
+    names = given or find_classes(
+        tables, reading.matrix_classes, read.class_map, read.notes, partial
+    )
     if len(names) < 2 and not partial:
         raise InputError(f"Only the class {listing(names)} was found. Give at least two classes.")
     fits_in_memory(
         # The shortest warm-up of one chain, and the rows as one-hot vectors.
-        (1200 * len(names) + 2 * unknown[0].length) * len(classifiers) * len(names),
+        (1200 * len(names) + 2 * read.unlabeled[0].length) * len(read.classifiers) * len(names),
         f"{len(names):,} classes",
         "Merge classes. If a column of ids was read as classes, leave it out.",
     )
-    warnings += [] if given else twins_warning(names, "classes")
-    classes = names
-    if reading.matrix_truths and not truths:
-        classes, names = given or reading.matrix_truths, reading.matrix_classes or names
-    elif truths and class_map is None and reading.bins is None:
-        classes, names = split_names(names, outlined() + seen, truths, bool(given))
-
-    def shares(rows: Table) -> Tensor:
-        if class_map is None:
-            return to_shares(rows, classes if any(rows is own for own in truths) else names)
-        return fold(rows, names, class_map)
-
-    if counts:
-        new, sides = alignment.stacked([shares(rows) for rows in unknown], new_sides)
-    else:
-        new = [alignment.aligned(shares(rows), rows, unknown[0]) for rows in unknown]
-        sides = alignment.aligned_sides(new_sides, unknown)
-    old = [alignment.aligned(shares(rows), rows, seen[0]) for rows in seen] or [a[:0] for a in new]
-    beliefs = [alignment.aligned(shares(rows), rows, seen[0]) for rows in truths]
-    beliefs = beliefs or [new[0].new_zeros(0, len(classes))]
-    _check_labels(beliefs, truths, seen, len(classes), labels)
-    everything = outlined() + seen + truths  # Now with their remarks.
-
-    return Inputs(
-        classes,
-        names,
-        list(classifiers),
-        ensemble,
-        new,
-        old,
-        beliefs[0][:, : len(classes)],
-        bool(counts),
-        sides,
-        alignment.aligned_sides(old_sides, seen),
-        seen[0] if seen else None,
-        result_dtype(new),
-        list(dict.fromkeys(notes + [note for rows in everything for note in rows.all_notes()])),
-        warnings + [warning for rows in everything for warning in rows.warnings()],
-        everything[: len(classifiers)],
-    )
+    if not given:
+        read.warnings.extend(twins_warning(names, "classes"))
+    if reading.matrix_truths and not read.truths:
+        return given or reading.matrix_truths, reading.matrix_classes or names
+    if read.truths and read.class_map is None and reading.bins is None:
+        return split_names(names, predictions, read.truths, bool(given))
+    return names, names
 
 
-def _take_sides(
+def _take_attributes(
     classifiers: dict[Name, Any], partners: dict[Name, Any], reading: Reading, notes: list[str]
 ) -> tuple[list[RowAttributes], list[RowAttributes]]:
     """Take the side columns out of the tables. Those named for one set serve the other too."""
@@ -223,8 +268,8 @@ def _take_sides(
     new["clusters"], old["clusters"] = reading.clusters, reading.labeled_clusters
     new, old = ({role: v for role, v in given.items() if v is not None} for given in (new, old))
     for role, value in new.items():
-        names = column_names(value, classifiers)
-        if role not in old and names and has_columns(names, partners):
+        names = column_names(value, list(classifiers.values()))
+        if role not in old and names and has_columns(names, list(partners.values())):
             old[role] = names
             if role == "weights":
                 notes.append(f"The labelled rows are weighted by their column {names[0]!r} too.")
@@ -235,7 +280,10 @@ def _take_sides(
         )
     if partners and "clusters" in new and "clusters" not in old:
         notes.append("The labelled rows were taken as independent. If not, give labeled_clusters.")
-    taken = take_sides(classifiers, new, "unlabeled"), take_sides(partners, old, "labeled")
+    taken = (
+        take_attributes(classifiers, new, "unlabeled"),
+        take_attributes(partners, old, "labeled"),
+    )
     if ("covariates" in new) != ("covariates" in old):
         raise InputError(
             "Covariates are needed for both the unlabelled and the labelled rows. Name columns "

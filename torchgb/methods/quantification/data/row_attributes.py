@@ -8,33 +8,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgb.core.errors import InputError, listing
+from torchgb.core.errors import InputError
 from torchgb.core.fit import Name
-from torchgb.core.tables.columns import check_order
 from torchgb.core.tables.names import encode, key, natural_order, plain
+from torchgb.core.tables.row_values import (
+    check_length,
+    column_names,
+    has_columns,
+    one_column,
+    row_values,
+)
 from torchgb.methods.quantification.data.tables import Table, blank
 
 #: For each of "by", "weights", "clusters" and "covariates" that was given, a row per row.
 RowAttributes = dict[str, pd.DataFrame]
 
 
-def column_names(value: Any, tables: Mapping[Name, Any]) -> list[str] | None:
-    """Return the columns that an argument names, or None if it holds the values themselves."""
-    if isinstance(value, str):
-        return [value]
-    if not (isinstance(value, list | tuple) and value and all(isinstance(v, str) for v in value)):
-        return None
-    present = {name for table in tables.values() for name in _columns(table)}
-    one_per_row = any(np.shape(table)[:1] == (len(value),) for table in _framed(tables))
-    return None if one_per_row and not present.issuperset(map(key, value)) else list(value)
-
-
-def has_columns(names: list[str], tables: Mapping[Name, Any]) -> bool:
-    """Say whether one of the tables has all of these columns."""
-    return any(set(_columns(table)).issuperset(map(key, names)) for table in tables.values())
-
-
-def take_sides(
+def take_attributes(
     tables: dict[Name, Any], wanted: Mapping[str, Any], what: str
 ) -> dict[Name, RowAttributes]:
     """Replace each table by one without the wanted columns, and return those by classifier.
@@ -44,38 +34,25 @@ def take_sides(
     taken: dict[Name, RowAttributes] = {member: {} for member in tables}
     used: set[str] = set()
     for role, value in wanted.items():
-        names = column_names(value, tables)
-        if names is None:
-            member, table = next(iter(tables.items()))
-            taken[member][role] = _as_frame(role, value, table)
-            continue
-        if not has_columns(names, tables):
-            found = listing(_columns(next(iter(tables.values()))), 40) or "unnamed"
-            raise InputError(
-                f"{role} names {listing(names)}, but the columns of {what} are {found}. "
-                "Name those, or pass one value per row."
-            )
-        used |= set(map(key, names))
-        for member, table in tables.items():
-            if has_columns(names, {member: table}):
-                columns = _columns(table)
-                taken[member][role] = pd.DataFrame({n: columns[key(n)].array for n in names})
+        names, first = column_names(value, list(tables.values())), list(tables)[:1]
+        owners = [
+            member for member, table in tables.items() if names and has_columns(names, [table])
+        ]
+        used |= set(map(key, names or []))
+        for member in owners or first:
+            taken[member][role] = row_values(role, value, tables[member], what)
     for member, table in tables.items():
         if isinstance(table, pd.DataFrame):
             tables[member] = table.loc[:, [key(name) not in used for name in table.columns]]
     return taken
 
 
-def check_sides(sides: RowAttributes, rows: Table) -> None:
+def check_attributes(attributes: RowAttributes, rows: Table) -> None:
     """Refuse values that do not number as the rows do, missing ones, and bad weights."""
-    for role, frame in sides.items():
-        if len(frame) != rows.length:
-            raise InputError(
-                f"{role} has {len(frame)} values, but {rows.source} has {rows.length} rows. "
-                "Give one value per row."
-            )
-        if role == "weights" and frame.shape[1] != 1:
-            raise InputError(f"weights has {frame.shape[1]} columns. Give one weight per row.")
+    for role, frame in attributes.items():
+        check_length(role, frame, rows.length, rows.source)
+        if role == "weights":
+            one_column(role, frame)
         for name, column in frame.items():
             bad, fault = blank(column), f"the value for {role} is missing"
             if role == "weights" and not bad.any():
@@ -87,19 +64,21 @@ def check_sides(sides: RowAttributes, rows: Table) -> None:
                 raise InputError(f"{place}: {fault}. Correct it, or leave the row out.")
 
 
-def survey_weights(sides: RowAttributes) -> Tensor | None:
+def survey_weights(attributes: RowAttributes) -> Tensor | None:
     """Return the checked weights (rows,), if there are any."""
-    if "weights" not in sides:
+    if "weights" not in attributes:
         return None
-    return torch.from_numpy(pd.to_numeric(sides["weights"].iloc[:, 0]).to_numpy(float, copy=True))
+    return torch.from_numpy(
+        pd.to_numeric(attributes["weights"].iloc[:, 0]).to_numpy(float, copy=True)
+    )
 
 
-def cluster_codes(sides: RowAttributes) -> Tensor | None:
+def cluster_codes(attributes: RowAttributes) -> Tensor | None:
     """Return a number for each row's cluster, if there are any. It is the same in every chunk."""
-    if "clusters" not in sides:
+    if "clusters" not in attributes:
         return None
     hashed = {}
-    for at, (_, column) in enumerate(sides["clusters"].items()):
+    for at, (_, column) in enumerate(attributes["clusters"].items()):
         codes, found = pd.factorize(column)
         hashed[at] = pd.util.hash_array(np.array(list(map(key, found)), object))[codes]
     both = pd.util.hash_pandas_object(pd.DataFrame(hashed), index=False)
@@ -130,33 +109,3 @@ def _levels(column: pd.Series) -> tuple[list[Name], np.ndarray]:
     order: Any = float if numeric else lambda name: natural_order(str(name))
     codes, names = encode(column, order, blank=True)
     return names, codes
-
-
-def _columns(table: Any) -> dict[str, pd.Series | pd.Index]:
-    """Return a table's columns and the named levels of its index, by name."""
-    if not isinstance(table, pd.DataFrame | pd.Series):
-        return {}
-    index = table.index
-    found: dict[str, Any] = {
-        key(n): index.get_level_values(n) for n in index.names if n is not None
-    }
-    return found | ({key(n): c for n, c in table.items()} if table.ndim == 2 else {})
-
-
-def _framed(tables: Mapping[Name, Any]) -> list[Any]:
-    """Lists may be ragged, so only their length is looked at."""
-    return [range(len(t)) if isinstance(t, list | tuple) else t for t in tables.values()]
-
-
-def _as_frame(role: str, values: Any, table: Any) -> pd.DataFrame:
-    if isinstance(values, Tensor):
-        values = values.detach().cpu()
-        values = (values.double() if values.is_floating_point() else values).numpy()
-    if isinstance(values, pd.Series | pd.DataFrame) and isinstance(table, pd.Series | pd.DataFrame):
-        check_order(table.index, values.index)
-    try:
-        return pd.DataFrame(values).reset_index(drop=True)
-    except ValueError as error:
-        raise InputError(
-            f"{role} must name columns or give one value per row, but is {values!r:.60}."
-        ) from error

@@ -93,7 +93,7 @@ class Data:
         """Join the summed unlabelled rows with the labelled ones."""
         shape, cpu = (len(inputs.classifiers), len(inputs.outputs)), torch.device("cpu")
         notes, warnings = list(inputs.notes), list(inputs.warnings)
-        new, old = tally.sides, inputs.labeled_sides
+        new, old = tally.attributes, inputs.labeled_attributes
 
         covariates = new.get("covariates"), tally.sizes, old.get("covariates")
         terms = find_terms(*covariates, notes, warnings)

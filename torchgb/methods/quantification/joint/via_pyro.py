@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchgb.core.fit import Name, to_numpy
-from torchgb.core.latents.sites import trace_structure
 from torchgb.core.placement import on_device
 from torchgb.core.random import seeded
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.infer.density.prepared import prepare_model
 from torchgb.infer.density.replay import deterministic
 from torchgb.infer.mcmc.model_chains import nuts_chains, sample
 from torchgb.infer.mcmc.run import Run
@@ -66,8 +66,8 @@ def draw_generically(
     device, shape = settings.device, (settings.chains, settings.draws)
     stream = seeded(int(rng.integers(2**63)), device)
     with torch.inference_mode(False), torch.enable_grad(), stream, on_device(device):
-        model = trace_structure(build(), init=start)
-        model.ranks = replace(monitor.ranks, sharded=False)  # The shards have been summed.
+        ranks = replace(monitor.ranks, sharded=False)  # The shards have been summed.
+        model = replace(prepare_model(build(), init=start), ranks=ranks)
         if settings.method == "svi":
             drawn = fit_guide(
                 model, model, None, steps=_MOST_STEPS, shape=shape, eta=eta, monitor=monitor

@@ -9,7 +9,7 @@ the Outputs of a Classifier to New a Priori Probabilities"), and the second alon
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -48,14 +48,7 @@ def weigh(data: Data, statistics: SufficientStatistics, random: bool) -> Evidenc
     weights = old.weights * ratio(counts, np.bincount(old.group, old.weights, classes))[old.group]
 
     used, pilot = old.spaced(_FITTED_ROWS), new.at(new.spaced(_FITTED_ROWS))
-    scores = np.concatenate([pilot.scores, old.scores[used]])
-    basis = Basis.of(scores, classes, own_columns(data.classes, data.outputs), len(used))
-    units = np.unique(old.cluster[used], return_inverse=True)[1]
-    units = units if units.any() else np.arange(len(used))
-    features = basis.features(old.scores[used])
-    fitted = recalibrate(features, basis, old.group[used], weights[used], units)
-    held_out = _in_blocks(lambda block: basis.logits(block, fitted.theta), old.scores)
-    held_out[used] = fitted.held_out
+    basis, fitted, held_out = _recalibrated(data, pilot, old, used, weights)
 
     features, rows = basis.features(pilot.scores), float(statistics.rows[0])
     logits, share = features.logits(fitted.theta), pilot.weights / pilot.weights.sum()
@@ -97,12 +90,7 @@ def weigh(data: Data, statistics: SufficientStatistics, random: bool) -> Evidenc
 
     mapped = _in_blocks(lambda a: _chances(basis.logits(a, fitted.theta), target), new.scores)
     whole, populations, unexplained = _summed(data, statistics, new, mapped)
-    centred = mapped[:: 1 + len(mapped) // _BLOCK] - whole
-    own = new.weights[:: 1 + len(mapped) // _BLOCK]
-    if np.ptp(own):  # Kish's size is wrong where the weights go with the class.
-        rows *= float(
-            compromise(own @ centred**2 / own.sum(), own**2 @ centred**2 / (own @ own), 1)
-        )
+    rows *= _weights_effect(mapped - whole, new.weights)
     return Evidence(whole, rows, unexplained / rows, matrix, spread, worth, target, populations)
 
 
@@ -136,6 +124,29 @@ def _with_unseen_mistakes(
     moved = matrix + (shift * used_up / (worth + 1))[:, None] * steps.sum(1) / (classes - 1)
     jumps = steps.swapaxes(1, 2) @ steps / (classes - 1)
     return moved, spread + (rows / (worth + 1))[:, None, None] * jumps
+
+
+def _recalibrated(
+    data: Data, pilot: Rows, old: Rows, used: np.ndarray, weights: np.ndarray
+) -> tuple[Basis, Any, np.ndarray]:
+    """Fit the `used` labelled rows. Return the basis, the fit, and every row's held-out logits."""
+    scores = np.concatenate([pilot.scores, old.scores[used]])
+    basis = Basis.of(scores, len(data.classes), own_columns(data.classes, data.outputs), len(used))
+    units = np.unique(old.cluster[used], return_inverse=True)[1]
+    units = units if units.any() else np.arange(len(used))
+    features = basis.features(old.scores[used])
+    fitted = recalibrate(features, basis, old.group[used], weights[used], units)
+    held_out = _in_blocks(lambda block: basis.logits(block, fitted.theta), old.scores)
+    held_out[used] = fitted.held_out
+    return basis, fitted, held_out
+
+
+def _weights_effect(centred: np.ndarray, weights: np.ndarray) -> float:
+    """Return a factor on Kish's size, which is wrong where the weights go with the class."""
+    squares, own = (x[:: 1 + len(centred) // _BLOCK] for x in (centred**2, weights))
+    if not np.ptp(own):
+        return 1.0
+    return float(compromise(own @ squares / own.sum(), own**2 @ squares / (own @ own), 1))
 
 
 def _summed(

@@ -8,6 +8,7 @@ classifier's confidence, where it has many labels or where they were chosen by t
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,15 @@ _NEGLIGIBLE = 0.01  # A share of the rows.
 Band = tuple[float, float]  # Of the confidence: above the first, up to the second.
 
 
+class _Strata(NamedTuple):
+    bands: list[tuple[int, float, float]]  # Each one's prediction, and its `Band`.
+    sizes: list[float]  # Of their unlabelled rows.
+    counts: list[np.ndarray]  # Their labels, by class.
+    scores: list[np.ndarray]  # Their mean predictions (C, J), by class.
+    mixes: list[np.ndarray]  # Their predictions, one-hot.
+    fraction: float  # As in `Rows`.
+
+
 def fit_by_prediction(
     data: Data,
     statistics: SufficientStatistics,
@@ -44,7 +54,47 @@ def fit_by_prediction(
             "classifier by whose predictions they were chosen. Give those."
         )
     old, classes, eta = data.labeled_sample.rows(), len(data.classes), eta or 1.0
-    outputs, rows = np.eye(len(data.outputs)), float(statistics.rows[0])
+    rows = float(statistics.rows[0])
+    strata, sizes, counts, scores, mixes, fraction = _strata(data, statistics, old)
+    shares, tallies = np.array(sizes) / sum(sizes), np.array(counts)
+    tallies *= eta / data.design_effects.get("labeled", 1.0)
+    prior, predicted = np.full(tallies.shape, 1 / classes), np.array(mixes).argmax(1)
+    if len(strata) == 1:  # A classifier that says the same of every row adds nothing.
+        prior = np.ones_like(prior)
+    elif data.square and classes > 2:
+        trust = vouched(np.array(mixes).T @ tallies)[predicted]
+        prior[np.arange(len(strata)), predicted] += (trust - 1) * (tallies.sum(1) > 0)
+
+    count = settings.chains * settings.draws
+    concentrations = eta * rows * fraction * shares, prior + tallies
+    q, given = (dirichlet_draws(rng, np.broadcast_to(a, (count, *a.shape))) for a in concentrations)
+    joint = q[..., None] * given + 1e-300
+    prevalence, leading = joint.sum(1), (settings.chains, settings.draws)
+    matrices = (joint.transpose(2, 0, 1) @ np.array(scores).swapaxes(0, 1)).swapaxes(0, 1)
+    matrices /= matrices.sum(-1, keepdims=True)
+
+    names = [_name(data.outputs[j], low, high) for j, low, high in strata]
+    result = FirstStage(
+        prevalence.reshape(*leading, -1),
+        matrices.reshape(*leading, 1, *matrices.shape[1:]),
+        eta,
+        1.0,
+        {"independent": True},
+        budget=_budget(shares, concentrations, prevalence.mean(0)),
+        sources=names,
+        arrays=dict(zip(["strata_rows", "strata_labels"], concentrations, strict=True)),
+    )
+    result.warnings += _unlabelled(names, shares, tallies.sum(1) == 0)
+    if data.populations:
+        hard = (joint / prevalence[:, None]).swapaxes(1, 2) @ np.array(mixes)
+        top = data.by_population().top
+        second = (top[..., None] * np.eye(len(data.outputs)))[:, :, :, None]
+        result.recalibrated = Moments(top, second, top), hard[:, None] + 1e-12
+    return result
+
+
+def _strata(data: Data, statistics: SufficientStatistics, old: Rows) -> _Strata:
+    outputs, classes = np.eye(len(data.outputs)), len(data.classes)
     if statistics.hard or data.counted or data.sample is None:
         none = np.zeros(len(outputs), int)
         new = Rows(outputs[:, None], statistics.unlabeled.top[0, 0], none, none, 1.0)
@@ -62,57 +112,33 @@ def fit_by_prediction(
             labels = old_tops[:, j] * ((low < old_sure) & (old_sure <= high))
             by_class = labels[:, None] * np.eye(classes)[old.group]
             mean = weights @ new.scores[:, 0] / weights.sum()
-            strata.append((j, low, high))
+            strata.append((int(j), low, high))
             sizes.append(weights.sum())
             counts.append(by_class.sum(0) * ratio(labels.sum(), labels @ old.weights))
             found = ratio(by_class.T @ old.scores[:, 0], by_class.sum(0)[:, None])
             scores.append(np.where(found.any(1, keepdims=True), found, mean))
             mixes.append(outputs[j])
-    shares, tallies = np.array(sizes) / sum(sizes), np.array(counts)
-    tallies *= eta / data.design_effects.get("labeled", 1.0)
-    prior, predicted = np.full(tallies.shape, 1 / classes), np.array(mixes).argmax(1)
-    if len(strata) == 1:  # A classifier that says the same of every row adds nothing.
-        prior = np.ones_like(prior)
-    elif data.square and classes > 2:
-        trust = vouched(np.array(mixes).T @ tallies)[predicted]
-        prior[np.arange(len(strata)), predicted] += (trust - 1) * (tallies.sum(1) > 0)
+    return _Strata(strata, sizes, counts, scores, mixes, new.fraction)
 
-    count = settings.chains * settings.draws
-    concentrations = eta * rows * new.fraction * shares, prior + tallies
-    q, given = (dirichlet_draws(rng, np.broadcast_to(a, (count, *a.shape))) for a in concentrations)
-    joint = q[..., None] * given + 1e-300
-    prevalence, leading = joint.sum(1), (settings.chains, settings.draws)
-    matrices = (joint.transpose(2, 0, 1) @ np.array(scores).swapaxes(0, 1)).swapaxes(0, 1)
-    matrices /= matrices.sum(-1, keepdims=True)
 
-    names = [_name(data.outputs[j], low, high) for j, low, high in strata]
-    mass, p = concentrations[1].sum(1), prevalence.mean(0)
+def _budget(
+    shares: np.ndarray, concentrations: tuple[np.ndarray, np.ndarray], p: np.ndarray
+) -> Budget:
+    mass = concentrations[1].sum(1)
     chances = concentrations[1] / mass[:, None]
     parts = shares[:, None] ** 2 * chances * (1 - chances)
     fixed = shares @ np.square(chances - p) / concentrations[0].sum()
-    result = FirstStage(
-        prevalence.reshape(*leading, -1),
-        matrices.reshape(*leading, 1, *matrices.shape[1:]),
-        eta,
-        1.0,
-        {"independent": True},
-        budget=Budget(parts, mass + 1, fixed, p, np.array(0.0)),
-        sources=names,
-        arrays=dict(zip(["strata_rows", "strata_labels"], concentrations, strict=True)),
-    )
-    if shares[bare := tallies.sum(1) == 0].sum() > _NEGLIGIBLE:
-        missed = [names[h] for h in np.flatnonzero(bare)]
-        result.warnings.append(
-            f"No labelled row has the prediction {listing(missed)}, "
-            f"which {shares[bare].sum():.0%} of the others have. Their classes rest on the prior, "
-            "so the intervals are wide. Label some of them."
-        )
-    if data.populations:
-        hard = (joint / prevalence[:, None]).swapaxes(1, 2) @ np.array(mixes)
-        top = data.by_population().top
-        second = (top[..., None] * outputs)[:, :, :, None]
-        result.recalibrated = Moments(top, second, top), hard[:, None] + 1e-12
-    return result
+    return Budget(parts, mass + 1, fixed, p, np.array(0.0))
+
+
+def _unlabelled(names: list[Name], shares: np.ndarray, bare: np.ndarray) -> list[str]:
+    if shares[bare].sum() <= _NEGLIGIBLE:
+        return []
+    return [
+        f"No labelled row has the prediction {listing(names[h] for h in np.flatnonzero(bare))}, "
+        f"which {shares[bare].sum():.0%} of the others have. Their classes rest on the prior, "
+        "so the intervals are wide. Label some of them."
+    ]
 
 
 def _tops(rows: Rows) -> np.ndarray:

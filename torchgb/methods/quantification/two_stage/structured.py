@@ -4,6 +4,8 @@ The labelled rows alone give the matrices, and each draw of those gives one of t
 there is no ridge between the two, however many the unlabelled rows.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from torchgb.core.runtime.monitor import Monitor
@@ -17,7 +19,7 @@ from torchgb.methods.quantification.model.regression import Logits
 from torchgb.methods.quantification.options import Options, Settings
 from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.two_stage import regression_fit
-from torchgb.methods.quantification.two_stage.populations import draw_groups
+from torchgb.methods.quantification.two_stage.populations import Groups, draw_groups
 from torchgb.methods.quantification.two_stage.prevalence import UNMIXED, Matrices
 from torchgb.methods.quantification.two_stage.strata import most_strata, stratify
 
@@ -38,22 +40,8 @@ def fit_structured(
     model, moments = regression.make_logits(
         data.labeled, prior.matrix, options.structure, options.covariate_scale
     )
-    model, rows = regression_fit.at_mode(model, 1.0), data.cells.rows.mean(1)
-    features = regression.matrices_at(model, model.centre[None], data.covariates)
-    central = side_by_side(features @ rows / rows.sum())
-    (rough,), (gain,) = gains(statistics.unlabeled, central)
-    spread = statistics.unlabeled.spread(statistics.unlabeled.mean).reshape(gain.shape[1], -1)
-    most = most_strata(np.abs(np.einsum("ij,jl,il->i", gain, spread, gain)).max() ** 0.5)
-    stratum = stratify(features.reshape(-1, len(rows)).T, rows, most)
-    strata = [stratum == s for s in range(stratum.max() + 1)]
-    sizes = np.bincount(stratum, rows) + 1e-12
-    typical = _centres(stratum, data.covariates, rows)
-
-    def effect(theta: np.ndarray) -> np.ndarray:
-        """Map parameters (S, size) to about how far they move the prevalence (S, C)."""
-        moved = central - side_by_side(regression.mean_matrices(model, theta, typical, sizes))
-        return rough @ moved @ (gain * np.repeat(statistics.rows, len(rough))).T
-
+    model = regression_fit.at_mode(model, 1.0)
+    stratum, central, effect = _strata_and_effect(model, data, statistics)
     if options.rate is None:
         model = regression_fit.calibrate(model, moments, effect, spare=len(data.classes))
     else:
@@ -64,31 +52,9 @@ def fit_structured(
     theta = run.values[..., len(data.classes) :]
     flat = theta.reshape(-1, theta.shape[-1])
 
-    def mean_matrices(cells: np.ndarray) -> np.ndarray:
-        return _mean_matrices(model, flat, data.covariates[cells], rows[cells])
-
-    own = [mean_matrices(cells) for cells in strata]
-    uniform = [not np.ptp(data.covariates[cells], axis=0).any() for cells in strata]
-    moments_by_stratum = data.cells.merged(stratum, len(strata)).effective(np.arange(len(strata)))
-    shares = sizes / sizes.sum()
-    # The strata share the prior's pseudo-rows, but none gets so few that its shares stick at zero.
-    priors = [max(share, _LEAST_PRIOR_SHARE) * prior.prevalence for share in shares]
-    groups = draw_groups(
-        moments_by_stratum, Matrices(own[0], own.__getitem__), priors, options.rate, rng, monitor
+    groups, shares, among = _by_stratum(
+        model, flat, data, stratum, prior, options.rate, rng, monitor
     )
-
-    def among(cells: np.ndarray) -> np.ndarray:
-        """Row i is the mean prediction for those of these cells' rows that are of class i."""
-        total, weighted = np.zeros((2, *own[0].shape))
-        for s in np.unique(stratum[cells]):
-            inside = cells & strata[s]
-            weight = (rows[inside].sum() + 1e-12) * (
-                groups.prevalence[:, s, None, :, None] + 1e-280
-            )
-            whole = uniform[s] or (inside == strata[s]).all()
-            weighted += weight * (own[s] if whole else mean_matrices(inside))
-            total += weight
-        return weighted / total
 
     few = thinned(theta)
     result = FirstStage(
@@ -125,6 +91,71 @@ def _mean_matrices(
     exact = regression.mean_matrices(model, model.centre[None], terms, rows)
     matrices = rough[1:] * ratio(exact, rough[:1])
     return matrices / matrices.sum(-1, keepdims=True)
+
+
+def _strata_and_effect(
+    model: regression.Logits, data: Data, statistics: SufficientStatistics
+) -> tuple[np.ndarray, np.ndarray, regression_fit.Quantity]:
+    """Return each cell's stratum, the mean matrices at the mode, and what is to be judged."""
+    rows = data.cells.rows.mean(1)
+    features = regression.matrices_at(model, model.centre[None], data.covariates)
+    central = side_by_side(features @ rows / rows.sum())
+    (rough,), (gain,) = gains(statistics.unlabeled, central)
+    spread = statistics.unlabeled.spread(statistics.unlabeled.mean).reshape(gain.shape[1], -1)
+    most = most_strata(np.abs(np.einsum("ij,jl,il->i", gain, spread, gain)).max() ** 0.5)
+    stratum = stratify(features.reshape(-1, len(rows)).T, rows, most)
+    sizes = np.bincount(stratum, rows) + 1e-12
+    typical = _centres(stratum, data.covariates, rows)
+
+    def effect(theta: np.ndarray) -> np.ndarray:
+        """Map parameters (S, size) to about how far they move the prevalence (S, C)."""
+        moved = central - side_by_side(regression.mean_matrices(model, theta, typical, sizes))
+        return rough @ moved @ (gain * np.repeat(statistics.rows, len(rough))).T
+
+    return stratum, central, effect
+
+
+def _by_stratum(
+    model: regression.Logits,
+    flat: np.ndarray,
+    data: Data,
+    stratum: np.ndarray,
+    prior: Prior,
+    rate: float | None,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> tuple[Groups, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Return the strata's prevalences and shares, and a map from some cells to their matrices."""
+    rows, strata = data.cells.rows.mean(1), [stratum == s for s in range(stratum.max() + 1)]
+    sizes = np.bincount(stratum, rows) + 1e-12
+
+    def mean_matrices(cells: np.ndarray) -> np.ndarray:
+        return _mean_matrices(model, flat, data.covariates[cells], rows[cells])
+
+    own = [mean_matrices(cells) for cells in strata]
+    uniform = [not np.ptp(data.covariates[cells], axis=0).any() for cells in strata]
+    moments_by_stratum = data.cells.merged(stratum, len(strata)).effective(np.arange(len(strata)))
+    shares = sizes / sizes.sum()
+    # The strata share the prior's pseudo-rows, but none gets so few that its shares stick at zero.
+    priors = [max(share, _LEAST_PRIOR_SHARE) * prior.prevalence for share in shares]
+    groups = draw_groups(
+        moments_by_stratum, Matrices(own[0], own.__getitem__), priors, rate, rng, monitor
+    )
+
+    def among(cells: np.ndarray) -> np.ndarray:
+        """Row i is the mean prediction for those of these cells' rows that are of class i."""
+        total, weighted = np.zeros((2, *own[0].shape))
+        for s in np.unique(stratum[cells]):
+            inside = cells & strata[s]
+            weight = (rows[inside].sum() + 1e-12) * (
+                groups.prevalence[:, s, None, :, None] + 1e-280
+            )
+            whole = uniform[s] or (inside == strata[s]).all()
+            weighted += weight * (own[s] if whole else mean_matrices(inside))
+            total += weight
+        return weighted / total
+
+    return groups, shares, among
 
 
 def _centres(group: np.ndarray, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:

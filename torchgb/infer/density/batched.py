@@ -5,13 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.latents.space import Space, probes
 from torchgb.core.runtime.ranks import ALONE
 from torchgb.core.runtime.threads import thread_count
 from torchgb.core.tensors import Tensors
+from torchgb.infer.density.evaluation import bfgs_native
 from torchgb.infer.density.evaluation.bfgs import Optimum, check_memory, maximise
+from torchgb.infer.density.evaluation.compiled import Compiled
 from torchgb.infer.density.evaluation.vectorise import Vectorised
+from torchgb.infer.density.prepared import PreparedModel
 
 
 class Density:
@@ -21,26 +23,21 @@ class Density:
     share `key` within a fit are compiled once.
     """
 
-    def __init__(self, function: Callable[..., Tensors], model: ModelStructure, key: Any) -> None:
-        self.mapped = Vectorised(function, model.size, ranks=model.ranks)
-        self._with_gradient = Vectorised(function, model.size, gradient=True, ranks=model.ranks)
+    def __init__(self, function: Callable[..., Tensors], model: PreparedModel, key: Any) -> None:
+        ranks, backend = model.ranks, model.backend
+        self.mapped = Vectorised(function, model.size, ranks=ranks)
+        self._with_gradient = Vectorised(function, model.size, gradient=True, ranks=ranks)
         #: The ranks over which sums of rows must be added up.
-        self.shards = model.ranks if model.ranks.sharded else ALONE
-        self._compiled: Any = None
-        if (backend := model.backend) and backend.compiles:
-            from torchgb.infer.density.evaluation.compiled import (
-                Compiled,  # Numba takes a while to load.
-            )
-
+        self.shards = ranks if ranks.sharded else ALONE
+        self._compiled: Compiled | None = None
+        if backend and backend.compiles:
             if key not in backend.densities:
                 space, forced = Space(model.sites.values()), backend.wanted == "compiled"
                 points = probes(space.centre, space.spread)
-                backend.densities[key] = Compiled(
-                    function, points, model.ranks, forced, model.widened
-                )
+                backend.densities[key] = Compiled(function, points, ranks, forced, model.widened)
             self._compiled = backend.densities[key]
         #: The `Compiled` that native samplers can call. Shards must be added up in between.
-        self.native: Any = None if model.ranks.sharded else self._compiled
+        self.native: Any = None if ranks.sharded else self._compiled
 
     def __call__(self, *inputs: Tensor, gradient: bool = True) -> Tensors:
         """Map batches to log densities (batch,) in float64, and to their gradients."""
@@ -65,8 +62,6 @@ class Density:
                 return value / flatter, gradient / flatter
 
             return maximise(log_density, start, scale, tolerance, rounds)
-        from torchgb.infer.density.evaluation import bfgs_native
-
         check_memory(min(len(start), thread_count()), start.shape[1])
         factor = scale.double() if scale.ndim == 2 else scale.double().diag()
         settings = (factor @ factor.T / flatter).numpy(), float(tolerance * flatter), rounds

@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 
-from torchgb.core.latents.sites import ModelStructure
 from torchgb.core.placement import CPU, SMALL, placed
 from torchgb.core.random import seeded
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
 
 
 def small_model_on_cpu(
-    trace: Callable[[Sequence[Any]], Iterable[ModelStructure]],
+    trace: Callable[[Sequence[Any]], Iterable[PreparedModel]],
     data: Sequence[Any],
     device: torch.device | None,
     backend: str | None,
@@ -43,6 +43,6 @@ def small_model_on_cpu(
     return copies if all(monitor.ranks.gather(copies is not None)) else None
 
 
-def _on_host(model: ModelStructure) -> bool:
+def _on_host(model: PreparedModel) -> bool:
     tensors = [*model.values.values(), *log_factors(replay(model, model.values)).values()]
     return all(tensor.is_cpu for tensor in tensors)
