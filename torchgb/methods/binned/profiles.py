@@ -10,15 +10,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.special import softmax
+from scipy.special import factorial, softmax
 
 from torchgb.methods.binned.data.matrices import Matrix
 from torchgb.methods.binned.solver.design import reciprocal
 
 LEAST_ROWS = 5  # For a type to have a profile. That of fewer cells would give them away.
+LEAST_CARRIERS = 3  # Cells that express a gene. A mean and a variance give two values away.
 MOST_CELLS = 10_000
 _FACTORS, _POWER_ROUNDS = 30, 6
-_LEAST_CARRIERS = 20  # A factor that fewer cells carry is those cells' own expression.
+_FACTOR_CELLS = 20  # A factor that fewer cells carry is those cells' own expression.
 _STRAY = 10.0  # A sum of squares, about that of two single counts, which any gene is allowed.
 _OWN_SHARE = 0.1  # Of a gene's variance, at least, that no factor explains.
 
@@ -101,18 +102,28 @@ def even_sample(codes: np.ndarray) -> np.ndarray:
 def find_profiles(x: Matrix, logits: np.ndarray, allowed: np.ndarray) -> Profiles | None:
     """Share each sparse row of `x` out among the types that its label allows, by its `logits`.
 
-    Return None if under two types have enough rows.
+    Nothing is kept of a gene's values in a type where too few cells express it. Return None if
+    under two types have enough rows.
     """
     weights = softmax(np.where(allowed, np.maximum(logits, -1e9), -np.inf), 1) * np.isfinite(logits)
     weights *= weights.sum(0) >= LEAST_ROWS - 1e-6
     rows, kept = weights.sum(0), weights.sum(1) > 0.5
     if np.count_nonzero(rows) < 2:
         return None
+    x, weights = x[kept], weights[kept]
+    carriers = weights.T @ abs(x.sign())
+    shown = carriers >= LEAST_CARRIERS - 1e-6
+    x.data *= shown[np.repeat(weights.argmax(1), np.diff(x.indptr)), x.indices]
     average = (weights * reciprocal(rows)).T
-    means = average @ x
-    variances = np.maximum(average @ x.power(2) - means**2, 0)
-    factors = _factors(x[kept], weights[kept], means, rows @ variances / rows.sum())
-    return Profiles(means, variances, factors, rows)
+    means, squares, rates = ((average @ part) * shown for part in (x, x.power(2), abs(x.sign())))
+    factors = _factors(x, weights, means, rows @ (squares - means**2).clip(0) / rows.sum())
+    # In its place stands the median type's expression, in as many cells as are then expected.
+    mean, square, rate = (np.median(part[rows > 0], axis=0) for part in (means, squares, rates))
+    few = np.arange(LEAST_CARRIERS)[:, None, None]
+    chances = (rows[:, None] * rate) ** few / factorial(few)
+    share = ~shown * (few * chances).sum(0) / chances.sum(0) * reciprocal(rows[:, None] * rate)
+    means, squares = means + share * mean, squares + share * square
+    return Profiles(means, (squares - means**2).clip(0), factors, rows)
 
 
 def _factors(x: Matrix, weights: np.ndarray, means: np.ndarray, pooled: np.ndarray) -> np.ndarray:
@@ -122,7 +133,7 @@ def _factors(x: Matrix, weights: np.ndarray, means: np.ndarray, pooled: np.ndarr
     def scores_on(axes: np.ndarray) -> np.ndarray:
         return x @ (axes / scale).astype(x.dtype) - weights @ (means @ (axes / scale))
 
-    count = min(_FACTORS, x.shape[0] // _LEAST_CARRIERS, x.shape[1] // 10)
+    count = min(_FACTORS, x.shape[0] // _FACTOR_CELLS, x.shape[1] // 10)
     axes = np.random.default_rng(0).normal(size=(x.shape[1], count + count // 3))
     for _ in range(_POWER_ROUNDS):
         scores = scores_on(axes)
@@ -130,4 +141,4 @@ def _factors(x: Matrix, weights: np.ndarray, means: np.ndarray, pooled: np.ndarr
         axes = np.linalg.qr(back / scale)[0]
     cells, sizes, turn = np.linalg.svd(scores_on(axes), full_matrices=False)
     factors = sizes[:, None] / len(cells) ** 0.5 * (turn @ (axes * scale).T)
-    return factors[:count][(cells[:, :count] ** 4).sum(0) <= 1 / _LEAST_CARRIERS]
+    return factors[:count][(cells[:, :count] ** 4).sum(0) <= 1 / _FACTOR_CELLS]
