@@ -72,7 +72,8 @@ def test_a_backed_file_is_adapted_as_the_whole_is(fitted, tmp_path, monkeypatch)
 def test_few_cells_and_the_switch_give_the_plain_classifier(fitted):
     query = study(range(4), 1, 2)
     few, plain = fitted.annotate(query[:50]), fitted.set_params(adapt=False).annotate(query)
-    pd.testing.assert_frame_equal(few.table, plain.table[:50], atol=1e-5)
+    pd.testing.assert_frame_equal(few.table[plain.table.columns], plain.table[:50], atol=1e-5)
+    assert few.table.novelty.isna().all() and not few.table.novel.any()
     assert plain.info["threshold"] == 0.5 and "novel" not in plain.table
 
 

@@ -13,7 +13,8 @@ A cell's novelty is judged once those components have smoothed its noise and the
 gone. It is the distance from the nearest type's mean, times one less the correlation with the
 likely types. The distance finds cells that lie far out, and the correlation those between types.
 Smoothing leaves a cell the more noise the higher its leverage is, as in a small query or a rare
-type. The distance allows for that.
+type. The distance allows for that. On a panel, which is rich in markers, it also allows for the
+part of the shift that may be a lopsided query's main type's own, and so misplaces unlike types.
 """
 
 from dataclasses import replace
@@ -50,6 +51,10 @@ def _means(linear: Linear, profiles: Profiles, present: np.ndarray) -> np.ndarra
     )
 
 
+def _directions(rows: np.ndarray) -> np.ndarray:
+    return rows * reciprocal(np.linalg.norm(rows, axis=1, keepdims=True))
+
+
 def _batch_and_prior(
     z: np.ndarray, means: np.ndarray, linear: Linear, prior: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +65,7 @@ def _batch_and_prior(
     references' `prior` is kept, so no type loses more than half of its weight.
     """
     logits, centre = z @ linear.slopes + linear.intercept, z.clip(-_CLIP, _CLIP).mean(0)
-    directions = means * reciprocal(np.linalg.norm(means, axis=1, keepdims=True))
+    directions = _directions(means)
     shift, offset = np.zeros_like(centre), np.zeros_like(prior)
     for _ in range(_SHIFT_ROUNDS):
         shares = softmax(logits + offset, 1).mean(0)
@@ -85,7 +90,9 @@ def shifted(x: Matrix, present: np.ndarray, linear: Linear, profiles: Profiles) 
 class Adapted:
     """The classifier for one query, from a sample `x` of its cells on the genes `present`."""
 
-    def __init__(self, x: Matrix, present: np.ndarray, linear: Linear, profiles: Profiles) -> None:
+    def __init__(
+        self, x: Matrix, present: np.ndarray, linear: Linear, profiles: Profiles, panel: bool
+    ) -> None:
         from sklearn.utils.extmath import randomized_svd
 
         self._linear, self._present = linear, present
@@ -116,9 +123,14 @@ class Adapted:
             self._levels = np.log(sizes) - (centres * self._gains.T).sum(1) / 2
             chances = softmax((logits + scores @ self._gains + self._levels) / 2, 1)
         self._inverse = reciprocal(np.square(scores[:, :_SMOOTHING_COMPONENTS]).sum(0))
+        self._misfit = np.zeros(len(self._means))
         self._usual = np.median(self._parts(scores, chances)[:2], axis=1)
         low, median = np.quantile(self._novelty(scores, chances), [0.16, 0.5], axis=0) + 1e-9
         self._limits = median * np.maximum(_UNUSUAL, (median / low) ** _SDS)
+        if panel:  # Only now, so that the allowance lowers no limit.
+            mix = chances.mean(0) @ _directions(means)
+            own_shift = ((mix @ mix * shift) ** 2 * self._weights)[:, present].mean(1)
+            self._misfit = own_shift * (1 - _directions(means[known]) @ _directions(mix[None])[0])
 
     def __call__(self, x: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the cells' logits (n, types), their novelty (n,), and whether each is novel."""
@@ -149,11 +161,11 @@ class Adapted:
         squares += (self._weights * self._means**2).sum(1)
         leverage = scores[:, few] ** 2 @ self._inverse
         noise = leverage / (1 - leverage).clip(1 / LEAST_CELLS) * self._noise[squares.argmin(1)]
+        noise += self._misfit[squares.argmin(1)]
         correlation = self._direction(smooth) @ self._direction(self._means).T
         unlike = 1 - (chances[:, self._known] * correlation).sum(1)
         return np.stack([squares.min(1).clip(0) / self._present.sum(), noise, unlike])
 
     def _direction(self, z: np.ndarray) -> np.ndarray:
         """Return unit vectors in expression's own units, in which a rare gene's noise is small."""
-        offset = (z - self._origin) * self._linear.moments[1]
-        return offset * reciprocal(np.linalg.norm(offset, axis=1, keepdims=True))
+        return _directions((z - self._origin) * self._linear.moments[1])

@@ -5,12 +5,12 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import softmax
 from torch import nn
 
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, to_numpy
 from torchgb.core.names import plain
+from torchgb.methods.binned.adaptation import LEAST_CELLS
 from torchgb.methods.binned.data.cells import Cells
 from torchgb.methods.binned.data.label_map import Bins, factorized
 from torchgb.methods.binned.result import BinnedFit
@@ -96,30 +96,39 @@ def annotate_cells(
     for query in (query for part in cells for query in fit.queries(part, adapt)):
         if query.adapted:
             logits, novelty, novel = query.adapted(query.x)
-            chances = torch.from_numpy(softmax(logits, 1)).to(module.weight.dtype)
+            chances = fit.discounted(torch.from_numpy(logits), query).softmax(1)
+            chances = chances.to(module.weight.dtype)
         else:
             chances = fit.logits(module, query).softmax(1).cpu()
             novelty, novel = np.full(len(chances), np.nan), np.zeros(len(chances), bool)
-        parts.append((chances.numpy(), query.passed, novelty, novel))
+        parts.append((chances.numpy(), *query.quality, novelty, novel))
         notes |= dict.fromkeys(query.cells.notes)
         messages[query.warning] = None
         rebuilt |= query.panel is not None
-    probabilities, passed, novelty, novel = map(np.concatenate, zip(*parts, strict=True))
+    probabilities, passed, evidence, novelty, novel = map(np.concatenate, zip(*parts, strict=True))
     names, groups = cells[0].names.append([part.names for part in cells[1:]]), {}
     marks, remarks = {"passed": passed}, list(notes)
     adapted = not np.isnan(novelty).all()
     if adapted or rebuilt:
         groups = fit.lineages()
         threshold = threshold or (_PANEL_THRESHOLD if rebuilt else _ADAPTED_THRESHOLD)
+    if adapt and fit.profiles:
+        marks |= {
+            "novelty": np.where(evidence > 0, novelty, np.nan),
+            "novel": novel & (evidence > 0),
+        }
     if adapted:
-        marks |= {"novelty": novelty, "novel": novel}
         remarks.append(
             f"The model was adapted to these cells. {novel.sum():,} of them resemble no known "
             "type, and are marked novel."
         )
+    elif "novel" in marks:
+        remarks.append(f"Novelty needs {LEAST_CELLS} cells, so none of these is marked novel.")
     if not passed.all():
         remarks.append(f"{(~passed).sum()} cells fail the filters, and are marked low_quality.")
-    found = annotate(probabilities, fit.bins, groups, threshold or _THRESHOLD, names, marks, given)
+    limits = np.where(novel | (evidence == 0), np.inf, threshold or _THRESHOLD)
+    found = annotate(probabilities, fit.bins, groups, limits, names, marks, given)
+    found.info["threshold"] = threshold or _THRESHOLD
     found.notes = remarks
     for message in filter(None, messages):
         found._warn(message)
@@ -130,19 +139,19 @@ def annotate(
     probabilities: np.ndarray,
     bins: Bins,
     groups: dict[tuple[bool, ...], str],
-    threshold: float,
+    thresholds: np.ndarray,
     names: pd.Index,
     marks: dict[str, np.ndarray],
     given: np.ndarray | None,
 ) -> AnnotationFit:
-    """Give each row the smallest bin or group that has at least `threshold` of its mass.
+    """Give each row the smallest bin or group that has at least its threshold of its mass.
 
     `marks` say of each row whether it "passed" the filters, and perhaps whether it is "novel".
     """
     members, labels = _distinct(bins, groups)
     mass = probabilities @ members.T.astype(probabilities.dtype)
-    cost = np.where(mass >= threshold, members.sum(1) - mass / 2, np.inf)
-    sure = np.isfinite(cost.min(1)) & ~marks.get("novel", np.False_)
+    cost = np.where(mass >= thresholds[:, None], members.sum(1) - mass / 2, np.inf)
+    sure = np.isfinite(cost.min(1))
     choice = np.where(sure, cost.argmin(1), len(labels))
     held = np.where(sure, mass[np.arange(len(mass)), cost.argmin(1)], probabilities.max(1))
     arrays = {"probabilities": probabilities, "choice": choice, "mass": held} | marks
@@ -150,7 +159,7 @@ def annotate(
     if given is not None:
         arrays["given"], named["given"] = factorized(given)
     tensors = {name: torch.from_numpy(value) for name, value in arrays.items()}
-    return AnnotationFit({}, 1.0, {"threshold": threshold}, _labels=named, _tensors=tensors)
+    return AnnotationFit({}, 1.0, {}, _labels=named, _tensors=tensors)
 
 
 def _distinct(bins: Bins, groups: dict[tuple[bool, ...], str]) -> tuple[np.ndarray, list]:

@@ -357,7 +357,7 @@ class BinnedClassifier(ClassifierMixin, BaseEstimator):
         parts = source.read(self.result_.recipe is not None)
         parts = references.mapped(parts, self.result_.bins, unmapped) if unmapped else parts
         if plain:  # A posterior is of the fitted weights, so nothing may stand in for them.
-            queries = [self.result_.query(part) for part in parts]
+            queries = [self.result_.query(*self.result_.measured(part)) for part in parts]
         else:
             queries = [query for part in parts for query in self.result_.queries(part, self.adapt)]
         for message in filter(None, (query.warning for query in queries)):

@@ -19,9 +19,9 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.methods.binned.data import references
 from torchgb.methods.binned.data.cells import Cells, Source, take_genes
 from torchgb.methods.binned.data.label_map import Bins, inseparable, overshadowed
-from torchgb.methods.binned.data.matrices import Matrix, Shard, by_row
+from torchgb.methods.binned.data.matrices import Matrix, Shard, by_row, summed
 from torchgb.methods.binned.data.references import Labelled, Recipe
-from torchgb.methods.binned.profiles import even_sample, find_profiles
+from torchgb.methods.binned.profiles import LEAST_CARRIERS, even_sample, find_profiles
 from torchgb.methods.binned.result import BinnedFit, plain_parameters
 from torchgb.methods.binned.solver.design import moments, reciprocal
 from torchgb.methods.binned.solver.tuning import Grids
@@ -179,14 +179,16 @@ def _read(settings: dict[str, Any], source: Source, unmapped: str) -> _Data:
     if recipe:
         recipe = references.allowing_for_panels(parts, recipe, warnings)
         for at in range(len(parts)):  # In place, so that each raw matrix is let go.
-            cells, passed, own = references.prepared(parts[at], recipe)
-            parts[at] = references.filtered(cells, passed, recipe, warnings)
+            cells, quality, own = references.prepared(parts[at], recipe)
+            parts[at] = references.filtered(cells, quality.passed, recipe, warnings)
             shares.append(own)
     genes = shared = references.shared_genes(parts)
     tensors, labels = {}, {"type": bins.types}
     if recipe:
         genes = references.most_variable(parts, shared, recipe.n_genes)
         mean_shares = pd.concat([own[shared] for own in shares], axis=1).mean(axis=1)
+        hidden = sum(_carriers(part)[shared] for part in parts) < LEAST_CARRIERS
+        mean_shares[hidden] = 0
         tensors["shares"], labels["shared_gene"] = (
             torch.from_numpy(mean_shares.to_numpy(copy=True)),
             shared,
@@ -199,6 +201,8 @@ def _read(settings: dict[str, Any], source: Source, unmapped: str) -> _Data:
         parts_kept = [part.keep(mask) for part, mask in masks if mask.any()]
         sample = references.joined(parts_kept, [take_genes(p, shared)[0] for p in parts_kept], bins)
     arrays = {"members": bins.members, "moments": np.stack(moments(rows.x))}
+    if recipe:  # A gene with no sd gets no weight either.
+        arrays["moments"][:, hidden[genes]] = 0
     arrays |= {"counts": np.bincount(rows.codes, minlength=len(bins.members))}
     arrays["weights"] = np.ones((len(genes), 1))  # Until it is fitted, every gene counts.
     stored = recipe and {name: value for name, value in vars(recipe).items() if name != "shares"}
@@ -212,6 +216,12 @@ def _read(settings: dict[str, Any], source: Source, unmapped: str) -> _Data:
         | {"width": len(genes) if named else width, "parameters": plain_parameters(settings)},
     )
     return _Data(rows, fit, warnings, sample)
+
+
+def _carriers(cells: Cells) -> pd.Series:
+    """Count the cells that express each gene."""
+    counts = pd.Series(summed(lambda x: x.getnnz(0), cells.x), cells.genes)
+    return counts[~counts.index.duplicated()]
 
 
 def _own_labels(parts: list[Cells]) -> Bins:

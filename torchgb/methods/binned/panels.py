@@ -1,6 +1,6 @@
 """A classifier for a query that lacks much of what the fitted one reads."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,10 @@ import pandas as pd
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 from torchgb.methods.binned.data.cells import Cells, few_genes_match, has_genes
+from torchgb.methods.binned.data.expression import lowest
+from torchgb.methods.binned.data.matrices import Matrix
 from torchgb.methods.binned.data.references import LEAST_SHARED
+from torchgb.methods.binned.depth import at_depth
 from torchgb.methods.binned.profiles import Linear, Profiles
 
 LEAST_GENES, _MOST_GENES = 50, 2000
@@ -25,6 +28,17 @@ class Panel(NamedTuple):
     linear: Linear
     profiles: Profiles
     warning: str
+    measured: Profiles  # On every gene that counts towards a cell's total,
+    used: np.ndarray  # of which these are `genes`.
+
+    def as_deep_as(self, x: Matrix, counted: bool) -> Self:
+        """Return the classifier for cells that were sequenced as deeply as these.
+
+        If they were `counted`, a cell's lowest value is that of one count. Else depth is unknown.
+        """
+        one = float(np.expm1(np.median(lowest(x)))) if counted else None
+        profiles = at_depth(self.measured, one).on(self.used)
+        return self._replace(linear=profiles.discriminant(), profiles=profiles)
 
 
 def check_names(cells: Cells, known: pd.Index) -> None:
@@ -56,6 +70,7 @@ def find_panel(
     )
     if lost:
         warning += f" The types {listing(lost)} had too few training cells, and get probability 0."
-    at = np.sort(at[np.argsort(-profiles.on(at).separation(), kind="stable")[:_MOST_GENES]])
-    profiles = profiles.on(at)
-    return Panel(list(genes[at]), profiles.discriminant(), profiles, warning)
+    measured = profiles.on(at)
+    used = np.sort(np.argsort(-measured.separation(), kind="stable")[:_MOST_GENES])
+    profiles = measured.on(used)
+    return Panel(list(genes[at[used]]), profiles.discriminant(), profiles, warning, measured, used)

@@ -19,8 +19,9 @@ from torchgb.methods.binned.data.cells import Cells, Source, few_genes_match, ha
 from torchgb.methods.binned.data.expression import Scale, find_scale
 from torchgb.methods.binned.data.label_map import Bins
 from torchgb.methods.binned.data.matrices import Matrix, Stored, row_blocks, stacked
-from torchgb.methods.binned.data.references import Labelled, Recipe
+from torchgb.methods.binned.data.references import Labelled, Quality, Recipe
 from torchgb.methods.binned.lineages import lineages
+from torchgb.methods.binned.padding import without_padding
 from torchgb.methods.binned.panels import LEAST_GENES, REFIT, Panel, check_names, find_panel
 from torchgb.methods.binned.profiles import LEAST_ROWS, Linear, Profiles
 from torchgb.methods.binned.solver.design import as_torch, reciprocal
@@ -36,7 +37,7 @@ class Query(NamedTuple):
     cells: Cells
     x: Matrix
     present: np.ndarray
-    passed: np.ndarray  # Whether each cell passes the filters.
+    quality: Quality
     warning: str | None
     panel: Panel | None = None
     adapted: Adapted | None = None
@@ -158,28 +159,46 @@ class BinnedFit(Fit):
 
     def queries(self, cells: Cells, adapt: bool) -> Iterator[Query]:
         """Yield one query, or for a matrix in a file, one for each block of its rows."""
-        count, adapted, panel = len(cells.names), None, self._panel(cells)
-        linear, profiles = (panel.linear, panel.profiles) if panel else (self.linear, self.profiles)
-        stored = isinstance(cells.x, Stored)
-        scale = find_scale(cells.title, cells.x) if stored and self._extras["recipe"] else None
+        cells, scale = self.measured(cells)
+        count, panel = len(cells.names), self._panel(cells)
         queries: Iterable[Query] = (self.query(block, scale, panel) for block in cells.blocks())
-        if adapt and profiles and count >= LEAST_CELLS:
-            chosen = np.arange(count) % -(-count // sample_size(len(linear.slopes))) == 0
-            if stored and not chosen.all():  # The file is then read twice.
-                parts, done = [], 0
-                for block in cells.blocks():
-                    own, done = chosen[done : done + len(block.names)], done + len(block.names)
-                    parts += [self.query(block.keep(own), scale, panel)] if own.any() else []
-                sample = stacked([part.x for part in parts])
-            else:
-                queries = parts = list(queries)
-                sample = stacked([part.x for part in parts])[chosen]
-            adapted = Adapted(sample, parts[0].present, linear, profiles)
-        elif adapt and panel:
-            queries = list(queries)
-            sample, present = stacked([query.x for query in queries]), queries[0].present
-            panel = panel._replace(linear=shifted(sample, present, linear, panel.profiles))
+        profiles = panel.profiles if panel else self.profiles
+        if not (adapt and profiles and (panel or count >= LEAST_CELLS)):
+            return iter(queries)
+        chosen = np.arange(count) % -(-count // sample_size(profiles.means.shape[1])) == 0
+        if isinstance(cells.x, Stored) and not chosen.all():  # The file is then read twice.
+            parts, done = [], 0
+            for block in cells.blocks():
+                own, done = chosen[done : done + len(block.names)], done + len(block.names)
+                parts += [self.query(block.keep(own), scale, panel)] if own.any() else []
+            sample = stacked([part.x for part in parts])
+        else:
+            queries = parts = list(queries)
+            sample = stacked([part.x for part in parts])[chosen]
+        sample, present, adapted = sample[sample.getnnz(1) > 0], parts[0].present, None
+        if not sample.nnz:
+            return iter(queries)
+        panel = panel and panel.as_deep_as(sample, bool(scale and scale.counted))
+        linear, profiles = (panel.linear, panel.profiles) if panel else (self.linear, profiles)
+        if sample.shape[0] >= LEAST_CELLS:
+            adapted = Adapted(sample, present, linear, profiles, panel is not None)
+        elif panel:
+            panel = panel._replace(linear=shifted(sample, present, linear, profiles))
         return (query._replace(panel=panel, adapted=adapted) for query in queries)
+
+    def measured(self, cells: Cells) -> tuple[Cells, Scale | None]:
+        """Leave out the genes that were only filled in with zeros, and say what the values are."""
+        if not (cells.genes and self._extras["named"] and (recipe := self.recipe)):
+            stored = isinstance(cells.x, Stored) and self._extras["recipe"]
+            return cells, find_scale(cells.title, cells.x) if stored else None
+        assert recipe.shares is not None
+        scale = find_scale(cells.title, cells.x)
+        rates = recipe.shares.to_numpy()[None]
+        if "profile_means" in self._tensors and self._profiled:
+            profiles = self._profiled[0]
+            levels = np.expm1(profiles.means[profiles.rows > 0])
+            rates = np.vstack([rates, rates * levels * reciprocal(levels.mean(0))])
+        return without_padding(cells, scale, recipe.shares.index, rates), scale
 
     def _panel(self, cells: Cells) -> Panel | None:
         """Return a classifier on the cells' own genes, if the fitted one would miss too much."""
@@ -202,16 +221,16 @@ class BinnedFit(Fit):
         used = self.slopes.any(1)
         lacking = [self.genes[at] for at in np.flatnonzero(used & ~present)]
         return (
-            f"{cells.title} lacks {len(lacking)} of the model's {used.sum()} genes, or has them "
-            f"twice: {listing(lacking)}."
+            f"{cells.title} lacks {len(lacking)} of the model's {used.sum()} genes, has them "
+            f"twice, or has only zeros in their place: {listing(lacking)}."
         )
 
     def query(self, cells: Cells, scale: Scale | None = None, panel: Panel | None = None) -> Query:
         """Prepare rows as the training rows were, and match their genes by name."""
         genes, used, recipe = self.genes, np.asarray(self.slopes.any(1)), self.recipe
         if panel and recipe:
-            cells, passed, _ = references.prepared(cells, recipe, scale)
-            return Query(cells, *take_genes(cells, panel.genes), passed, panel.warning, panel)
+            cells, quality, _ = references.prepared(cells, recipe, scale)
+            return Query(cells, *take_genes(cells, panel.genes), quality, panel.warning, panel)
         if cells.genes is None or not self._extras["named"]:
             if cells.x.shape[1] != self._extras["width"] or (recipe and self._extras["named"]):
                 raise InputError(
@@ -228,15 +247,15 @@ class BinnedFit(Fit):
             if cut:
                 raise InputError(f"Only {count} of the model's {len(wanted)} genes match. {cut}")
             raise few_genes_match(count, ("The model", wanted), (cells.title, own))
-        passed = np.ones(len(cells.names), bool)
+        quality = Quality(np.ones(len(cells.names), bool), np.ones(len(cells.names)))
         if recipe:
-            cells, passed, _ = references.prepared(cells, recipe, scale)
+            cells, quality, _ = references.prepared(cells, recipe, scale)
         x, present = take_genes(cells, genes)
         warning = (
             f"{self._lacks(cells, present)} They were set to their training means. {cut or ''}"
         )
         return Query(
-            cells, x, present, passed, warning.strip() if (used & ~present).any() else None
+            cells, x, present, quality, warning.strip() if (used & ~present).any() else None
         )
 
     def labelled(self, source: Source, unmapped: str) -> Labelled:
@@ -244,16 +263,26 @@ class BinnedFit(Fit):
         parts = references.mapped(source.read(bool(self.recipe)), self.bins, unmapped)
         queries = [self.query(part) for part in parts]
         matrices = [references.filled(q.x, q.present, self.moments[0]) for q in queries]
-        passed = np.concatenate([query.passed for query in queries])
+        passed = np.concatenate([query.quality.passed for query in queries])
         return references.joined(parts, matrices, self.bins).keep(passed)
 
     @torch.no_grad()
     def logits(self, module: nn.Linear, query: Query) -> Tensor:
         """Return the logits (rows, types), without the references' batch effects."""
         if query.adapted:
-            return torch.from_numpy(query.adapted(query.x)[0]).to(module.weight)
-        if query.panel:
-            return torch.from_numpy(query.panel.linear.logits(query.x)).to(module.weight)
+            logits = torch.from_numpy(query.adapted(query.x)[0]).to(module.weight)
+        elif query.panel:
+            logits = torch.from_numpy(query.panel.linear.logits(query.x)).to(module.weight)
+        else:
+            logits = self._fitted_logits(module, query)
+        return self.discounted(logits, query)
+
+    def discounted(self, logits: Tensor, query: Query) -> Tensor:
+        """Flatten the logits of cells with too few genes. Those with none favour no type."""
+        evidence = logits.new_tensor(query.quality.evidence)[:, None]
+        return torch.where(logits.isfinite(), logits * evidence, logits)
+
+    def _fitted_logits(self, module: nn.Linear, query: Query) -> Tensor:
         absent = module.weight.new_tensor(self.moments[0] * ~query.present)
         blocks = (as_torch(query.x[at], module.weight) for at in row_blocks(query.x))
         return torch.cat([block @ module.weight.T for block in blocks]) + module(absent)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.names import key
+from torchgb.methods.binned.data.logs import BASES, base_of_counts
 from torchgb.methods.binned.data.matrices import Matrix, Stored, blocks, stacked, summed
 from torchgb.methods.binned.solver.design import moments, reciprocal
 
@@ -25,6 +26,8 @@ class Scale(NamedTuple):
     base: float | None  # Of the logs, if they are logs.
     per_total: bool  # Whether they are taken to be per 10,000 already.
     found: str
+    counted: bool = False  # Whether each cell's amounts are multiples of that of one count.
+    guessed: bool = False  # Whether nothing showed the base.
 
 
 class Normalised(NamedTuple):
@@ -91,17 +94,21 @@ def find_scale(title: str, x: Matrix) -> Scale:
         samples.append(sparse.csr_matrix(part[-done % stride :: stride], dtype=np.float32))
         done += part.shape[0]
     seen = f"values from {low:.3g} to {high:.3g}"
-    if low >= 0 and (whole or high > _HIGHEST_LOG):
-        return Scale(None, False, f"{'counts' if whole else 'amounts that are not logs'} ({seen})")
     sample = stacked(samples)
+    if low >= 0 and (whole or high > _HIGHEST_LOG):
+        found = f"{'counts' if whole else 'amounts that are not logs'} ({seen})"
+        return Scale(None, False, found, whole or bool(base_of_counts(sample.log1p())))
     base, spread = _base(sample) if low >= 0 else (math.e, math.inf)
-    if low >= 0 and spread > 1.01 and (own := _base_of_counts(sample)):
-        return Scale(own, False, f"logs of counts that were not normalised ({seen})")
+    steps = base_of_counts(sample) if low >= 0 else None
+    if steps and spread > 1.01:
+        base, normalised = steps
+        if not normalised:
+            return Scale(base, False, f"logs of counts that were not normalised ({seen})", True)
     # Unequal totals mean that genes were dropped after the cells were normalised. On a panel of
     # markers they are very unequal.
     totals = (_amounts(part, base).sum(1).max() for part in blocks(x))
     per_total = bool(low >= 0 and spread > 1.01 and all(total < 1.01 * TOTAL for total in totals))
-    if (spread > 10 and not per_total) or (spread > 1.01 and _unit_spread(sample)):
+    if not steps and ((spread > 10 and not per_total) or (spread > 1.01 and _unit_spread(sample))):
         how = " without centring" * bool(low >= 0)
         raise InputError(
             f"{title} has {seen}, so it looks scaled{how}. Give counts or log-normalised values, "
@@ -109,7 +116,21 @@ def find_scale(title: str, x: Matrix) -> Scale:
             "preprocess=False (--no-preprocess)."
         )
     found = "log-normalised values" + PER_TOTAL * per_total
-    return Scale(base, per_total, f"{found} ({seen})")
+    return Scale(base, per_total, f"{found} ({seen})", bool(steps), not steps and spread > 1.01)
+
+
+def least_counts(x: Matrix, scale: Scale) -> Matrix:
+    """Return the fewest counts that the values can stand for."""
+    x = _amounts(x, scale.base)
+    if not scale.counted:
+        return x.sign()
+    x.data /= np.repeat(lowest(x), np.diff(x.indptr)[np.diff(x.indptr) > 0])
+    return x
+
+
+def lowest(x: Matrix) -> np.ndarray:
+    """Return the lowest stored value of each sparse row that has one."""
+    return np.minimum.reduceat(x.data, x.indptr[:-1][np.diff(x.indptr) > 0])
 
 
 def normalise(x: Matrix, genes: list[str], scale: Scale, covered: float = 1.0) -> Normalised:
@@ -182,21 +203,12 @@ def _base(rows: Matrix) -> tuple[float, float]:
     """Return the base of the logs, and the ratio that it gives of high to low cell totals."""
     sample = rows.astype(float)
     spreads = {}
-    for base in (math.e, 2.0, 10.0):
+    for base in BASES:
         totals = np.asarray((sample * math.log(base)).expm1().sum(1)).ravel()
         low, high = np.quantile(totals[totals > 0], [0.1, 0.9]) if totals.any() else (1, 1)
         spreads[base] = high / low
     base = next((base for base, spread in spreads.items() if spread < 1.01), math.e)
     return base, spreads[base]
-
-
-def _base_of_counts(rows: Matrix) -> float | None:
-    """Return the base in which the values are log(1 + a whole number), if there is one."""
-    for base in (math.e, 2.0, 10.0):
-        amounts = np.expm1(rows.data[rows.data > 0].astype(float) * math.log(base))
-        if (np.abs(amounts - np.rint(amounts)) <= 1e-3 * amounts).all():
-            return base
-    return None
 
 
 def _unit_spread(rows: Matrix) -> bool:

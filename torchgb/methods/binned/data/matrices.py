@@ -99,14 +99,21 @@ class Stored:
         group = getattr(x, "group", None)
         self._entries = self.shape[0] * self.shape[1] if group is None else len(group["data"])
 
+    def columns(self, kept: np.ndarray) -> Self:
+        """Keep the columns at which a mask is true."""
+        narrow = type(self)(self._x, lambda block: self._check(block)[:, kept])
+        narrow.shape = self.shape[0], int(kept.sum())
+        return narrow
+
     def __iter__(self) -> Iterator[Matrix]:
         # Rows are scattered all over a file of columns, so that is searched less often.
         by_column = getattr(self._x, "format", None) == "csc"
         step = 1 + _STORED_ENTRIES * (1 + 3 * by_column) * self.shape[0] // max(self._entries, 1)
-        width = 1 + _STORED_ENTRIES * self.shape[1] // max(self._entries, 1)
+        genes = self._x.shape[1]
+        width = 1 + _STORED_ENTRIES * genes // max(self._entries, 1)
         for start in range(0, max(self.shape[0], 1), step):
             if by_column:
-                columns = (self._x[:, at : at + width] for at in range(0, self.shape[1], width))
+                columns = (self._x[:, at : at + width] for at in range(0, genes, width))
                 yield self._check(sparse.hstack([x[start : start + step] for x in columns], "csr"))
             else:
                 yield self._check(self._x[start : start + step])

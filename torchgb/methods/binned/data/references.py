@@ -1,6 +1,7 @@
 """Join labelled sources into one matrix, and bring later ones to the same genes."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,11 @@ class Recipe:
     max_mito: float
     min_panel_genes: int | None = None  # For narrow sources, if the references were panels.
     shares: pd.Series | None = None
+
+
+class Quality(NamedTuple):
+    passed: np.ndarray  # Whether each cell passes the filters.
+    evidence: np.ndarray  # Its share, up to 1, of the genes that it needs to pass.
 
 
 @dataclass(frozen=True)
@@ -94,8 +100,8 @@ def _least_expressed(least: int, shares: np.ndarray, measured: np.ndarray) -> fl
 
 def prepared(
     cells: Cells, recipe: Recipe, scale: Scale | None = None
-) -> tuple[Cells, np.ndarray, pd.Series]:
-    """Return normalised cells, whether each passes the filters, and each gene's share of counts.
+) -> tuple[Cells, Quality, pd.Series]:
+    """Return normalised cells, their quality, and each gene's share of counts.
 
     A block of a file is given the whole file's `scale`.
     """
@@ -114,6 +120,12 @@ def prepared(
         found, scale = _normalised_shards(cells.title, cells.x, genes, covered)
     else:
         scale = scale or find_scale(cells.title, cells.x)
+        if covered < _PANEL and scale.guessed:
+            raise InputError(
+                f"{cells.title} is a panel whose values may be natural logs, or logs to another "
+                "base such as 2: neither its cells' totals nor steps of whole counts show which. "
+                "Give counts, or undo the logs, with expm1(x) or 2**x - 1."
+            )
         if covered < _PANEL:  # The total to which it was once normalised cannot be told.
             scale = scale._replace(per_total=False, found=scale.found.replace(PER_TOTAL, ""))
         found = normalise(cells.x, genes, scale, covered)
@@ -124,7 +136,8 @@ def prepared(
         )
     passed = (found.expressed > least) & ((found.mitochondrial < max_mito) | (covered < _PANEL))
     shares = pd.Series(found.shares, genes)
-    return replace(cells, x=found.x, notes=notes), passed, shares[~shares.index.duplicated()]
+    quality = Quality(passed, np.minimum(found.expressed / (least + 1), 1))
+    return replace(cells, x=found.x, notes=notes), quality, shares[~shares.index.duplicated()]
 
 
 def _normalised_shards(
