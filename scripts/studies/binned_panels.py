@@ -26,7 +26,7 @@ TRAITS = {
     "genes": ["all", *(f"{n} {how}" for how in ("random", "variable") for n in (300, 1000, 2000))],
     "cells": ["all", "30", "100", "300"],
     "types": ["all", "one", "two", "three", "nine tenths one"],
-    "values": ["counts", "logs"],
+    "values": ["counts", "logs", "log2 per million", "padded with zeros"],
 }
 TYPES = ["CD4 T", "CD8 T", "naive B", "memory B", "monocyte", "dendritic", "stem"]
 _LEAST_CELLS = 50  # Of a label, for it to be one of a query's few.
@@ -81,6 +81,11 @@ def cut_down(study: Any, traits: dict[str, str], rng: np.random.Generator) -> tu
     counts = cells[:, genes].copy()
     if traits["values"] == "counts":
         return counts, counts
+    if traits["values"] == "padded with zeros":
+        padded = cells.X.multiply(study.var_names.isin(counts.var_names)).tocsr()
+        return counts, anndata.AnnData(padded, counts.obs, study.var)
+    if traits["values"] == "log2 per million":
+        logs = (100 * logs.expm1()).log1p() / np.log(2)
     return counts, anndata.AnnData(logs[:, genes], counts.obs, counts.var)
 
 
@@ -138,10 +143,7 @@ class LeftOut:
         except torchgb.InputError:
             return record | {"refused": 100}
         table, codes = found.table, self._codes(query, self.name)
-        known, novel = (
-            bins.reaching(self.fit.seen)[codes],
-            table.get("novel", pd.Series(False, table.index)),
-        )
+        known, novel = bins.reaching(self.fit.seen)[codes], table["novel"]
         record["novel found"] = 100 * novel[~known].mean()
         if not known.any():
             return record
