@@ -10,8 +10,10 @@ With --large: the peak memory for 200,000 sparse cells, 2,000 genes and 28 types
 import argparse
 import math
 import resource
+import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,9 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchgb
-from torchgb.methods.binned.simulate import TYPES, Sample, Simulated, simulate
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.binned import TYPES, Sample, Simulated, simulate
 
 _REPEATS = 3
 

@@ -22,9 +22,9 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchgb
-from torchgb.methods.binned.simulate import simulate as cells
 
 sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.binned import simulate as cells
 from scripts.simulations.deconvolution import simulate as recalls
 from scripts.simulations.glm import simulate as groups
 from scripts.simulations.pca import simulate as table

@@ -1,13 +1,17 @@
 """The binned fit against its two baselines, on the paper's simulation."""
 
 import argparse
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import torchgb
-from torchgb.methods.binned.simulate import simulate
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.binned import simulate
 
 
 def main() -> None:

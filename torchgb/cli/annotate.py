@@ -222,8 +222,10 @@ def predict(
             unused = [name for name in text if name != label_column and name not in genes]
             cells = cells.drop(columns=unused)
         found = classifier.annotate({source_name(query): cells}, label_column, **options)
-        found.notes += [f"The text columns {listing(unused)} were not used."] * bool(unused)
-        found.notes += ["Add --out DIR to write each cell's label."] * (not common.out)
+        if unused:
+            found.notes.append(f"The text columns {listing(unused)} were not used.")
+        if not common.out:
+            found.notes.append("Add --out DIR to write each cell's label.")
         return _warned(found, unmatched)
 
     with contextlib.ExitStack() as scope:

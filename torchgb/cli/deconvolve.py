@@ -317,7 +317,8 @@ def _ratio_rows(
     try:
         table = fit.ratio(*pair, above=above, below=below)
     except InputError as error:
-        warned += [str(error)] * (str(error) not in warned)
+        if str(error) not in warned:
+            warned.append(str(error))
         return None
     name = table.index.name
     bounds = [f"{name} {s} {own:g}" for s, own in ((">", above), ("<", below)) if own is not None]

@@ -112,8 +112,9 @@ def common_options(
                 for copy in dialect.copies.values():
                     copy.close()
 
-        long = [_CHECKPOINT] * resumable + [_DISTRIBUTED] * distributed
-        return together(*_READING * reading, *_OUTPUT, *_FITTING * fitting, *long)(run)
+        long = ([_CHECKPOINT] if resumable else []) + ([_DISTRIBUTED] if distributed else [])
+        reads, fits = _READING if reading else [], _FITTING if fitting else []
+        return together(*reads, *_OUTPUT, *fits, *long)(run)
 
     return decorate
 

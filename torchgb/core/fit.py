@@ -153,21 +153,21 @@ class Fit:
         return f"{type(self).__name__}: {self._caption()}\n{table}"
 
     def _caption(self) -> str:
-        return "; ".join(self._facts() + ["NOT CONVERGED"] * (not self.converged))
+        return "; ".join(self._facts() + (["NOT CONVERGED"] if not self.converged else []))
 
     def _facts(self) -> list[str]:
         """Return what is printed beside the table."""
         chains, length = next(iter(self.draws.values())).shape[:2]
         rates = self.eta.tolist() if isinstance(self.eta, Tensor) else [self.eta]
-        eta = ", ".join(f"{rate:.3g}" for rate in rates[:6]) + ", ..." * (len(rates) > 6)
+        eta = ", ".join(f"{rate:.3g}" for rate in rates[:6]) + (", ..." if len(rates) > 6 else "")
         facts = [
             f"{chains} x {length} draws",
             f"95% {self.info.get('intervals', 'credible')} intervals",
         ]
         facts += [f"{self.info[n]} {n}" for n in ("clusters", "strata", "lags") if n in self.info]
-        facts.append(f"eta = {eta}" + " (calibrated)" * bool(self.info.get("calibrated")))
+        facts.append(f"eta = {eta}" + (" (calibrated)" if self.info.get("calibrated") else ""))
         facts += [f"ELBO = {self.info['elbo']:.1f}"] if "elbo" in self.info else []
-        return facts + ["approximate"] * bool(self.info.get("approximate"))
+        return facts + (["approximate"] if self.info.get("approximate") else [])
 
     def _overview(self) -> pd.DataFrame:
         """Return the table that stands for the result when it is printed."""

@@ -5,6 +5,9 @@ from torch import Tensor
 
 #: Added to a probability before its log is taken, so that `0 * log(0)` is 0.
 FLOOR = 1e-300
+#: The log density given to an entry that is impossible or NaN. Differences then stay finite, and a
+#: state that breaks fewer constraints is preferred to one that breaks more.
+IMPOSSIBLE = -1e12
 
 
 def matrix_power(matrix: Tensor, power: float, least: float = 1e-300) -> Tensor:

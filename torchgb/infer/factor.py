@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import pyro
 import torch
@@ -16,13 +16,14 @@ from torch import Tensor
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Start
+from torchgb.core.latents.sites import ModelStructure, Start
 from torchgb.core.latents.wrapper import Wrapper
 from torchgb.core.placement import as_tensor, on_device
-from torchgb.infer.density.prepared import PreparedModel
 from torchgb.kernels.paths import transformed
 
 WEIGHTS = "_torchgb_weights"
+
+Model = TypeVar("Model", bound=ModelStructure)
 
 
 def loss_factor(name: str, losses: Tensor, eta: float | None = None) -> None:
@@ -121,12 +122,12 @@ class _Weighted(Messenger):
             msg["scale"], self.used = msg["scale"] * self._weights, True
 
 
-def with_eta(model: PreparedModel, eta: float) -> PreparedModel:
+def with_eta(model: Model, eta: float) -> Model:
     """Return the model with another learning rate at its one loss site."""
     return replace(model, function=_Rescaled(model, eta))
 
 
-def unscaled(model: PreparedModel) -> tuple[PreparedModel, float]:
+def unscaled(model: Model) -> tuple[Model, float]:
     """Undo `with_eta`. Return the model as it was, and the factor by which its loss has grown."""
     if not isinstance(function := model.function, _Rescaled):
         return model, 1.0
@@ -135,7 +136,7 @@ def unscaled(model: PreparedModel) -> tuple[PreparedModel, float]:
 
 
 class _Rescaled(Wrapper):
-    def __init__(self, model: PreparedModel, eta: float) -> None:
+    def __init__(self, model: Model, eta: float) -> None:
         super().__init__(model.function)
         self.eta = eta
 

@@ -103,7 +103,7 @@ def _expand(target: LogJoint, mode: Tensor, rate: float, width: float) -> Quadra
     factor = covariance_factor(precision)
     # A softmax of well separated classes is smooth, and yet far from quadratic a tenth of an sd
     # away in each of many directions. A kink shows the more, the smaller the cloud.
-    widths = [0.1] + [0.03 / len(mode) ** 0.5] * (len(mode) > 1)
+    widths = [0.1] + ([0.03 / len(mode) ** 0.5] if len(mode) > 1 else [])
     if factor is not None and any(_near_identity(slope(factor, w, rate), 0.1) for w in widths):
         prior = factor.T @ target.derivatives(mode, 0.0)[0] @ factor
         return Quadratic(mode, factor, prior, scores @ factor, True)

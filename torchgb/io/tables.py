@@ -110,7 +110,8 @@ def _without_totals(
     place = f"{source}, line {table.index[-1]}" + (f" ({word!r})" if word else "")
     if not found:
         doubt = f"{place} was kept, since it is not the others' sum. If it is no data, delete it."
-        dialect.warnings.extend([doubt] * bool(word))
+        if word:
+            dialect.warnings.append(doubt)
         return table
     if totals.whole:
         dialect.notes.append(f"{place} holds the other rows' totals, and was left out.")

@@ -15,7 +15,7 @@ def path(fit: BinnedFit) -> Figure:
     """The validation loss and the number of genes, along each rho's path."""
     table, figure = fit.path, Picture(9.5, 4)
     loss = "validation" if table["validation"].notna().any() else "objective"
-    panels = {loss: loss + " loss" * (loss == "validation"), "features": "genes in use"}
+    panels = {loss: loss + (" loss" if loss == "validation" else ""), "features": "genes in use"}
     for axes, (column, label) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for rho, part in table.groupby("rho"):
             axes.plot(part["lam"], part[column], ".-", label=f"rho = {rho:.2g}" if rho else None)

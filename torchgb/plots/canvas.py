@@ -39,7 +39,8 @@ def wrapped(names: Iterable[object], width: int = 34) -> list[str]:
     """Fit names on at most two lines."""
     lines = [textwrap.wrap(str(name), width) for name in names]
     return [
-        "\n".join(own[:1] + shortened([" ".join(own[1:])] * (len(own) > 1), width)) for own in lines
+        "\n".join(own[:1] + shortened(([" ".join(own[1:])] if len(own) > 1 else []), width))
+        for own in lines
     ]
 
 

@@ -68,7 +68,7 @@ def groups(fit: DeconvolutionFit) -> Picture:
         panels[0].lines[-1].set_label(f" {label}")  # A name may start with an underscore.
     for at, axes in enumerate(panels):
         _cutoffs(fit, axes, at)
-    title = f"the first {len(names)} of {len(fit.groups)}" * (len(names) < len(fit.groups))
+    title = f"the first {len(names)} of {len(fit.groups)}" if len(names) < len(fit.groups) else ""
     figure.legend(loc="outside lower center", ncols=min(len(names), 4), frameon=False, title=title)
     return figure
 
@@ -122,7 +122,7 @@ def _square(fit: DeconvolutionFit, title: str) -> tuple[Picture, np.ndarray]:
     size = min(len(fit.columns), _MOST_IN_GRID)
     figure = Picture(max(6.4, 1 + 2.1 * size), max(4.4, 1.2 + 1.9 * size))
     grid = figure.subplots(size, size, squeeze=False, sharex="col")
-    figure.suptitle(title + f" (first {size} variables)" * (size < len(fit.columns)))
+    figure.suptitle(title + (f" (first {size} variables)" if size < len(fit.columns) else ""))
     for axes in grid.flat:
         _tidy(axes)
     for axes, label in zip(grid[-1], wrapped(fit.columns, 20), strict=False):

@@ -31,9 +31,9 @@ def loadings(fit: PCAFit) -> Figure:
         axes.set_yticks(range(shown), shortened(own.index, 28), fontsize=8)
         axes.set_ylim(shown - 0.5, -0.5)
         axes.set_title(title, fontsize=10)
-    cut = f", for the first {_COMPONENTS} components" * (len(fit.eta) > _COMPONENTS)
+    cut = f", for the first {_COMPONENTS} components" if len(fit.eta) > _COMPONENTS else ""
     turned = fit.info["align"] == "procrustes" and len(fit.eta) > 1
-    rotation = f"\nup to a rotation of the {len(fit.eta)} components" * turned
+    rotation = f"\nup to a rotation of the {len(fit.eta)} components" if turned else ""
     figure.suptitle(f"The largest loadings, with 95% intervals{cut}{rotation}")
     return figure
 

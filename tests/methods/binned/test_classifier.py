@@ -6,9 +6,9 @@ from scipy import special, stats
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchgb
+from scripts.simulations.binned import simulate
 from tests.montecarlo import assert_moments
 from torchgb import BinnedClassifier, FitWarning, InputError
-from torchgb.methods.binned.simulate import simulate
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from scipy import sparse, special
 from sklearn.linear_model import LogisticRegression
 
 import torchgb
-from torchgb.methods.binned.simulate import simulate
+from scripts.simulations.binned import simulate
 from torchgb.methods.binned.solver.design import moments
 from torchgb.methods.binned.solver.fused import FusedProblem
 from torchgb.methods.binned.solver.problem import Problem, TrainingRows

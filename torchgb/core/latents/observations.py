@@ -148,8 +148,10 @@ def _is_taken(law: Any, value: Tensor, doubtful: Tensor) -> bool:
 def _impossible(name: str, law: Any, value: Tensor, wrong: Tensor) -> InputError:
     found = value.expand(wrong.shape + law.event_shape)[wrong]
     places = [at[0] if len(at) == 1 else tuple(at) for at in wrong.nonzero()[:1000].tolist()]
-    where = f" in {int(wrong.sum())} of {wrong.numel()} rows ({listing(places, 3)})" * bool(
-        wrong.ndim
+    where = (
+        f" in {int(wrong.sum())} of {wrong.numel()} rows ({listing(places, 3)})"
+        if wrong.ndim
+        else ""
     )
     remedy = "Correct or recode them."
     if found.isnan().any():

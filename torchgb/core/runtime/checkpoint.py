@@ -149,8 +149,10 @@ class Checkpoint:
 
     def _refuse(self, differences: list[str]) -> None:
         if differences:
-            old = " An earlier release made it, so see the changelog too." * (
-                "migrated" in self.facts
+            old = (
+                " An earlier release made it, so see the changelog too."
+                if "migrated" in self.facts
+                else ""
             )
             raise InputError(
                 f"The checkpoint {self.path} was made with {'; '.join(differences)}. Pass what "

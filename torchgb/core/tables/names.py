@@ -102,10 +102,12 @@ def twins_warning(names: Sequence[Name], what: str) -> list[str]:
     """Word a warning about names that differ only in letter case, if there are any."""
     counts = collections.Counter(map(loose_key, names))
     twins = [name for name in names if counts[loose_key(name)] > 1]
+    if not twins:
+        return []
     return [
         f"The {what} {listing(sorted(twins, key=loose_key))} differ only in letter case, "
         "and are kept apart. If they are the same, spell them alike."
-    ] * bool(twins)
+    ]
 
 
 def positions(what: str, names: Sequence[Any], known: Sequence[Name]) -> list[int]:

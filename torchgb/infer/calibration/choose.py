@@ -200,11 +200,13 @@ def too_narrow(shortfalls: Tensor, limit: float, names: Sequence[Name], remedy: 
     """Word a warning about the parameters whose sd should be more than `limit` times as large."""
     narrow = [name for name, own in zip(names, shortfalls.tolist(), strict=True) if own > limit]
     worst = float(shortfalls.nan_to_num(1).max())
+    if not narrow:
+        return []
     return [
         f"One eta does not suit all parameters. The intervals of {listing(narrow)} should be up to "
         f"{worst:.2g} times as wide, and cover as little as {math.erf(1.96 / worst / 2**0.5):.0%}. "
         + remedy
-    ] * bool(narrow)
+    ]
 
 
 def coordinate_names(space: Space, names: Mapping[str, Sequence[Name]]) -> list[Name]:

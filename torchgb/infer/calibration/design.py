@@ -121,10 +121,13 @@ class Design:
         if self.clusters is not None:
             strata = torch.stack([strata, self.clusters]).unique(dim=1)[0]
         lonely = int((strata.bincount() == 1).sum())
-        return list(self.twins) + [
-            f"{lonely} strata have a single cluster or row, which shows no variance. They were "
-            "pooled with others, so the intervals may be too wide. Merge them with like strata."
-        ] * bool(lonely)
+        said = list(self.twins)
+        if lonely:
+            said.append(
+                f"{lonely} strata have a single cluster or row, which shows no variance. They were "
+                "pooled with others, so the intervals may be too wide. Merge them with like strata."
+            )
+        return said
 
     def resamples(self, count: int, replicates: int, like: Tensor, block: int = 1) -> Tensor:
         """Return the rows' weights in each bootstrap replicate.

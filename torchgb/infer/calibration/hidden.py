@@ -54,11 +54,13 @@ def hidden_doubts(target: LogJoint, mode: Tensor, factor: Tensor) -> list[str]:
         )
         measure = _dyadic_excess if kind == "shared" else _pooled_excess
         shared = all(measure(below, above, rows, count) > _TOLERATED**2 for count in _TRIALS)
+    if not shared:
+        return []
     return [
         f"The entries of the loss share {rows} rows that are not among its data, and calibration "
         "took the entries as independent. So the intervals may be much too narrow. Pass everything "
         "that belongs to a row as data, in place of reading it from a closure or a global."
-    ] * shared
+    ]
 
 
 def _pooled_excess(below: Probe, above: Probe, rows: int, count: int) -> float:

@@ -260,11 +260,13 @@ def serial_doubts(series: Tensor, names: Sequence[Name]) -> list[str]:
     """Word a warning if the rows' effects (n, parameters) are correlated with their neighbours'."""
     excess = serial_excess(series)
     shown = [name for name, own in zip(names, excess.tolist(), strict=True) if own > _SERIAL]
+    if not shown:
+        return []
     return [
         f"Neighbouring rows have correlated scores, so the intervals of {listing(shown)} should be "
         f"wider, by a factor of {float(excess.max()):.1f} or more. Pass lags='auto' for rows in "
         "time order, or clusters= for rows in groups. If they were only sorted, shuffle them."
-    ] * bool(shown)
+    ]
 
 
 def freedom_doubts(design: Design, freedom: Tensor, names: Sequence[Name]) -> list[str]:
@@ -278,10 +280,15 @@ def freedom_doubts(design: Design, freedom: Tensor, names: Sequence[Name]) -> li
     cause = "There are too few clusters, or they are too uneven,"
     if design.lags is not None:
         cause = "The series is too short, for its memory,"
-    return [
-        f"{cause} to tell the variance of {listing(few)}. With {float(freedom.min()):.1f} degrees "
-        "of freedom the intervals were widened, and may still not hold. Add data."
-    ] * bool(few) + [
-        f"{listing(own)} rest on single clusters, whose shared noise cannot be seen. Their "
-        "intervals are for those very clusters, and take their rows as independent."
-    ] * bool(own and design.clusters is not None)
+    said = []
+    if few:
+        said.append(
+            f"{cause} to tell the variance of {listing(few)}. With {float(freedom.min()):.1f} "
+            "degrees of freedom the intervals were widened, and may still not hold. Add data."
+        )
+    if own and design.clusters is not None:
+        said.append(
+            f"{listing(own)} rest on single clusters, whose shared noise cannot be seen. Their "
+            "intervals are for those very clusters, and take their rows as independent."
+        )
+    return said

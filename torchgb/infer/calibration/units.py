@@ -182,7 +182,7 @@ class Units:
             scores = self._by_shared_rows(own)
         lags = meat.block_length(scores.cpu().numpy()) if design.lags == "auto" else design.lags
         design = design if len(own) == len(scores) else Design()
-        weights = design.resamples(len(own), replicates, mode, 1 + int(lags or 0) * bool(design))
+        weights = design.resamples(len(own), replicates, mode, 1 + int(lags or 0) if design else 1)
         found = meat.meat(self.design, scores, factor.double())
         self._freedom = found.freedom if self._freedom is None else self._freedom
         shown = (weights.double() @ own).var(0).sum()

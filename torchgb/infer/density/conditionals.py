@@ -13,14 +13,11 @@ from torch import Tensor
 from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import Site, Values
 from torchgb.core.latents.space import Space
+from torchgb.core.linalg import IMPOSSIBLE
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.plates import Plates, lies_in, separable_plates
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay
-
-#: The log density given to an entry that is impossible or NaN. Differences then stay finite, and a
-#: state that breaks fewer constraints is preferred to one that breaks more.
-IMPOSSIBLE = -1e12
 
 
 class DiscreteConditional:

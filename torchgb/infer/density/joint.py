@@ -22,8 +22,8 @@ from torchgb.compiler.targets.incremental.circuit import for_a_thread
 from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import Site, Values
 from torchgb.core.latents.space import Space
+from torchgb.core.linalg import IMPOSSIBLE
 from torchgb.core.placement import on_device
-from torchgb.infer.density.conditionals import IMPOSSIBLE
 from torchgb.infer.density.evaluation.vectorise import quiet_vmap
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, replay

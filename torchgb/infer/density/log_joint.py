@@ -178,7 +178,8 @@ class LogJoint:
             if (own := own & flat).any():  # A network's idle unit seldom wakes when moved.
                 moved = unconstrained.roll(1, 0).where(own, unconstrained)
                 change = self.value(moved) - self.value(moved, 0.0) - (level - base)
-                found += [name] * bool((change.abs() > 1e-6 * (1 + level.abs())).sum() >= 8)
+                if (change.abs() > 1e-6 * (1 + level.abs())).sum() >= 8:
+                    found.append(name)
         return found
 
     def starts(self, chains: int, optimise: bool = True) -> Tensor:

@@ -82,7 +82,8 @@ class _Course(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         self.branched[msg["name"]] = frozenset(self._seen) if self._flow.escaped else _NONE
-        self._seen += [msg["name"]] * (msg["name"] in self._discrete)
+        if msg["name"] in self._discrete:
+            self._seen.append(msg["name"])
 
 
 def _base(tensor: Tensor) -> Tensor:

@@ -118,7 +118,7 @@ class Summed:
         for _ in range(1 + (plated and bool(self.continuous))):
             values = {name: scrambled(site, 1)[0] for name, site in self.continuous.items()}
             stacks = self._first_tables(values)
-            for count in [1] + [min(_TRIALS, 1 + _ENTRIES // self.model.size)] * plated:
+            for count in [1] + ([min(_TRIALS, 1 + _ENTRIES // self.model.size)] if plated else []):
                 index = {
                     name: torch.randint(
                         v.size, (count, *tables.members(name)), device=self.model.device

@@ -103,7 +103,8 @@ class Tables:
             taken = {self._axis.get(other) for f in readers[name] for other in scopes[f]}
             free = (a for a, n in enumerate(self.sizes) if n == variable.size and a not in taken)
             self._axis[name] = next(free, len(self.sizes))
-            self.sizes += [variable.size] * (self._axis[name] == len(self.sizes))
+            if self._axis[name] == len(self.sizes):
+                self.sizes.append(variable.size)
 
         stacks: dict[Any, list[str]] = {}
         self.tables: dict[str, Table] = {}

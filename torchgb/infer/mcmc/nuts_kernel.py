@@ -189,7 +189,8 @@ class NUTS(pyros.NUTS):
         if count > self._warmup_steps:
             count -= self._warmup_steps
             self._accept_cnt += moved
-            self._divergences += [count - 1] * bool(divergent)
+            if divergent:
+                self._divergences.append(count - 1)
         self._mean_accept_prob += (acceptance - self._mean_accept_prob) / count
         return self._latest
 

@@ -106,7 +106,8 @@ class NetworkFit(Fit):
         ]
         facts.append(f"eta = {self.eta:.3g}")
         scale = info.get("prior_scale", 1)
-        facts += [f"prior sd x {scale:.3g}"] * (scale != 1)
+        if scale != 1:
+            facts.append(f"prior sd x {scale:.3g}")
         if not info.get("calibrated"):
             return [*facts, "predictions not calibrated"]
         loss, plain = (info[name]["loss"] for name in ("validation", "plain_validation"))

@@ -153,7 +153,8 @@ class BinnedFit(Fit):
             f"{self.slopes.any(1).sum():,} of {len(self.genes):,} genes",
             f"lambda = {info['lam']:.3g}",
         ]
-        facts += [f"rho = {info['rho']:.3g}"] * bool(info["rho"])
+        if info["rho"]:
+            facts.append(f"rho = {info['rho']:.3g}")
         loss = info["validation_loss"]
         return facts if loss is None else [*facts, f"validation loss = {loss:.3f}"]
 
@@ -236,8 +237,7 @@ class BinnedFit(Fit):
                 raise InputError(
                     f"X has {cells.x.shape[1]} features, but BinnedClassifier is expecting "
                     f"{self._extras['width']} features as input. Pass the fitted columns"
-                    + ", with their names." * self._extras["named"]
-                    + "." * (not self._extras["named"])
+                    + (", with their names." if self._extras["named"] else ".")
                 )
             cells = references.numbered(cells, genes if self._extras["named"] else None)
         own = cells.genes or []

@@ -99,10 +99,13 @@ def _returned_unevenly(data: Measurements, at: int) -> bool:
 
 def about_design(data: Measurements, freedom: float) -> list[str]:
     """Warn of what the clusters and strata cannot show."""
-    return data.design.notes() + [
-        f"The clusters leave {freedom:.1f} degrees of freedom, so the sds are rough and the "
-        "intervals wide. Check that clusters names the sampling units, and strata their strata."
-    ] * (freedom < _LEAST_FREEDOM)
+    said = data.design.notes()
+    if freedom < _LEAST_FREEDOM:
+        said.append(
+            f"The clusters leave {freedom:.1f} degrees of freedom, so the sds are rough and the "
+            "intervals wide. Check that clusters names the sampling units, and strata their strata."
+        )
+    return said
 
 
 def about_misfit(data: Measurements, fit: DeconvolutionFit) -> list[str]:
@@ -112,17 +115,20 @@ def about_misfit(data: Measurements, fit: DeconvolutionFit) -> list[str]:
     error = np.sqrt(np.square(share) @ np.square(means - average))
     gap = np.abs(to_numpy(fit.draws["mean"]).mean((0, 1)) - average)
     off = data.varying & (gap > _MISFIT * error + 1e-6 * np.abs(average))
-    messages = [
-        f"{listing(np.array(data.columns, object)[off])}: the fitted mean is over {_MISFIT} "
-        "standard errors from the measurements' own, which should equal it. Raise warmup, fit "
-        "fewer variables together, or try another form of errors."
-    ] * bool(off.any() and not fit._extras.get("reference"))
+    messages = []
+    if off.any() and not fit._extras.get("reference"):
+        messages.append(
+            f"{listing(np.array(data.columns, object)[off])}: the fitted mean is over {_MISFIT} "
+            "standard errors from the measurements' own, which should equal it. Raise warmup, fit "
+            "fewer variables together, or try another form of errors."
+        )
     if fit.info["errors"] in ("independent", "multiplicative"):
         least = fit.residual_tests()["adjusted"].min()
-        messages += [
-            f"The residual check rejects {fit.info['errors']} errors, so the sds may be off. Use "
-            "errors='heteroscedastic', and see plot('residuals')."
-        ] * bool(least < _REJECTED)
+        if least < _REJECTED:
+            messages.append(
+                f"The residual check rejects {fit.info['errors']} errors, so the sds may be off. "
+                "Use errors='heteroscedastic', and see plot('residuals')."
+            )
     return messages
 
 
@@ -149,11 +155,13 @@ def about_shared_days(data: Measurements, fit: DeconvolutionFit) -> list[str]:
             if other != at
         }
     names = [f"{data.columns[first]}, {data.columns[second]}" for first, second in sorted(pairs)]
+    if not names:
+        return []
     return [
         f"{listing(names)}: within a subject, one of these differs on the days when the other is "
         "zero. The model leaves that out, so distrust their correlation and their joint shares. "
         "For one variable's distribution, fit it alone."
-    ] * bool(names)
+    ]
 
 
 def about_components(

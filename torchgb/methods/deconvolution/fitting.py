@@ -123,7 +123,11 @@ def _fit(
     extras |= {"named": data.named, "subject_name": data.subject_name, "rests_on_model": assumed}
     extras["reference"] = bool(choices.reference)
     weighted = not data.units and bool(np.ptp(data.weight[data.weight > 0]))
-    notes = [caveats.TWO_REPLICATES] * assumed + [caveats.WEIGHTS_ALONE] * weighted
+    notes = []
+    if assumed:
+        notes.append(caveats.TWO_REPLICATES)
+    if weighted:
+        notes.append(caveats.WEIGHTS_ALONE)
     fit = DeconvolutionFit(
         {name: value.to(settings.device, data.dtype) for name, value in drawn.items()},
         1.0,

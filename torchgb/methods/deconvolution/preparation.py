@@ -194,13 +194,19 @@ def _scale_notes(names: list[Name], box_cox: BoxCox, episodic: list[int]) -> lis
     powered = [
         f"{n!r} ({p:g})" for n, p in zip(names, box_cox.power.tolist(), strict=True) if p < 1
     ]
-    return [
-        f"Fitted on a Box-Cox scale, with these powers: {', '.join(powered)}. The results are "
-        "usual values in your units."
-    ] * bool(powered) + [
-        f"{listing(names[at] for at in episodic)}: often zero, so the usual value is fitted as a "
-        "chance of being above zero times an amount. If zero means 'not measured', make it missing."
-    ] * bool(episodic)
+    said = []
+    if powered:
+        said.append(
+            f"Fitted on a Box-Cox scale, with these powers: {', '.join(powered)}. The results are "
+            "usual values in your units."
+        )
+    if episodic:
+        said.append(
+            f"{listing(names[at] for at in episodic)}: often zero, so the usual value is fitted as "
+            "a chance of being above zero times an amount. If zero means 'not measured', make it "
+            "missing."
+        )
+    return said
 
 
 def _row_weight(data: Measurements) -> np.ndarray:

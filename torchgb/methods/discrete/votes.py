@@ -70,13 +70,16 @@ def read_votes(
     label = np.array(positions(f"The column {columns[2]!r}", seen, classes))[label[cast]]
     task, worker = task[cast], worker[cast]
     missing, repeated = int((~cast).sum()), len(task) - len(pd.unique(task * len(workers) + worker))
-    notes += [f"{missing} rows have no label, and count as no vote."] * bool(missing)
-    notes += [
-        f"{repeated} votes repeat a task and worker. Those of one pair share one vote."
-    ] * bool(repeated)
+    if missing:
+        notes.append(f"{missing} rows have no label, and count as no vote.")
+    if repeated:
+        notes.append(
+            f"{repeated} votes repeat a task and worker. Those of one pair share one vote."
+        )
     notes += doubtful_names(columns[2], pd.Series(seen, dtype=object))
     others = [name for name in table.columns if name not in columns]
-    notes += [f"The columns {listing(others)} are not used."] * bool(others)
+    if others:
+        notes.append(f"The columns {listing(others)} are not used.")
     return Votes(task, worker, label, tasks, workers, classes, truth, missing, repeated, notes)
 
 

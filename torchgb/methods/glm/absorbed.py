@@ -182,7 +182,9 @@ def _single_clusters(rows: Levels, design: Design) -> list[str]:
         return []
     alone = _clusters_per_level(rows, design.clusters.to(rows.level)) == 1
     count = int((alone & (rows.sums(rows.counts) > 1)).sum())
+    if not count:
+        return []
     return [
         f"The effects of {count:,} levels rest on single clusters, whose shared noise cannot be "
         "seen. Their intervals are for those very clusters, and take their rows as independent."
-    ] * bool(count)
+    ]

@@ -191,7 +191,8 @@ def draw(
             whitened = chains.settle(
                 functools.partial(density, k, slice(start, start + size), centre)
             )
-            unmixed += [k] * (not chains.mixed)
+            if not chains.mixed:
+                unmixed.append(k)
         draws.append(centre + whitened @ factors[k].T)
         start += size
     return torch.stack(draws, 1), unmixed

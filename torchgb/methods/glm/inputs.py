@@ -116,10 +116,12 @@ def refuse_dependent(values: Tensor, terms: Sequence[Name], spare: bool = True) 
 def unbounded_warning(terms: Sequence[Name], far: Tensor) -> list[str]:
     """Word a warning about the terms at which a mask is true, if there are any."""
     named = [terms[at] for at in far.nonzero()[:, 0].tolist()]
+    if not named:
+        return []
     return [
         f"The data hardly bound the coefficients {listing(named)}, so the prior does. The "
         "columns may be nearly dependent, or separate the responses. Merge or remove some."
-    ] * bool(named)
+    ]
 
 
 def _vector(data: Any, table: Columns, what: str) -> Tensor:

@@ -209,7 +209,7 @@ def _columns(
         )
     found, state = formulas.evaluated(side, table.frame)
     found, intercept = found.set_axis(table.parsed.shown(found), axis=1), "Intercept" in found
-    found = found.drop(columns=["Intercept"] * (intercept and loss == "cox"))
+    found = found.drop(columns=(["Intercept"] if intercept and loss == "cox" else []))
     if not found.shape[1]:
         raise InputError("The formula has no terms. Add some after the ~.")
     # A checkpoint holds a digest of the columns, whose rounding hangs on their order in memory.

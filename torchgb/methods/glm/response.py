@@ -154,7 +154,7 @@ def scaled(
         # If half of the responses are equal, no median shows a scale.
         tied = 2 * counts @ (distances[:, 0] == 0).double() >= counts.sum()
         delta = HUBER * (typical / unit if tied else _robust_sd(x, y[:, 0], counts, typical / unit))
-        return Scaled(losses.Huber(delta), y, level, unit, least_delta=delta * bool(tied))
+        return Scaled(losses.Huber(delta), y, level, unit, least_delta=delta if tied else 0.0)
     return Scaled(
         losses.Squared() if loss == "squared" else losses.Quantile(quantile), y, level, unit
     )

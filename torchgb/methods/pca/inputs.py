@@ -151,7 +151,7 @@ def prepare(
     if len(table.rows) < 3 or len(table.names) < 2:
         raise InputError(
             f"PCA needs at least 3 rows and 2 columns, but has {len(table.rows)} and "
-            f"{len(table.names)}. {' '.join(notes)}{' ' * bool(notes)}Give it more."
+            f"{len(table.names)}. {' '.join(notes)}{(' ' if notes else '')}Give it more."
         )
     if y is not None and (y.values == y.values[0]).all():
         raise InputError(f"The response {y.names[0]!r} is constant. Choose another (--response).")

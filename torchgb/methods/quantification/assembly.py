@@ -50,7 +50,7 @@ def assemble(
     )
     for name, (values, own_axes) in (matrices | overall.variables).items():
         draws[name] = values if data.ensemble else values[:, :, 0]
-        axes[name] = ["classifier"] * data.ensemble + own_axes
+        axes[name] = (["classifier"] if data.ensemble else []) + own_axes
     labels |= {"classifier": data.classifiers} if data.ensemble else {}
     labels |= {"term": [term.name for term in data.terms]} if data.terms else {}
 

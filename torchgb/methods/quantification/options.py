@@ -144,7 +144,10 @@ class Options:
         usual = min(5000, max(1000, 500_000 // entries))
         if few or self.method in ("nuts", "svi"):
             usual = 500 if populations > 200 else 1000
-        draws, among = self.draws or usual, f" in {populations:,} populations" * bool(populations)
+        draws, among = (
+            self.draws or usual,
+            (f" in {populations:,} populations" if populations else ""),
+        )
         fits_in_memory(
             # Five copies of the draws coexist, and calibration makes fourteen of the moments.
             40 * self.chains * max(draws, self.warmup) * entries
@@ -166,7 +169,7 @@ class Options:
             raise InputError("With no labelled rows, zeros needs a matrix_prior too. Give one.")
         if not labeled and self.matrix_prior is None and self.structure != "free":
             raise InputError("A structure is fitted to labelled rows. Give some, or leave it out.")
-        used = {*self.spelt_out, *["covariates"] * bool(data.terms)}
+        used = {*self.spelt_out, *(["covariates"] if data.terms else [])}
         if not data.square and (unfit := used - {"matrix", "matrix_prior", "zeros", "prior"}):
             raise InputError(
                 f"The predictions ({listing(data.outputs)}) are not the classes "

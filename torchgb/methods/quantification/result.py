@@ -286,5 +286,5 @@ class PopulationsFit(QuantificationFit):
         return [f"{population}: {name}" for population, name in self._index()]
 
     def _facts(self) -> list[str]:
-        pooled = ", partly pooled" * bool(self.info["pooling"])
+        pooled = ", partly pooled" if self.info["pooling"] else ""
         return [f"{len(self.populations):,} populations{pooled}", *super()._facts()]

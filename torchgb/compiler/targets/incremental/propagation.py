@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchgb.compiler.targets.native.driver import call
-from torchgb.infer.density.conditionals import IMPOSSIBLE
+from torchgb.core.linalg import IMPOSSIBLE
 from torchgb.kernels.simd import strict, strict_inline, strict_inner
 
 #: The elementwise instructions, in the order of their numbers.

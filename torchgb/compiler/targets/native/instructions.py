@@ -126,7 +126,7 @@ class Writer:
 
     def by_entry(self, name: str, args: Sequence[str]) -> str:
         """Call a function of scalars. SciPy's take one more argument, which they ignore."""
-        more = [("i32", "0")] * (name in SCIPY)
+        more = [("i32", "0")] if name in SCIPY else []
         symbol = f"torchgb_{name}" if more else name
         return self.vector(
             [

@@ -50,7 +50,7 @@ class Layout:
         home = {node: sweep for sweep in sweeps for stage in sweep for node in stage}
         for node, sweep in home.items():
             outside = [arg.node for arg in node.args if home.get(arg.node, sweep) is not sweep]
-            for kept in outside + [node] * (node.kind in ALONE):
+            for kept in outside + ([node] if node.kind in ALONE else []):
                 if kept not in self.buffers:
                     self._add(kept, "work")
         self.buffers |= {n: self.buffers[n.args[1].node] for n in nodes if n.kind == "fed"}

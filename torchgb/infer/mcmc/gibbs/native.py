@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchgb.core.latents.sites import Values
 from torchgb.core.latents.space import probes
+from torchgb.core.linalg import IMPOSSIBLE
 from torchgb.core.runtime.threads import thread_count, thread_map, torch_on_one_thread
-from torchgb.infer.density.conditionals import IMPOSSIBLE
 from torchgb.infer.density.evaluation.compiled import LONG_WORK, WORK_PER_CALL, Compiled, seeds
 from torchgb.infer.density.joint import Joint
 from torchgb.infer.density.prepared import PreparedModel

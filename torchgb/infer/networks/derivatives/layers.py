@@ -61,8 +61,8 @@ class Part(NamedTuple):
         `like` has the shape (rows, columns, ...) and the dtype of the result.
         """
         (rows, columns), (height, width) = like.shape[:2], self.size
-        inputs = [like.new_zeros(rows, 0, width)] * (not calls)
-        gradients = [like.new_zeros(rows, columns, 0, height)] * (not calls)
+        inputs = [like.new_zeros(rows, 0, width)] if not calls else []
+        gradients = [like.new_zeros(rows, columns, 0, height)] if not calls else []
         by_channel = self.kind == "convolution" or isinstance(layer, _BY_CHANNEL)
         for given, gradient in calls:
             if self.kind == "convolution":

@@ -66,7 +66,8 @@ class Curvature:
                 if part.kind in FACTORED:
                     left, right = ((n, n) if n <= widest else (n,) for n in part.size)
                     shapes[at] = [left, right[:1] if part.kind == "embedding" else right]
-                    self.narrowed += [part.layer] * (max(self._sides(part)) > widest)
+                    if max(self._sides(part)) > widest:
+                        self.narrowed.append(part.layer)
             entries = [torch.Size(shape).numel() for own in shapes for shape in own]
             fits_in_memory(
                 like.element_size() * (sum(entries) + 3 * max(entries) + size),

@@ -266,14 +266,18 @@ def _minimise(
             log(next(count), found, *tried)
         return found + penalty / 2 if math.isfinite(found) else 1e300
 
-    first, bounds = [0.0] * (not eta), [(-7.0, 7.0)] * (not eta)
+    first, bounds = ([0.0] if not eta else []), ([(-7.0, 7.0)] if not eta else [])
     if not precision:
         tries = [[*first, place] for place in np.linspace(lowest, highest, len(DECADES))]
         first, bounds = min(tries, key=value), [*bounds, (lowest, highest)]
     if not first:
         value([0.0])
         return eta or start.eta, precision or start.precision
-    steps = [min(leeway, 0.7)] * (not eta) + [0.7 if first[-1] < 1 else -0.7] * (not precision)
+    steps = []
+    if not eta:
+        steps.append(min(leeway, 0.7))
+    if not precision:
+        steps.append(0.7 if first[-1] < 1 else -0.7)
     simplex = np.vstack([first, first + np.diag(steps)])
     options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": 0.02, "maxfev": 80}
     optimize.minimize(value, first, method="Nelder-Mead", bounds=bounds, options=options)

@@ -16,9 +16,9 @@ from torchgb.compiler.targets.incremental.propagation import (
     undo,
 )
 from torchgb.core.latents.sites import Values
+from torchgb.core.linalg import IMPOSSIBLE
 from torchgb.core.random import seeded
 from torchgb.core.runtime.threads import thread_map
-from torchgb.infer.density.conditionals import IMPOSSIBLE
 from torchgb.infer.density.joint import Joint
 from torchgb.infer.density.plates import lies_in, scrambled
 from torchgb.infer.density.prepared import PreparedModel

@@ -13,7 +13,8 @@ from torch.special import entr
 
 from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import Site, Values
-from torchgb.infer.density.conditionals import IMPOSSIBLE, DiscreteConditional
+from torchgb.core.linalg import IMPOSSIBLE
+from torchgb.infer.density.conditionals import DiscreteConditional
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, no_start, replay, total

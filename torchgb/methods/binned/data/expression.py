@@ -109,7 +109,7 @@ def find_scale(title: str, x: Matrix) -> Scale:
     totals = (_amounts(part, base).sum(1).max() for part in blocks(x))
     per_total = bool(low >= 0 and spread > 1.01 and all(total < 1.01 * TOTAL for total in totals))
     if not steps and ((spread > 10 and not per_total) or (spread > 1.01 and _unit_spread(sample))):
-        how = " without centring" * bool(low >= 0)
+        how = " without centring" if low >= 0 else ""
         raise InputError(
             f"{title} has {seen}, so it looks scaled{how}. Give counts or log-normalised values, "
             "with layer= (--layer) if need be. For features that are not expression, pass "

@@ -18,7 +18,7 @@ def factorized(names: Any) -> tuple[np.ndarray, list[Name | None]]:
     """Return a code for each name, and the distinct names. A missing one is None."""
     codes, distinct = encode(np.asarray(names, object), blank=True)
     missing = codes < 0
-    return np.where(missing, len(distinct), codes), [*distinct, *[None] * bool(missing.any())]
+    return np.where(missing, len(distinct), codes), [*distinct, *([None] if missing.any() else [])]
 
 
 @dataclass(frozen=True)

@@ -182,15 +182,16 @@ def mapped(parts: list[Cells], bins: Bins, unmapped: str) -> list[Cells]:
     if not lost:
         return parts
     counts = pd.Series(
-        [f"{label!r}" + f" in {owner}" * (owner is not None) for label, owner in lost]
+        [f"{label!r}" + (f" in {owner}" if owner is not None else "") for label, owner in lost]
     ).value_counts()
     listed = ", ".join(f"{name} ({count})" for name, count in counts[:30].items())
-    message = (
-        f"{len(lost)} rows have labels that the map lacks: {listed}{', ...' * (len(counts) > 30)}."
-    )
+    more = ", ..." if len(counts) > 30 else ""
+    message = f"{len(lost)} rows have labels that the map lacks: {listed}{more}."
     if unmapped == "error" or not any(found.any() for found in known):
-        remedy = ", or leave those rows out with unmapped='drop' (--unmapped drop)" * (
-            unmapped == "error"
+        remedy = (
+            ", or leave those rows out with unmapped='drop' (--unmapped drop)"
+            if unmapped == "error"
+            else ""
         )
         raise InputError(f"{message} Add them to the label map{remedy}.")
     kept = [part.keep(found) for part, found in zip(parts, known, strict=True) if found.any()]

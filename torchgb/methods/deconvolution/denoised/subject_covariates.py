@@ -92,10 +92,13 @@ def with_subject_covariates(
     kept |= {"tilt_" + name: value for name, value in tilt._asdict().items()}
     extras = {"subject_covariates": list(map(list, coding.units.items()))}
     unsolved = [data.columns[at] for at, ok in zip(stored.varying, solved, strict=True) if not ok]
-    warnings = [
-        f"{listing(unsolved)}: the denoised values could not be made to agree with "
-        "subject_covariates, so a regression on them may be biased. Merge rare levels, or use by."
-    ] * bool(unsolved)
+    warnings = []
+    if unsolved:
+        warnings.append(
+            f"{listing(unsolved)}: the denoised values could not be made to agree with "
+            "subject_covariates, so a regression on them may be biased. Merge rare levels, or use "
+            "by."
+        )
     tensors = {name: torch.from_numpy(value) for name, value in kept.items()}
     return tensors, extras | {"subject_levels": coding.levels}, warnings
 

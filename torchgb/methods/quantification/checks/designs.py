@@ -29,20 +29,24 @@ def design_remarks(
             "were, this result is wrong: pass labeled_by='prediction' (--labeled-by prediction)."
         ]
     if labeled_by == "random":
+        if value >= _LEVEL:
+            return [], []
         return [], [
             "The labelled rows do not look like a random sample: their predictions differ from the "
             f"others' (p = {max(value, 1e-16):.1g}), so the intervals may not hold. If they were "
             "chosen by class, or come from another time or place, pass labeled_by='class'. If they "
             "were chosen by their predictions, pass labeled_by='prediction'."
-        ] * (value < _LEVEL)
+        ]
     if budget is None or value < _ALIKE or np.ptp(labels) < 1:
         return [], []
     kept = np.sqrt(budget._replace(counted=labels.sum()).variance() / budget.variance()).mean()
+    if not kept < _WORTH_SAYING:
+        return [], []
     return [
         "The labelled rows look like a random sample of the same population. If they are, "
         "labeled_by='random' (--labeled-by random) also counts their labels, and narrows the "
         "intervals."
-    ] * bool(kept < _WORTH_SAYING), []
+    ], []
 
 
 def same_predictions(data: Data, statistics: SufficientStatistics) -> float:

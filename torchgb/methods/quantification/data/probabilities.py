@@ -65,8 +65,9 @@ def _in_class_order(rows: Table, values: Tensor, classes: Sequence[Name]) -> Ten
     if missing and rows.counted and not extra:  # A class that was never counted.
         values = torch.cat([values, values.new_zeros(len(values), 1)], 1)
     elif missing or extra:
-        faults = [f"no column for {listing(missing)}"] * bool(missing)
-        faults += [f"the extra column {listing(extra)}"] * bool(extra)
+        faults = [f"no column for {listing(missing)}"] if missing else []
+        if extra:
+            faults.append(f"the extra column {listing(extra)}")
         raise InputError(
             f"{rows.source} has {' and '.join(faults)}. Every table needs the same class columns "
             f"({listing(classes)}), in any order: rename, add or leave out columns."

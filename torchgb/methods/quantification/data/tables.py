@@ -73,10 +73,12 @@ class Table:
     def warnings(self) -> list[str]:
         """Say what was left out."""
         said = self.remarks
+        if not said.left_out:
+            return []
         return [
             f"{self.source}: class_map leaves out {said.left_out:,.0f} of {said.folded:,.0f} "
             f"predictions ({listing(said.dropped)}). The shares are those among the rest."
-        ] * bool(said.left_out)
+        ]
 
     def where(self, row: int, column: Name | None = None) -> str:
         """Describe a cell for an error message."""
@@ -337,8 +339,8 @@ def outline(parts: Sequence[Table]) -> Table:
     for rows in tables[1:]:
         if not rows.counted and _column_keys(rows) != _column_keys(tables[0]):
             raise InputError(
-                f"One part of {rows.source} has the columns {listing(_column_keys(tables[0]))}, and "
-                f"another {listing(_column_keys(rows))}. Give all chunks and shards the same."
+                f"One part of {rows.source} has the columns {listing(_column_keys(tables[0]))}, "
+                f"and another {listing(_column_keys(rows))}. Give all chunks and shards the same."
             )
     columns = {key(name): name for rows in tables for name in rows.columns or []}
     levels = {key(name): name for rows in parts for name in rows.levels}

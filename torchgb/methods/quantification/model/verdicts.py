@@ -63,8 +63,8 @@ def without_verdicts(data: Data) -> Data:
         labeled=labeled,
         labeled_sample=sample,
         own_sample=own,
-        notes=data.notes + [remark] * (not guessed),
-        warnings=data.warnings + [remark] * guessed,
+        notes=data.notes + ([remark] if not guessed else []),
+        warnings=data.warnings + ([remark] if guessed else []),
     ).among_outputs(used if foreign else np.ones_like(used))
 
 

@@ -214,7 +214,8 @@ class PrevalenceMonitor(nn.Module):
             )
             if bad and not used:
                 raise InputError(fault)
-            warnings += [fault] * bool(bad)
+            if bad:
+                warnings.append(fault)
         if not sizes["unlabeled_rows"]:
             raise InputError("There are no unlabelled rows yet. Call update without labels first.")
         size, (new, old) = len(self.classes), self._streams.values()
