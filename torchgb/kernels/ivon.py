@@ -1,4 +1,4 @@
-"""IVON's two passes over a parameter, fused on the CPU. `infer.networks.ivon` has the equations."""
+"""IVON's two passes over a parameter, fused on the CPU. The optimiser `IVON` has the equations."""
 
 from typing import Any, NamedTuple
 

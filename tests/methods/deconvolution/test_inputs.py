@@ -34,7 +34,7 @@ def changed(column, rows, value):
         (TABLE, {"subject": "person"}, "'person'"),
         (TABLE, {"columns": ["fiber"]}, "'fiber'"),
         (TABLE, {"columns": ["fibre", "id"]}, "neither the subjects'"),
-        (TABLE.iloc[:, 1:], {"subject": [1, 2]}, "one id per row"),
+        (TABLE.iloc[:, 1:], {"subject": [1, 2]}, "one value per row"),
         (TABLE.iloc[:, 1:], {"subject": TABLE["id"][::-1]}, "different orders"),
         (TABLE, {"weights": np.arange(120)}, "different weights"),
         (TABLE, {"weights": np.full(120, -1)}, "negative"),

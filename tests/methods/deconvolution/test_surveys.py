@@ -143,7 +143,7 @@ def test_a_weak_design_is_pointed_out():
         ({"clusters": np.zeros(100)}, "one cluster"),
         ({"clusters": "psu", "by": "psu"}, "In the group.*one cluster"),
         ({"clusters": np.r_[np.nan, np.arange(99)]}, "missing in the rows"),
-        ({"strata": [1, 2]}, "one id per row"),
+        ({"strata": [1, 2]}, "one value per row"),
     ],
 )
 def test_a_design_that_cannot_be_right_is_refused(options, said):

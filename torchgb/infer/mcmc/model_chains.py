@@ -39,7 +39,7 @@ class Draws:
 
 
 class Sampler(Protocol):
-    """Chains on a model, as a live object of `core.states`."""
+    """Chains on a model, as a live object of `core.runtime.states`."""
 
     stops: list[int]  # The iterations at which the calls of `tune` end.
     stride: int  # The most iterations to ask for at a time.

@@ -1,1 +1,1 @@
-"""The prevalence and the matrices sampled together, which is the default."""
+"""The prevalence and the matrices sampled together, as in the paper."""

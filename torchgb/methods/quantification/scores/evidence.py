@@ -43,12 +43,15 @@ class Evidence(NamedTuple):
 def weigh(data: Data, statistics: SufficientStatistics, random: bool) -> Evidence:
     """Recalibrate and sum. `random` says whether the labelled rows are a random sample."""
     assert data.sample is not None and data.labeled_sample is not None
-    new, old, classes = data.sample.rows(), data.labeled_sample.rows(), len(data.classes)
-    counts, eye = statistics.class_rows[0] * old.fraction, np.eye(classes)
-    weights = old.weights * ratio(counts, np.bincount(old.group, old.weights, classes))[old.group]
+    unlabeled, labeled, classes = data.sample.rows(), data.labeled_sample.rows(), len(data.classes)
+    counts, eye = statistics.class_rows[0] * labeled.fraction, np.eye(classes)
+    weights = (
+        labeled.weights
+        * ratio(counts, np.bincount(labeled.group, labeled.weights, classes))[labeled.group]
+    )
 
-    used, pilot = old.spaced(_FITTED_ROWS), new.at(new.spaced(_FITTED_ROWS))
-    basis, fitted, held_out = _recalibrated(data, pilot, old, used, weights)
+    used, pilot = labeled.spaced(_FITTED_ROWS), unlabeled.at(unlabeled.spaced(_FITTED_ROWS))
+    basis, fitted, held_out = _recalibrated(data, pilot, labeled, used, weights)
 
     features, rows = basis.features(pilot.scores), float(statistics.rows[0])
     logits, share = features.logits(fitted.theta), pilot.weights / pilot.weights.sum()
@@ -66,8 +69,8 @@ def weigh(data: Data, statistics: SufficientStatistics, random: bool) -> Evidenc
     implied = members.T @ mapped
     implied_spread = np.stack([_spread(mapped - implied[i], members[:, i]) for i in range(classes)])
 
-    errors = _chances(held_out, target) - implied[old.group]
-    parts = old.by_group(classes)
+    errors = _chances(held_out, target) - implied[labeled.group]
+    parts = labeled.by_group(classes)
     gap = np.stack([ratio(weights[at] @ errors[at], weights[at].sum()) for at in parts])
     seen = np.stack([_spread(errors[at], weights[at] ** 2) for at in parts])
 
@@ -88,9 +91,9 @@ def weigh(data: Data, statistics: SufficientStatistics, random: bool) -> Evidenc
     worth = 1 / (used_up / at_least_one + (1 - used_up) / (counts + trust))
     matrix, spread = _with_unseen_mistakes(matrix, spread, worth, used_up, random)
 
-    mapped = _in_blocks(lambda a: _chances(basis.logits(a, fitted.theta), target), new.scores)
-    whole, populations, unexplained = _summed(data, statistics, new, mapped)
-    rows *= _weights_effect(mapped - whole, new.weights)
+    mapped = _in_blocks(lambda a: _chances(basis.logits(a, fitted.theta), target), unlabeled.scores)
+    whole, populations, unexplained = _summed(data, statistics, unlabeled, mapped)
+    rows *= _weights_effect(mapped - whole, unlabeled.weights)
     return Evidence(whole, rows, unexplained / rows, matrix, spread, worth, target, populations)
 
 
@@ -127,16 +130,16 @@ def _with_unseen_mistakes(
 
 
 def _recalibrated(
-    data: Data, pilot: Rows, old: Rows, used: np.ndarray, weights: np.ndarray
+    data: Data, pilot: Rows, labeled: Rows, used: np.ndarray, weights: np.ndarray
 ) -> tuple[Basis, Any, np.ndarray]:
     """Fit the `used` labelled rows. Return the basis, the fit, and every row's held-out logits."""
-    scores = np.concatenate([pilot.scores, old.scores[used]])
+    scores = np.concatenate([pilot.scores, labeled.scores[used]])
     basis = Basis.of(scores, len(data.classes), own_columns(data.classes, data.outputs), len(used))
-    units = np.unique(old.cluster[used], return_inverse=True)[1]
+    units = np.unique(labeled.cluster[used], return_inverse=True)[1]
     units = units if units.any() else np.arange(len(used))
-    features = basis.features(old.scores[used])
-    fitted = recalibrate(features, basis, old.group[used], weights[used], units)
-    held_out = _in_blocks(lambda block: basis.logits(block, fitted.theta), old.scores)
+    features = basis.features(labeled.scores[used])
+    fitted = recalibrate(features, basis, labeled.group[used], weights[used], units)
+    held_out = _in_blocks(lambda block: basis.logits(block, fitted.theta), labeled.scores)
     held_out[used] = fitted.held_out
     return basis, fitted, held_out
 

@@ -50,11 +50,13 @@ def labelled_unevenly(data: Data) -> bool:
     labels = own_labels(data)
     if data.sample is None or data.own_sample is None or not labels.any() or len(labels) < 2:
         return False
-    new, old = data.sample.rows(), data.own_sample.rows()
-    old = old.at(old.group >= 0)
-    rows = _normalised(np.bincount(new.group, new.weights, len(labels))) + 1e-12
-    seen = _normalised(np.bincount(old.group // len(data.classes), old.weights, len(labels)))
-    worth = old.weights.sum() ** 2 / np.square(old.weights).sum()
+    unlabeled, labeled = data.sample.rows(), data.own_sample.rows()
+    labeled = labeled.at(labeled.group >= 0)
+    rows = _normalised(np.bincount(unlabeled.group, unlabeled.weights, len(labels))) + 1e-12
+    seen = _normalised(
+        np.bincount(labeled.group // len(data.classes), labeled.weights, len(labels))
+    )
+    worth = labeled.weights.sum() ** 2 / np.square(labeled.weights).sum()
     return bool(chdtrc(len(labels) - 1, worth * (np.square(seen - rows) / rows).sum()) < _UNEVEN)
 
 
@@ -71,29 +73,31 @@ def with_own_errors(
     """
     assert data.sample is not None and data.own_sample is not None
     draws, count, size = shared.shape
-    new, old = data.sample.rows(), data.own_sample.rows()
-    old = old.at(old.group >= 0)
-    population, label = np.divmod(old.group, size)
-    unit, own_unit = _units(new, old, data.clustered)
+    unlabeled, labeled = data.sample.rows(), data.own_sample.rows()
+    labeled = labeled.at(labeled.group >= 0)
+    population, label = np.divmod(labeled.group, size)
+    unit, own_unit = _units(unlabeled, labeled, data.clustered)
     independent = np.bincount(np.unique(population * _UNITS + own_unit) // _UNITS)
     independent = independent[independent > 0]  # Each labelled population's clusters.
     clustered = independent.sum() < len(population) and "labeled" in data.clustered
     per_band = _PER_BAND * len(independent) * (len(population) / independent.sum()) ** clustered
-    stratum, own, bands = _strata(new, old, per_band)
+    stratum, own, bands = _strata(unlabeled, labeled, per_band)
     cells, shapes = count * len(bands), np.ones((_UNITS, 1))
     if clustered:  # Uneven weights then give the variance of Student's t.
         shapes[own_unit] = max(1 - (3 + len(bands)) / np.median(independent), 0.25)
 
     # Each population's labels count at their effective number.
-    totals, squares = (np.bincount(population, old.weights**power, count) for power in (1, 2))
-    worth = old.weights * totals[population] / squares[population]
+    totals, squares = (np.bincount(population, labeled.weights**power, count) for power in (1, 2))
+    worth = labeled.weights * totals[population] / squares[population]
     cell = population * len(bands) + own
     labels = sparse.csr_array((worth, (cell * size + label, own_unit)), (cells * size, _UNITS))
     rows = sparse.csr_array(
-        (new.weights, (new.group * len(bands) + stratum, unit)), (cells, _UNITS)
+        (unlabeled.weights, (unlabeled.group * len(bands) + stratum, unit)), (cells, _UNITS)
     )
     if apart:
-        rows += sparse.csr_array((old.weights * new.fraction, (cell, own_unit)), (cells, _UNITS))
+        rows += sparse.csr_array(
+            (labeled.weights * unlabeled.fraction, (cell, own_unit)), (cells, _UNITS)
+        )
 
     counts, vague = labels.sum(1).reshape(count, -1, size), 1 / (size * bands[:, None])
     among_labels = _normalised(counts.sum((1, 2))) @ shared
@@ -125,15 +129,17 @@ def _normalised(values: np.ndarray) -> np.ndarray:
     return values / values.sum(-1, keepdims=True)
 
 
-def _strata(new: Rows, old: Rows, per_band: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _strata(
+    unlabeled: Rows, labeled: Rows, per_band: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return both sets' strata, and for each stratum how many its prediction has."""
-    scores = np.concatenate([new.scores, old.scores]).mean(1)
+    scores = np.concatenate([unlabeled.scores, labeled.scores]).mean(1)
     top, sure = scores.argmax(1), scores.max(1)
-    labelled = np.arange(len(top)) >= len(new.weights)
+    labelled = np.arange(len(top)) >= len(unlabeled.weights)
     strata, bands = np.zeros(len(top), int), list[int]()
     for inside in (top == j for j in np.unique(top)):
         others, own = sure[inside & ~labelled], sure[inside & labelled]
-        weights = new.weights[inside[~labelled]]
+        weights = unlabeled.weights[inside[~labelled]]
         cuts = [high for _, high in confidence_bands(others, weights, own)][:-1]
         if (count := min(int(len(own) / per_band), _MOST_BANDS)) > 1:
             cuts += np.quantile(own, np.arange(1, count) / count, method="lower").tolist()
@@ -143,19 +149,21 @@ def _strata(new: Rows, old: Rows, per_band: float) -> tuple[np.ndarray, np.ndarr
     return strata[~labelled], strata[labelled], np.array(bands)
 
 
-def _units(new: Rows, old: Rows, clustered: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _units(
+    unlabeled: Rows, labeled: Rows, clustered: tuple[str, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     """Number both sets' clusters, or else their rows. The labelled ones come first."""
-    ids = np.concatenate([old.cluster, new.cluster])
+    ids = np.concatenate([labeled.cluster, unlabeled.cluster])
     alone = np.repeat(
         [name not in clustered for name in ("labeled", "unlabeled")],
-        [len(old.cluster), len(new.cluster)],
+        [len(labeled.cluster), len(unlabeled.cluster)],
     )
     ids = np.where(alone, -1 - np.arange(len(ids)), np.unique(ids, return_inverse=True)[1])
     _, first, unit = np.unique(ids, return_index=True, return_inverse=True)
     # The rows come sorted, so they are shuffled, or each weight would get a like mix of them.
-    order = np.lexsort((np.random.default_rng(0).random(len(first)), first >= len(old.cluster)))
+    order = np.lexsort((np.random.default_rng(0).random(len(first)), first >= len(labeled.cluster)))
     unit = order.argsort()[unit] % _UNITS
-    return unit[len(old.cluster) :], unit[: len(old.cluster)]
+    return unit[len(labeled.cluster) :], unit[: len(labeled.cluster)]
 
 
 def _strength(counts: np.ndarray, centre: np.ndarray) -> float:
