@@ -29,6 +29,7 @@ from torchgb.methods.discrete.votes import Votes, read_priors, read_votes
 
 _DRAWS = (4, 250)
 _HARD = 0.5  # From this sd of the tasks' own terms, the shares are biased beyond their intervals.
+_LEAST_VOTES = 4  # On a task, to show that it is hard.
 _SAMPLED_VOTES = 50_000  # Votes times samples in a step, so that small tables get more samples.
 
 
@@ -130,20 +131,7 @@ def aggregate_labels(
         _tensors={"probabilities": probabilities, "counts": torch.from_numpy(found.counts)}
         | {"informed": torch.from_numpy(informed), "votes": torch.from_numpy(cast)},
     )
-    right = concentrations.trace(axis1=1, axis2=2).sum() / (concentrations.sum() or 1)
-    if method == "msng" and right < 0.4:
-        fit.notes.append(
-            f"With {len(table.classes)} classes the prior has workers right {right:.0%} of the "
-            "time, which pulls their estimated accuracy down. If they do better, give each wrong "
-            f"label less weight, as in prior=(5, {2 / len(table.classes):.2g})."
-        )
-    if not info["intervals_hold"]:
-        fit.notes.append(
-            "The workers err together on some tasks, so no interval on the shares holds, and none "
-            "is shown. For one that does, check a random sample of tasks and use quantify."
-        )
-    if ties := fit.ties:
-        fit.notes.append(f"{len(ties)} tasks are close to a tie: {listing(ties)}.")
+    fit.notes += _notes(fit, table, concentrations)
     for message in twins_warning(table.classes, "labels") + twins_warning(table.workers, "workers"):
         fit._warn(message)
     for message in _caveats(table, informed):
@@ -192,6 +180,30 @@ def _shares(shares: Any, classes: list[Name]) -> np.ndarray | None:
     if found.shape != (len(classes),) or not (np.isfinite(found) & (found > 0)).all():
         raise InputError(f"shares must be {len(classes)} positive numbers, one for each class.")
     return found / found.sum()
+
+
+def _notes(fit: CrowdFit, table: Votes, prior: np.ndarray) -> list[str]:
+    notes = []
+    right = prior.trace(axis1=1, axis2=2).sum() / (prior.sum() or 1)
+    if fit.info["method"] == "msng" and right < 0.4:
+        notes.append(
+            f"With {len(table.classes)} classes the prior has workers right {right:.0%} of the "
+            "time, which pulls their estimated accuracy down. If they do better, give each wrong "
+            f"label less weight, as in prior=(5, {2 / len(table.classes):.2g})."
+        )
+    if not fit.info["intervals_hold"]:
+        notes.append(
+            "The workers err together on some tasks, so no interval on the shares holds, and none "
+            "is shown. For one that does, check a random sample of tasks and use quantify."
+        )
+    elif len(table.task) - table.repeated < _LEAST_VOTES * len(table.tasks):
+        notes.append(
+            "The intervals take the workers to err independently, which so few votes a task cannot "
+            "check. If some tasks are hard for all, the shares are biased beyond them."
+        )
+    if ties := fit.ties:
+        notes.append(f"{len(ties)} tasks are close to a tie: {listing(ties)}.")
+    return notes
 
 
 def _caveats(table: Votes, informed: np.ndarray) -> list[str]:
