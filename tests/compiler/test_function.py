@@ -1,6 +1,7 @@
 """The way into the compiler: its check, random draws, loops and native repeats."""
 
 import itertools
+import random
 
 import numpy as np
 import pytest
@@ -143,3 +144,32 @@ def test_the_hamiltonian_step_samples_logs_of_gamma_variables_when_compiled():
     draws = compiled.repeat(np.zeros((1, 16, 2)), [4], count=1100, seeds=[0])[1][0, 100:]
     exact = stats.loggamma(shape.numpy())
     assert_moments(draws.swapaxes(0, 1), exact.mean(), exact.std())
+
+
+@pytest.mark.parametrize(
+    ("function", "said"),
+    [
+        (lambda x: [x * (random.random() < 0.999)], "outside torch"),
+        (lambda x: [x * np.random.binomial(1, 0.999)], "outside torch"),
+    ],
+)
+def test_what_would_be_frozen_and_pass_a_check_is_refused(function, said):
+    with pytest.raises(Unsupported, match=said):
+        compile_function(function, [X])
+
+
+def test_a_tensor_made_from_a_list_of_live_values_is_not_frozen():
+    def function(x):
+        return [torch.tensor([[x[0] > 5, 1], [x[1] > 5, 0]]), x.new_tensor([x[2], 0.1])]
+
+    torch.testing.assert_close(compile_function(function, [X])(X + 9), function(X + 9))
+    assert compile_function(lambda x: [torch.tensor([torch.rand(()) < 0.01])], [X]).random
+
+
+def test_inputs_of_other_shapes_and_missing_seeds_are_refused():
+    compiled, batch = compile_function(walk, [X, X[0]]), X.expand(3, -1)
+    for inputs in ((batch[:, 1:], X[:3]), (batch, X[:1]), (batch, X[0])):
+        with pytest.raises(ValueError, match="has shape"):
+            compiled.each(*inputs, seeds=range(3))
+    with pytest.raises(ValueError, match="seed"):
+        compiled(X, X[0])

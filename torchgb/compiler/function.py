@@ -43,7 +43,7 @@ def compile_function(
 ) -> "Function":
     """Return a pure function of tensors as native code, for inputs of the examples' shapes.
 
-    It may draw random numbers, and use `loop`. Whatever else it reads is taken for constant. What
+    It may draw random numbers, and use `loop`. Whatever else it reads must stay as it is. What
     cannot be compiled raises `Unsupported`, here or at its first use.
 
     Args:
@@ -87,6 +87,7 @@ class Function:
                 if example is examples[-1]:
                     raise
         self._inputs, self._outputs = [x.dtype for x in example], recording.outputs
+        self._shapes = [tuple(x.shape) for x in example]
         self._types = [result.dtype for result in recording.results]
         self._usual = list(map(largest, recording.results))
         self._places = tuple(range(len(self._types)))
@@ -128,9 +129,11 @@ class Function:
         _ = self.program
         return self
 
-    def __call__(self, *inputs: Tensor, seed: int = 0, step: int = 0) -> Tensors:
+    def __call__(self, *inputs: Tensor, seed: int | None = None, step: int = 0) -> Tensors:
         """Return what the function does, with the draws of that step of a seed's stream."""
-        *found, changed = self.each(*(x.detach()[None] for x in inputs), seeds=[seed], step=step)
+        *found, changed = self.each(
+            *(x.detach()[None] for x in inputs), seeds=None if seed is None else [seed], step=step
+        )
         if changed[0]:
             raise Unsupported(f"{BRANCHES}, or an index leaves its table")
         types = (self._types[at] for at in self._places)
@@ -165,6 +168,10 @@ class Function:
         for at, (part, own) in enumerate(zip(batch, self._inputs, strict=True)):
             narrow = at >= self._state and own == torch.float32
             part = np.asarray(part, np.float32 if narrow else np.float64)
+            if part.shape != (expected := (len(batch[0]), *self._shapes[at])):
+                raise ValueError(
+                    f"Input {at} has shape {part.shape} as a batch, and not {expected}."
+                )
             found.append(part if part[:1].flags.c_contiguous else np.ascontiguousarray(part))
         return found
 
@@ -213,9 +220,10 @@ class Function:
             )
 
     def _seeds(self, seeds: Any) -> np.ndarray:
-        if seeds is None and self.random:
-            raise TypeError("The function draws random numbers. Give each member a seed.")
-        return np.zeros(0) if seeds is None else np.asarray(seeds, np.float64)
+        found = np.asarray([] if seeds is None else seeds, np.float64)
+        if self.random and not (found.size and np.abs(found).max() <= 2**53):
+            raise ValueError("The function draws. Give each member a seed, of at most 2^53.")
+        return found
 
 
 def _nearby(example: Tensor) -> Tensor:

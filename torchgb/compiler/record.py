@@ -5,6 +5,7 @@ pass is recorded like any other, so gradients are autograd's, custom functions i
 """
 
 import functools
+import random
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -41,6 +42,7 @@ _EMPTY = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_stride
 _CASTS = {"_to_copy", "copy", "clone"}
 _ON_BOOLEANS = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")}
 _EXITS = ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr")
+_FROM_LISTS = ("tensor", "as_tensor", "asarray", "new_tensor")
 _TRUTHS = {"lt", "le", "eq", "ne", "and", "or"}
 
 
@@ -68,29 +70,55 @@ def record(
         narrow = number >= state and tensor.dtype == torch.float32
         memory.write(tensor, fresh("input", (number, narrow), (), tuple(tensor.shape)))
     outer, draws = loops.RECORDER.set(recorder), StreamDraws(recorder.draw, recorder.freeze)
+    streams = _other_streams()
     try:
-        with plain_torch(), Escapes(memory.varies) as escapes, recorder, draws:
+        with plain_torch(), Escapes(memory.varies, stacks=True) as escapes, recorder, draws:
             results = tuple(function(*inputs))
     finally:
         loops.RECORDER.reset(outer)
     if reason := escapes.reason or recorder.refusal:
         raise Unsupported(reason)
+    if streams != _other_streams():
+        raise Unsupported("it draws random numbers outside torch")
     outputs = [memory.read(result) for result in results]
     return Recording(outputs, recorder.branch_changed, recorder.outside, results)
 
 
-class Escapes(TorchFunctionMode):
-    """Notes when a watched tensor's values leave torch. A recording would freeze what follows."""
+def _other_streams() -> tuple:
+    """Return the states of Python's and NumPy's global random streams."""
+    _, words, *rest = np.random.get_state()
+    return random.getstate(), np.asarray(words).tobytes(), rest
 
-    def __init__(self, watched: Callable[[Tensor], bool]) -> None:
+
+class Escapes(TorchFunctionMode):
+    """Notes when a watched tensor's values leave torch. A recording would freeze what follows.
+
+    They do so in `torch.tensor([a, b])` too, unless that may be replaced by a stack.
+    """
+
+    def __init__(self, watched: Callable[[Tensor], bool], stacks: bool = False) -> None:
         super().__init__()
-        self._watched = watched
+        self._watched, self._stacks = watched, stacks
         self.reason: str | None = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if (name := getattr(func, "__name__", "")) in _EXITS and self._watched(args[0]):
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in _EXITS and self._watched(args[0]):
             self.reason = f"it takes a latent value out of torch, by {name.strip('_')}()"
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **kwargs)
+        for given in (*args, *kwargs.values()) if name in _FROM_LISTS else ():
+            if isinstance(given, list | tuple) and any(map(self._watched, tensors_in(given))):
+                if self._stacks and not result.requires_grad:
+                    return _stacked(given, result).view_as(result)
+                self.reason = f"it copies a list of latent values, by {name}()"
+        return result
+
+
+def _stacked(entries: Any, like: Tensor) -> Tensor:
+    """Return nested lists as a vector. As in `torch.tensor`, no gradient passes."""
+    if isinstance(entries, list | tuple):
+        return torch.cat([_stacked(entry, like) for entry in entries])
+    return torch.as_tensor(entries, dtype=like.dtype, device=like.device).detach().reshape(-1)
 
 
 class _Operation(NamedTuple):
@@ -148,7 +176,11 @@ class _Recorder(TorchDispatchMode):
 
         if any(part.requires_grad for part in state):
             self.refusal = "a gradient passes through a loop"
-        first = [lift(self._arrays(count)).reshape(), self.branch_changed, self.outside]
+        first = [
+            functions.trunc(lift(self._arrays(count)).reshape()),
+            self.branch_changed,
+            self.outside,
+        ]
         old = carried(self._loops, [*first, *map(memory.read, state)])
         self.branch_changed = self.outside = lift(0)
         state = tuple(body(*holding(old[3:])))

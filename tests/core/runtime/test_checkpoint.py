@@ -133,9 +133,10 @@ def test_the_names_in_a_checkpoint_are_the_pinned_ones(name, tmp_path):
     RUNS[name](seed=0, checkpoint=tmp_path / "run")
     found = format_of(tmp_path / "run")
     assert {key: " ".join(names) for key, names in found.items()} == PINNED[name]
-    # Only the facts that both sides have are compared, so none may go.
+    # Only the facts that both sides have are compared, so none may go without a migration.
+    gone = {"backend"} if name.startswith("deconvolve") else set()
     for stored in (STORED / name, STORED / "edition-4" / name):
-        assert set(format_of(stored)["facts"]) <= set(found["facts"])
+        assert set(format_of(stored)["facts"]) - gone <= set(found["facts"])
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,13 @@ def test_an_early_checkpoint_ends_in_the_posterior_of_its_model(file, tmp_path):
     model = FIRST_MODELS.get(name.removesuffix("-warming"), {}) if edition == "edition-1" else {}
     if name in ("compiled", "svi", "minibatch"):  # A loss without an eta had that of 1.
         model = {"eta": 1}
-    if name in ("crowd", "binned", "pca", "stages", "deconvolve-svi", "deconvolve-torch"):
+    if name == "deconvolve-torch":  # Its few draws are kept, and another sampler adds to them.
+        expected = LONGER[name](seed=1)
+        assert found.keys() == expected.keys()
+        spread = expected["denoised_sd"].mean()
+        assert (found["denoised"] - expected["denoised"]).abs().mean() < spread
+        return None
+    if name in ("crowd", "binned", "pca", "stages", "deconvolve-svi"):
         # These draw the same numbers as an unbroken run, or none.
         expected = LONGER[name](seed=0, **model)
         for own in (found, expected):

@@ -107,7 +107,7 @@ def test_missing_and_repeated_votes_and_ties_are_reported():
         once, thrice = (torchgb.aggregate_labels(r, seed=0) for r in (rows, rows + 2 * rows[:1]))
     pd.testing.assert_frame_equal(once.probabilities, thrice.probabilities)
     assert (thrice.info["missing_votes"], thrice.info["repeated_votes"]) == (2, 2)
-    assert (once.ties, once.labels["b"], len(thrice.notes)) == (["a"], None, 3)
+    assert (once.ties, once.labels["b"], len(thrice.notes)) == (["a"], None, 4)
 
 
 def test_probabilities_are_uncertain_labels_for_quantify(fit):

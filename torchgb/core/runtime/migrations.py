@@ -12,6 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from torchgb.core.errors import InputError
+from torchgb.core.runtime import identity
 
 EDITION = 5
 
@@ -121,7 +122,7 @@ def _forget_torch_sweeps(facts: Facts, loops: Loops) -> None:
     """`deconvolve` had a second Gibbs sampler, in torch, which knew no episodic variables."""
     if "episodic" not in facts.get("replaced", {}) and facts["episodic"] is None:
         _replace(facts, "episodic", None, [])
-        facts["episodic"] = []
+        facts["episodic"] = identity.fingerprint([])
     for name in list(loops):
         if name.startswith("sampling "):
             _at(loops, name, "chains")[0] = None

@@ -1,6 +1,6 @@
 """Read an argument that names columns of a table, or else holds a value for each of its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -63,8 +63,10 @@ def given_values(what: str, values: Any, index: Any = None) -> pd.DataFrame:
         found = pd.DataFrame(values)
     except ValueError as error:
         raise InputError(f"{what} needs one value per row, but is {values!r:.60}.") from error
-    if isinstance(index, pd.Index) and isinstance(values, pd.Series | pd.DataFrame):
-        check_order(index, found.index)
+    for part in values.values() if isinstance(values, Mapping) else [values]:
+        if isinstance(part, pd.Series | pd.DataFrame):
+            index = index if isinstance(index, pd.Index) else part.index
+            check_order(index, part.index)
     return found.reset_index(drop=True)
 
 

@@ -40,6 +40,8 @@ def read_table(formula: str, table: Any, beside: dict[str, Any], missing: str) -
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"The table has the columns {listing(twice)} twice. Rename them.")
     for name, value in beside.items():
+        if isinstance(value, list) and len(value) == 1 < len(table):
+            value = value[0]
         if isinstance(value, str):
             taken += positions(f"{name} (--{name.replace('_', '-')})", [value], names)
             extra[name] = table.iloc[:, taken[-1]]

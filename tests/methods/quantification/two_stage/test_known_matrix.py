@@ -21,6 +21,7 @@ from tests.prevalences import (
     nuts,
     quadrature,
 )
+from torchgb import quantify
 
 TABLE = pd.DataFrame(THREE, NAMES, NAMES)
 COUNTS = {"a": 450, "b": 380, "c": 170}
@@ -201,3 +202,16 @@ def test_a_published_matrix_gives_no_warning_and_survives_storage(tmp_path):
 def test_a_bad_matrix_names_its_cause(settings, message):
     with pytest.raises(torchgb.InputError, match=message):
         torchgb.quantify(COUNTS, **settings)
+
+
+def test_a_sparse_prior_keeps_its_mass_near_zero():
+    logit = np.linspace(-900, 20, 400_001)
+    logs = -np.logaddexp(0, [logit, -logit])
+    flagged = 0.03 + 0.77 * np.exp(logs[1])
+    height = 0.02 * logs.sum(0) + 950 * np.log1p(-flagged) + 50 * np.log(flagged)
+    mass = np.exp(height - height.max())
+    exact = mass[logs[1] < np.log(0.001)].sum() / mass.sum()
+    rows, matrix = np.eye(2)[np.repeat([0, 1], [950, 50])], np.array([[0.97, 0.03], [0.2, 0.8]])
+    fit = quantify(rows, matrix=matrix, eta=1, prior=[0.02, 0.02], draws=2000, seed=0)
+    found = (fit.draws["prevalence"][..., 1] < 0.001).double().mean()
+    assert abs(found - exact) < 4 * (exact / 8000) ** 0.5 and fit.converged

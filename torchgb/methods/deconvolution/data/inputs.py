@@ -87,7 +87,10 @@ def _by_row(w: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     def flat(what: str, own: Any) -> Any:
         if isinstance(own, Mapping):
             return {name: flat(what, part) for name, part in own.items()}
-        if what == "covariates" and np.shape(own)[:2] == (count, each):
+        by_row = what == "covariates" or not (
+            what == "subject_covariates" or hasattr(own, "columns")
+        )
+        if by_row and np.shape(own)[:2] == (count, each):
             own = np.asarray(_host(own))
             return own.reshape(-1, *own.shape[2:])
         if what != "covariates" and np.shape(own)[:1] == (count,):

@@ -26,7 +26,7 @@ from torchgb.methods.quantification.two_stage.prevalence_steps import (
 
 _LANES = 64  # A block has a multiple of so many chains.
 _LEAST_CHAINS = 512  # Fewer cannot tell whether they have mixed.
-_THIRD = 2  # Iterations in a third of the shortest run.
+_THIRD, _LONGEST_THIRD = 2, 1500  # Iterations in a third of the shortest run, and of the longest.
 _MOST_MEMORY = 0.3  # The correlation over that lag. Over the whole run it is the cube of this.
 _LEAST_ACCEPTANCE = 0.7
 _MOST_LEAPFROG_STEPS = 1024
@@ -79,9 +79,14 @@ def draw_populations(
     """
     count, draws = len(populations), len(matrices.shared)
     sums = eta[:, None] * populations.first.reshape(count, -1)
-    pseudo = np.maximum([prior.reshape(-1, prior.shape[-1])[:100].mean(0) for prior in priors], 0.5)
+    least = np.array([prior.reshape(-1, prior.shape[-1])[:100].mean(0) for prior in priors])
+    pseudo = np.maximum(least, 0.5)
     start = rough_amounts(sums, means, pseudo)
-    scale, widest, slowest = _geometry(precision(sums, means, pseudo, start), start)
+    precisions = precision(sums, means, pseudo, start)
+    (scale, widest, slowest), thirds = (
+        _geometry(precisions, start),
+        _thirds(precisions, start, least),
+    )
     lanes = _LANES * (1 + max(means.shape[1:]) // _LANES)  # They must be the longest axis.
     shared, streams = _in_lanes(side_by_side(matrices.shared), lanes), rng.spawn(count)
     steps = {
@@ -92,7 +97,10 @@ def draw_populations(
     def draw(first: int, later: int) -> tuple[np.ndarray, bool]:
         g = first + later
         own = _in_lanes(side_by_side(matrices.own(g)), lanes) if matrices.own else shared
-        target, geometry = _bind(own, sums[g], priors[g], scale[g]), (widest[g], slowest[g])
+        target, geometry = (
+            _bind(own, sums[g], priors[g], scale[g]),
+            (widest[g], slowest[g], thirds[g]),
+        )
         shares, mixed = _run(steps[target.prior.shape[1:]], target, start[g], *geometry, streams[g])
         return shares[:draws], mixed
 
@@ -120,6 +128,17 @@ def _geometry(precision: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndar
     return vectors * stretch[:, None] @ vectors.swapaxes(1, 2), sd[:, 0], (sd / stretch).max(1)
 
 
+def _thirds(precision: np.ndarray, g: np.ndarray, concentrations: np.ndarray) -> np.ndarray:
+    """Return the iterations (G,) in a third of the first run.
+
+    A concentration a below 1/2 puts a spike at zero. Chains take about 1 / a iterations to share
+    themselves out between that and the bulk, by moves too rare for `_memory` to see.
+    """
+    sd = np.einsum("gii->gi", np.linalg.pinv(precision, hermitian=True)) ** 0.5
+    near = (concentrations < 0.5) & (to_positions(g) < 10 * sd)
+    return np.ceil(np.where(near, 1.5 / concentrations.clip(1e-9), _THIRD).max(1)).astype(int)
+
+
 def _in_lanes(draws: np.ndarray, lanes: int) -> np.ndarray:
     """Lay (draws, ...) out as (blocks, ..., lanes), repeating draws to fill the blocks."""
     blocks = math.ceil(max(len(draws), _LEAST_CHAINS) / lanes)
@@ -133,15 +152,20 @@ def _run(
     start: np.ndarray,
     widest: float,
     slowest: float,
+    needed: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
-    """Run one population's chains from g = `start` (C,). See `_geometry`."""
+    """Run one population's chains from g = `start` (C,). See `_geometry` and `_thirds`."""
     blocks, classes, _, lanes = target.matrices.shape
     each = functools.partial(np.full, blocks)
     y = np.tile(to_positions(start)[:, None], (blocks, 1, lanes))
     y = steps.settle.each(y, each(1 / widest), *target)[0]
     y += 0.9 * target.scale[0] @ rng.standard_normal(y.shape)
-    step_size, duration, third = 1.05 / classes**0.25, 1.3 * slowest, _THIRD
+    step_size, duration, third = (
+        1.05 / classes**0.25,
+        1.3 * slowest,
+        min(int(needed), _LONGEST_THIRD),
+    )
     for _ in range(_ROUNDS):
         tuning = each(step_size), each(min(duration / step_size, _MOST_LEAPFROG_STEPS))
         y, accepted, states = steps.advance.repeat(
@@ -157,7 +181,9 @@ def _run(
             step_size *= 0.7
     log_g = to_log_amounts(y)
     g = np.exp(log_g - log_g.max(1, keepdims=True))
-    return (g / g.sum(1, keepdims=True)).swapaxes(1, 2).reshape(-1, classes), mixed
+    return (g / g.sum(1, keepdims=True)).swapaxes(1, 2).reshape(
+        -1, classes
+    ), mixed and needed <= third
 
 
 def _bind(matrices: np.ndarray, sums: np.ndarray, prior: np.ndarray, scale: np.ndarray) -> Target:
