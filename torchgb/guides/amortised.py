@@ -60,6 +60,9 @@ class Amortised(Guide):
             raise InputError(f"The encoder of {self._site.name!r} needs the data. Pass them.")
         if frame.name not in made and (frame.size == frame.full_size or not subsample):
             made[frame.name] = pyro.plate(frame.name, len(args[self._argument]), dim=frame.dim)
+        elif frame.name not in made and len(args[self._argument]) != frame.full_size:
+            rows = len(args[self._argument])  # The model is handed a batch, which may be short.
+            made[frame.name] = pyro.plate(frame.name, frame.full_size, rows, dim=frame.dim)
         return super()._plates(args, made, subsample)
 
     def _draw(self, plates: Plates, args: tuple) -> Values:

@@ -178,6 +178,21 @@ class FullGaussian(Gaussian):
         self.log_scale.zero_()
 
 
+class Rescaled(FullGaussian):
+    """A Gaussian that keeps the correlations of its start, but for a scale on each of its factors.
+
+    A step costs the square of its size, where `FullGaussian`'s costs the cube.
+    """
+
+    def __init__(self, model: Any, *args: Any, **options: Any) -> None:
+        super().__init__(model, *args, **options)
+        del self.lower
+
+    def distribution(self) -> Any:
+        mean, factor = self.centre + self.unit @ self.loc, self.unit * self.log_scale.exp()
+        return dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
+
+
 class Mixture(Continuous):
     """A mixture of `components` full Gaussians, for skewed posteriors and those with several modes.
 

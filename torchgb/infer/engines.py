@@ -162,7 +162,7 @@ class _Run(NamedTuple):
                 kwargs = {**model.kwargs, **plan.minibatch}
                 stepped = prepare_model(model.function, model.args, kwargs)
             options: Any = {"steps": plan.steps, "shape": plan.shape, "eta": chosen.eta}
-            options["starts"] = plan.starts
+            options |= {"starts": plan.starts, "checked": not chosen.adjustment}
             drawn = fit_guide(model, stepped, plan.guide, monitor=self.monitor, **options)
         elif method == "laplace":
             drawn = _laplace(model, plan.shape, chosen, self.fault, self.monitor)
@@ -270,7 +270,9 @@ class _Run(NamedTuple):
         drawn.values = {name: both[name] for name in summed.model.sites}
         drawn.info["summed_out"] = list(discrete)
         if method not in EXACT:
-            drawn.convergence_warning = drawn.convergence_warning or _rivals(summed.modes)
+            drawn.convergence_warning = drawn.convergence_warning or modes.rivals_warning(
+                summed.modes
+            )
         if method != "nuts" or drawn.convergence_warning:
             return
         few = [name for name in discrete if discrete[name][0, 0].numel() == 1][:_MOST_JUDGED]
@@ -284,15 +286,6 @@ class _Run(NamedTuple):
             certain = np.isnan(ess) & ~parents
             ess[certain], r_hat[certain] = np.inf, 1.0
             drawn.convergence_warning = convergence_warning(names, ess, r_hat)
-
-
-def _rivals(found: modes.Modes | None) -> str | None:
-    if not found or not found.rivals:
-        return None
-    return (
-        f"The starts disagree: {found.rivals} other modes hold a good part of the posterior, and "
-        "this approximation has only one. Use method='gibbs' with temperatures."
-    )
 
 
 def _laplace(
@@ -317,4 +310,8 @@ def _laplace(
     log_density = float(target.value(near.mode.unsqueeze(0)))
     monitor.scalars("laplace", {"log_density": log_density, "eta": chosen.eta}, 0)
     values = target.space.constrain(near.draws(*shape))[0]
-    return Draws(values, {"log_density": log_density, "smoothed": not near.smooth}, _rivals(found))
+    return Draws(
+        values,
+        {"log_density": log_density, "smoothed": not near.smooth},
+        modes.rivals_warning(found),
+    )

@@ -105,8 +105,8 @@ def _expand(target: LogJoint, mode: Tensor, rate: float, width: float) -> Quadra
     # away in each of many directions. A kink shows the more, the smaller the cloud.
     widths = [0.1] + ([0.03 / len(mode) ** 0.5] if len(mode) > 1 else [])
     if factor is not None and any(_near_identity(slope(factor, w, rate), 0.1) for w in widths):
-        prior = factor.T @ target.derivatives(mode, 0.0)[0] @ factor
-        return Quadratic(mode, factor, prior, scores @ factor, True)
+        prior = target.derivatives(mode, 0.0)[0] if target.model.etas else precision
+        return Quadratic(mode, factor, factor.T @ prior @ factor, scores @ factor, True)
 
     factor = covariance_factor(precision + target.shards.sum(scores.T @ scores)[0])
     factor = target.space.spread.double().diag() if factor is None else factor

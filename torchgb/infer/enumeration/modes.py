@@ -168,3 +168,13 @@ def _mutations(target: LogJoint, best: Tensor, wide: Tensor, labellings: list[La
 
 def _is_simplex(support: object) -> bool:
     return getattr(support, "base_constraint", support) is constraints.simplex
+
+
+def rivals_warning(found: Modes | None) -> str | None:
+    """Say so if an approximation around one mode leaves others out."""
+    if not found or not found.rivals:
+        return None
+    return (
+        f"The starts disagree: {found.rivals} other modes hold a good part of the posterior, and "
+        "this approximation has only one. Use method='gibbs' with temperatures."
+    )

@@ -24,7 +24,8 @@ class ShortChains:
     double in length until about half the chains do, in every coordinate.
     """
 
-    def __init__(self, position: Tensor, has_gradient: bool) -> None:
+    def __init__(self, position: Tensor, has_gradient: bool, longest: int | None = None) -> None:
+        self._longest = longest or _LONGEST
         self.position, self._has_gradient = position, has_gradient
         size = position.shape[1]
         self._first = self.length = 16 if has_gradient else 64 * size
@@ -39,7 +40,7 @@ class ShortChains:
         """Return a draw from each density. `path(t)` leads to them, as t goes from 0 to 1."""
         limit = 0.55 + 1.25 / math.sqrt(len(self.position))
         while self._run(density, path) > limit:
-            if self.length >= _LONGEST * self._first:
+            if self.length >= self._longest * self._first:
                 self.mixed = False
                 break
             self.length, path = 2 * self.length, None

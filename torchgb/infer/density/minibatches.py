@@ -1,0 +1,87 @@
+"""A model that subsamples its rows: its density on all of them, and estimates from a few."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.poutine.subsample_messenger import SubsampleMessenger
+from torch import Tensor
+
+from torchgb.core.random import seeded
+from torchgb.infer.density.batched import Density
+from torchgb.infer.density.log_joint import LogJoint, log_density
+from torchgb.infer.density.prepared import PreparedModel, prepare_model
+
+
+def draws_own_rows(model: PreparedModel) -> bool:
+    """Whether it chooses its minibatches itself, and no latent site lies in one."""
+    plates = {plate.name for site in model.sites.values() for plate in site.plates}
+    handed = any(model.subsampled.values())
+    return not (handed or plates & model.subsampled.keys() or model.ranks.sharded)
+
+
+def on_all_rows(model: PreparedModel) -> PreparedModel | None:
+    """Return the model with its plates whole, unless it counts on the size of its batches."""
+    function = functools.partial(_with_whole_plates, model.function)
+    try:
+        whole = prepare_model(function, model.args, model.kwargs, model.values)
+    except (IndexError, RuntimeError, ValueError):
+        return None
+    return replace(model, function=function, subsampled={}, size=whole.size, laws=whole.laws)
+
+
+def _with_whole_plates(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """No handler can do this, since Pyro holds a plate's indices to the size that it was given."""
+    plates: Any = SubsampleMessenger
+    subsample = plates._subsample
+
+    def whole(name: str, size: Any = None, _: Any = None, *rest: Any, **more: Any) -> Any:
+        return subsample(name, size, None, *rest, **more)
+
+    plates._subsample = staticmethod(whole)
+    try:
+        return function(*args, **kwargs)
+    finally:
+        plates._subsample = staticmethod(subsample)
+
+
+class Minibatches:
+    """Unbiased estimates of a log density and its gradient, each from a minibatch of its own.
+
+    A batch errs at a position about as it does at a point nearby. So its error at an `anchor`,
+    where the whole density is known, is taken off (Baker et al. 2019, "Control Variates for
+    Stochastic Gradient MCMC"). Rows are drawn with replacement, at a cost that does not grow with
+    their number.
+    """
+
+    def __init__(self, model: PreparedModel, whole: LogJoint, anchor: Tensor | None) -> None:
+        with poutine.block(), seeded(0, model.device), torch.no_grad():
+            nodes: Any = poutine.trace(model.run).get_trace().nodes
+        self._plates = {n: (nodes[n]["fn"].size, len(nodes[n]["value"])) for n in model.subsampled}
+
+        def batch_density(position: Tensor, *rows: Tensor) -> tuple[Tensor]:
+            function = poutine.condition(model.function, dict(zip(self._plates, rows, strict=True)))
+            own = replace(model, function=function)
+            return log_density(own, whole.space, position, position.new_ones(1))
+
+        self._density, self._anchor = Density(batch_density, model, key=self), anchor
+        if anchor is not None:
+            self._value, self._gradient = whole.value_and_gradient(anchor.unsqueeze(0))
+
+    def __call__(self, positions: Tensor) -> tuple[Tensor, ...]:
+        """Map positions (count, size) to log densities and their gradients."""
+        positions, count = positions.detach(), len(positions)
+        rows = [
+            torch.randint(size, (count, part), device=positions.device)
+            for size, part in self._plates.values()
+        ]
+        if self._anchor is None:
+            return self._density(positions, *rows)
+        both = torch.cat([positions, self._anchor.expand_as(positions)])
+        value, gradient = self._density(both, *(own.repeat(2, 1) for own in rows))
+        error = gradient[count:] - self._gradient
+        drift = value[count:] - self._value + (error * (positions - self._anchor)).sum(-1)
+        return value[:count] - drift, gradient[:count] - error
