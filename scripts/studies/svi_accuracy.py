@@ -68,7 +68,7 @@ def main() -> None:
         found: dict[Any, Any] = {name: against_nuts(name) for name in posteriors.MODELS}
     else:
         cases = [(4, 20_000, 0.01, 256), (50, 200_000, 1.0, 64), (250, 1000, 1.0, None)]
-        cases += [(250, 5000, 1.0, 128), (2000, 3000, 1.0, None), (2000, 3000, 1.0, 512)]
+        cases += [(250, 5000, 1.0, 128), (2000, 3000, 1.0, None)]
         found = {str(case): gaussian(*case) for case in cases}
     print(pd.DataFrame(found).T.infer_objects().round(2).to_string())
 

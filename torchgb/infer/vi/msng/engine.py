@@ -99,6 +99,7 @@ class MSNG:
         self._fields: dict[Any, tuple[PreparedModel, Field]] = {}
         self._logits: dict[str, Logits] = {}
         self._memory: Values = {}
+        self._data: dict[Any, Tensor] = {}  # The last arguments that have an entry for each row.
         self._descent = Descent(guide, [])
         self._rows: Values = {}  # The present minibatch, by plate.
         self._frames: dict[str, Any] = {}
@@ -250,7 +251,27 @@ class MSNG:
                     self._fields[key] = model, self._prepare(model)
                 if self._pending:
                     self._take_up()
+            self._refuse_other_rows(model)
             yield model, self._fields[key][1]
+
+    def _refuse_other_rows(self, model: PreparedModel) -> None:
+        """Each row has logits of its own. Its data may drift, as learned features do."""
+        plates = (plate for name in model.discrete for plate in model.sites[name].plates)
+        sizes = {plate.size for plate in plates if plate.name not in model.subsampled}
+        given = dict(enumerate(model.args, 1)) | dict(model.kwargs)
+        rowed = {k: x for k, x in given.items() if isinstance(x, Tensor) and sizes & {*x.shape}}
+        data = {key: x.detach().to(torch.float32, copy=True) for key, x in rowed.items()}
+        for key, new in data.items():
+            old = self._data.get(key, new)
+            # Unrelated rows differ by twice their variance.
+            spread = (old - old.mean(0)).square().mean()
+            if old.shape == new.shape and (new - old).square().mean() > spread > 0:
+                raise InputError(
+                    f"Argument {key!r} holds other rows than before, and the guide has a posterior "
+                    "for each of the earlier ones. Make a new MSNG for new rows. For minibatches, "
+                    "pass all rows, and subsample in a plate of the full size."
+                )
+        self._data = data
 
     def _prepare(self, model: PreparedModel) -> Field:
         unlisted = [name for name in model.discrete if model.sites[name].choices is None]
