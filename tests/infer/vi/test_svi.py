@@ -102,3 +102,37 @@ def test_exact_draws_raise_no_alarm():
     with seeded(0):
         assert not any(inaccuracy(target, torch.randn(4096, 50)) for _ in range(40))
         assert "a mean by" in inaccuracy(target, torch.randn(4096, 50) + torch.eye(50)[7])
+
+
+ROWS = torch.linspace(-1, 3, 400)
+
+
+def subsampling(kind):
+    mean = pyro.sample("mean", dist.Normal(0.0, 9.0))
+    if kind == "looped":
+        for row in pyro.plate("rows", 8, subsample_size=4):
+            pyro.sample(f"y{row}", dist.Normal(mean, 1.0), obs=ROWS[50 * row])
+        return
+    plate = pyro.plate("rows", 400, 16)
+    if kind == "own rows":
+        plate = pyro.plate("own", 400, subsample=torch.randint(400, (16,)))
+    if kind == "own scale":
+        pyro.factor("f", 25 * dist.Normal(mean, 1.0).log_prob(ROWS[plate.indices]).sum())
+        return
+    with plate as rows:
+        if kind == "local":  # Mean-field makes the mean's sd a tenth of the right one.
+            mean = pyro.sample("z", dist.Normal(mean, 0.1))
+        sd = torch.ones(16) if kind == "own size" else 1.0
+        pyro.sample("y", dist.Normal(mean, sd), obs=ROWS[rows])
+
+
+@pytest.mark.slow("local|looped|rows")
+@pytest.mark.parametrize("kind", ["own size", "own rows", "own scale", "local", "looped"])
+def test_other_ways_to_subsample_are_right_or_say_that_they_may_not_be(kind):
+    if kind == "looped":
+        fit = torchgb.infer.fit(subsampling, kind, **SVI)
+        found = svi_accuracy.errors(fit, float(ROWS[::50].mean()), 8**-0.5)
+        assert found["mean"] < 0.25 and 0.75 < found["least sd"] < 1.25
+        return
+    with pytest.warns(torchgb.ConvergenceWarning, match="is off" if kind == "local" else "checked"):
+        assert not torchgb.infer.fit(subsampling, kind, chains=1, **SVI).converged

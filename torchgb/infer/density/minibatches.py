@@ -14,23 +14,46 @@ from torchgb.core.random import seeded
 from torchgb.infer.density.batched import Density
 from torchgb.infer.density.log_joint import LogJoint, log_density
 from torchgb.infer.density.prepared import PreparedModel, prepare_model
+from torchgb.infer.density.replay import log_factors, replay, total
+
+_TRIED = 16  # Minibatches, against which the density on all rows is held.
 
 
-def draws_own_rows(model: PreparedModel) -> bool:
-    """Whether it chooses its minibatches itself, and no latent site lies in one."""
+def has_local_sites(model: PreparedModel) -> bool:
+    """Whether a latent site lies in a subsampled plate."""
     plates = {plate.name for site in model.sites.values() for plate in site.plates}
-    handed = any(model.subsampled.values())
-    return not (handed or plates & model.subsampled.keys() or model.ranks.sharded)
+    return bool(plates & model.subsampled.keys())
+
+
+def takes_any_rows(model: PreparedModel) -> bool:
+    """Whether `Minibatches` can choose its rows: they are one tensor, and have no latent sites."""
+    nodes = replay(model, model.values).values()
+    looped = any(not plate.vectorized for node in nodes for plate in node["cond_indep_stack"])
+    return not (looped or has_local_sites(model) or _chosen_elsewhere(model))
 
 
 def on_all_rows(model: PreparedModel) -> PreparedModel | None:
-    """Return the model with its plates whole, unless it counts on the size of its batches."""
-    function = functools.partial(_with_whole_plates, model.function)
+    """Return the model with its plates whole, unless it counts on its minibatches as they are."""
+    if _chosen_elsewhere(model):
+        return None
+    function, local = functools.partial(_with_whole_plates, model.function), has_local_sites(model)
     try:
-        whole = prepare_model(function, model.args, model.kwargs, model.values)
+        traced = prepare_model(function, model.args, model.kwargs, None if local else model.values)
     except (IndexError, RuntimeError, ValueError):
         return None
-    return replace(model, function=function, subsampled={}, size=whole.size, laws=whole.laws)
+    whole = replace(model, function=function, subsampled={}, size=traced.size, laws=traced.laws)
+    if local:
+        return replace(whole, sites=traced.sites)
+    with seeded(0, model.device), torch.no_grad():
+        runs = [whole, *[model] * _TRIED]
+        heights = torch.stack([total(log_factors(replay(own, model.values))) for own in runs])
+    # A scale of the model's own, such as n / 64, would count the rows twice over.
+    mean, sd = heights[1:].mean(), heights[1:].std()
+    return None if (heights[0] - mean).abs() > 3 * sd + mean.abs() / 2 else whole
+
+
+def _chosen_elsewhere(model: PreparedModel) -> bool:
+    return any(model.subsampled.values()) or model.ranks.sharded
 
 
 def _with_whole_plates(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

@@ -77,5 +77,5 @@ def _worst(target: LogJoint, before: Tensor, after: Tensor) -> str | None:
     )
     return (
         f"This approximation is off: short chains on the model move {off}, in {owners[at]!r}. "
-        "Use a richer guide, or method='nuts'."
+        "Those are in unconstrained coordinates. Use a richer guide, or method='nuts'."
     )

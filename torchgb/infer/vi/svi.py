@@ -22,7 +22,12 @@ from torchgb.core.runtime.states import InPlace
 from torchgb.guides.base import Guide
 from torchgb.guides.gaussian import Continuous, Gaussian, Rescaled
 from torchgb.infer.density.log_joint import LogJoint
-from torchgb.infer.density.minibatches import Minibatches, draws_own_rows, on_all_rows
+from torchgb.infer.density.minibatches import (
+    Minibatches,
+    has_local_sites,
+    on_all_rows,
+    takes_any_rows,
+)
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.enumeration import modes
 from torchgb.infer.laplace import NoMode, first_starts, laplace
@@ -40,6 +45,11 @@ _NAMED: dict[str, Any] = {
 _MOST_FULL, _MOST_RESCALED = 200, 2000
 _MOST_LAPLACE = 1000
 _PARTICLES, _CHECKED_DRAWS = 16, 4096
+_UNCHECKED = (
+    "The noise of minibatches may have left this fit many sds off, and it could not be checked, "
+    "since the model does not run on all rows. Let pyro.plate draw the rows and scale them, by "
+    "subsample_size, and use the batch's size nowhere else."
+)
 
 
 def fit_guide(
@@ -84,8 +94,11 @@ def fit_guide(
             )
             result = train_by_adam(objective, groups, held, steps, eta, shards, monitor)
         values = _draw(guide, model, math.prod(shape))
-        if checked and target and not (result.convergence_warning or model.ranks.sharded):
-            result.convergence_warning = _inaccuracy(guide, target, values)
+        if checked and not (result.convergence_warning or model.ranks.sharded):
+            if target:
+                result.convergence_warning = _inaccuracy(guide, target, values)
+            elif model.subsampled and not model.discrete:
+                result.convergence_warning = _UNCHECKED
     result.values = {name: value.unflatten(0, shape) for name, value in values.items()}
     result.info |= {"guide": getattr(guide, "__name__", type(guide).__name__), "independent": True}
     return result
@@ -97,7 +110,7 @@ def _whole_density(model: PreparedModel) -> LogJoint | None:
         return None
     if not any(model.ranks.gather(bool(model.subsampled))):
         return LogJoint(model, "SVI")
-    whole = on_all_rows(model) if draws_own_rows(model) else None
+    whole = on_all_rows(model)
     return LogJoint(whole, "SVI") if whole else None
 
 
@@ -105,6 +118,7 @@ def _started(
     model: PreparedModel, guide: Any, target: LogJoint | None, monitor: Monitor
 ) -> tuple[Any, Tensor | None]:
     """Return the guide, made and moved to the mode if need be, and that mode."""
+    target = None if has_local_sites(model) else target
     large = target and _MOST_FULL < target.space.size <= _MOST_RESCALED
     if target and large and guide is None and monitor.checkpoint.begun_with("rescaling", True):
         rescaled = Rescaled(model)
@@ -142,7 +156,7 @@ def _check_sites(model: PreparedModel, guide: Any, trace: Any) -> None:
 def _inaccuracy(guide: Any, target: LogJoint, values: Values) -> str | None:
     if target.without_gradient():
         return None  # The engine says more of that.
-    if not _covers(guide, target.model):
+    if not _covers(guide, target.model) or target.space.size > _MOST_RESCALED:
         return inaccuracy(target, target.space.unconstrain(values))
     density = guide.distribution()
     found = inaccuracy(target, density.sample((_CHECKED_DRAWS,)), density)
@@ -165,7 +179,7 @@ def _direct_objective(
         return _batched_objective(guide, target.value_and_gradient)
     own = replace(model, kwargs=stepped.kwargs, subsampled=stepped.subsampled, size=stepped.size)
     return (
-        _batched_objective(guide, Minibatches(own, target, anchor)) if draws_own_rows(own) else None
+        _batched_objective(guide, Minibatches(own, target, anchor)) if takes_any_rows(own) else None
     )
 
 
