@@ -86,13 +86,18 @@ def monitor():
 
 
 def svi():
-    options = {"method": "svi", "steps": 10, "eta": "calibrate"}
-    expected = runs.regression(seed=0, **options)
-    assert_same(runs.regression(seed=0, distributed=True, **options), expected, 1e-7)
-    for own in shards(90)[:2]:
-        assert_same(
-            runs.regression((runs.X[own], runs.Y[own]), **options, **SHARDED), expected, 1e-7
+    # At a Gaussian's exact fit the gradient is mere rounding, which Adam would scale up.
+    def drawn(rows=slice(None), **options):
+        posterior = torchgb.GibbsPosterior(
+            lambda *given: (1 + runs.squared(*given)).sqrt(), runs.PRIOR
         )
+        own = {"method": "svi", "steps": 10, "eta": "calibrate", "seed": 0}
+        return posterior.fit(runs.X[rows], runs.Y[rows], **runs.SHORT | own | options).draws
+
+    expected = drawn()
+    assert_same(drawn(distributed=True), expected, 1e-7)
+    for own in shards(90)[:2]:
+        assert_same(drawn(own, **SHARDED), expected, 1e-7)
 
 
 def own_guide():

@@ -238,6 +238,8 @@ def _precondition(guide: Continuous, target: LogJoint, most: int) -> Tensor | No
 
     Its parameters then count in posterior sds, so one step size suits any model.
     """
+    device, held = target.model.device, InPlace([*guide.parameters(), *guide.buffers()])
+    target.model.ranks.align([held, GlobalStreams(device)], device)
     target.starts(1)  # Names the site if there is no finite density.
     if not isinstance(guide, Gaussian) or guide.loc.any():
         return None
