@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 from torchgb.core.lazy import exporter
 
 if TYPE_CHECKING:
-    from torchgb.compiler.function import Function, Mismatch, compile_function
-    from torchgb.compiler.graph import Unsupported
+    from torchgb.compiler.function import Function, compile_function
+    from torchgb.compiler.graph import Mismatch, Unsupported
     from torchgb.compiler.loops import loop
     from torchgb.compiler.targets.native.driver import call
     from torchgb.compiler.targets.torch_graph import torch_graph
@@ -24,7 +24,8 @@ __all__ = ["Function", "Mismatch", "Unsupported", "call", "compile_function", "l
 
 __getattr__ = exporter(
     __name__,
-    dict.fromkeys(["Function", "Mismatch", "compile_function"], "function")
-    | {"Unsupported": "graph", "loop": "loops", "call": "targets.native.driver"}
+    dict.fromkeys(["Function", "compile_function"], "function")
+    | dict.fromkeys(["Mismatch", "Unsupported"], "graph")
+    | {"loop": "loops", "call": "targets.native.driver"}
     | {"torch_graph": "targets.torch_graph"},
 )

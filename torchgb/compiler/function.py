@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchgb.compiler.agreement import agrees, largest
 from torchgb.compiler.draws import StreamDraws
-from torchgb.compiler.graph import Unsupported
+from torchgb.compiler.graph import Mismatch, Unsupported
 from torchgb.compiler.record import record
 from torchgb.compiler.simplify import Cost, Graph
 from torchgb.compiler.targets.incremental import circuit
@@ -28,10 +28,6 @@ from torchgb.core.placement import CPU, on_device
 from torchgb.core.tensors import Tensors
 
 BRANCHES = "it branches on a latent value"
-
-
-class Mismatch(Unsupported):
-    """Compiled code has disagreed with its function."""
 
 
 def compile_function(

@@ -26,6 +26,10 @@ class Unsupported(Exception):
     """The function cannot be compiled. The message says why."""
 
 
+class Mismatch(Unsupported):
+    """Compiled code has disagreed with its function."""
+
+
 class Node:
     """Values of some shape, which has no axis of length 1. By kind, `detail` is:
 

@@ -9,9 +9,7 @@ from torchgb.core.latents.space import Space, probes
 from torchgb.core.runtime.ranks import ALONE
 from torchgb.core.runtime.threads import thread_count
 from torchgb.core.tensors import Tensors
-from torchgb.infer.density.evaluation import bfgs_native
 from torchgb.infer.density.evaluation.bfgs import Optimum, check_memory, maximise
-from torchgb.infer.density.evaluation.compiled import Compiled
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.prepared import PreparedModel
 
@@ -29,8 +27,11 @@ class Density:
         self._with_gradient = Vectorised(function, model.size, gradient=True, ranks=ranks)
         #: The ranks over which sums of rows must be added up.
         self.shards = ranks if ranks.sharded else ALONE
-        self._compiled: Compiled | None = None
+        self._compiled: Any = None
         if backend and backend.compiles:
+            # Numba takes a while to load.
+            from torchgb.infer.density.evaluation.compiled import Compiled
+
             if key not in backend.densities:
                 space, forced = Space(model.sites.values()), backend.wanted == "compiled"
                 points = probes(space.centre, space.spread)
@@ -62,6 +63,8 @@ class Density:
                 return value / flatter, gradient / flatter
 
             return maximise(log_density, start, scale, tolerance, rounds)
+        from torchgb.infer.density.evaluation import bfgs_native
+
         check_memory(min(len(start), thread_count()), start.shape[1])
         factor = scale.double() if scale.ndim == 2 else scale.double().diag()
         settings = (factor @ factor.T / flatter).numpy(), float(tolerance * flatter), rounds

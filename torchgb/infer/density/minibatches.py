@@ -19,24 +19,24 @@ from torchgb.infer.density.replay import log_factors, replay, total
 _TRIED = 16  # Minibatches, against which the density on all rows is held.
 
 
-def has_local_sites(model: PreparedModel) -> bool:
-    """Whether a latent site lies in a subsampled plate."""
-    plates = {plate.name for site in model.sites.values() for plate in site.plates}
-    return bool(plates & model.subsampled.keys())
+def local_sites(model: PreparedModel) -> list[str]:
+    """Return the latent sites that lie in a subsampled plate."""
+    sites = model.sites.values()
+    return [site.name for site in sites if any(p.name in model.subsampled for p in site.plates)]
 
 
 def takes_any_rows(model: PreparedModel) -> bool:
     """Whether `Minibatches` can choose its rows: they are one tensor, and have no latent sites."""
     nodes = replay(model, model.values).values()
     looped = any(not plate.vectorized for node in nodes for plate in node["cond_indep_stack"])
-    return not (looped or has_local_sites(model) or _chosen_elsewhere(model))
+    return not (looped or local_sites(model) or _chosen_elsewhere(model))
 
 
 def on_all_rows(model: PreparedModel) -> PreparedModel | None:
     """Return the model with its plates whole, unless it counts on its minibatches as they are."""
     if _chosen_elsewhere(model):
         return None
-    function, local = functools.partial(_with_whole_plates, model.function), has_local_sites(model)
+    function, local = functools.partial(_with_whole_plates, model.function), local_sites(model)
     try:
         traced = prepare_model(function, model.args, model.kwargs, None if local else model.values)
     except (IndexError, RuntimeError, ValueError):

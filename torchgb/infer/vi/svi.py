@@ -24,7 +24,7 @@ from torchgb.guides.gaussian import Continuous, Gaussian, Rescaled
 from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.density.minibatches import (
     Minibatches,
-    has_local_sites,
+    local_sites,
     on_all_rows,
     takes_any_rows,
 )
@@ -118,7 +118,7 @@ def _started(
     model: PreparedModel, guide: Any, target: LogJoint | None, monitor: Monitor
 ) -> tuple[Any, Tensor | None]:
     """Return the guide, made and moved to the mode if need be, and that mode."""
-    target = None if has_local_sites(model) else target
+    target = None if local_sites(model) else target
     large = target and _MOST_FULL < target.space.size <= _MOST_RESCALED
     if target and large and guide is None and monitor.checkpoint.begun_with("rescaling", True):
         rescaled = Rescaled(model)
@@ -145,7 +145,7 @@ def _check_sites(model: PreparedModel, guide: Any, trace: Any) -> None:
             f"The guide misses the sites {listing(missing)}. Cover every latent site; "
             "guides.Product joins guides for different ones."
         )
-    local = [n for n in sites if any(plate.name in model.subsampled for plate in sites[n].plates)]
+    local = local_sites(model)
     if not isinstance(guide, Guide) and (drawn := [name for name in local if name in trace.nodes]):
         raise InputError(
             f"This guide draws only a minibatch of {listing(drawn)}. Use guides.MeanField."
@@ -222,7 +222,7 @@ def _make_guide(model: PreparedModel, name: str | None) -> Guide:
     smooth = [site for site in model.sites.values() if site.transform is not None]
     discrete = [key for key in model.discrete if not model.sites[key].enumerated]
     if name is None:
-        local = any(plate.name in model.subsampled for site in smooth for plate in site.plates)
+        local = set(local_sites(model)).difference(model.discrete)
         small = sum(site.value.numel() for site in smooth) <= _MOST_FULL
         name = "mean-field" if local else "full" if small else "low-rank"
     kind = _NAMED[checks.one_of("guide, if not a guide,", name, list(_NAMED))]

@@ -176,5 +176,5 @@ def _naive(
     for _ in range(min(settings.draws, _NAIVE_DRAWS)):
         chain.advance(sampling.FIRST_THIN, SAMPLING)
         draws.append(sampling.reported(chain, problem))
-    own = (torch.stack([draw[name] for draw in draws], 1).cpu() for name in Mixtures._fields)
+    own = (torch.stack([draw[name] for draw in draws], 1) for name in Mixtures._fields)
     return Mixtures(*own).affine(*map(torch.from_numpy, (units.centre, units.spread)))

@@ -28,7 +28,6 @@ from torchgb.methods.deconvolution.data.survey import (
     thinned,
 )
 from torchgb.methods.deconvolution.denoised import residuals
-from torchgb.methods.deconvolution.denoised.new_subjects import denoise, read_new
 from torchgb.methods.deconvolution.model.functionals import Mixtures
 from torchgb.methods.deconvolution.model.problem import FORMS, REPORTED
 from torchgb.methods.deconvolution.stored import Stored
@@ -276,6 +275,9 @@ class DeconvolutionFit(Fit):
         by name. The Monte Carlo error is about a twentieth of the sd. The first table's
         `attrs["notes"]` says what was missing.
         """
+        # The sampler needs Numba, which takes a while to load.
+        from torchgb.methods.deconvolution.denoised.new_subjects import denoise, read_new
+
         with on_device(CPU):
             named = self._extras["named"]
             data = read_new(

@@ -83,8 +83,8 @@ class Moments:
 
     def result(self) -> tuple[Tensor, Tensor]:
         """Return them."""
-        first, second = self._sums.cpu() / self._count
-        return self._origin.cpu() + first, (second - first.square()).clamp(min=0).sqrt()
+        first, second = self._sums / self._count
+        return self._origin + first, (second - first.square()).clamp(min=0).sqrt()
 
 
 def warmed_up(
