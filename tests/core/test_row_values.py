@@ -22,6 +22,7 @@ def model(y):
         lambda: torchgb.deconvolve(TABLE, "id", covariates={"day": TURNED}),
         lambda: torchgb.quantify(pd.DataFrame({"a": TABLE.y, "b": 1 - TABLE.y}), by={"r": TURNED}),
         lambda: torchgb.infer.fit(model, TABLE.y, weights=TURNED),
+        lambda: torchgb.infer.fit(lambda y, x: model(y - x), TABLE.y, TURNED),
         lambda: torchgb.infer.fit(model, kwargs={"y": TABLE.y}, clusters=TURNED),
     ],
 )

@@ -19,7 +19,7 @@ from torchgb.core.precision import widened
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks, join
-from torchgb.core.tables.columns import check_order
+from torchgb.core.tables.columns import check_orders
 from torchgb.core.tables.names import plain
 from torchgb.infer.calibration.design import chosen_weights
 from torchgb.infer.density import fingerprint, shards
@@ -133,13 +133,12 @@ def fit(
     arguments = dict(locals())
     shared = {"weights": weights, "clusters": clusters, "strata": strata, "lags": lags}
     checks.model_keywords(model, args, kwargs or {}, stray, shared)
-    index = index_of([*args, *(kwargs or {}).values()])
-    plan, engine = read_plan(arguments, index), Backend(backend)
+    data = [*args, *(kwargs or {}).values()]
+    plan, engine = read_plan(arguments, index_of(data)), Backend(backend)
     kind, weights = chosen_weights(
         weights=weights, sampling_weights=sampling_weights, frequency_weights=frequency_weights
     )
-    if isinstance(weights, pd.Series) and index is not None:
-        check_order(index, weights.index)
+    check_orders([*data, weights])
     ranks = join(distributed, shards=True)
     monitor = Monitor("fit", log_dir, writer, progress, checkpoint, ranks)
     with torch.inference_mode(False), torch.enable_grad():

@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
-import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
@@ -25,7 +24,7 @@ from torchgb.core.placement import Placer, as_tensor, on_device, placed, placeme
 from torchgb.core.random import resolve_seed, seeded
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.ranks import join
-from torchgb.core.tables.columns import check_order
+from torchgb.core.tables.columns import check_orders
 from torchgb.infer import fitting
 from torchgb.infer.calibration.choose import LEAST_PER_PARAMETER
 from torchgb.infer.calibration.design import chosen_weights, read_design
@@ -447,9 +446,5 @@ def _check_entries(model: PreparedModel, data: Sequence[Any]) -> None:
 
 def as_data(data: Sequence[Any], weights: Any = None) -> list[Any]:
     """Turn arrays and tables into tensors, having checked that their rows are in one order."""
-    indices = [
-        part.index for part in (*data, weights) if isinstance(part, pd.Series | pd.DataFrame)
-    ]
-    for index in indices[1:]:
-        check_order(indices[0], index)
+    check_orders([*data, weights])
     return [as_tensor(part) for part in data]

@@ -1,7 +1,7 @@
 """A matrix of numbers with named rows and columns, from a tensor, an array or a DataFrame."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -153,6 +153,13 @@ def read_beside(data: Any, table: Columns, what: str) -> Tensor:
     if table.named and isinstance(data, pd.Series | pd.DataFrame):
         check_order(table.rows, column.rows)
     return column.values
+
+
+def check_orders(parts: Iterable[Any]) -> None:
+    """Hold the tables among some arguments to the first one's order of rows."""
+    indices = [part.index for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
+    for index in indices[1:]:
+        check_order(indices[0], index)
 
 
 def check_order(first: pd.Index, second: pd.Index) -> None:
