@@ -3,6 +3,8 @@
 The baselines are the quickest plain-torch forms that we know. The mixture has two: torch's
 MixtureSameFamily, and a hand-written form. torch.compile is credited with the better of them.
 Times are medians of interleaved runs, after compilation. Memory is the peak above the inputs.
+On a GPU a run is ten calls, and "copy" is the share of a plain copy's bandwidth, counting each pass's
+inputs and outputs once.
 """
 
 import argparse
@@ -53,7 +55,9 @@ def by_hand(x: Tensor, logits: Tensor, loc: Tensor, factor: Tensor) -> Tensor:
     return (logits.log_softmax(-1) - volume - whitened.square().sum(-1) / 2).logsumexp(-1)
 
 
-def problems(rows: int, classes: int) -> dict[str, tuple[Function, list[Function], list[Tensor]]]:
+def problems(
+    rows: int, classes: int, dimensions: int = 4
+) -> dict[str, tuple[Function, list[Function], list[Tensor]]]:
     def shares(*shape: int) -> Tensor:
         return torch.randn(shape).softmax(-1)
 
@@ -61,8 +65,10 @@ def problems(rows: int, classes: int) -> dict[str, tuple[Function, list[Function
     q, matrix = shares(rows, classes).requires_grad_(), shares(classes, classes).requires_grad_()
     logits = torch.randn(rows, classes, requires_grad=True)
     allowed = (torch.rand(rows, classes) < 0.3).index_fill(1, torch.tensor(0), True)
-    factor = torch.eye(4) + 0.2 * torch.randn(10, 4, 4).tril(-1)
-    mixture = [t.requires_grad_() for t in (torch.randn(10), torch.randn(10, 4), factor)]
+    factor = torch.eye(dimensions) + 0.4 / dimensions**0.5 * torch.randn(
+        10, dimensions, dimensions
+    ).tril(-1)
+    mixture = [t.requires_grad_() for t in (torch.randn(10), torch.randn(10, dimensions), factor)]
     return {
         "KL(a || q)": (kernels.compositional_kl, [kl], [a, q]),
         "KL(a || M'b)": (kernels.compositional_kl, [kl], [a, q.detach(), matrix]),
@@ -70,19 +76,35 @@ def problems(rows: int, classes: int) -> dict[str, tuple[Function, list[Function
         "mixture": (
             kernels.mixture_log_prob,
             [same_family, by_hand],
-            [torch.randn(rows, 4), *mixture],
+            [torch.randn(rows, dimensions), *mixture],
         ),
     }
 
 
-def run(function: Function, operands: list[Tensor]) -> float:
-    """Return the milliseconds that value and gradient take."""
-    wait = torch.cuda.synchronize if operands[0].is_cuda else lambda: None
+def milliseconds(call: Callable[[], object], on_gpu: bool) -> float:
+    wait, calls = (torch.cuda.synchronize, 10) if on_gpu else (lambda: None, 1)
     wait()
     begun = time.perf_counter()
-    torch.autograd.grad(function(*operands).sum(), [t for t in operands if t.requires_grad])
+    for _ in range(calls):
+        call()
     wait()
-    return 1000 * (time.perf_counter() - begun)
+    return 1000 * (time.perf_counter() - begun) / calls
+
+
+def run(function: Function, operands: list[Tensor]) -> float:
+    """Return the milliseconds that value and gradient take."""
+    wanted, upstream = [t for t in operands if t.requires_grad], torch.ones_like(operands[0][:, 0])
+    return milliseconds(
+        lambda: torch.autograd.grad(function(*operands), wanted, upstream), operands[0].is_cuda
+    )
+
+
+def least_milliseconds(operands: list[Tensor]) -> float:
+    """Return how long a copy takes to move as many bytes as value and gradient must."""
+    source, target = torch.rand(2, 2**28, device=operands[0].device)
+    copying = min(milliseconds(lambda: target.copy_(source), True) for _ in range(3))
+    moved = sum(t.nbytes * (2 + t.requires_grad) for t in operands) + 2 * operands[0][:, 0].nbytes
+    return copying * moved / (2 * source.nbytes)
 
 
 def peak_mib(function: Function, operands: list[Tensor]) -> float:
@@ -107,6 +129,8 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--classes", type=int, default=10)
+    parser.add_argument("--dimensions", type=int, default=4, help="of the mixture")
+    parser.add_argument("--only", default="", help="a part of the operators' names")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--no-compile", action="store_true", help="leave torch.compile out")
@@ -114,9 +138,11 @@ def main() -> None:
     torch.set_num_threads(options.threads)
     torch.manual_seed(0)
     with torch.device(options.device):
-        cases = problems(options.rows, options.classes)
+        cases = problems(options.rows, options.classes, options.dimensions)
 
     for name, (ours, baselines, operands) in cases.items():
+        if options.only not in name:
+            continue
         functions = {"torchgb": ours} | {f"eager {f.__name__}": f for f in baselines}
         for f in [] if options.no_compile else baselines:
             functions[f"compiled {f.__name__}"] = torch.compile(f, dynamic=False)
@@ -129,7 +155,9 @@ def main() -> None:
         )
         table["ratio"] = table["ms"] / table["ms"].iloc[0]
         table["MiB"] = [peak_mib(function, operands) for function in functions.values()]
-        table = table.round({"ms": 3, "ratio": 1, "MiB": 1})
+        if operands[0].is_cuda:
+            table["copy"] = least_milliseconds(operands) / table["ms"]
+        table = table.round({"ms": 3, "ratio": 2, "MiB": 1, "copy": 2})
         print(f"{name}, on the {kernels.last_path()} path\n{table}\n", flush=True)
 
 

@@ -108,11 +108,13 @@ class Operator:
         batch, rows = self._extent(operands)
         gradients, outputs = [], []
         for at, operand in enumerate(operands):
-            shape = stored_shape(operand.shape, batch)
+            # On a GPU each batch gets a gradient of its own, and torch sums those in a fixed order.
+            own = (*batch, *operand.shape[-2:]) if path == "triton" else operand.shape
+            shape = stored_shape(own, batch)
             summed = shape[:-1] != (*batch, rows) or (self.has_table and at == self.operands - 1)
             narrow = path == "triton" and not summed and shape == operand.shape
             dtype = operand.dtype if narrow else working_dtype(operands)
-            make = operand.new_zeros if summed else operand.new_empty
+            make = operand.new_zeros if summed and path == "cpu" else operand.new_empty
             gradients.append(make(shape if wanted[at] else 0, dtype=dtype))
             outputs.append(describe(gradients[-1], batch, summed) if wanted[at] else None)
         upstream = upstream if self.per_table_row else upstream.unsqueeze(-1)

@@ -37,14 +37,14 @@ def record(path: str) -> None:
 
 def choose(path: str, device: torch.device, rows: int, work: int) -> str:
     """Resolve `path` for `rows` rows per batch, and temporaries of `work` elements in all."""
-    if checks.one_of("path", path, PATHS) == "reference" or _needs_plain_torch(path):
+    if checks.one_of("path", path, PATHS) == "reference" or _needs_plain_torch(path, device):
         return "reference"
     if path != "auto":
         _check_forced(path, device)
         return path
     if device.type == "cpu" and rows >= _LEAST_ROWS and work >= _LEAST_WORK:
         return "cpu"
-    if device.type == "cuda" and _TRITON_INSTALLED and not _deterministic():
+    if device.type == "cuda" and _TRITON_INSTALLED:
         return "triton" if torch.compiler.is_compiling() or _triton_runs(device) else "reference"
     return "reference"
 
@@ -66,7 +66,7 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
-def _needs_plain_torch(path: str) -> bool:
+def _needs_plain_torch(path: str, device: torch.device) -> bool:
     """Whether the call is traced or transformed in a way that a fused operator has no rule for."""
     if torch.compiler.is_compiling():
         return transformed()
@@ -74,15 +74,10 @@ def _needs_plain_torch(path: str) -> bool:
         return True
     if not transformed():
         return False
-    # Under vmap the shapes are one member's and say little, so only a forced path is fused.
+    # Under vmap the shapes are one member's, and do not say whether fusing pays on the CPU.
     vmap = torch._C._functorch.TransformType.Vmap
     stack = torch._C._functorch.get_interpreter_stack()
-    return path == "auto" or any(layer.key() != vmap for layer in stack)
-
-
-def _deterministic() -> bool:
-    """The Triton kernels add atomically, in an order that varies from run to run."""
-    return torch.are_deterministic_algorithms_enabled()
+    return (path == "auto" and device.type == "cpu") or any(layer.key() != vmap for layer in stack)
 
 
 def _check_forced(path: str, device: torch.device) -> None:

@@ -1,24 +1,31 @@
 """Triton kernels for the binned cross-entropy. The module `cpu` gives the method."""
 
-from functools import partial
-
 import triton
 import triton.language as tl
 
-from torchgb.kernels.blocks import accumulate, launch, load, locate, lowest, store
+from torchgb.kernels.blocks import (
+    first_block,
+    launch,
+    load_parts,
+    load_rows,
+    locate,
+    log,
+    lowest,
+    row_tile,
+    store,
+)
+from torchgb.kernels.layout import Job
+
+_FEW = tl.constexpr(16)  # Classes.
 
 
 @triton.jit
-def _sides(
+def _block(
     logits: tl.tuple, allowed: tl.tuple, place: tl.tuple, column: tl.tensor, REAL: tl.constexpr
 ) -> tl.tuple:
-    """Return a mask, and a block's logits inside and outside the set, with -inf elsewhere."""
-    batch, row, exists = place
-    mask = exists & (column < logits.width)
-    x = load(logits, batch, row, column, mask, REAL)
-    x = tl.where(column < logits.width, x, -float("inf"))
-    inside = load(allowed, batch, row, column, mask, tl.int1)
-    return mask, tl.where(inside, x, -float("inf")), tl.where(inside, -float("inf"), x)
+    """Return a block's logits, with -inf beyond the last class, and which are in the set."""
+    x = tl.where(column < logits.width, load_rows(logits, place, column, REAL), -float("inf"))
+    return x, load_rows(allowed, place, column, tl.int1)
 
 
 @triton.jit
@@ -30,19 +37,38 @@ def _masses(
     COLUMNS: tl.constexpr,
     REAL: tl.constexpr,
 ) -> tl.tuple:
+    """Return the largest logit inside the set and the sum of exp(logit - it); and so outside."""
     top_in, top_out = lowest(ROWS, REAL), lowest(ROWS, REAL)
     mass_in, mass_out = tl.zeros_like(top_in), tl.zeros_like(top_in)
-    for start in range(0, logits.width, COLUMNS):
-        column = start + tl.arange(0, COLUMNS)[None, :]
-        _, x_in, x_out = _sides(logits, allowed, place, column, REAL)
-        top_in, mass_in = accumulate(top_in, mass_in, x_in)
-        top_out, mass_out = accumulate(top_out, mass_out, x_out)
-    return top_out - top_in + tl.log(mass_out / mass_in), top_in, mass_in, top_out, mass_out
+    if logits.width <= _FEW:  # A thread takes whole rows.
+        x, inside = load_parts(logits, place, 1, REAL), load_parts(allowed, place, 1, tl.int1)
+        for at in tl.static_range(logits.width):
+            top_in = tl.where(inside[at], tl.maximum(top_in, x[at]), top_in)
+            top_out = tl.where(inside[at], top_out, tl.maximum(top_out, x[at]))
+        for at in tl.static_range(logits.width):
+            term = tl.exp(x[at] - tl.where(inside[at], top_in, top_out))
+            mass_in = tl.where(inside[at], mass_in + term, mass_in)
+            mass_out = tl.where(inside[at], mass_out, mass_out + term)
+    else:
+        for start in range(0, logits.width, COLUMNS):
+            x, inside = _block(logits, allowed, place, start + tl.arange(0, COLUMNS)[None, :], REAL)
+            new_in = tl.maximum(top_in, tl.max(tl.where(inside, x, top_in), 1, keep_dims=True))
+            new_out = tl.maximum(top_out, tl.max(tl.where(inside, top_out, x), 1, keep_dims=True))
+            mass_in, mass_out = (
+                mass_in * tl.exp(top_in - new_in),
+                mass_out * tl.exp(top_out - new_out),
+            )
+            top_in, top_out = new_in, new_out
+            terms = tl.exp(x - tl.where(inside, top_in, top_out))
+            mass_in += tl.sum(tl.where(inside, terms, 0), 1, keep_dims=True)
+            mass_out += tl.sum(tl.where(inside, 0, terms), 1, keep_dims=True)
+    return top_in, mass_in, top_out, mass_out
 
 
 @triton.jit
 def _forward(
     rows: tl.tensor,
+    programs: tl.tensor,
     logits: tl.tuple,
     allowed: tl.tuple,
     result: tl.tuple,
@@ -50,18 +76,19 @@ def _forward(
     COLUMNS: tl.constexpr,
     REAL: tl.constexpr,
 ) -> None:
-    place = locate(rows, ROWS)
-    batch, row, exists = place
-    gap = _masses(logits, allowed, place, ROWS, COLUMNS, REAL)[0]
+    place = locate(rows, programs, first_block(programs), ROWS)
+    top_in, mass_in, top_out, mass_out = _masses(logits, allowed, place, ROWS, COLUMNS, REAL)
+    gap = top_out - top_in + log(mass_out / mass_in)
     small = tl.exp(-tl.abs(gap))
     rounded = 1 + small
     log1p = tl.where(rounded == 1, small, tl.log(rounded) * (small / (rounded - 1)))
-    store(result, batch, row, 0, exists, tl.where(gap < 0, 0, gap) + log1p)
+    store(result, place, 0, tl.where(gap < 0, 0, gap) + log1p)
 
 
 @triton.jit
 def _backward(
     rows: tl.tensor,
+    programs: tl.tensor,
     upstream: tl.tuple,
     logits: tl.tuple,
     allowed: tl.tuple,
@@ -71,17 +98,22 @@ def _backward(
     COLUMNS: tl.constexpr,
     REAL: tl.constexpr,
 ) -> None:
-    place = locate(rows, ROWS)
-    batch, row, exists = place
-    gap, top_in, mass_in, top_out, mass_out = _masses(logits, allowed, place, ROWS, COLUMNS, REAL)
-    g = load(upstream, batch, row, 0, exists, REAL) / (1 + tl.exp(-gap))
-    factor_in, factor_out = g / tl.maximum(mass_in, 1), g / tl.maximum(mass_out, 1)
-    for start in range(0, logits.width, COLUMNS):
-        column = start + tl.arange(0, COLUMNS)[None, :]
-        mask, x_in, x_out = _sides(logits, allowed, place, column, REAL)
-        slope = factor_out * tl.exp(x_out - top_out) - factor_in * tl.exp(x_in - top_in)
-        store(d_logits, batch, row, column, mask, slope)
+    for block in range(first_block(programs), tl.cdiv(rows, ROWS), programs):
+        place = locate(rows, programs, block, ROWS)
+        g = load_rows(upstream, place, 0, REAL)
+        top_in, mass_in, top_out, mass_out = _masses(logits, allowed, place, ROWS, COLUMNS, REAL)
+        g /= 1 + tl.exp(top_in - top_out - log(mass_out / mass_in))
+        factor_in, factor_out = -g / tl.maximum(mass_in, 1), g / tl.maximum(mass_out, 1)
+        for start in range(0, logits.width, COLUMNS):
+            column = start + tl.arange(0, COLUMNS)[None, :]
+            x, inside = _block(logits, allowed, place, column, REAL)
+            terms = tl.exp(x - tl.where(inside, top_in, top_out))
+            store(d_logits, place, column, terms * tl.where(inside, factor_in, factor_out))
 
 
-binned = partial(launch, _forward)
-binned_backward = partial(launch, _backward)
+def binned(job: Job) -> None:
+    launch(_forward, job, row_tile(job, 2048, 4))
+
+
+def binned_backward(job: Job) -> None:
+    launch(_backward, job, row_tile(job, 2048, 4))

@@ -1,38 +1,62 @@
-"""Triton kernels for KL(a || q) and KL(a || M'b). The module `cpu` gives the gradients."""
+"""Triton kernels for KL(a || q) and KL(a || M'b). The module `cpu` gives the gradients.
 
+With a small M a thread takes whole rows, and b is a tuple of columns. With a large one b is one
+block, for the tensor cores.
+"""
+
+import torch
 import triton
 import triton.language as tl
 
-from torchgb.kernels.blocks import MOST_COLUMNS, add_rows, launch, load, locate, store
+from torchgb.kernels.blocks import (
+    Tile,
+    add,
+    first_block,
+    launch,
+    load,
+    load_parts,
+    load_rows,
+    locate,
+    log,
+    product,
+    row_tile,
+    store,
+    store_parts,
+    zeros_like_parts,
+)
 from torchgb.kernels.layout import Job
+
+_FEW = 16  # The sides of a small M.
 
 
 @triton.jit
-def _block(
-    observed: tl.tuple,
-    expected: tl.tuple,
-    matrix: tl.tuple,
-    place: tl.tuple,
-    column: tl.tensor,
-    REAL: tl.constexpr,
-) -> tl.tuple:
-    """Return a mask, a, and a and q with 1 wherever a is zero, for a block of classes."""
-    batch, row, exists = place
-    mask = exists & (column < observed.width)
-    a = load(observed, batch, row, column, mask, REAL)
-    if matrix is None:
-        q = load(expected, batch, row, column, mask, REAL)
+def _entries(matrix: tl.tuple, batch: tl.tensor, k: tl.tensor, column: tl.tensor) -> tl.tensor:
+    mask = (k < matrix.height) & (column < matrix.width)
+    real: tl.constexpr = tl.float64 if matrix.data.dtype.element_ty == tl.float64 else tl.float32
+    return load(matrix, batch, k, column, mask, real)
+
+
+@triton.jit
+def _mixed(b: tl.tuple, matrix: tl.tuple, batch: tl.tensor, column: tl.tensor) -> tl.tensor:
+    k = tl.arange(0, b[0].shape[1])[:, None]
+    if column.shape[1] == 1:
+        q = b[0] * _entries(matrix, batch, k, column)
+        for at in tl.static_range(1, len(b)):
+            q = tl.fma(b[at], _entries(matrix, batch, k + at, column).to(q.dtype), q)
     else:
-        q = tl.zeros_like(a)
-        for k in range(expected.width):
-            b = load(expected, batch, row, k, exists, REAL)
-            q += b * load(matrix, batch, k, column, column < observed.width, REAL)
-    return mask, a, tl.where(a == 0, 1, a), tl.where(a == 0, 1, q)
+        q = product(b[0], _entries(matrix, batch, k, column).to(b[0].dtype))
+    return q
+
+
+@triton.jit
+def _terms(a: tl.tensor, q: tl.tensor) -> tl.tensor:
+    return tl.where(a == 0, 0, a * (log(a) - log(q)))
 
 
 @triton.jit
 def _forward(
     rows: tl.tensor,
+    programs: tl.tensor,
     observed: tl.tuple,
     expected: tl.tuple,
     matrix: tl.tuple,
@@ -40,20 +64,27 @@ def _forward(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
     REAL: tl.constexpr,
+    INNER: tl.constexpr,
+    UNROLL: tl.constexpr = 1,
 ) -> None:
-    place = locate(rows, ROWS)
-    batch, row, exists = place
-    value = tl.zeros((ROWS, 1), REAL)
-    for start in range(0, observed.width, COLUMNS):
+    place = locate(rows, programs, first_block(programs), ROWS)
+    if INNER > 0:
+        b = load_parts(expected, place, INNER, REAL)
+    terms = tl.zeros((ROWS, COLUMNS), REAL)
+    for start in tl.range(0, observed.width, COLUMNS, loop_unroll_factor=UNROLL):
         column = start + tl.arange(0, COLUMNS)[None, :]
-        _, a, safe_a, q = _block(observed, expected, matrix, place, column, REAL)
-        value += tl.sum(a * (tl.log(safe_a) - tl.log(q)), 1, keep_dims=True)
-    store(result, batch, row, 0, exists, value)
+        a = load_rows(observed, place, column, REAL)
+        if INNER > 0:
+            terms += _terms(a, _mixed(b, matrix, place[0], column))
+        else:
+            terms += _terms(a, load_rows(expected, place, column, REAL))
+    store(result, place, 0, tl.sum(terms, 1, keep_dims=True))
 
 
 @triton.jit
 def _backward(
     rows: tl.tensor,
+    programs: tl.tensor,
     upstream: tl.tuple,
     observed: tl.tuple,
     expected: tl.tuple,
@@ -64,51 +95,85 @@ def _backward(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
     REAL: tl.constexpr,
+    INNER: tl.constexpr,
+    UNROLL: tl.constexpr = 1,
 ) -> None:
-    place = locate(rows, ROWS)
-    batch, row, exists = place
-    g = load(upstream, batch, row, 0, exists, REAL)
-    for start in range(0, observed.width, COLUMNS):
-        column = start + tl.arange(0, COLUMNS)[None, :]
-        mask, a, safe_a, q = _block(observed, expected, matrix, place, column, REAL)
-        if d_observed is not None:
-            da = tl.where(a == 0, 0, g * (tl.log(safe_a) - tl.log(q) + 1))
-            store(d_observed, batch, row, column, mask, da)
-        dq = -g * a / q
-        if matrix is None:
+    for block in range(first_block(programs), tl.cdiv(rows, ROWS), programs):
+        place = locate(rows, programs, block, ROWS)
+        g = load_rows(upstream, place, 0, REAL)
+        if INNER > 0:
+            b = load_parts(expected, place, INNER, REAL)
+            db = zeros_like_parts(b)
+        for start in tl.range(0, observed.width, COLUMNS, loop_unroll_factor=UNROLL):
+            column = start + tl.arange(0, COLUMNS)[None, :]
+            a = load_rows(observed, place, column, REAL)
+            if INNER > 0:
+                q = _mixed(b, matrix, place[0], column)
+            else:
+                q = load_rows(expected, place, column, REAL)
+            if d_observed is not None:
+                store(d_observed, place, column, tl.where(a == 0, 0, g * (log(a) - log(q) + 1)))
+            dq = tl.where(a == 0, 0, -g * a / q)
+            if INNER > 0 and d_matrix is not None:
+                _add_to_matrix(d_matrix, b, dq, column)
             if d_expected is not None:
-                store(d_expected, batch, row, column, mask, dq)
+                if INNER > 0:
+                    db = _add_to_shares(db, dq, matrix, place[0], column)
+                else:
+                    store(d_expected, place, column, dq)
+        if INNER > 0 and d_expected is not None:
+            store_parts(d_expected, place, db)
+
+
+@triton.jit
+def _add_to_matrix(d_matrix: tl.tuple, b: tl.tuple, dq: tl.tensor, column: tl.tensor) -> None:
+    if column.shape[1] == 1:
+        for k in tl.static_range(len(b)):
+            add(d_matrix, k, tl.sum(column), None, tl.sum(b[k] * dq))
+    else:
+        down = tl.arange(0, b[0].shape[1])[:, None]
+        wanted = (down < d_matrix.height) & (column < d_matrix.width)
+        add(d_matrix, down, column, wanted, product(tl.trans(b[0]), dq))
+
+
+@triton.jit
+def _add_to_shares(
+    db: tl.tuple, dq: tl.tensor, matrix: tl.tuple, batch: tl.tensor, column: tl.tensor
+) -> tl.tuple:
+    k, moved = tl.arange(0, db[0].shape[1])[:, None], ()
+    for at in tl.static_range(len(db)):
+        entries = _entries(matrix, batch, k + at, column).to(dq.dtype)
+        if column.shape[1] == 1:
+            moved += (tl.fma(dq, entries, db[at]),)
         else:
-            for k in range(expected.width):
-                if d_expected is not None:
-                    entries = load(matrix, batch, k, column, column < observed.width, REAL)
-                    db = tl.sum(dq * entries, 1, keep_dims=True)
-                    store(d_expected, batch, row, k, exists, db)
-                if d_matrix is not None:
-                    b = load(expected, batch, row, k, exists, REAL)
-                    add_rows(d_matrix, batch, k, column, exists, column < observed.width, b * dq)
+            moved += (db[at] + product(dq, tl.trans(entries)),)
+    return moved
 
 
 def kl(job: Job) -> None:
-    launch(_forward, job._replace(inputs=[*job.inputs, None]))
+    launch(_forward, job._replace(inputs=[*job.inputs, None]), row_tile(job, 2048, 4), INNER=0)
 
 
 def kl_backward(job: Job) -> None:
-    launch(_backward, job._replace(inputs=[*job.inputs, None], outputs=[*job.outputs, None]))
+    job = job._replace(inputs=[*job.inputs, None], outputs=[*job.outputs, None])
+    launch(_backward, job, row_tile(job, 1024, 4), INNER=0)
 
 
 def mixed_kl(job: Job) -> None:
-    launch(_forward, job)
+    _with_matrix(_forward, job)
 
 
 def mixed_kl_backward(job: Job) -> None:
-    d_observed, d_shares, d_matrix = job.outputs
-    if d_shares is None or d_shares.summed or job.width <= MOST_COLUMNS:
-        launch(_backward, job)
-        return
-    # Each block of classes adds to db.
-    total = d_shares._replace(
-        data=d_shares.data.new_zeros(d_shares.data.shape, dtype=job.dtype), summed=True
-    )
-    launch(_backward, job._replace(outputs=[d_observed, total, d_matrix]))
-    d_shares.data.copy_(total.data)
+    _with_matrix(_backward, job)
+
+
+def _with_matrix(kernel: triton.JITFunction, job: Job) -> None:
+    inner, columns = map(triton.next_power_of_2, (job.inputs[-1].height, job.width))
+    if max(inner, columns) <= _FEW:  # One warp sums its rows without a barrier.
+        inner, tile = 1, Tile(512 // job.dtype.itemsize, 1, 1)
+    elif job.dtype == torch.float64:
+        columns = min(max(columns, 2), 32)
+        tile = Tile(max(1, 2048 // inner // columns), columns, 4)
+    else:  # The tensor cores take no side below 16.
+        inner, tile = max(inner, 16), Tile(64, min(max(columns, 16), 64), 4)
+    launch(kernel, job, tile, INNER=inner)

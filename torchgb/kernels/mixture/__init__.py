@@ -12,6 +12,9 @@ from torch import Tensor
 from torchgb.kernels.layout import broadcast, working_dtype
 from torchgb.kernels.operator import Operator, check_operands, check_real, narrowed
 
+#: On a GPU, a mixture in more dimensions is whitened by products of matrices.
+FEW_DIMENSIONS = 8
+
 
 def _terms(x: Tensor, table: Tensor) -> Tensor:
     size = x.shape[-1]
