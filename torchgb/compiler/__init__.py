@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from torchgb.compiler.graph import Mismatch, Unsupported
     from torchgb.compiler.loops import loop
     from torchgb.compiler.targets.native.driver import call
-    from torchgb.compiler.targets.torch_graph import torch_graph
+    from torchgb.compiler.targets.torch_graph.replay import torch_graph
 
 __all__ = ["Function", "Mismatch", "Unsupported", "call", "compile_function", "loop", "torch_graph"]
 
@@ -27,5 +27,5 @@ __getattr__ = exporter(
     dict.fromkeys(["Function", "compile_function"], "function")
     | dict.fromkeys(["Mismatch", "Unsupported"], "graph")
     | {"loop": "loops", "call": "targets.native.driver"}
-    | {"torch_graph": "targets.torch_graph"},
+    | {"torch_graph": "targets.torch_graph.replay"},
 )

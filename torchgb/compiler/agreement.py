@@ -59,6 +59,17 @@ def agrees(
     return bool((gap <= allowed + 10 * (high - low).nan_to_num(math.inf))[usable].all())
 
 
+def close(found: Sequence[Tensor], expected: Sequence[Tensor], inputs: Sequence[Tensor]) -> bool:
+    """Whether two runs' tensors agree in norm, to about half the digits of the coarsest type."""
+    kinds = {x.dtype for x in (*expected, *inputs) if x.is_floating_point()}
+    share = 5 * max((torch.finfo(kind).eps for kind in kinds), default=0) ** 0.5
+    for own, other in zip(found, expected, strict=True):
+        own, other = (x.detach().double().where(other.isfinite(), 0) for x in (own, other))
+        if not (own - other).norm() <= share * (other.norm() + 1):
+            return False
+    return True
+
+
 def largest(values: Tensor) -> float:
     """Return the size of the largest finite entry."""
     return float(values.detach().double().nan_to_num(0, 0, 0).abs().max()) if values.numel() else 0

@@ -70,7 +70,7 @@ def record(
         narrow = number >= state and tensor.dtype == torch.float32
         memory.write(tensor, fresh("input", (number, narrow), (), tuple(tensor.shape)))
     outer, draws = loops.RECORDER.set(recorder), StreamDraws(recorder.draw, recorder.freeze)
-    streams = _other_streams()
+    streams = other_streams()
     try:
         with plain_torch(), Escapes(memory.varies, stacks=True) as escapes, recorder, draws:
             results = tuple(function(*inputs))
@@ -78,13 +78,13 @@ def record(
         loops.RECORDER.reset(outer)
     if reason := escapes.reason or recorder.refusal:
         raise Unsupported(reason)
-    if streams != _other_streams():
+    if streams != other_streams():
         raise Unsupported("it draws random numbers outside torch")
     outputs = [memory.read(result) for result in results]
     return Recording(outputs, recorder.branch_changed, recorder.outside, results)
 
 
-def _other_streams() -> tuple:
+def other_streams() -> tuple:
     """Return the states of Python's and NumPy's global random streams."""
     _, words, *rest = np.random.get_state()
     return random.getstate(), np.asarray(words).tobytes(), rest

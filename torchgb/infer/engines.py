@@ -68,7 +68,7 @@ def infer(
     if plan.re_expressed and not (stepwise and model.size > _MOST_WIDENED):
         model = in_float64(model)
     whole = model
-    if plan.method in (None, "nuts", "laplace"):
+    if plan.method in (None, "nuts", "hmc", "laplace"):
         model = in_logs(model)
     with seeded(seed, model.device), on_device(model.device):
         if model.discrete:
@@ -186,11 +186,13 @@ class _Run(NamedTuple):
         if model.discrete:
             return "gibbs"
         target = LogJoint(model, "NUTS")
+        batched = model.device is not None and model.device.type == "cuda"
+        usual = "hmc" if batched and self.monitor.checkpoint.begun_with("hmc", True) else "nuts"
         if self.chosen.adjustment or (
             self.fault and target.space.size > _MOST_SLICED and not model.etas
         ):
-            return "nuts"
-        return "gibbs" if self.fault or target.without_gradient() else "nuts"
+            return usual
+        return "gibbs" if self.fault or target.without_gradient() else usual
 
     def _unfitted(self, model: PreparedModel, drawn: Draws) -> str | None:
         """Say so if an approximation has followed a gradient that leaves something out."""
@@ -216,7 +218,7 @@ class _Run(NamedTuple):
         """Try joint moves and tempering on a small model, or else say that they may help."""
         plan, chains, draws = self.plan, *self.plan.shape
         free = not (plan.temperatures or plan.updates or plan.insists_on_sum)
-        tries = [1] if method == "nuts" and model.size <= _MODERATE else []
+        tries = [1] if method != "gibbs" and model.size <= _MODERATE else []
         if model.size <= _SMALL:
             tries.append(_TEMPERATURES)
         may_retry = free and model.compiles and chains * draws > 2 * MIN_ESS
@@ -241,16 +243,19 @@ class _Run(NamedTuple):
         names = [row for name in model.sites for row in self.names[name]]
         judge = ConvergenceCheck(model, len(names), self.symmetry)
         sampler: Any
+        near, nested = adjustment.posterior if adjustment else None, 1
         if method == "nuts":
-            near = adjustment.posterior if adjustment else None
             sampler = model_chains.nuts_chains(model, plan.shape[0], plan.warmup, near)
+        elif method == "hmc":
+            nested = model_chains.nesting(model, *plan.shape)
+            sampler = model_chains.hmc_chains(model, plan.shape[0], plan.warmup, near, nested)
         else:
             settings = plan.warmup, plan.updates, temperatures
             sampler = gibbs.gibbs_chains(model, plan.shape[0], *settings, self.symmetry)
             judge = judge._replace(certain=functools.partial(gibbs.certain, model, sampler))
         options: Any = {"draws": plan.shape[1], "max_thin": plan.max_thin, "eta": self.chosen.eta}
         drawn = model_chains.sample(
-            sampler, model, names, monitor=self.monitor, judge=judge, **options
+            sampler, model, names, monitor=self.monitor, judge=judge, nested=nested, **options
         )
         if temperatures > 1:
             drawn.info["temperatures"] = temperatures
@@ -273,7 +278,7 @@ class _Run(NamedTuple):
             drawn.convergence_warning = drawn.convergence_warning or modes.rivals_warning(
                 summed.modes
             )
-        if method != "nuts" or drawn.convergence_warning:
+        if method not in ("nuts", "hmc") or drawn.convergence_warning:
             return
         few = [name for name in discrete if discrete[name][0, 0].numel() == 1][:_MOST_JUDGED]
         if judged := list(dict.fromkeys(summed.parents + few)):

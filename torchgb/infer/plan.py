@@ -19,9 +19,9 @@ from torchgb.infer.enumeration.tables import Intractable
 from torchgb.infer.factor import with_eta
 from torchgb.infer.mcmc.gibbs.sweep import Updates
 
-METHODS = ("nuts", "gibbs", "svi", "laplace")
+METHODS = ("nuts", "hmc", "gibbs", "svi", "laplace")
 #: The methods that have no error but Monte Carlo's.
-EXACT = ("nuts", "gibbs", "enumeration")
+EXACT = ("nuts", "hmc", "gibbs", "enumeration")
 _OWNERS = {"updates": "gibbs", "temperatures": "gibbs"}  # The options of one method alone.
 _OWNERS |= {"guide": "svi", "minibatch": "svi", "starts": "svi"}
 _LEAST = {"chains": 1, "draws": 10, "warmup": 30, "max_thin": 1, "replicates": 40, "steps": 1}
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
     def insists_on_sum(self) -> bool:
         """Whether it cannot be carried out with discrete sites as they are."""
         calibrates = isinstance(self.eta, str) or self.adjust
-        return bool(self.sum_out or calibrates or self.method in ("nuts", "laplace"))
+        return bool(self.sum_out or calibrates or self.method in ("nuts", "hmc", "laplace"))
 
 
 def read_plan(given: Mapping[str, Any], index: pd.Index | None) -> Plan:

@@ -50,9 +50,9 @@ def choose(path: str, device: torch.device, rows: int, work: int) -> str:
 
 
 @contextlib.contextmanager
-def plain_torch() -> Iterator[None]:
-    """Run operators as their references, and no `torch.compile`, so that each step can be seen."""
-    before, _latest.plain = getattr(_latest, "plain", False), True
+def plain_torch(fused: bool = False) -> Iterator[None]:
+    """Let each step be seen: run no `torch.compile`, and unless `fused`, operators' references."""
+    before, _latest.plain = getattr(_latest, "plain", False), not fused
     loaded = "torch._dynamo" in sys.modules  # If not, nothing is compiled, and loading is slow.
     try:
         with torch.compiler.set_stance("force_eager") if loaded else contextlib.nullcontext():

@@ -268,7 +268,7 @@ class Units:
 def _curvature_by_row(target: LogJoint, posterior: Quadratic, eta: float) -> Tensor:
     """Return each entry's curvature, summed over the whitened axes."""
     found, axes = 0 * posterior.scores[:, 0], posterior.factor.T.to(posterior.mode)
-    for own in axes.split(1 + target.density.mapped.chunk // 2):
+    for own in axes.split(1 + target.density.mapped.chunk(axes) // 2):
         losses = target.losses(posterior.mode + torch.cat([0 * own[:1], -own, own])).double()
         found += eta * (losses[1:] - losses[0]).sum(0)
     return found.nan_to_num(0)

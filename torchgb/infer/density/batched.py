@@ -46,6 +46,10 @@ class Density:
             return self.shards.mean(*self._compiled(*inputs)[: 1 + gradient])
         return self.shards.mean(*(self._with_gradient if gradient else self.mapped)(*inputs))
 
+    def expect(self, calls: int) -> None:
+        """Say that about so many gradients of one batch size follow."""
+        self._with_gradient.expected = calls
+
     def maximise(
         self,
         start: Tensor,

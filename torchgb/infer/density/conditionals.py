@@ -51,7 +51,7 @@ class DiscreteConditional:
         parts = []
         # The states are repeated chunk by chunk, so that memory stays bounded.
         for index in torch.arange(count * len(where), device=steps.device).split(
-            self._mapped.chunk
+            self._mapped.chunk(steps)
         ):
             values = [states[name][index // len(where)] for name in self.model.sites]
             parts.append(

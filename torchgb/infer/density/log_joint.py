@@ -125,7 +125,7 @@ class LogJoint:
 
     def _by_autograd(self, mode: Tensor, rate: float, own: int) -> tuple[Tensor, Tensor]:
         hessian, scores, mapped = [], [], self.density.mapped
-        for axes in torch.arange(len(mode), device=mode.device).split(1 + mapped.chunk // 4):
+        for axes in torch.arange(len(mode), device=mode.device).split(1 + mapped.chunk(mode) // 4):
             unconstrained = mode.repeat(len(axes), 1).requires_grad_()
             rates = mode.new_full((len(axes), own + self.shards.empty), rate).requires_grad_()
             (log_density,) = mapped.differentiable(unconstrained, rates * self._eta)

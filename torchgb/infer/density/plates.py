@@ -89,7 +89,7 @@ def _separates(
         changed = torch.rand(count, plate.size, device=model.device) < 0.5
         if mapped(changed, new, *states)[0].any():
             return False
-        left, count = left - count, min(left - count, max(mapped.chunk, 4))
+        left, count = left - count, min(left - count, max(mapped.chunk(new), 4))
     return True
 
 

@@ -51,7 +51,11 @@ class Windows:
 
 
 def matched_factor(
-    positions: Tensor, gradients: Tensor, earlier: Tensor, dense: bool | Tensor = True
+    positions: Tensor,
+    gradients: Tensor,
+    earlier: Tensor,
+    dense: bool | Tensor = True,
+    most: int = MOST_DENSE,
 ) -> Tensor:
     """Return a covariance factor under which positions and gradients are spread alike.
 
@@ -63,7 +67,7 @@ def matched_factor(
     scale = (x.square().mean(0) / g.square().mean(0)) ** 0.25
     fallback = earlier.double() if earlier.ndim == 1 else earlier.double().norm(dim=1)
     scale = torch.where(scale.isfinite() & (scale > 0), scale, fallback)
-    if dense is False or size > MOST_DENSE or count < 2 * size + 10:
+    if dense is False or size > most or count < 2 * size + 10:
         return scale.to(earlier)
     x, g = x / scale, g * scale
     ridge = 1e-7 * torch.eye(size, dtype=x.dtype, device=x.device)

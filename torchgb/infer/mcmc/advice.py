@@ -90,6 +90,13 @@ def slow(r_hat: np.ndarray, iterations: int) -> str | None:
     )
 
 
+def unmixed(r_hats: np.ndarray) -> str | None:
+    """Say so if single chains keep to parts of the posterior, whose shares are then arbitrary."""
+    if (r_hat := np.nan_to_num(r_hats, nan=1).max()) <= 1.3:
+        return None
+    return f"Single chains keep to parts of the posterior: among them R-hat reaches {r_hat:.2f}."
+
+
 def unsettled(log_densities: np.ndarray) -> str | None:
     """Say why the log densities (chains, draws) are not those of settled chains, if they are not.
 

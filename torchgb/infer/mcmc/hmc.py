@@ -31,6 +31,12 @@ class Hamiltonian:
     generator: torch.Generator | None = None
 
     def step(self, density: Density, state: State) -> tuple[State, Info]:
+        new, _, info = self.propose(density, state)
+        chance = torch.empty_like(info.acceptance).uniform_(generator=self.generator)
+        return choose(chance < info.acceptance, new, state), info
+
+    def propose(self, density: Density, state: State) -> tuple[State, Tensor, Info]:
+        """Return a trajectory's end, the momentum there, and its chance of being accepted."""
         first = torch.empty_like(state.position).normal_(generator=self.generator)
         step_size = self.step_size.unsqueeze(-1)
         if self.jitter:
@@ -45,8 +51,7 @@ class Hamiltonian:
         error = after - first.square().sum(-1) / 2 + log_density
         divergent = ~(after.isfinite() & (error <= DIVERGENCE))
         acceptance = (-error).clamp(max=0).exp().masked_fill(divergent, 0)
-        accepted = torch.empty_like(acceptance).uniform_(generator=self.generator) < acceptance
-        return choose(accepted, new, state), Info(acceptance, divergent)
+        return new, momentum, Info(acceptance, divergent)
 
     def _trajectory(
         self, density: Density, state: State, momentum: Tensor, step_size: Tensor

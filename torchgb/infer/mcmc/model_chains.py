@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
@@ -22,10 +23,14 @@ from torchgb.infer.laplace import Quadratic
 from torchgb.infer.mcmc import advice
 from torchgb.infer.mcmc.base import Block, evaluate
 from torchgb.infer.mcmc.convergence import ConvergenceCheck, split
+from torchgb.infer.mcmc.many_chains import ManyChains
 from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.mcmc.run import run_chains, warm_up
 
 _MOST_LEVELS = 64  # The draws of each chain at which the log density is judged.
+_FEWEST_CHAINS, _SHORTEST = 32, 30  # For HMC; and the draws of each, if there are more than that.
+_IDLE = 2**26  # The entries that a GPU makes in about the time of a step's launches.
+_LEAST_STEPS = 4  # In a usual trajectory.
 
 
 @dataclass
@@ -85,19 +90,19 @@ class InTorch(abc.ABC):
         return Block(drawn, float(acceptance.mean()), int(divergences.sum()))
 
 
-class _Nuts:
+class _ByGradient:
     target: LogJoint
 
     def log_density(self, values: Values) -> Tensor:
         return self.target.value(self.target.space.unconstrain(values))
 
 
-class _TorchNuts(_Nuts, InTorch):
+class _TorchChains(_ByGradient, InTorch):
     _saved: ClassVar = {"point": "_point", "transition": "_transition"}
 
-    def __init__(self, target: LogJoint, start: Tensor, scale: Tensor, warmup: int) -> None:
+    def __init__(self, target: LogJoint, start: Tensor, transition: Any, warmup: int) -> None:
         super().__init__(target.model, warmup)
-        self.target, self._transition = target, NoUTurn(scale, warmup)
+        self.target, self._transition = target, transition
         self._point = evaluate(target.value_and_gradient, start)
         self.halve: Any = functools.partial(setattr, self._transition, "halvings")
 
@@ -110,7 +115,7 @@ class _TorchNuts(_Nuts, InTorch):
         return self.values(), acceptance.mean(), divergent.sum()
 
 
-class _CompiledNuts(_Nuts):
+class _CompiledNuts(_ByGradient):
     _saved: ClassVar = {"nuts": "_nuts"}
 
     def __init__(self, target: LogJoint, start: Tensor, scale: Tensor, warmup: int) -> None:
@@ -140,10 +145,37 @@ class _CompiledNuts(_Nuts):
 
 def nuts_chains(model: PreparedModel, chains: int, warmup: int, near: Quadratic | None) -> Sampler:
     """Return NUTS, started with the scales of `near` if calibration has found them."""
-    target = LogJoint(model, "NUTS")
+    target, start, scale = _started(model, chains, near, "NUTS")
+    if target.density.native:
+        return _CompiledNuts(target, start, scale, warmup)
+    return _TorchChains(target, start, NoUTurn(scale, warmup), warmup)
+
+
+def hmc_chains(
+    model: PreparedModel, chains: int, warmup: int, near: Quadratic | None, nested: int
+) -> Sampler:
+    """As `nuts_chains`, with `nested` chains that start at each of the points."""
+    target, start, scale = _started(model, chains, near, "HMC")
+    target.density.expect(_LEAST_STEPS * 2 * warmup)
+    start = start.repeat_interleave(nested, 0)
+    return _TorchChains(target, start, ManyChains(scale, warmup), warmup)
+
+
+def nesting(model: PreparedModel, chains: int, draws: int) -> int:
+    """Return how many of HMC's chains make up each one of the result.
+
+    Tuning needs tens. More are free while a GPU waits for its launches.
+    """
+    idle = _IDLE // model.size if model.device and model.device.type == "cuda" else 0
+    return max(1, math.ceil(_FEWEST_CHAINS / chains), min(idle // chains, draws // _SHORTEST))
+
+
+def _started(
+    model: PreparedModel, chains: int, near: Quadratic | None, purpose: str
+) -> tuple[LogJoint, Tensor, Tensor]:
+    target = LogJoint(model, purpose)
     start = chain_starts(target, chains)
-    scale = target.space.spread if near is None else near.factor.to(start)
-    return (_CompiledNuts if target.density.native else _TorchNuts)(target, start, scale, warmup)
+    return target, start, target.space.spread if near is None else near.factor.to(start)
 
 
 def sample(
@@ -157,12 +189,26 @@ def sample(
     monitor: Monitor,
     variable: str = "trace",
     judge: ConvergenceCheck | None = None,
+    nested: int = 1,
 ) -> Draws:
-    """Warm up and draw. `names` are those of the sites' first numbers, which are judged."""
+    """Warm up and draw. `names` are those of the sites' first numbers, which are judged.
+
+    So many `nested` chains, which began at one point, are laid end to end as one of the result.
+    R-hat then compares those groups, which holds for short chains too (Margossian et al. 2024,
+    "Nested R-hat: Assessing the convergence of Markov chain Monte Carlo when running many short
+    chains").
+    """
     judge = judge or ConvergenceCheck(model, len(names))
     state = [sampler, GlobalStreams(model.device)]
     monitor.checkpoint.follow(sampler.values)
     warm_up(lambda _, n: {"acceptance": sampler.tune(n)}, sampler.stops, monitor, chains=state)
+
+    def joined(kept: np.ndarray) -> np.ndarray:
+        return kept.reshape(-1, nested * kept.shape[1], kept.shape[2])[:, :draws]
+
+    def doubt(kept: np.ndarray) -> str | None:
+        single = advice.unmixed(judge.verdict(kept)[1]) if nested > 1 else None
+        return single or advice.unsettled(log_densities(joined(kept)))
 
     def log_densities(kept: np.ndarray) -> np.ndarray:
         some = np.ascontiguousarray(kept[:, :: 1 + draws // _MOST_LEVELS])
@@ -173,7 +219,7 @@ def sample(
         return (
             (
                 advice.obstacle(sampler.target, split(kept, model))
-                if isinstance(sampler, _Nuts)
+                if isinstance(sampler, _ByGradient)
                 else None
             )
             or advice.apart(kept[..., : len(names)], log_densities(kept))
@@ -184,19 +230,19 @@ def sample(
         sampler.block,
         state,
         stride=sampler.stride,
-        draws=draws,
+        draws=max(math.ceil(draws / nested), min(draws, _SHORTEST)),
         max_thin=max_thin,
         variable=variable,
         names=names,
         monitor=monitor,
         eta=eta,
         halve=sampler.halve,
-        judge=judge.verdict,
-        doubt=lambda kept: advice.unsettled(log_densities(kept)),
+        judge=lambda kept: judge.verdict(joined(kept)),
+        doubt=doubt,
         advise=advise,
     )
     drawn = Draws({}, dict(run.info), run.convergence_warning)
-    kept = run.values
+    kept = joined(run.values)
     if judge.symmetry and (judge.symmetry.exact or not run.mixed):
         passed = run.mixed
         kept, drawn.info["labels"], said = judge.labelled(kept, passed)

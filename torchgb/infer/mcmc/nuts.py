@@ -69,7 +69,7 @@ class NoUTurn:
 
     def step(self, density: Density, state: State) -> tuple[State, Info]:
         if self._log_step is None:
-            self._log_step, self._log_steps = self._first_log_step(density, state), []
+            self._log_step, self._log_steps = first_log_step(density, state, self._factor), []
         windows = self._windows
         step_size = self._log_step.exp() * (0.8 + 0.4 * torch.rand_like(self._log_step))
         step_size = step_size / 2**self.halvings
@@ -88,31 +88,10 @@ class NoUTurn:
                 self._log_step = shared_log_step(torch.stack(self._log_steps))
         return point, Info(acceptance, divergent)
 
-    def _first_log_step(self, density: Density, point: State) -> Tensor:
-        """Halve each chain's step until one leapfrog step keeps the energy."""
-        step_size = torch.ones_like(point.log_density)
-        edge, energy = self._kick(point)
-        for _ in range(50):
-            long = (
-                self._leaf(
-                    density, edge, step_size.to(edge.momentum).unsqueeze(-1), energy
-                ).log_weight
-                < -1
-            )
-            if not long.any():
-                break
-            step_size = torch.where(long, step_size / 2, step_size)
-        return step_size.log()
-
-    def _kick(self, point: State) -> tuple[_Edge, Tensor]:
-        momentum = torch.randn_like(point.position)
-        energy = momentum.square().sum(-1) / 2 - point.log_density
-        return _Edge(point, momentum), energy
-
     def _transition(
         self, density: Density, point: State, step_size: Tensor, most: int
     ) -> tuple[State, Tensor, Tensor]:
-        behind, energy = self._kick(point)
+        behind, energy = _kick(point)
         ahead, momentum_sum = behind, behind.momentum
         log_weight = accepted = leapfrog_steps = torch.zeros_like(energy)
         going = torch.ones_like(energy, dtype=torch.bool)
@@ -141,7 +120,7 @@ class NoUTurn:
         self, density: Density, edge: _Edge, step_size: Tensor, energy: Tensor, depth: int
     ) -> _Tree:
         if depth == 0:
-            return self._leaf(density, edge, step_size, energy)
+            return _leaf(density, edge, step_size, energy, self._factor)
         near = self._grow(density, edge, step_size, energy, depth - 1)
         far = self._grow(density, near.last, step_size, energy, depth - 1)
         log_weight = torch.logaddexp(near.log_weight, far.log_weight)
@@ -158,14 +137,35 @@ class NoUTurn:
             near.stopped | far.stopped | turned,
         )
 
-    def _leaf(self, density: Density, edge: _Edge, step_size: Tensor, energy: Tensor) -> _Tree:
-        point, momentum = leapfrog(density, *edge, step_size, self._factor)
-        log_weight = energy + point.log_density - torch.linalg.vecdot(momentum, momentum) / 2
-        log_weight = log_weight.nan_to_num(-math.inf, -math.inf, -math.inf)
-        divergent = log_weight < -DIVERGENCE
-        last = _Edge(point, momentum)
-        acceptance = log_weight.clamp(max=0).exp()
-        return _Tree(momentum, last, momentum, point, log_weight, acceptance, divergent, divergent)
+
+def first_log_step(density: Density, point: State, factor: Tensor) -> Tensor:
+    """Halve each chain's step until one leapfrog step keeps the energy."""
+    step_size = torch.ones_like(point.log_density)
+    edge, energy = _kick(point)
+    for _ in range(50):
+        leaf = _leaf(density, edge, step_size.to(edge.momentum).unsqueeze(-1), energy, factor)
+        if not (long := leaf.log_weight < -1).any():
+            break
+        step_size = torch.where(long, step_size / 2, step_size)
+    return step_size.log()
+
+
+def _kick(point: State) -> tuple[_Edge, Tensor]:
+    momentum = torch.randn_like(point.position)
+    energy = momentum.square().sum(-1) / 2 - point.log_density
+    return _Edge(point, momentum), energy
+
+
+def _leaf(
+    density: Density, edge: _Edge, step_size: Tensor, energy: Tensor, factor: Tensor
+) -> _Tree:
+    point, momentum = leapfrog(density, *edge, step_size, factor)
+    log_weight = energy + point.log_density - torch.linalg.vecdot(momentum, momentum) / 2
+    log_weight = log_weight.nan_to_num(-math.inf, -math.inf, -math.inf)
+    divergent = log_weight < -DIVERGENCE
+    last = _Edge(point, momentum)
+    acceptance = log_weight.clamp(max=0).exp()
+    return _Tree(momentum, last, momentum, point, log_weight, acceptance, divergent, divergent)
 
 
 def shared_log_step(log_steps: Tensor) -> Tensor:

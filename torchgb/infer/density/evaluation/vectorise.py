@@ -16,13 +16,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgb.compiler import torch_graph
+from torchgb.compiler import Unsupported, torch_graph
 from torchgb.core.errors import InputError
 from torchgb.core.runtime.ranks import ALONE, Ranks
 from torchgb.core.tensors import Tensors
 from torchgb.infer.density.evaluation.older_torch import scalar_indices
 
-_ENTRIES = 2**25  # In one chunk of the batch.
+_ENTRIES, _GPU_ENTRIES = 2**25, 2**28  # In one chunk of the batch.
 _RECORD_AFTER = 100  # Calls. Recording costs about as much as they did.
 # These calls are checked for noise. Dropout does not show while the weights are still zero.
 _REPEATED = (2, 3, 10, 30, 90)
@@ -49,7 +49,9 @@ class Vectorised:
     ) -> None:
         self._ranks = ALONE if ranks.sharded else ranks
         self._function, self._gradient, self._fixed = function, gradient, fixed
-        self.chunk = max(1, _ENTRIES // max(size, 1))
+        self._size = max(size, 1)
+        #: How many calls are known to follow. They are recorded from the first on.
+        self.expected = 0
         self.vectorised: bool | None = None
         self._calls: collections.Counter = collections.Counter()
         self._graphs: dict[Any, Callable[..., Tensors]] = {}
@@ -59,19 +61,25 @@ class Vectorised:
     def __call__(self, *inputs: Tensor) -> Tensors:
         return self._ranks.split(self._here, *inputs)
 
+    def chunk(self, like: Tensor) -> int:
+        """Return how many states are evaluated at once on a tensor's device."""
+        return max(1, (_GPU_ENTRIES if like.is_cuda else _ENTRIES) // self._size)
+
     def _here(self, *inputs: Tensor) -> Tensors:
-        if len(inputs[0]) > self.chunk:
-            return self._in_parts(inputs, self.chunk)
+        if (count := len(inputs[0])) > (chunk := self.chunk(inputs[0])):
+            return self._in_parts(inputs, math.ceil(count / math.ceil(count / chunk)))
         key = tuple((tensor.shape, tensor.stride(), tensor.dtype) for tensor in inputs)
         self._calls[key] += 1
         count = self._calls[key]
         try:
             if count in (_RECORD_AFTER // 4, _RECORD_AFTER // 2):
                 self._earlier[key].append(tuple(tensor.detach().clone() for tensor in inputs))
-            if count == _RECORD_AFTER and self.vectorised and self._fixed:
-                self._graphs[key] = _recorded(self._evaluate, inputs, self._earlier.pop(key))
+            due = key not in self._graphs and (count == _RECORD_AFTER or self.expected)
+            if due and self.vectorised and self._fixed:
+                others = self._earlier.pop(key, None) or [tuple(x.roll(1, 0) for x in inputs)]
+                self._graphs[key] = _recorded(self._evaluate, inputs, others, self.expected)
             outputs = self._graphs.get(key, self._evaluate)(*inputs)
-            if self._calls.total() in _REPEATED:
+            if self._calls.total() in _REPEATED and key not in self._graphs:
                 self._refuse_noise([tensor[-1:] for tensor in inputs])
         except torch.linalg.LinAlgError:  # One state's matrix is singular. It alone gets NaN.
             for row in range(len(inputs[0])) if len(inputs[0]) > 1 else ():
@@ -90,7 +98,7 @@ class Vectorised:
         """Return the function's own outputs, in one chunk and with their autograd graph."""
         if self.vectorised is None:
             self.vectorised = self._vmap_agrees([tensor[[0, -1]].detach() for tensor in inputs])
-        if self.vectorised and self.chunk > 1:
+        if self.vectorised and self.chunk(inputs[0]) > 1:
             return quiet_vmap(self._function, *inputs)
         return self._looped(*inputs)
 
@@ -174,13 +182,10 @@ def _close(found: Tensors, expected: Tensors, tolerance: float = 1e-4) -> bool:
 
 
 def _recorded(
-    function: Callable[..., Tensors], inputs: Tensors, others: list[Tensors]
+    function: Callable[..., Tensors], inputs: Tensors, others: list[Tensors], calls: int
 ) -> Callable[..., Tensors]:
     """Return `function` as a graph if that gives the same answers at other inputs too."""
     try:
-        graph = torch_graph(function, inputs)
-        return (
-            graph if all(_close(graph(*x), function(*x)) for x in [inputs, *others]) else function
-        )
-    except Exception:  # Such as a model that reads a number out of its data.
+        return torch_graph(function, inputs, *others, calls=calls)
+    except Unsupported:  # Such as a model that takes its data to NumPy.
         return function

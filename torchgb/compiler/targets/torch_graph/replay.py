@@ -1,0 +1,206 @@
+"""Run a trace again and again: as it is on the CPU, and on a GPU as one CUDA graph.
+
+A long run goes through torch's compiler first, which fuses its kernels. That is held to the plain
+replay before it is used. Which form runs depends on counts alone, and never on the clock.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgb.compiler.agreement import close
+from torchgb.compiler.graph import Mismatch, Unsupported
+from torchgb.compiler.targets.torch_graph.module import Flat, flatten
+from torchgb.compiler.targets.torch_graph.tracing import Trace, guard
+from torchgb.core.tensors import Tensors
+
+# In seconds: what fusing saves for each kernel and byte, and what compiling takes.
+_SAVED_BY_KERNEL, _SAVED_BY_BYTE = 1.3e-6, 2.5e-13
+_COMPILING, _COMPILING_KERNEL = 8.0, 0.02
+
+
+def torch_graph(
+    function: Callable[..., Tensors], *examples: Tensors, calls: int = 0
+) -> Callable[..., Tensors]:
+    """Return a pure function as a graph for inputs like the first example, and check it at all.
+
+    All else that it reads is frozen. Where a guard fails, the function itself is called. The graph
+    is fused if so many `calls` repay that.
+    """
+    held = [tensor.detach().clone() for tensor in examples[0]]
+    trace = Trace(lambda: function(*held), fused=not held[0].is_cpu)
+    if trace.written or trace.draws:
+        raise Unsupported("it draws, or changes a tensor that is not its own")
+    own = {tensor.data_ptr() for tensor in held}
+    replay = Replay(trace, held[0].device, lambda tensor: tensor.data_ptr() not in own)
+    replay.expect(calls)
+
+    def call(*tensors: Tensor) -> Tensors:
+        for target, tensor in zip(held, tensors, strict=True):
+            target.copy_(tensor.detach())
+        outputs = replay()
+        if replay.guarded and not replay.holds:
+            replay.holds.fill_(True)
+            return function(*tensors)
+        return tuple(output.clone() for output in outputs)
+
+    if not all(close(call(*inputs), function(*inputs), trace.outside) for inputs in examples):
+        raise Mismatch("its graph differs from it, as it does if it has hidden state")
+    return call
+
+
+class Replay:
+    """Calling it repeats the function's effects, and returns results that the next call may reuse.
+
+    Attributes:
+        holds: Is cleared when a guard fails. That call had no effect. On a GPU the next ones have
+            none either, until it is set again.
+        guarded: Whether that can happen.
+        form: "replayed", "captured" as a CUDA graph, or "fused" too.
+    """
+
+    def __init__(
+        self, trace: Trace, device: torch.device, fixed: Callable[[Tensor], bool] = lambda _: False
+    ) -> None:
+        if trace.refusal:
+            raise Unsupported(trace.refusal)
+        self._trace, self._device, self._fixed = trace, device, fixed
+        self.holds = torch.ones((), dtype=torch.bool, device=device)
+        self._fusable = device.type == "cuda"
+        # A CUDA graph has the host's numbers built in, so those are watched.
+        written = set(map(id, trace.written))
+        hosted = [x for x in trace.outside if x.is_cpu and id(x) not in written and not fixed(x)]
+        self._hosted = [(x, x.detach().clone()) for x in hosted if self._fusable]
+        frozen = {id(tensor) for tensor, _ in self._hosted}
+        with _inert():
+            flat = flatten(trace, lambda x: id(x) in frozen or fixed(x), self.holds)
+            self._fusable = self._fusable and flat.devices <= {device}
+            self._take(flat) if self._fusable else self._plainly()
+
+    def __call__(self) -> Tensors:
+        if self._hosted and not all(now.equal(then) for now, then in self._hosted):
+            self._plainly()
+        return self._call()
+
+    def expect(self, calls: int) -> None:
+        """Fuse the kernels, if that takes less time than it saves in so many calls."""
+        flat = self._flat
+        saved = calls * (_SAVED_BY_KERNEL * flat.kernels + _SAVED_BY_BYTE * flat.traffic)
+        if (
+            self._fusable
+            and torch.version.cuda
+            and saved > _COMPILING + _COMPILING_KERNEL * flat.kernels
+        ):
+            self.fuse()
+
+    def fuse(self) -> bool:
+        """Go on with torch's compiler, if it takes the whole graph and gets the same results."""
+        self._fusable, flat = False, self._flat
+        try:
+            with _inert(), warnings.catch_warnings(action="ignore"):
+                # With that option it draws by torch's own kernels, and so draws the same.
+                fused = torch.compile(
+                    flat.module.forward,
+                    fullgraph=True,
+                    dynamic=False,
+                    options={"fallback_random": True},
+                )
+                if not close(self._tried(fused), self._tried(flat.module.forward), flat.inputs):
+                    return False
+                self._call, self.form = self._captured(fused)[0], "fused"
+        except Exception:  # It has many ways to fail, such as for want of a C compiler.
+            return False
+        return True
+
+    def _take(self, flat: Flat) -> None:
+        self._flat, self.guarded = (
+            flat,
+            any(x.data_ptr() == self.holds.data_ptr() for x in flat.inputs),
+        )
+        self._call, captured = self._captured(flat.module.forward)
+        self.form = "captured" if captured else "replayed"
+
+    def _plainly(self) -> None:
+        with _inert():
+            self._flat = flat = flatten(self._trace, self._fixed)
+        self._fusable, self._hosted, self.form = False, [], "replayed"
+        self.guarded = any(node.target is guard for node in flat.module.graph.nodes)
+
+        def call() -> Tensors:
+            try:
+                with _inert():
+                    return flat.module.forward(*flat.inputs)
+            except Unsupported:
+                self.holds.fill_(False)
+                return self._trace.results
+
+        self._call = call
+
+    def _tried(self, forward: Callable[..., Tensors]) -> list[Tensor]:
+        """Return a call's results and what it wrote, and undo it."""
+        with self._undone() as written:
+            return [tensor.clone() for tensor in (*forward(*self._flat.inputs), *written)]
+
+    @contextlib.contextmanager
+    def _undone(self) -> Iterator[Sequence[Tensor]]:
+        written = [tensor.detach() for tensor in (*self._trace.written, self.holds)]
+        before = [tensor.clone() for tensor in written]
+        try:
+            with torch.random.fork_rng([self._device] if self._device.type == "cuda" else []):
+                yield written
+        finally:
+            for tensor, old in zip(written, before, strict=True):
+                tensor.copy_(old)
+
+    def _captured(self, forward: Callable[..., Tensors]) -> tuple[Callable[[], Tensors], bool]:
+        """Return a call of `forward`, and whether that is one of a CUDA graph."""
+        inputs = self._flat.inputs
+
+        def launch_each() -> Tensors:
+            with _inert():
+                return forward(*inputs)
+
+        if not (torch.version.cuda and self._device.type == "cuda"):
+            return launch_each, False
+        graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(self._device)
+        with self._undone():
+            forward(*inputs)  # Kernels are loaded and tuned at their first use.
+            torch.cuda.synchronize(self._device)
+            with torch.cuda.stream(stream):
+                waits = _waits(launch_each)
+                if not waits:
+                    graph.capture_begin(capture_error_mode="thread_local")
+                    try:
+                        outputs = forward(*inputs)
+                    finally:
+                        graph.capture_end()
+            stream.synchronize()
+
+        def launch_all() -> Tensors:
+            graph.replay()
+            return outputs
+
+        return (launch_each, False) if waits else (launch_all, True)
+
+
+def _waits(call: Callable[[], Any]) -> bool:
+    """Whether the host waits for the GPU during a call, which a CUDA graph cannot do."""
+    before = torch.cuda.get_sync_debug_mode()
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            call()
+        finally:
+            torch.cuda.set_sync_debug_mode(before)
+    return any("called a synchronizing" in str(warning.message) for warning in seen)
+
+
+@contextlib.contextmanager
+def _inert() -> Iterator[None]:
+    """A graph has its casts, devices and gradients written out."""
+    with torch.no_grad(), torch._C._DisableAutocast(), torch._C.DisableTorchFunction():
+        yield
