@@ -3,8 +3,8 @@
 The baselines are the quickest plain-torch forms that we know. The mixture has two: torch's
 MixtureSameFamily, and a hand-written form. torch.compile is credited with the better of them.
 Times are medians of interleaved runs, after compilation. Memory is the peak above the inputs.
-On a GPU a run is ten calls, and "copy" is the share of a plain copy's bandwidth, counting each pass's
-inputs and outputs once.
+On a GPU a run is ten calls, and "copy" is the share of a plain copy's bandwidth, counting each
+pass's inputs and outputs once.
 """
 
 import argparse

@@ -17,15 +17,25 @@ if TYPE_CHECKING:
     from torchgb.compiler.function import Function, compile_function
     from torchgb.compiler.graph import Mismatch, Unsupported
     from torchgb.compiler.loops import loop
+    from torchgb.compiler.step import Step
     from torchgb.compiler.targets.native.driver import call
     from torchgb.compiler.targets.torch_graph.replay import torch_graph
 
-__all__ = ["Function", "Mismatch", "Unsupported", "call", "compile_function", "loop", "torch_graph"]
+__all__ = [
+    "Function",
+    "Mismatch",
+    "Step",
+    "Unsupported",
+    "call",
+    "compile_function",
+    "loop",
+    "torch_graph",
+]
 
 __getattr__ = exporter(
     __name__,
     dict.fromkeys(["Function", "compile_function"], "function")
     | dict.fromkeys(["Mismatch", "Unsupported"], "graph")
-    | {"loop": "loops", "call": "targets.native.driver"}
+    | {"Step": "step", "loop": "loops", "call": "targets.native.driver"}
     | {"torch_graph": "targets.torch_graph.replay"},
 )

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchgb.compiler.agreement import agrees, largest
 from torchgb.compiler.draws import StreamDraws
 from torchgb.compiler.graph import Mismatch, Unsupported
-from torchgb.compiler.record import record
+from torchgb.compiler.record import held_as, record
 from torchgb.compiler.simplify import Cost, Graph
 from torchgb.compiler.targets.incremental import circuit
 from torchgb.compiler.targets.native.program import Program
@@ -162,8 +162,7 @@ class Function:
         """Return inputs in the types in which the code reads them, each member contiguous."""
         found = []
         for at, (part, own) in enumerate(zip(batch, self._inputs, strict=True)):
-            narrow = at >= self._state and own == torch.float32
-            part = np.asarray(part, np.float32 if narrow else np.float64)
+            part = np.asarray(part, held_as(own) if at >= self._state else np.float64)
             if part.shape != (expected := (len(batch[0]), *self._shapes[at])):
                 raise ValueError(
                     f"Input {at} has shape {part.shape} as a batch, and not {expected}."

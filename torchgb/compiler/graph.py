@@ -33,7 +33,7 @@ class Mismatch(Unsupported):
 class Node:
     """Values of some shape, which has no axis of length 1. By kind, `detail` is:
 
-    - "input": its number, and whether it is held in float32. -1 has the random `STREAM`.
+    - "input": its number, and which of `HELD` it is. -1 has the random `STREAM`.
     - "constant": a NumPy array. "literal": a number.
     - "map": the name of an elementwise instruction. All arguments have the node's shape.
     - "reduce": an instruction and the axes that it folds, over the product of the arguments.
@@ -178,9 +178,11 @@ class Array:
     __radd__, __rmul__ = __add__, __mul__
 
 
+#: The types in which native code reads an input where it lies.
+HELD = ("float64", "float32", "int64", "int32", "uint8", "bool")
 LEAVES = ("input", "constant", "literal")
 #: The seed of a program's random stream, and the number of its present step.
-STREAM = tuple(Array(Node("input", (-1, False), (), (2,)), View((), (), at)) for at in (0, 1))
+STREAM = tuple(Array(Node("input", (-1, "float64"), (), (2,)), View((), (), at)) for at in (0, 1))
 
 
 def lift(value: Any) -> Array:
@@ -240,7 +242,7 @@ def gather(source: Array, places: Array) -> Array:
     """Read `source` at places that count its entries. One outside reads some other entry."""
     if not places.size or not source.size:
         return full(places.shape, 0)
-    return _elementwise("gather", None, [places], dense(source))
+    return _elementwise("gather", None, [places], source if source.whole else copy(source))
 
 
 def reduce(name: str, axes: Sequence[int], *factors: Array) -> Array:

@@ -19,6 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchgb.compiler import loops
 from torchgb.compiler.draws import StreamDraws, standard
 from torchgb.compiler.graph import (
+    HELD,
     STREAM,
     Array,
     Unsupported,
@@ -67,8 +68,8 @@ def record(
     memory = recorder.memory
     inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
     for number, tensor in enumerate(inputs):
-        narrow = number >= state and tensor.dtype == torch.float32
-        memory.write(tensor, fresh("input", (number, narrow), (), tuple(tensor.shape)))
+        kind = held_as(tensor.dtype) if number >= state else "float64"
+        memory.write(tensor, fresh("input", (number, kind), (), tuple(tensor.shape)))
     outer, draws = loops.RECORDER.set(recorder), StreamDraws(recorder.draw, recorder.freeze)
     streams = other_streams()
     try:
@@ -82,6 +83,12 @@ def record(
         raise Unsupported("it draws random numbers outside torch")
     outputs = [memory.read(result) for result in results]
     return Recording(outputs, recorder.branch_changed, recorder.outside, results)
+
+
+def held_as(dtype: torch.dtype) -> str:
+    """Return the type in which native code takes an input."""
+    name = str(dtype).removeprefix("torch.")
+    return name if name in HELD else "float64"
 
 
 def other_streams() -> tuple:

@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     from torchgb.infer.networks.variational.ivon import IVON
     from torchgb.infer.prediction import predict
     from torchgb.infer.vi.msng.engine import MSNG
+    from torchgb.infer.vi.stepping.svi import SVI
 
-__all__ = ["IVON", "MSNG", "NUTS", "Gibbs", "fit", "predict"]
+__all__ = ["IVON", "MSNG", "NUTS", "SVI", "Gibbs", "fit", "predict"]
 
 # The compiled samplers use this package's runner, and should not wait for Pyro to load.
 __getattr__ = exporter(
@@ -21,6 +22,7 @@ __getattr__ = exporter(
         "IVON": "networks.variational.ivon",
         "MSNG": "vi.msng.engine",
         "NUTS": "mcmc.nuts_kernel",
+        "SVI": "vi.stepping.svi",
         "Gibbs": "mcmc.gibbs.kernel",
         "fit": "fitting",
         "predict": "prediction",

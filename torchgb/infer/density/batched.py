@@ -46,9 +46,9 @@ class Density:
             return self.shards.mean(*self._compiled(*inputs)[: 1 + gradient])
         return self.shards.mean(*(self._with_gradient if gradient else self.mapped)(*inputs))
 
-    def expect(self, calls: int) -> None:
-        """Say that about so many gradients of one batch size follow."""
-        self._with_gradient.expected = calls
+    def expect(self, like: Tensor, calls: int) -> None:
+        """Say that about so many gradients follow, for such a batch of positions."""
+        self._with_gradient.expect(like, calls)
 
     def maximise(
         self,

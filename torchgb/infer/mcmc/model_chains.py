@@ -156,8 +156,8 @@ def hmc_chains(
 ) -> Sampler:
     """As `nuts_chains`, with `nested` chains that start at each of the points."""
     target, start, scale = _started(model, chains, near, "HMC")
-    target.density.expect(_LEAST_STEPS * 2 * warmup)
     start = start.repeat_interleave(nested, 0)
+    target.density.expect(start, _LEAST_STEPS * 2 * warmup)
     return _TorchChains(target, start, ManyChains(scale, warmup), warmup)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from torchgb.kernels.simd import interrupted, strict
+from torchgb.kernels.simd import inner, interrupted, strict
 
 
 @intrinsic
@@ -57,3 +57,52 @@ def run(
             call(function, table.ctypes.data, data, work)
             if len(stop) and stop[member]:
                 break
+
+
+@intrinsic
+def _pointer(context: Any, address: Any) -> Any:
+    def write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], ir.IntType(8).as_pointer())
+
+    return numba.types.voidptr(address), write
+
+
+@strict
+def run_in_place(
+    addresses: tuple[int, int, int],
+    table: np.ndarray,
+    moves: np.ndarray,
+    writes: np.ndarray,
+    seeds: np.ndarray,
+    scratch: np.ndarray,
+) -> int:
+    """Take a step for each seed, and return how many were taken before a guard failed.
+
+    Each step adds `moves` to the `table` of addresses, and stores some outputs over inputs. A row
+    of `writes` has the two addresses, the count and the target's type: 4 or 8 for floats of so many
+    bytes, and 0 for int64. `scratch` begins with the stream and the guard's flag.
+    """
+    function, data, work = addresses
+    for step in range(len(seeds)):
+        scratch[0] = seeds[step]
+        call(function, table.ctypes.data, data, work)
+        if scratch[2]:
+            return step
+        for row in range(len(writes)):
+            target, count, kind = _pointer(writes[row, 1]), writes[row, 2], writes[row, 3]
+            source = numba.carray(_pointer(writes[row, 0]), count, np.float64)
+            if kind == 4:
+                _store(source, numba.carray(target, count, np.float32))
+            elif kind == 8:
+                _store(source, numba.carray(target, count, np.float64))
+            else:
+                _store(source, numba.carray(target, count, np.int64))
+        for slot in range(len(table)):
+            table[slot] += moves[slot]
+    return len(seeds)
+
+
+@inner
+def _store(source: np.ndarray, target: np.ndarray) -> None:
+    for at in range(len(source)):
+        target[at] = source[at]

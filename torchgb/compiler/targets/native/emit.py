@@ -20,6 +20,10 @@ _LINES = 1500  # In one function, about.
 _UNROLLED = 48  # A loop is unrolled if that writes out no more nodes than this.
 _PARAMETERS = "ptr noalias %table, ptr noalias %data, ptr noalias %work"
 _ARGUMENTS = "ptr %table, ptr %data, ptr %work"
+#: By a buffer's kind: LLVM's type, its bytes, and the instruction that makes it a double.
+_ENTRIES = {"float64": ("double", 8, ""), "float32": ("float", 4, "fpext")}
+_ENTRIES |= {"int64": ("i64", 8, "sitofp"), "int32": ("i32", 4, "sitofp")}
+_ENTRIES |= dict.fromkeys(["uint8", "bool"], ("i8", 1, "uitofp"))
 
 Place = Sequence[Index]
 
@@ -164,12 +168,12 @@ class _Part(Writer):
         for predicate, bound in (("ogt", 0), ("olt", source.size - 1)):
             places = self.select(self.compare(predicate, places, bound), places, self.number(bound))
         entry, buffer = "i32" if source.size < 2**31 else "i64", self._layout.buffers[source]
-        start = self._address(buffer, 0)
+        start, held = self._address(buffer, 0), _ENTRIES[buffer.kind][0]
         addresses = [
-            self.let(f"getelementptr double, ptr {start}, {entry} {at}")
+            self.let(f"getelementptr {held}, ptr {start}, {entry} {at}")
             for at in self.entries(self.cast("fptosi", places, "double", entry), entry)
         ]
-        return self.vector([self.let(f"load double, ptr {address}") for address in addresses])
+        return self._loaded(buffer, addresses, contiguous=False)
 
     def _rows(self, count: int) -> Iterator[None]:
         """Loop over `count` rows in wide vectors, and over what is left in narrow ones."""
@@ -220,12 +224,14 @@ class _Part(Writer):
             self._store(buffer, buffer.view, place, value)
 
     def _fetch(self, buffer: Buffer, view: View, place: Place) -> str:
-        entry = "float" if buffer.narrow else "double"
-        addresses, contiguous = self._addresses(buffer, view, place)
-        kind, align = self.kind(entry) if contiguous else entry, 4 if buffer.narrow else 8
+        return self._loaded(buffer, *self._addresses(buffer, view, place))
+
+    def _loaded(self, buffer: Buffer, addresses: Sequence[str], contiguous: bool) -> str:
+        entry, align, widening = _ENTRIES[buffer.kind]
+        kind = self.kind(entry) if contiguous else entry
         loaded = [self.let(f"load {kind}, ptr {address}, align {align}") for address in addresses]
         value = loaded[0] if contiguous else self.vector(loaded, entry)
-        return self.cast("fpext", value, "float", "double") if buffer.narrow else value
+        return self.cast(widening, value, entry, "double") if widening else value
 
     def _store(self, buffer: Buffer, view: View, place: Place, value: str) -> None:
         addresses, contiguous = self._addresses(buffer, view, place)
@@ -242,7 +248,7 @@ class _Part(Writer):
         first = self._address(buffer, self._index(view.offset, terms))
         if step in (0, 1):
             return [first], step == 1
-        size = step * (4 if buffer.narrow else 8)
+        size = step * _ENTRIES[buffer.kind][1]
         lanes = range(self.lanes)
         return [self.let(f"getelementptr i8, ptr {first}, i64 {k * size}") for k in lanes], False
 
@@ -271,5 +277,5 @@ class _Part(Writer):
             name = self._bases[buffer.base] = f"%slot{buffer.base}"
             self.head += [f"{name}.at = getelementptr ptr, ptr %table, i64 {buffer.base}"]
             self.head += [f"{name} = load ptr, ptr {name}.at"]
-        offset = self._index(buffer.start, [(index, 4 if buffer.narrow else 8)])
+        offset = self._index(buffer.start, [(index, _ENTRIES[buffer.kind][1])])
         return self.let(f"getelementptr inbounds i8, ptr {self._bases[buffer.base]}, i64 {offset}")

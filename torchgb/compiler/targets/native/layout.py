@@ -18,7 +18,7 @@ class Buffer(NamedTuple):
     base: str  # "data", "work", or the number of an input or output.
     start: int  # In bytes.
     view: View
-    narrow: bool = False  # Whether they are float32.
+    kind: str = "float64"  # One of `HELD`.
     tile: bool = False  # Whether only the present rows of a sweep are held.
 
 
@@ -41,9 +41,9 @@ class Layout:
             self.buffers[node] = Buffer(str(number), 0, row_major(node.shape))
         for node in nodes:
             if node.kind == "input":
-                number, narrow = node.detail
+                number, kind = node.detail
                 slot = number % (inputs + len(ends) + 1)  # The stream's is the last.
-                self.buffers[node] = Buffer(str(slot), 0, row_major(node.shape), narrow)
+                self.buffers[node] = Buffer(str(slot), 0, row_major(node.shape), kind)
             elif node.kind in ("constant", "literal"):
                 narrow = node.size >= LEAST_NARROW and node.detail.dtype == np.float32
                 self._add(node, "data", narrow and node not in self._wide)
@@ -64,7 +64,7 @@ class Layout:
         if node not in self._ordered:
             view = rows_innermost(node.shape, _padded(max(node.shape, default=1), size))
         start = _aligned(self.sizes[base]) if node.shape else -(-self.sizes[base] // 8) * 8
-        self.buffers[node] = Buffer(base, start, view, narrow)
+        self.buffers[node] = Buffer(base, start, view, "float32" if narrow else "float64")
         self.sizes[base] = start + size * (view.last + 1)
 
     def _add_tiles(self, sweep: Sweep, end: int) -> int:

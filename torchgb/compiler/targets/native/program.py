@@ -44,9 +44,8 @@ class Program:
         self._machine, self.shapes, self.cost = code.machine, graph.shapes, sum(graph.cost)
         self._data, self._room = _aligned(code.sizes["data"]), code.sizes["work"]
         self._local = threading.local()
-        for at, (_, start, view, narrow, _) in code.buffers.items():
-            kind = np.dtype(np.float32 if narrow else np.float64)
-            strides = [kind.itemsize * stride for stride in view.strides]
+        for at, (_, start, view, kind, _) in code.buffers.items():
+            strides = [np.dtype(kind).itemsize * stride for stride in view.strides]
             np.ndarray(view.shape, kind, self._data, start, strides)[...] = graph.nodes[at].detail
 
     def addresses(self, work: np.ndarray | None = None) -> tuple[int, int, int]:

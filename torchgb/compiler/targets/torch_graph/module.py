@@ -9,6 +9,7 @@ from torch import Tensor, fx
 from torchgb.compiler.targets.torch_graph.tracing import Trace, guard
 
 aten = torch.ops.aten
+_INDEXING = (aten.index.Tensor, aten.index_put.default, aten.index_put_.default)
 _MOST_HELD = 4096  # Entries of a plain fill. A larger one is quicker made than read.
 
 
@@ -85,7 +86,8 @@ class _Builder:
             elif node.target is guard and self._flag is not None:
                 truths.append(self._copy(node.all_input_nodes[0]))
             else:
-                self._copies[node] = self.graph.node_copy(node, self._copy)
+                sources = {x: self._copy(x, node) for x in node.all_input_nodes}
+                self._copies[node] = self.graph.node_copy(node, sources.__getitem__)
                 self._copies[node].meta = {}
         results = fx.node.map_arg(nodes[-1].args[0], self._copy)
         if truths and self._flag is not None:
@@ -94,10 +96,15 @@ class _Builder:
             call(aten.copy_.default, (flag, holds))
         for node, target in targets.items():
             new = self._copies[node]
-            call(aten.copy_.default, (target, call(aten.where.self, (holds, new, target)) if truths else new))
+            call(
+                aten.copy_.default,
+                (target, call(aten.where.self, (holds, new, target)) if truths else new),
+            )
         self.graph.output(results)
 
-    def _copy(self, node: fx.Node) -> fx.Node:
+    def _copy(self, node: fx.Node, user: fx.Node | None = None) -> fx.Node:
+        if user and user.target in _INDEXING and node in self.known and node in user.args[1]:  # type: ignore[operator]
+            return self._input(self.known[node].to(user.meta["device"]))  # And not at each use.
         if node not in self._copies:
             value = self.known[node]
             fill = node.op == "call_function" and not node.all_input_nodes
@@ -107,7 +114,9 @@ class _Builder:
         return self._copies[node]
 
     def _input(self, tensor: Tensor) -> fx.Node:
-        with self.graph.inserting_after(self._last) if self._last else self.graph.inserting_before():
+        with (
+            self.graph.inserting_after(self._last) if self._last else self.graph.inserting_before()
+        ):
             self._last = self.graph.placeholder(f"input{len(self.inputs)}")
         self.inputs.append(tensor.detach())
         return self._last

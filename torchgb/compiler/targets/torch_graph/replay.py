@@ -61,13 +61,13 @@ class Replay:
             none either, until it is set again.
         guarded: Whether that can happen.
         form: "replayed", "captured" as a CUDA graph, or "fused" too.
+        reason: Why a quicker form has failed, if one has.
     """
 
     def __init__(
         self, trace: Trace, device: torch.device, fixed: Callable[[Tensor], bool] = lambda _: False
     ) -> None:
-        if trace.refusal:
-            raise Unsupported(trace.refusal)
+        self.reason: str | None = None
         self._trace, self._device, self._fixed = trace, device, fixed
         self.holds = torch.ones((), dtype=torch.bool, device=device)
         self._fusable = device.type == "cuda"
@@ -80,15 +80,22 @@ class Replay:
             flat = flatten(trace, lambda x: id(x) in frozen or fixed(x), self.holds)
             self._fusable = self._fusable and flat.devices <= {device}
             self._take(flat) if self._fusable else self._plainly()
+        if device.type == "cuda" and not self._fusable:
+            self.reason = "it computes on the CPU too"
 
     def __call__(self) -> Tensors:
+        return self._call()
+
+    @property
+    def plain(self) -> bool:
+        """Whether the host tests each guard. Ask before a block of calls, unless all is fixed."""
         if self._hosted and not all(now.equal(then) for now, then in self._hosted):
             self._plainly()
-        return self._call()
+        return self._plain
 
     def expect(self, calls: int) -> None:
         """Fuse the kernels, if that takes less time than it saves in so many calls."""
-        flat = self._flat
+        flat = self.flat
         saved = calls * (_SAVED_BY_KERNEL * flat.kernels + _SAVED_BY_BYTE * flat.traffic)
         if (
             self._fusable
@@ -99,7 +106,7 @@ class Replay:
 
     def fuse(self) -> bool:
         """Go on with torch's compiler, if it takes the whole graph and gets the same results."""
-        self._fusable, flat = False, self._flat
+        self._fusable, flat = False, self.flat
         try:
             with _inert(), warnings.catch_warnings(action="ignore"):
                 # With that option it draws by torch's own kernels, and so draws the same.
@@ -109,25 +116,27 @@ class Replay:
                     dynamic=False,
                     options={"fallback_random": True},
                 )
-                if not close(self._tried(fused), self._tried(flat.module.forward), flat.inputs):
-                    return False
+                if not close(self._tried(lambda: fused(*flat.inputs)), self.tried(), flat.inputs):
+                    raise Mismatch("its results differ")
                 self._call, self.form = self._captured(fused)[0], "fused"
-        except Exception:  # It has many ways to fail, such as for want of a C compiler.
-            return False
-        return True
+        except Exception as error:  # It has many ways to fail, such as for want of a C compiler.
+            self.reason = f"torch.compile failed ({type(error).__name__}: {error})"
+        return self.form == "fused"
 
     def _take(self, flat: Flat) -> None:
-        self._flat, self.guarded = (
+        self._plain = False
+        self.flat, self.guarded = (
             flat,
             any(x.data_ptr() == self.holds.data_ptr() for x in flat.inputs),
         )
         self._call, captured = self._captured(flat.module.forward)
         self.form = "captured" if captured else "replayed"
+        self.reason = None if captured else "an operation makes the host wait for the GPU"
 
     def _plainly(self) -> None:
         with _inert():
-            self._flat = flat = flatten(self._trace, self._fixed)
-        self._fusable, self._hosted, self.form = False, [], "replayed"
+            self.flat = flat = flatten(self._trace, self._fixed)
+        self._fusable, self._hosted, self._plain, self.form = False, [], True, "replayed"
         self.guarded = any(node.target is guard for node in flat.module.graph.nodes)
 
         def call() -> Tensors:
@@ -140,10 +149,14 @@ class Replay:
 
         self._call = call
 
-    def _tried(self, forward: Callable[..., Tensors]) -> list[Tensor]:
-        """Return a call's results and what it wrote, and undo it."""
+    def tried(self) -> list[Tensor]:
+        """Return a call's results, what it wrote and `holds`. The call is undone, draws and all."""
+        _ = self.plain
+        return self._tried(self)
+
+    def _tried(self, call: Callable[[], Tensors]) -> list[Tensor]:
         with self._undone() as written:
-            return [tensor.clone() for tensor in (*forward(*self._flat.inputs), *written)]
+            return [tensor.clone() for tensor in (*call(), *written)]
 
     @contextlib.contextmanager
     def _undone(self) -> Iterator[Sequence[Tensor]]:
@@ -158,7 +171,7 @@ class Replay:
 
     def _captured(self, forward: Callable[..., Tensors]) -> tuple[Callable[[], Tensors], bool]:
         """Return a call of `forward`, and whether that is one of a CUDA graph."""
-        inputs = self._flat.inputs
+        inputs = self.flat.inputs
 
         def launch_each() -> Tensors:
             with _inert():

@@ -5,6 +5,7 @@ reads it and writes to it where it lies. Where Python reads a value, or a shape 
 graph gets a guard that the value is still the same.
 """
 
+import contextlib
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -36,13 +37,13 @@ def guard(holds: Tensor) -> None:
 
 
 class Trace:
-    """One real run of a function of no arguments, which returns tensors.
+    """One run of a function of no arguments, whose writes to tensors are then undone.
 
     A node's `meta` has its `device`, the `owner` of its memory, the owners that it `writes`, and
     whether it `draws`. A placeholder's has its `tensor`, and whether that is `constant`.
 
     Args:
-        function: It is called once, whatever comes of the graph.
+        function: If no graph can stand for it, `Unsupported` is raised.
         fused: Whether our fused operators stand in the graph, in place of their references.
 
     Attributes:
@@ -50,19 +51,19 @@ class Trace:
         outside: The tensors that it read, and did not make.
         written: Those of them that it wrote to.
         draws: Whether it drew random numbers.
-        refusal: Why the graph must not be used, if so.
     """
 
     def __init__(self, function: Callable[[], Sequence[Tensor]], fused: bool = True) -> None:
         tracer, streams = _Tracer(), other_streams()
         torch.clear_autocast_cache()  # A weight's cached cast would pass for an input.
         with (
+            contextlib.closing(tracer),
             plain_torch(fused),
             torch.autograd.set_multithreading_enabled(False),
             _Unfused(lambda _: True, stacks=True) as escapes,
             tracer,
         ):
-            self.results: Tensors = tuple(function())
+            self.results: Tensors = tuple(result.detach() for result in function())
         self.graph = tracer.graph
         self.graph.output(tuple(map(tracer.node, self.results)))
         inputs = [n for n in self.graph.nodes if n.op == "placeholder" and not n.meta["constant"]]
@@ -70,11 +71,12 @@ class Trace:
         changed = {owner for node in self.graph.nodes for owner in node.meta.get("writes", ())}
         self.written: list[Tensor] = [node.meta["tensor"] for node in inputs if node in changed]
         self.draws = any(node.meta.get("draws") for node in self.graph.nodes)
-        self.refusal = escapes.reason or tracer.refusal
+        if escapes.reason:
+            raise Unsupported(escapes.reason.replace("latent value", "value"))
         if streams != other_streams():
-            self.refusal = "it draws random numbers outside torch"
+            raise Unsupported("it draws random numbers outside torch")
         if any(_overlap(a, b) for a in self.written for b in self.outside if a is not b):
-            self.refusal = "it writes to a tensor that shares its memory with another"
+            raise Unsupported("it writes to a tensor that shares its memory with another")
 
 
 class _Unfused(Escapes):
@@ -95,9 +97,14 @@ class _Tracer(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.graph = fx.Graph()
-        self.refusal: str | None = None
         self._nodes: dict[tuple, fx.Node] = {}
         self._made: dict[int, StorageWeakRef] = {}  # These keep an address from being used again.
+        self._before: dict[fx.Node, Tensor] = {}  # Of the inputs that were written to.
+
+    def close(self) -> None:
+        """Undo the writes."""
+        for node, old in self._before.items():
+            node.meta["tensor"].detach().copy_(old)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -105,17 +112,17 @@ class _Tracer(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with torch._C.DisableTorchFunction():
-            if not self.refusal and not all(map(_is_plain, tensors_in(args))):
-                self.refusal = "it uses a sparse, complex or subclassed tensor"
-            if self.refusal or func.namespace == "profiler":
+            if not all(map(_is_plain, tensors_in(args))):
+                raise Unsupported("it uses a sparse, complex or subclassed tensor")
+            if func.namespace == "profiler":
                 return func(*args, **(kwargs or {}))
             return self._dispatch(func, list(args), kwargs or {})
 
     def node(self, tensor: Tensor) -> fx.Node:
         """Return the node that stands for a tensor, which is a new input if there is none."""
         if (key := _key(tensor)) not in self._nodes:
-            if storage(tensor) in self._made and not self.refusal:
-                self.refusal = "it reads a tensor's memory by a way of its own"
+            if storage(tensor) in self._made:
+                raise Unsupported("it reads a tensor's memory by a way of its own")
             self._nodes[key] = self._input(tensor, constant=False)
         return self._nodes[key]
 
@@ -152,7 +159,7 @@ class _Tracer(TorchDispatchMode):
                 self._pinned(self._call(aten.all.default, self._call(same, *args, **kwargs)))
             )
         elif name in ("set_", "resize_", "resize_as_") or kwargs.get("generator") is not None:
-            self.refusal = f"it calls {name} on memory or a generator of its own"
+            raise Unsupported(f"it calls {name} on memory or a generator of its own")
         return self._call(func, *args, **kwargs)
 
     def _call(self, func: Any, *args: Any, **kwargs: Any) -> Any:
@@ -161,15 +168,18 @@ class _Tracer(TorchDispatchMode):
         inputs = fx.node.map_aggregate(
             (args, kwargs), lambda x: self.node(x) if isinstance(x, Tensor) else x
         )
-        result = func(*args, **kwargs)
+        twin = func
+        if torch.Tag.inplace_view in func.tags:
+            packet = getattr(aten, func.overloadpacket.__name__.removesuffix("_"))
+            twin = getattr(packet, func._overloadname, None) or packet.int
+        writes = [owners[storage(tensor)] for tensor in _written(twin, args, kwargs)]
+        for owner in writes:
+            if owner.op == "placeholder" and owner not in self._before:
+                self._before[owner] = owner.meta["tensor"].detach().clone()
+        result, func = func(*args, **kwargs), twin
         made = list(tensors_in([result]))
         if not all(map(_is_plain, made)):
-            self.refusal = "it makes a sparse or complex tensor"
-            return result
-        if torch.Tag.inplace_view in func.tags and not self.refusal:
-            twin = getattr(aten, func.overloadpacket.__name__.removesuffix("_"))
-            func = getattr(twin, func._overloadname, None) or twin.int
-        writes = [owners[storage(tensor)] for tensor in _written(func, args, kwargs)]
+            raise Unsupported("it makes a sparse or complex tensor")
         if not writes and all(_key(tensor) in self._nodes for tensor in made) and func.is_view:
             return result
         node = self.graph.call_function(func, *inputs)

@@ -50,8 +50,7 @@ class Vectorised:
         self._ranks = ALONE if ranks.sharded else ranks
         self._function, self._gradient, self._fixed = function, gradient, fixed
         self._size = max(size, 1)
-        #: How many calls are known to follow. They are recorded from the first on.
-        self.expected = 0
+        self._expected: collections.Counter = collections.Counter()  # Calls, by their batch size.
         self.vectorised: bool | None = None
         self._calls: collections.Counter = collections.Counter()
         self._graphs: dict[Any, Callable[..., Tensors]] = {}
@@ -65,19 +64,27 @@ class Vectorised:
         """Return how many states are evaluated at once on a tensor's device."""
         return max(1, (_GPU_ENTRIES if like.is_cuda else _ENTRIES) // self._size)
 
+    def expect(self, like: Tensor, calls: int) -> None:
+        """Say that about so many calls with such a batch follow, so that the first is recorded."""
+        for part in like.split(self._part(like)):
+            self._expected[len(part)] += calls
+
+    def _part(self, batch: Tensor) -> int:
+        return math.ceil(len(batch) / math.ceil(len(batch) / self.chunk(batch)))
+
     def _here(self, *inputs: Tensor) -> Tensors:
-        if (count := len(inputs[0])) > (chunk := self.chunk(inputs[0])):
-            return self._in_parts(inputs, math.ceil(count / math.ceil(count / chunk)))
+        if len(inputs[0]) > self.chunk(inputs[0]):
+            return self._in_parts(inputs, self._part(inputs[0]))
         key = tuple((tensor.shape, tensor.stride(), tensor.dtype) for tensor in inputs)
         self._calls[key] += 1
-        count = self._calls[key]
+        count, expected = self._calls[key], self._expected[len(inputs[0])]
         try:
             if count in (_RECORD_AFTER // 4, _RECORD_AFTER // 2):
                 self._earlier[key].append(tuple(tensor.detach().clone() for tensor in inputs))
-            due = key not in self._graphs and (count == _RECORD_AFTER or self.expected)
+            due = key not in self._graphs and (count == _RECORD_AFTER or expected)
             if due and self.vectorised and self._fixed:
                 others = self._earlier.pop(key, None) or [tuple(x.roll(1, 0) for x in inputs)]
-                self._graphs[key] = _recorded(self._evaluate, inputs, others, self.expected)
+                self._graphs[key] = _recorded(self._evaluate, inputs, others, expected)
             outputs = self._graphs.get(key, self._evaluate)(*inputs)
             if self._calls.total() in _REPEATED and key not in self._graphs:
                 self._refuse_noise([tensor[-1:] for tensor in inputs])

@@ -1,0 +1,238 @@
+"""A function that changes tensors in place, such as a step of training, on the target that suits.
+
+It reads every tensor where it lies, at each step. So whatever is written to one in between counts.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgb.compiler.agreement import close
+from torchgb.compiler.draws import StreamDraws
+from torchgb.compiler.function import compile_function
+from torchgb.compiler.graph import HELD, Unsupported
+from torchgb.compiler.targets.native import driver
+from torchgb.compiler.targets.torch_graph.module import Flat
+from torchgb.compiler.targets.torch_graph.replay import Replay
+from torchgb.compiler.targets.torch_graph.tracing import Trace
+from torchgb.core.random import GlobalStreams
+from torchgb.core.tensors import Tensors
+
+_WRITTEN = {torch.float32: 4, torch.float64: 8, torch.int64: 0}
+_QUICK_TO_COMPILE, _PATIENCE = 2000, 300  # Kernels; and the steps that a longer graph waits for.
+# In seconds: torch's call of a kernel, its work for each byte, and an operation of native code.
+_KERNEL, _BYTE, _PRODUCT, _OPERATION = 4e-6, 1e-10, 1.5e-10, 3e-10
+_BLOCK = 0.05  # Seconds between two returns to Python.
+
+
+class Step:
+    """A recorded function of no arguments, which returns one vector of float64.
+
+    Args:
+        function: Recording runs it once, and undoes its writes to tensors.
+        device: Where it works.
+        fed: Tensors that it reads, and that `run` fills anew for each step.
+
+    Attributes:
+        reason: Why a quicker form has failed, if one has.
+    """
+
+    def __init__(
+        self, function: Callable[[], Tensor], device: torch.device, fed: Sequence[Tensor] = ()
+    ) -> None:
+        self._trace = Trace(lambda: [function()], fused=device.type != "cpu")
+        self._replay, self._fed = Replay(self._trace, device), fed
+        self._device, self._steps = device, 0
+        self._native: _Native | None = None
+        self.reason: str | None = None
+
+    @property
+    def outside(self) -> list[Tensor]:
+        """The tensors that it reads, and does not make."""
+        return self._trace.outside
+
+    @property
+    def written(self) -> list[Tensor]:
+        """Those of them that it writes to."""
+        return self._trace.written
+
+    @property
+    def form(self) -> str:
+        """How it runs: "native", or as in `Replay`."""
+        return "native" if self._native else self._replay.form
+
+    @property
+    def block(self) -> int:
+        """How many steps to ask for at a time."""
+        if self._device.type != "cpu":
+            return 200
+        seconds = self._native.seconds if self._native else _in_torch(self._replay.flat)
+        return min(1 + int(_BLOCK / seconds), 5000)
+
+    def rehearse(self) -> Callable[[Tensor, Callable[[Tensor], bool]], bool]:
+        """Take a step and undo it. Return a test of whether the function then does the same.
+
+        That takes the result's first entries, and says of a tensor whether the function writes it.
+        """
+        result, *written, holds = self._replay.tried()
+
+        def agrees(expected: Tensor, shared: Callable[[Tensor], bool]) -> bool:
+            pairs = [pair for pair in zip(written, self.written, strict=True) if shared(pair[1])]
+            found, own = zip((result[: len(expected)].cpu(), expected), *pairs, strict=True)
+            return bool(holds) and close(found, own, self.outside)
+
+        return agrees
+
+    def expect(self, steps: int) -> None:
+        """Compile further, if the steps so far and so many more repay that."""
+        steps += self._steps
+        if self._device.type != "cpu":
+            self._replay.expect(steps)
+            self.reason = self._replay.reason
+        elif not (self._native or self.reason):
+            try:
+                if self._replay.flat.kernels <= _QUICK_TO_COMPILE or steps >= _PATIENCE:
+                    self._native = _Native(self._replay.flat, self._trace, self._fed)
+            except Unsupported as error:
+                self.reason = str(error)
+
+    def run(self, seeds: np.ndarray, tables: Sequence[np.ndarray]) -> np.ndarray:
+        """Take a step for each seed, with a row of each table in the tensor that is fed.
+
+        Returns the results (steps, size). If a guard fails, there are fewer, and that step has had
+        no effect. It can be taken in torch, under `noise`. The host waits once, at the end.
+        """
+        self._steps += len(seeds)
+        if self._native:
+            return self._native.run(seeds, tables)
+        replay, device = self._replay, self._device
+        if replay.plain:
+            return self._one_by_one(len(seeds), tables)
+        stream = _stream(device) if replay.guarded else None
+        first = stream.get_offset() if stream else 0
+        sent = [_uploaded(table, device) for table in tables]
+        results = self._trace.results[0].new_empty(len(seeds), len(self._trace.results[0]))
+        held = replay.holds.new_empty(len(seeds)) if replay.guarded else None
+        for step in range(len(seeds)):
+            for target, table in zip(self._fed, sent, strict=True):
+                target.copy_(table[step])
+            results[step] = replay()[0]
+            if held is not None:
+                held[step] = replay.holds
+        done = len(seeds) if held is None else int(held.sum())
+        if done < len(seeds):
+            replay.holds.fill_(True)
+            if stream:  # Each step has drawn as many numbers.
+                stream.set_offset(first + (stream.get_offset() - first) // len(seeds) * done)
+        return results[:done].cpu().numpy()
+
+    def _one_by_one(self, count: int, tables: Sequence[np.ndarray]) -> np.ndarray:
+        replay, results = self._replay, np.empty((count, len(self._trace.results[0])))
+        streams = GlobalStreams(self._device)
+        for step in range(count):
+            for target, table in zip(self._fed, tables, strict=True):
+                target.copy_(torch.from_numpy(table[step]))
+            before = streams.state_dict() if replay.guarded else None
+            (result,) = replay()
+            if before and not replay.holds:
+                replay.holds.fill_(True)
+                streams.load_state_dict(before)
+                return results[:step]
+            results[step] = result.cpu().numpy()
+        return results
+
+    @contextlib.contextmanager
+    def noise(self, seed: float) -> Iterator[None]:
+        """Let torch draw what the step of that seed would, if it is the next one."""
+        with StreamDraws.of(seed, 0) if self._native else contextlib.nullcontext():
+            yield
+
+
+def _in_torch(flat: Flat) -> float:
+    return _KERNEL * (1 + flat.kernels) + _BYTE * flat.traffic
+
+
+def _stream(device: torch.device) -> Any:
+    return torch.cuda.default_generators[device.index] if torch.version.cuda else None
+
+
+def _uploaded(table: np.ndarray, device: torch.device) -> Tensor:
+    host = torch.from_numpy(table)
+    return (host.pin_memory() if torch.version.cuda else host).to(device, non_blocking=True)
+
+
+class _Native:
+    """The step as machine code, whose outputs a loop in Numba stores over its inputs."""
+
+    def __init__(self, flat: Flat, trace: Trace, fed: Sequence[Tensor]) -> None:
+        outside = {_place(tensor) for tensor in trace.outside}
+        live = [at for at, tensor in enumerate(flat.inputs) if _place(tensor) in outside]
+        inputs = [_memory(flat.inputs[at]) for at in live]
+        changed = {_place(tensor) for tensor in trace.written}
+        written = [at for at, own in enumerate(live) if _place(flat.inputs[own]) in changed]
+        if any(not x.is_cpu or str(x.dtype).removeprefix("torch.") not in HELD for x in inputs):
+            raise Unsupported("it reads a tensor of another type or device")
+        if any(inputs[at].dtype not in _WRITTEN for at in written):
+            raise Unsupported("it writes to a tensor of another type")
+
+        def function(*given: Tensor) -> Tensors:
+            own = [x.clone() if at in written else x for at, x in enumerate(given)]
+            arguments = list(flat.inputs)
+            for at, tensor in zip(live, own, strict=True):
+                like = flat.inputs[at]
+                arguments[at] = (
+                    tensor if like.is_contiguous() else tensor.as_strided(like.shape, like.stride())
+                )
+            return *flat.module.forward(*arguments), *(own[at] for at in written)
+
+        single = any(tensor.dtype == torch.float32 for tensor in flat.inputs)
+        with torch.no_grad():
+            compiled = compile_function(function, inputs, inputs, state=0, widened=single)
+            products, others = compiled.cost
+            self.seconds = _PRODUCT * products + _OPERATION * others
+            if self.seconds > _in_torch(flat):
+                raise Unsupported("its time is in large products, which torch does quicker")
+            self._program = compiled.program
+        self._inputs, self._size = inputs, len(trace.results[0])
+        self._new = [np.empty(max(inputs[at].numel(), 1)) for at in written]
+        self._scratch, self._work = np.zeros(3), self._program.new_work()
+        addresses = [tensor.data_ptr() for tensor in inputs]
+        self._fed = [[at for at, x in enumerate(addresses) if x == own.data_ptr()] for own in fed]
+        stream = self._scratch.ctypes.data
+        outputs = [0, *(array.ctypes.data for array in self._new), stream + 16, stream]
+        self._table = np.array(addresses + outputs, np.int64)
+        self._moves = np.zeros_like(self._table)
+        self._moves[len(inputs)] = 8 * self._size
+        for slots, tensor in zip(self._fed, fed, strict=True):
+            self._moves[slots] = tensor.nbytes
+        rows = [
+            (new.ctypes.data, addresses[at], inputs[at].numel(), _WRITTEN[inputs[at].dtype])
+            for new, at in zip(self._new, written, strict=True)
+        ]
+        self._writes = np.array(rows, np.int64).reshape(-1, 4)
+        self._addresses = self._program.addresses(self._work)
+
+    def run(self, seeds: np.ndarray, tables: Sequence[np.ndarray]) -> np.ndarray:
+        results, table = np.empty((len(seeds), self._size)), self._table.copy()
+        table[len(self._inputs)] = results.ctypes.data
+        for slots, rows in zip(self._fed, tables, strict=True):
+            for slot in slots:
+                table[slot] = rows.ctypes.data
+        settings = self._moves, self._writes, seeds, self._scratch
+        return results[: driver.run_in_place(self._addresses, table, *settings)]
+
+
+def _place(tensor: Tensor) -> tuple:
+    return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
+
+
+def _memory(tensor: Tensor) -> Tensor:
+    """Return a dense tensor on the same memory."""
+    if tensor.is_contiguous():
+        return tensor
+    reach = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return tensor.as_strided((reach + 1,), (1,))
