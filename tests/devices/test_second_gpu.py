@@ -34,7 +34,7 @@ def gpus():
 
 
 @pytest.mark.slow("methods")
-@pytest.mark.parametrize("name", ["engines", "networks", "methods"])
+@pytest.mark.parametrize("name", ["engines", "graphs", "networks", "methods"])
 def test_on_the_second_gpu(name, gpus):
     assert_passes_on(gpus, f"on_gpu_{name}")
 

@@ -119,11 +119,13 @@ class Operator:
             outputs.append(describe(gradients[-1], batch, summed) if wanted[at] else None)
         upstream = upstream if self.per_table_row else upstream.unsqueeze(-1)
         if not self._launch(path, f"{self.name}_backward", operands, [upstream], outputs):
+            leaves = [x.detach().requires_grad_(w) for x, w in zip(operands, wanted, strict=True)]
             # An operator's body runs below autograd, which the reference's gradient needs.
-            with torch._C._SetExcludeDispatchKeyGuard(DispatchKey.AutogradFunctionality, False):
-                found = self._plain_gradients(
-                    wanted, upstream.view(self._empty_result(path, *operands).shape), operands
-                )
+            above = torch._C._SetExcludeDispatchKeyGuard(DispatchKey.AutogradFunctionality, False)
+            with above, torch.enable_grad():
+                result = self._plain(*leaves)
+                chosen = [leaf for leaf in leaves if leaf.requires_grad]
+                found = iter(torch.autograd.grad(result, chosen, upstream.view(result.shape)))
             gradients = [
                 next(found).contiguous() if w else g for g, w in zip(gradients, wanted, strict=True)
             ]

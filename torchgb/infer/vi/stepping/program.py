@@ -100,6 +100,12 @@ class Program:
         same = all(map(operator.is_, map(_GRAD, self._learned), self._zeros))
         return same and list(map(_VERSION, self._zeros)) == self._versions
 
+    def seeds(self, count: int) -> np.ndarray:
+        """Draw a seed for each step from torch's stream, if rows or native draws need one."""
+        if not self._rows and self.step.form != "native":
+            return np.zeros(count)
+        return torch.randint(2**53, (count,), dtype=torch.float64, device="cpu").numpy()
+
     def feed(self) -> None:
         """Copy in what varies."""
         for entry, buffer in self._buffers:

@@ -174,7 +174,7 @@ class SVI(pyro.infer.SVI):
 
     def _audit(self, situation: Situation, program: Program) -> Any:
         """Let Pyro take the step, and hold the program to it."""
-        with program.rows(_seeds(1)[0]):
+        with program.rows(program.seeds(1)[0]):
             agrees = program.rehearse()
             found = self._by_pyro()
         situation.due = max(100, 10 * situation.steps)
@@ -187,7 +187,7 @@ class SVI(pyro.infer.SVI):
 
     def _by_program(self, situation: Situation, program: Program, most: int, expected: int) -> Any:
         program.step.expect(expected)
-        seeds = _seeds(
+        seeds = program.seeds(
             most if most == 1 else min(most, program.block, situation.due - situation.steps)
         )
         found = program.run(seeds)
@@ -251,8 +251,3 @@ class SVI(pyro.infer.SVI):
             else:
                 curves = {f"{shown}{list(at) or ''}": x for at, x in np.ndenumerate(values)}
                 monitor.scalars("parameters", curves, self._steps)
-
-
-def _seeds(count: int) -> np.ndarray:
-    """They come from torch's stream, so `pyro.set_rng_seed` fixes a run."""
-    return torch.randint(2**53, (count,), dtype=torch.float64, device="cpu").numpy()
