@@ -173,3 +173,41 @@ def test_inputs_of_other_shapes_and_missing_seeds_are_refused():
             compiled.each(*inputs, seeds=range(3))
     with pytest.raises(ValueError, match="seed"):
         compiled(X, X[0])
+
+
+@pytest.mark.parametrize("shape", [0.02, 0.7, 1.0, 3.0, 1e5])
+def test_gamma_and_beta_draws_have_their_laws_and_their_quantiles_slopes(shape):
+    def function(own):
+        with torch.enable_grad():
+            own = own.detach().requires_grad_()
+            laws = torch.distributions.Gamma(own, 1.0), torch.distributions.Beta(own, 2.5)
+            draws = [law.rsample() for law in laws]
+            return *draws, *(torch.autograd.grad(part.sum(), own)[0] for part in draws)
+
+    own = X.new_full((3000,), shape)
+    found = [part.numpy() for part in compile_function(function, [own], [own])(own, seed=1)]
+    for at, law in enumerate([stats.gamma, lambda a: stats.beta(a, 2.5)]):
+        levels, step = law(shape).cdf(found[at]), 1e-5 * shape**0.5 * min(shape, 1) ** 1.5
+        assert stats.kstest(levels, "uniform").pvalue > 1e-3
+        slopes = (law(shape + step).ppf(levels) - law(shape - step).ppf(levels)) / (2 * step)
+        np.testing.assert_allclose(found[2 + at], slopes, rtol=2e-3, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("turned", itertools.product([False, True], repeat=2))
+def test_large_products_go_to_blas_in_any_layout(turned, dtype):
+    def function(x, y):
+        x, y = (part.T if turn else part for part, turn in zip((x, y), turned, strict=True))
+        return x @ y, torch.addmm(y[0], x.tanh(), y.exp()), x[:, ::2] @ y[::2]
+
+    torch.manual_seed(0)
+    shapes = [
+        shape[::-1] if turn else shape
+        for shape, turn in zip([(50, 70), (70, 60)], turned, strict=True)
+    ]
+    inputs = [torch.randn(shape, dtype=dtype) for shape in shapes]
+    compiled = compile_function(
+        function, inputs, state=0, widened=dtype == torch.float32, blas=True
+    )
+    assert sum(node.kind == "call" for node in compiled._graph.nodes) == 3
+    torch.testing.assert_close(compiled(*inputs), function(*inputs), rtol=1e-4, atol=1e-4)

@@ -13,6 +13,7 @@ from tests.compiler.cases import ALGEBRA, ALONG_AXES, ELEMENTWISE
 from torchgb.compiler import compile_function
 from torchgb.compiler.record import record
 from torchgb.compiler.rules import RULES
+from torchgb.compiler.rules.implicit import SLOPES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*degrees of freedom")
 
@@ -100,7 +101,7 @@ def test_rules_agree_in_value_and_gradient(name, shape, seed):
 
 
 def test_the_cases_use_every_rule(monkeypatch):
-    unused = set(RULES)
+    unused = set(RULES) - set(SLOPES)  # Those are tested with their draws.
 
     def watched(name, function):
         return lambda *args, **kwargs: unused.discard(name) or function(*args, **kwargs)

@@ -17,7 +17,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchgb.compiler.graph import GAMMA, ROUNDS, Array, apply, constant
 from torchgb.compiler.rules.functions import log, polynomial
+from torchgb.compiler.rules.implicit import SLOPES
 
+_TRIES = 7
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]  # For a quarter turn either way.
 
 
@@ -55,6 +57,32 @@ def _between(draw: Callable[..., Tensor], low: float, high: float) -> Tensor:
     return low + (high - low) * draw("uniform")
 
 
+def _log_gammas(draw: Callable[..., Tensor], shape: Tensor) -> Tensor:
+    """Marsaglia and Tsang 2000, "A simple method for generating gamma variables".
+
+    Every try is made, so nothing branches. All fail for fewer than one entry in a billion.
+    """
+    shape = shape.double()
+    centre = shape.where(shape >= 1, shape + 1) - 1 / 3
+    found, spread = torch.zeros_like(centre), (9 * centre).rsqrt()
+    for _ in range(_TRIES):
+        normal = draw("normal")
+        root = 1 + spread * normal
+        log_cube = 3 * root.log()
+        bound = normal * normal / 2 + centre * (1 - root * root * root + log_cube)
+        found = log_cube.where(draw("uniform").log() < bound, found)
+    return centre.log() + found + (draw("uniform").log() / shape).where(shape < 1, 0)
+
+
+def _gamma(draw: Callable[..., Tensor], given: dict[str, Any]) -> Tensor:
+    return _log_gammas(draw, given["self"]).exp().clamp(min=torch.finfo(given["self"].dtype).tiny)
+
+
+def _dirichlet(draw: Callable[..., Tensor], given: dict[str, Any]) -> Tensor:
+    limits = torch.finfo(given["self"].dtype)
+    return _log_gammas(draw, given["self"]).softmax(-1).clamp(limits.tiny, 1 - limits.eps / 2)
+
+
 #: By an operation's name: a function of `draw(kind)` and of its arguments, by their names.
 _DRAWS: dict[str, Callable[[Callable[..., Tensor], dict[str, Any]], Any]] = {
     "rand": lambda draw, _: draw("uniform"),
@@ -64,6 +92,8 @@ _DRAWS: dict[str, Callable[[Callable[..., Tensor], dict[str, Any]], Any]] = {
     "exponential": lambda draw, x: -draw("uniform").log() / x["lambd"],
     "cauchy": lambda draw, x: x["median"] + x["sigma"] * _between(draw, 0, math.pi).tan(),
     "multinomial": _categories,
+    "_standard_gamma": _gamma,
+    "_sample_dirichlet": _dirichlet,
     "randn": lambda draw, _: draw("normal"),
     "normal": lambda draw, x: x["mean"] + x["std"] * draw("normal"),
     "log_normal": lambda draw, x: (x["mean"] + x["std"] * draw("normal")).exp(),
@@ -85,13 +115,16 @@ class StreamDraws(TorchDispatchMode):
     ) -> None:
         super().__init__()
         self._source, self._frozen, self._numbers = source, frozen, itertools.count()
+        self._slopes: dict[str, Any] = {}
 
     @classmethod
     def of(cls, seed: float, step: float) -> "StreamDraws":
         """Follow the stream in plain torch."""
-        return cls(
+        mode = cls(
             lambda kind, *draw: torch.from_numpy(np.array(standard(kind, seed, step, *draw)))
         )
+        mode._slopes = SLOPES
+        return mode
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -99,6 +132,10 @@ class StreamDraws(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if slope := self._slopes.get(func.overloadpacket.__name__):
+            with torch._C.DisableTorchFunction(), np.errstate(all="ignore"):
+                found = slope(*(x.detach().double().numpy() for x in args))
+            return torch.from_numpy(np.array(found)).to(args[0].dtype)
         if torch.Tag.nondeterministic_seeded not in func.tags:
             return func(*args, **kwargs)
         name, generator = func.__name__.partition(".")[0], kwargs.get("generator")

@@ -9,7 +9,7 @@ import copy
 import functools
 import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from torchgb.compiler.agreement import agrees, largest
 from torchgb.compiler.draws import StreamDraws
 from torchgb.compiler.graph import Mismatch, Unsupported
 from torchgb.compiler.record import held_as, record
+from torchgb.compiler.rules import Rule
+from torchgb.compiler.rules.blas import blas_rules
 from torchgb.compiler.simplify import Cost, Graph
 from torchgb.compiler.targets.incremental import circuit
 from torchgb.compiler.targets.native.program import Program
@@ -36,6 +38,7 @@ def compile_function(
     state: int = 1,
     widened: bool = False,
     incremental: bool = False,
+    blas: bool = False,
 ) -> "Function":
     """Return a pure function of tensors as native code, for inputs of the examples' shapes.
 
@@ -50,9 +53,11 @@ def compile_function(
             as many outputs back.
         widened: Whether the function computes in float32, though its inputs and outputs are not.
         incremental: Whether it is meant for `Function.circuit`.
+        blas: Whether large products go to BLAS, in float32 if `widened`.
     """
+    rules = circuit.RULES if incremental else blas_rules(widened) if blas else {}
     with _compiling():
-        return Function(function, examples, state, widened, incremental)
+        return Function(function, examples, state, widened, rules)
 
 
 class Function:
@@ -71,9 +76,9 @@ class Function:
         examples: Sequence[Sequence[Tensor]],
         state: int,
         widened: bool,
-        incremental: bool,
+        rules: Mapping[str, Rule],
     ) -> None:
-        self._function, self._state, rules = function, state, circuit.RULES if incremental else {}
+        self._function, self._state = function, state
         self._probes = examples[1:] or [tuple(map(_nearby, examples[0]))]
         for example in examples:
             try:

@@ -15,7 +15,19 @@ import numpy as np
 from torchgb.compiler.strides import Shape, View, broadcast, compose, row_major
 
 #: Instructions from SciPy's `cython_special`. Others that a target lacks are the C library's.
-SCIPY = ("erfcx", "erfinv", "ndtri", "log_ndtr", "i0", "i0e", "i1", "i1e", "gammainc", "gammaincc")
+SCIPY: tuple[str, ...] = (
+    "erfcx",
+    "erfinv",
+    "ndtri",
+    "log_ndtr",
+    "i0",
+    "i0e",
+    "i1",
+    "i1e",
+    "gammainc",
+    "gammaincc",
+)
+SCIPY += ("betainc",)
 #: Of the instruction "uniform": the hash's increment, and each round's shift and factor.
 GAMMA, ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 LEAST_NARROW = 4096  # Entries. Smaller float32 data are widened once, and larger ones as read.

@@ -213,6 +213,9 @@ class _Recorder(TorchDispatchMode):
         if operation.composite:
             with self:
                 return func.decompose(*args, **kwargs)
+        if operation.name == "_native_batch_norm_legit":  # It both writes and returns.
+            with self:
+                return decomposition_table[func](*args, **kwargs)
         if func.is_view:
             return func(*args, **kwargs)
         name, given = operation.name, list(tensors_in([*args, *kwargs.values()]))

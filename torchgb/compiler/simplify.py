@@ -9,6 +9,7 @@ from torchgb.compiler.graph import LEAVES, Array, Node, Unsupported
 from torchgb.compiler.strides import row_major
 
 _COMMUTATIVE = ("add", "mul")
+_BLAS, _SERIES = 6, 500  # How much quicker a product is there; the operations of such a function.
 
 
 class Cost(NamedTuple):
@@ -66,6 +67,10 @@ def signature(nodes: Sequence[Node]) -> tuple:
 
 def _cost(node: Node) -> Cost:
     work = 0 if node.kind in LEAVES else 8 + math.prod(node.space)
+    if node.kind == "call" and node.detail[0] == "gemm":
+        return Cost(math.prod(node.detail[1][:3]) // _BLAS, work)
+    if node.kind == "map" and node.detail in ("gammainc", "gammaincc", "betainc"):
+        return Cost(0, _SERIES * work)
     if node.kind == "call" and node.detail[0].startswith(("solve", "cholesky", "lu", "eigh")):
         return Cost(work * node.detail[1][1] * (20 if node.detail[0] == "eigh" else 1) // 2, 0)
     # In a product of two matrices, each entry is used many times.

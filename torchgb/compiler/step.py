@@ -187,11 +187,13 @@ class _Native:
                 arguments[at] = (
                     tensor if like.is_contiguous() else tensor.as_strided(like.shape, like.stride())
                 )
-            return *flat.module.forward(*arguments), *(own[at] for at in written)
+            return *flat.module.forward(*arguments), *(own[at].view(-1) for at in written)
 
         single = any(tensor.dtype == torch.float32 for tensor in flat.inputs)
         with torch.no_grad():
-            compiled = compile_function(function, inputs, inputs, state=0, widened=single)
+            compiled = compile_function(
+                function, inputs, inputs, state=0, widened=single, blas=True
+            )
             products, others = compiled.cost
             self.seconds = _PRODUCT * products + _OPERATION * others
             if self.seconds > _in_torch(flat):

@@ -4,7 +4,7 @@ Views need no rule, since their strides say all. An operation that has none is f
 torch's own decompositions.
 """
 
-from torchgb.compiler.rules import indexing, linalg, pointwise, reductions
+from torchgb.compiler.rules import implicit, indexing, linalg, pointwise, reductions
 from torchgb.compiler.rules.table import RULES, Rule
 
-__all__ = ["RULES", "Rule", "indexing", "linalg", "pointwise", "reductions"]
+__all__ = ["RULES", "Rule", "implicit", "indexing", "linalg", "pointwise", "reductions"]

@@ -13,7 +13,7 @@ _LIBM = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "
 _LIBM += ["atanh", "erf", "erfc", "fmod"]
 _SAME = ["mul", "abs", "sqrt", "exp", "log", "floor", "lt", "le", "eq", "ne", "where"]
 _SCIPY = {"igamma": "gammainc", "igammac": "gammaincc", "erfinv": "erfinv", "i0": "i0"}
-_SCIPY |= {f"special_{name}": name for name in SCIPY if name not in _SCIPY.values()}
+_SCIPY |= {f"special_{name}": name for name in SCIPY if name not in [*_SCIPY.values(), "betainc"]}
 _INSTRUCTIONS = {name: name for name in _SAME + _LIBM} | _SCIPY
 _INSTRUCTIONS |= {"maximum": "max", "minimum": "min", "logical_and": "and", "logical_or": "or"}
 

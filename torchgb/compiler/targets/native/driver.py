@@ -60,7 +60,9 @@ def run(
 
 
 @intrinsic
-def _pointer(context: Any, address: Any) -> Any:
+def pointer(context: Any, address: Any) -> Any:
+    """Turn a number into a pointer."""
+
     def write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.inttoptr(args[0], ir.IntType(8).as_pointer())
 
@@ -89,20 +91,22 @@ def run_in_place(
         if scratch[2]:
             return step
         for row in range(len(writes)):
-            target, count, kind = _pointer(writes[row, 1]), writes[row, 2], writes[row, 3]
-            source = numba.carray(_pointer(writes[row, 0]), count, np.float64)
+            target, count, kind = pointer(writes[row, 1]), writes[row, 2], writes[row, 3]
+            source = numba.carray(pointer(writes[row, 0]), count, np.float64)
             if kind == 4:
-                _store(source, numba.carray(target, count, np.float32))
+                convert(source, numba.carray(target, count, np.float32))
             elif kind == 8:
-                _store(source, numba.carray(target, count, np.float64))
+                convert(source, numba.carray(target, count, np.float64))
             else:
-                _store(source, numba.carray(target, count, np.int64))
+                convert(source, numba.carray(target, count, np.int64))
         for slot in range(len(table)):
             table[slot] += moves[slot]
     return len(seeds)
 
 
 @inner
-def _store(source: np.ndarray, target: np.ndarray) -> None:
+def convert(source: np.ndarray, target: np.ndarray) -> int:
+    """Copy into another type, and return the copy's address."""
     for at in range(len(source)):
         target[at] = source[at]
+    return target.ctypes.data

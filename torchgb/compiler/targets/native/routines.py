@@ -1,7 +1,7 @@
 """What does not fit a sweep: scans, sorting, scattering and factorisations.
 
 Each routine takes two arrays, of which it may ignore the second, an array for its result, and
-three sizes. Arrays are flat, in row-major order, and the first size counts the members of a batch.
+some sizes. Arrays are flat, in row-major order, and the first size counts the members of a batch.
 The factorisations are plain loops along rows: on small matrices they beat a call to LAPACK, whose
 threads would also contend with the chains'. Large ones are left to torch.
 """
@@ -14,17 +14,19 @@ from typing import Any
 import numba
 import numpy as np
 
+from torchgb.compiler.targets.native.driver import convert, pointer
 from torchgb.kernels.simd import callback, helper, inner
 
 Pointer = Any
 
 #: By name, a function that returns the routine, and compiles it when first asked.
 ROUTINES: dict[str, Callable[[], Any]] = {}
-_SIGNATURE = numba.void(*[numba.types.CPointer(numba.float64)] * 3, *[numba.int64] * 3)
 
 
 def _routine(function: Any) -> Any:
-    ROUTINES[function.__name__] = functools.cache(lambda: callback(function, _SIGNATURE))
+    sizes = [numba.int64] * (function.__code__.co_argcount - 3)
+    signature = numba.void(*[numba.types.CPointer(numba.float64)] * 3, *sizes)
+    ROUTINES[function.__name__] = functools.cache(lambda: callback(function, signature))
     return function
 
 
@@ -69,6 +71,80 @@ def scatter(places: Pointer, x: Pointer, out: Pointer, count: int, size: int, ad
     for at in range(4 * quarter, count):
         if 0 <= places[at] < size:
             out[int(places[at])] = x[at] + (out[int(places[at])] if add else 0.0)
+
+
+_WORD, _ADDRESS = numba.intp, numba.types.voidptr
+#: Numba's way to SciPy's BLAS, in Fortran's order.
+_gemm = numba.types.ExternalFunction(
+    "numba_xxgemm",
+    numba.intc(
+        *[numba.types.char] * 3,
+        *[_WORD] * 3,
+        *[_ADDRESS, _ADDRESS, _WORD],
+        _ADDRESS,
+        _WORD,
+        _ADDRESS,
+        _ADDRESS,
+        _WORD,
+    ),
+)
+
+
+@_routine
+def gemm(
+    x: Pointer,
+    y: Pointer,
+    out: Pointer,
+    rows: int,
+    inner: int,
+    columns: int,
+    single: int,
+    x_turned: int,
+    x_single: int,
+    y_turned: int,
+    y_single: int,
+) -> None:
+    """One product, in float32 if `single`. Each factor may be transposed, or be float32 already."""
+    left, right = numba.carray(x, rows * inner), numba.carray(y, inner * columns)
+    result = numba.carray(out, rows * columns)
+    room = np.empty(single * (len(left) + len(right) + len(result)), np.float32)
+    scales, single_scales = np.array([1.0, 0.0]), np.array([1.0, 0.0], np.float32)
+    first, second, third = left.ctypes.data, right.ctypes.data, result.ctypes.data
+    one, zero = scales.ctypes.data, scales[1:].ctypes.data
+    if single:
+        one, zero, third = (
+            single_scales.ctypes.data,
+            single_scales[1:].ctypes.data,
+            room.ctypes.data,
+        )
+        if not x_single:
+            first = convert(left, room[len(result) :])
+        if not y_single:
+            second = convert(right, room[len(result) + len(left) :])
+    kinds = (
+        ord("s") if single else ord("d"),
+        ord("t") if y_turned else ord("n"),
+        ord("t") if x_turned else ord("n"),
+    )
+    steps = inner if y_turned else columns, rows if x_turned else inner
+    _gemm(
+        kinds[0],
+        kinds[1],
+        kinds[2],
+        columns,
+        rows,
+        inner,
+        pointer(one),
+        pointer(second),
+        steps[0],
+        pointer(first),
+        steps[1],
+        pointer(zero),
+        pointer(third),
+        columns,
+    )
+    # This last use also keeps the scales alive during the call.
+    convert(room[: len(result) * int(single * scales[0] * single_scales[0])], result)
 
 
 @inner

@@ -120,7 +120,14 @@ class Adam:
 
     def _move(self, at: int, gradient: Tensor, *numbers: Tensor) -> None:
         first, second, rate, pyros_eps, torchs_eps, decay, shrinking, bound = numbers
-        value, group, state = self._leaves[at].detach(), self._groups[at], self._states[at]
+        group, state = self._groups[at], {**self._states[at], "value": self._leaves[at].detach()}
+        state.pop("step")
+        if all(part.is_contiguous() for part in state.values()):  # Native code then reads in order.
+            state, gradient = (
+                {name: part.view(-1) for name, part in state.items()},
+                gradient.flatten(),
+            )
+        value = state["value"]
         pyros = self._counts[at] is None
         gradient = gradient.clamp(-bound, bound) if pyros else gradient
         gradient = -gradient if group.get("maximize") else gradient

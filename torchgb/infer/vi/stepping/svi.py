@@ -208,8 +208,9 @@ class SVI(pyro.infer.SVI):
         if situation:
             self._situations.remove(situation)
             if situation.steps >= 100:
+                self._failures = 0
                 return
-            if situation.has_numbers:
+            if situation.has_numbers and situation.steps < 2:
                 self._numbers = False
         self._failures += 1
         self._resume = self._steps + 10 ** (self._failures - 2)
