@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchgb.compiler.step import Step
     from torchgb.compiler.targets.native.driver import call
     from torchgb.compiler.targets.torch_graph.replay import torch_graph
+    from torchgb.compiler.targets.torch_graph.tracing import undone
 
 __all__ = [
     "Function",
@@ -30,6 +31,7 @@ __all__ = [
     "compile_function",
     "loop",
     "torch_graph",
+    "undone",
 ]
 
 __getattr__ = exporter(
@@ -37,5 +39,5 @@ __getattr__ = exporter(
     dict.fromkeys(["Function", "compile_function"], "function")
     | dict.fromkeys(["Mismatch", "Unsupported"], "graph")
     | {"Step": "step", "loop": "loops", "call": "targets.native.driver"}
-    | {"torch_graph": "targets.torch_graph.replay"},
+    | {"torch_graph": "targets.torch_graph.replay", "undone": "targets.torch_graph.tracing"},
 )

@@ -68,10 +68,15 @@ class Step:
     @property
     def block(self) -> int:
         """How many steps to ask for at a time."""
+        return min(1 + int(_BLOCK / self.seconds), 5000) if self._device.type == "cpu" else 200
+
+    @property
+    def seconds(self) -> float:
+        """About how long a step takes, by its count of operations."""
+        flat = self._replay.flat
         if self._device.type != "cpu":
-            return 200
-        seconds = self._native.seconds if self._native else _in_torch(self._replay.flat)
-        return min(1 + int(_BLOCK / seconds), 5000)
+            return _KERNEL / 2 * (1 + flat.kernels) + _BYTE / 200 * flat.traffic
+        return self._native.seconds if self._native else _in_torch(flat)
 
     def rehearse(self) -> Callable[[Tensor, Callable[[Tensor], bool]], bool]:
         """Take a step and undo it. Return a test of whether the function then does the same.

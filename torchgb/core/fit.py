@@ -46,7 +46,7 @@ def describe(draws: Tensor, level: float, independent: bool) -> pd.DataFrame:
         values = to_numpy(part)
         ordered = np.sort(values.reshape(count, -1).T.copy())
         lower, upper = np.quantile(ordered, [(1 - level) / 2, (1 + level) / 2], axis=1)
-        ess, r_hat = (float(count), 1.0) if independent else ess_and_r_hat(values)
+        ess, r_hat = (float(count), np.nan) if independent else ess_and_r_hat(values)
         columns = {"mean": values.mean((0, 1)), "sd": values.std((0, 1), ddof=1)}
         columns |= {"lower": lower, "upper": upper, "ess": ess, "r_hat": r_hat}
         tables.append(pd.DataFrame(columns))
@@ -145,6 +145,8 @@ class Fit:
 
     def __repr__(self) -> str:
         summary = self._overview()
+        if self.info.get("independent"):
+            summary = summary.drop(columns="r_hat", errors="ignore")
         shown = summary if self._in_units else summary.round(3)
         digits = "{:.4g}".format if self._in_units else None
         table = shown.to_string(

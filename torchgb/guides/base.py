@@ -2,6 +2,8 @@
 
 import abc
 import contextlib
+import sys
+import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -18,6 +20,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import ModelStructure, Site, Values, trace_structure
 from torchgb.core.latents.space import constrain
 from torchgb.core.placement import as_tensor, on_device, placement
+from torchgb.core.random import seeded
 
 Plates = dict[str, Any]
 
@@ -71,8 +74,11 @@ class Guide(nn.Module, abc.ABC):
 
     def forward(self, *args: Any, **kwargs: Any) -> Values:
         """Draw the sites, as a Pyro guide with the model's arguments."""
+        stored = _under_pyros_jit()
         for name, parameter in self.named_parameters():
-            if parameter.requires_grad:
+            if parameter.requires_grad and stored:
+                pyro.param(f"guide{id(self)}.{name}", parameter)
+            elif parameter.requires_grad:
                 view: Any = parameter.view_as(parameter)
                 view.unconstrained = lambda parameter=parameter: parameter
                 _announce(view, name=f"guide[{', '.join(self.sites)}].{name}")
@@ -98,6 +104,33 @@ class Guide(nn.Module, abc.ABC):
             with pyro.plate("_draws", checks.whole("count", count), dim=-1 - depth):
                 values = self._draw(plates, args)
         return {n: v.flatten(0, v.ndim - self.sites[n].value.ndim - 1) for n, v in values.items()}
+
+    def median(self, *args: Any) -> Values:
+        """Return each entry's median, as `quantiles` does."""
+        return {name: value[0] for name, value in self.quantiles([0.5], *args).items()}
+
+    def quantiles(self, quantiles: Sequence[float], *args: Any) -> Values:
+        """Return each entry's marginal quantiles (quantiles, ...). Only `Amortised` needs `args`.
+
+        They are exact where the entry is an elementwise function of one Gaussian coordinate. The
+        others come from up to 20,000 draws, which are the same at each call.
+        """
+        levels = torch.as_tensor(quantiles, dtype=torch.float64, device=self._device)
+        if levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
+            raise InputError(
+                f"quantiles must be a list of numbers between 0 and 1, not {quantiles}."
+            )
+        found = self._exact_quantiles(levels)
+        if found.keys() != self.sites.keys():
+            with seeded(0, self._device):
+                size = sum(value.numel() for value in self.sample(1, *args).values())
+                draws = self.sample(min(max(2**25 // size, 200), 20_000), *args)
+            for name in draws.keys() - found.keys():
+                found[name] = draws[name].sort(0).values[(levels * len(draws[name])).long()]
+        return {name: found[name] for name in self.sites}
+
+    def _exact_quantiles(self, levels: Tensor) -> Values:
+        return {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Move the sites with the parameters. Their transforms hold the prior's bounds."""
@@ -146,6 +179,9 @@ class Product(Guide):
     def _takes(self, site: Site) -> bool:
         return True
 
+    def _exact_quantiles(self, levels: Tensor) -> Values:
+        return {n: v for guide in self.parts for n, v in guide._exact_quantiles(levels).items()}
+
     def _plates(self, args: tuple, made: Plates, subsample: bool) -> Plates:
         for guide in self.parts:
             guide._plates(args, made, subsample)
@@ -180,6 +216,12 @@ def auxiliary(name: str, distribution: Any, **marks: Any) -> Tensor:
     """Sample a site that the model does not have."""
     infer: Any = {"is_auxiliary": True} | marks
     return pyro.sample(name, distribution, infer=infer)
+
+
+def _under_pyros_jit() -> bool:
+    """That finds parameters only in the global store."""
+    frames = traceback.walk_stack(sys._getframe())
+    return any(frame.f_globals.get("__name__") == "pyro.ops.jit" for frame, _ in frames)
 
 
 def _in_full(site: Site) -> Site:

@@ -9,6 +9,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
+from torch.distributions import IndependentTransform
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
@@ -112,6 +113,30 @@ class Gaussian(Continuous):
         self.unit.copy_(factor.norm(dim=1))
         self.log_scale.copy_(-(torch.linalg.inv(factor).norm(dim=0) * self.unit).log())
 
+    @torch.no_grad()
+    def _standardise(self) -> None:
+        """Count the parameters from the present mean, in the present sds. Nothing else changes."""
+        for buffer, moment in zip((self.centre, self.unit), self._moments(), strict=True):
+            buffer.copy_(moment)
+        self.loc.zero_(), self.log_scale.zero_()
+
+    @torch.no_grad()
+    def _exact_quantiles(self, levels: Tensor) -> Values:
+        density, found = self.distribution(), {}
+        points = density.mean + torch.special.ndtri(levels).to(self.loc)[:, None] * density.stddev
+        mirrored = 2 * density.mean - points
+        for site, *sides in zip(
+            self.sites.values(), self._split(points), self._split(mirrored), strict=True
+        ):
+            transform: Any = site.transform
+            while isinstance(transform, IndependentTransform):
+                transform = transform.base_transform
+            if transform.domain.event_dim == 0:
+                own, other = (transform(x.view(-1, *self._space.shapes[site.name])) for x in sides)
+                upper = (levels > 0.5).view(-1, *[1] * (own.ndim - 1))  # The map may be falling.
+                found[site.name] = torch.where(upper, own.maximum(other), own.minimum(other))
+        return found
+
     def _moments(self) -> tuple[Tensor, Tensor]:
         return self.centre + self.unit * self.loc, self.unit * self.log_scale.exp()
 
@@ -157,6 +182,11 @@ class LowRank(Gaussian):
         loadings = self.unit.unsqueeze(-1) * self.loadings / math.sqrt(self.loadings.shape[1])
         return dist.LowRankMultivariateNormal(mean, loadings, scale.square(), validate_args=False)
 
+    @torch.no_grad()
+    def _standardise(self) -> None:
+        self.loadings /= self.log_scale.exp().unsqueeze(-1)
+        super()._standardise()
+
 
 class FullGaussian(Gaussian):
     """A Gaussian with any covariance. `Guide` lists the arguments."""
@@ -176,6 +206,13 @@ class FullGaussian(Gaussian):
         self.centre.copy_(mean)
         self.unit.copy_(torch.linalg.cholesky(factor @ factor.T))
         self.log_scale.zero_()
+
+    @torch.no_grad()
+    def _standardise(self) -> None:
+        density = self.distribution()
+        self.centre.copy_(density.loc), self.unit.copy_(density.scale_tril)
+        for parameter in self.parameters():
+            parameter.zero_()
 
 
 class Rescaled(FullGaussian):

@@ -38,6 +38,7 @@ from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.mcmc.run import convergence_warning
 from torchgb.infer.plan import EXACT, Plan, summed_out
 from torchgb.infer.vi.svi import fit_guide
+from torchgb.infer.vi.training import Training
 
 # The largest models on which Gibbs sampling is tried if NUTS fails, and tempering if that fails.
 _MODERATE, _SMALL = 100_000, 5000
@@ -95,7 +96,10 @@ def infer(
         method, drawn = run.first(model)
         if drawn.convergence_warning and whole.discrete and method in EXACT:
             method, drawn = run.again(whole, method, drawn)
-        monitor.checkpoint.follow(functools.partial(outermost, dict(drawn.values)))
+        if (
+            "learned" not in drawn.info
+        ):  # Or else the density is not the one that a run starts with.
+            monitor.checkpoint.follow(functools.partial(outermost, dict(drawn.values)))
         _finish(coordinates, whole, drawn)
     return method, chosen, drawn
 
@@ -161,9 +165,15 @@ class _Run(NamedTuple):
             if plan.minibatch:
                 kwargs = {**model.kwargs, **plan.minibatch}
                 stepped = prepare_model(model.function, model.args, kwargs)
-            options: Any = {"steps": plan.steps, "shape": plan.shape, "eta": chosen.eta}
-            options |= {"starts": plan.starts, "checked": not chosen.adjustment}
-            drawn = fit_guide(model, stepped, plan.guide, monitor=self.monitor, **options)
+            learns = bool(model.parameters) and not (
+                chosen.method or chosen.adjustment or model.ranks.sharded
+            )
+            learns = learns and self.monitor.checkpoint.begun_with("learning", True)
+            training = Training(
+                plan.steps, plan.starts, plan.optim, plan.particles, learns, chosen.eta
+            )
+            options = plan.guide, training, plan.shape, self.monitor
+            drawn = fit_guide(model, stepped, *options, checked=not chosen.adjustment)
         elif method == "laplace":
             drawn = _laplace(model, plan.shape, chosen, self.fault, self.monitor)
         else:

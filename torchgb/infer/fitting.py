@@ -60,8 +60,10 @@ def fit(
     sum_out: bool | None = None,
     temperatures: int | None = None,
     guide: Any = None,
-    steps: int = 20_000,
+    steps: int | None = None,
     starts: int | None = None,
+    optim: Any = None,
+    particles: int | None = None,
     minibatch: Mapping[str, Any] | None = None,
     init: Mapping[str, Any] | None = None,
     names: Mapping[str, Sequence[Name]] | None = None,
@@ -78,12 +80,13 @@ def fit(
     """Draw from the posterior of a Pyro model, with or without a `loss_factor` site.
 
     Args:
-        model: The model. Its `pyro.param` values are held fixed, with a warning.
+        model: The model. Its `pyro.param` values are learned by "svi", and else held fixed.
+            Either way there is a warning.
         *args: Its arguments. Arrays, Series and DataFrames become tensors.
         kwargs: Its keyword arguments.
-        method: "nuts", "gibbs", "svi" or "laplace". By default "nuts", or "gibbs" if discrete
-            sites are not summed out or the loss has no gradient. If all sites are summed out, the
-            draws are exact and independent.
+        method: "nuts", "hmc", "gibbs", "svi" or "laplace". By default "nuts", and on a GPU "hmc";
+            or "gibbs" if discrete sites are not summed out or the loss has no gradient. If all
+            sites are summed out, the draws are exact and independent.
         eta: Replaces the loss site's learning rate. "calibrate" picks it and adjusts the draws, so
             that each parameter's interval holds. That is the default if the site was given none.
             "sandwich", "bootstrap" and "coverage" only pick it.
@@ -109,7 +112,9 @@ def fit(
         temperatures: For "gibbs": with more than one, parallel tempering lets chains cross between
             modes. By default a small model gets them if it does not converge without.
         guide: For "svi": "full", "low-rank", "mean-field", or any guide. That is trained in place.
-        steps: For "svi": the most steps to take.
+        steps: For "svi": the most steps to take. By default 20,000, or more if they are quick.
+        optim: For "svi": a Pyro optimiser in place of Adam. Its rates fall as the fit settles.
+        particles: For "svi": the draws in each step.
         starts: For "svi" on discrete sites that are not summed out: from how many starts the best
             ELBO is kept. By default 4 if there are continuous sites too, and else 1.
         minibatch: For "svi": keyword arguments that make the model subsample. Only the steps get
@@ -164,7 +169,7 @@ def fit(
     calibrated = chosen.method is not None or chosen.adjustment is not None
     result.info |= {"calibrated": calibrated and chosen.holds} | plan.design.info
     engine.report(result)
-    _warn(result, _held_fixed(whole) + chosen.warnings, drawn)
+    _warn(result, _point_estimates(whole, "learned" in drawn.info) + chosen.warnings, drawn)
     return result
 
 
@@ -228,6 +233,8 @@ def _begin(
         "Keep fewer chains or draws.",
     )
     options, checkpoint = plan.options, monitor.checkpoint
+    optim = options.pop("optim")
+    facts["optim"] = optim and [optim.pt_optim_constructor.__name__, optim.pt_optim_args]
     facts = options | facts | plan.design.facts
     facts["frequency weights"] = plan.design.counts is not None
     seed = monitor.begin(seed, model.device, lambda: facts | fingerprint.facts(model))
@@ -265,12 +272,13 @@ def _default_eta(model: PreparedModel) -> str | None:
     return "calibrate"
 
 
-def _held_fixed(model: PreparedModel) -> list[str]:
+def _point_estimates(model: PreparedModel, learned: bool) -> list[str]:
     if not model.parameters:
         return []
+    state, other = ("were learned", "") if learned else ("are held fixed", ", or train them first")
     said = (
-        f"The pyro.param sites {listing(model.parameters)} are held fixed, so their uncertainty is "
-        "left out. Give each a prior, with pyro.sample, or train them first."
+        f"The pyro.param sites {listing(model.parameters)} {state}, so their uncertainty is "
+        f"left out. Give each a prior, with pyro.sample{other}."
     )
     if model.inherited:
         said += (

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
+from pyro.optim import PyroOptim
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError
@@ -23,9 +24,9 @@ METHODS = ("nuts", "hmc", "gibbs", "svi", "laplace")
 #: The methods that have no error but Monte Carlo's.
 EXACT = ("nuts", "hmc", "gibbs", "enumeration")
 _OWNERS = {"updates": "gibbs", "temperatures": "gibbs"}  # The options of one method alone.
-_OWNERS |= {"guide": "svi", "minibatch": "svi", "starts": "svi"}
+_OWNERS |= {"guide": "svi", "minibatch": "svi", "starts": "svi", "optim": "svi", "particles": "svi"}
 _LEAST = {"chains": 1, "draws": 10, "warmup": 30, "max_thin": 1, "replicates": 40, "steps": 1}
-_LEAST |= {"temperatures": 1, "starts": 1}
+_LEAST |= {"temperatures": 1, "starts": 1, "particles": 1}
 
 
 class Plan(NamedTuple):
@@ -43,8 +44,10 @@ class Plan(NamedTuple):
     sum_out: bool | None
     temperatures: int | None
     guide: Any
-    steps: int
+    steps: int | None
     starts: int | None
+    optim: Any
+    particles: int | None
     minibatch: Mapping[str, Any] | None
     design: Design
     re_expressed: bool = True  # Whether the model may run in float64, and in our own coordinates.
@@ -77,8 +80,13 @@ def read_plan(given: Mapping[str, Any], index: pd.Index | None) -> Plan:
             raise InputError(f"{name} is for method={owner!r}. Pass that too, or leave {name} out.")
     if own["sum_out"] and own["method"] == "gibbs":
         raise InputError("Gibbs sampling sums nothing out. Leave sum_out or method out.")
+    if own["optim"] is not None and type(own["optim"]) is not PyroOptim:
+        raise InputError(
+            "optim must be one of Pyro's optimisers, such as pyro.optim.Adam({'lr': 0.01}), and no "
+            "scheduler: the fit lowers its rates."
+        )
     for name, least in _LEAST.items():
-        if own[name] is not None or name not in _OWNERS:
+        if own[name] is not None or name not in (*_OWNERS, "steps"):
             own[name] = checks.whole(name, own[name], least=least)
     eta, adjust = None if own["eta"] is None else check_eta(own["eta"]), own["adjust"]
     design = read_design(given["clusters"], given["strata"], given["lags"], index)

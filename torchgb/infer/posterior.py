@@ -29,6 +29,7 @@ from torchgb.infer import fitting
 from torchgb.infer.calibration.choose import LEAST_PER_PARAMETER
 from torchgb.infer.calibration.design import chosen_weights, read_design
 from torchgb.infer.density import shards
+from torchgb.infer.density.minibatches import QuickRows
 from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.density.replay import replay
 from torchgb.infer.factor import check_losses, check_weights, loss_factor
@@ -132,7 +133,9 @@ class GibbsPosterior:
             params = self._sample(device, dtype)
             if batch_size is not None:
                 count, size = _rows(data, weights), checks.whole("batch_size", batch_size)
-                rows = scope.enter_context(pyro.plate("loss_rows", count, min(size, count), dim=-1))
+                with QuickRows():
+                    plate = pyro.plate("loss_rows", count, min(size, count), dim=-1)
+                rows = scope.enter_context(plate)
                 data = tuple(part[rows] if _has_rows(part) else part for part in data)
                 weights = None if weights is None else weights[rows]
             losses = self.loss(params, *data)

@@ -144,7 +144,7 @@ def trace_structure(
             for name, node in samples.items()
             if site_is_subsample(node) and len(node["value"]) != node["fn"].size
         },
-        {name: _unconstrained(trace.nodes[name]["value"]) for name in trace.param_nodes},
+        {name: leaf_of(trace.nodes[name]["value"]) for name in trace.param_nodes},
         [name for name in trace.param_nodes if _is_inherited(trace.nodes[name])],
         size,
         next(iter(start.sites.values())).value.device,
@@ -207,7 +207,8 @@ def _beside_loss(observed: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(name for name in plates if name not in losses and plates[name] & rows)
 
 
-def _unconstrained(value: Any) -> Tensor:
+def leaf_of(value: Any) -> Tensor:
+    """Return the unconstrained tensor behind the value of a `pyro.param` site."""
     subsampled = getattr(value, "_pyro_unconstrained_param", None)
     return value.unconstrained() if subsampled is None else subsampled
 

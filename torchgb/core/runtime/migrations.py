@@ -73,13 +73,17 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
     """Only some runs counted their halvings, a loss's eta was 1, and `pca` always rotated.
 
     A model ran in its own type, and without coordinates for moving bounds and angles. A large
-    model's default guide was of low rank. A GPU's default sampler was NUTS.
+    model's default guide was of low rank. A GPU's default sampler was NUTS. SVI held a model's
+    parameters fixed, and ended once its ELBO was level.
     """
     if task == "fit":
         _replace(facts, "calibrating by default", True, False)
         _replace(facts, "re-expressing", True, False)
         _replace(facts, "rescaling", True, False)
-        _replace(facts, "hmc", True, False)
+        for novelty in ("hmc", "learning", "refining"):
+            _replace(facts, novelty, True, False)
+        if facts["steps"] == 20_000:
+            _replace(facts, "steps", None, facts.pop("steps"))
         if facts["eta"] == 1:
             _replace(facts, "eta", None, facts.pop("eta"))
         _forget_adjustment(facts, loops)

@@ -65,6 +65,12 @@ class LogJoint:
         value, gradient = self.density(unconstrained, self.own_rates(rates, unconstrained))
         return value, gradient
 
+    def differentiable(self, unconstrained: Tensor) -> Tensor:
+        """Return log densities with their autograd graph, which reaches the model's parameters."""
+        return self.density.mapped.differentiable(
+            unconstrained, self.own_rates(1.0, unconstrained)
+        )[0]
+
     def maximise(
         self, start: Tensor, rates: Tensor | float, scale: Tensor, tolerance: float, rounds: int
     ) -> Optimum:

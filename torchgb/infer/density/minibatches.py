@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from pyro import poutine
+from pyro.poutine.messenger import Messenger
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 
@@ -69,6 +71,21 @@ def _with_whole_plates(function: Callable[..., Any], /, *args: Any, **kwargs: An
         return function(*args, **kwargs)
     finally:
         plates._subsample = staticmethod(subsample)
+
+
+class QuickRows(Messenger):
+    """Lets a plate draw its rows without shuffling all of them."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        law = msg["fn"]
+
+        def sample(_: Any = ()) -> Tensor:
+            rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
+            rows = rng.choice(law.size, law.subsample_size, replace=False)
+            return torch.from_numpy(rows).to(law.device)
+
+        if law.subsample_size < law.size / 50:
+            law.sample = sample
 
 
 class Minibatches:

@@ -5,6 +5,7 @@ import math
 import re
 import traceback
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pyro
@@ -19,6 +20,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import Site, Values
 from torchgb.core.latents.supports import inside
 from torchgb.core.placement import converted, on_device, unvalidated
+from torchgb.core.random import seeded
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.tails import Tails, has_tails, unclamp
@@ -172,11 +174,33 @@ def refuse_subsampling(model: PreparedModel, purpose: str) -> None:
 
 def deterministic(model: PreparedModel, values: Values) -> Values:
     """Replay the model at each draw for its `pyro.deterministic` sites, if it can be replayed."""
-    if not model.deterministic or model.subsampled or values.keys() != model.sites.keys():
+    if not model.deterministic or values.keys() != model.sites.keys():
         return {}
-    names = model.deterministic
+    names = _the_same_in_all_batches(model) if model.subsampled else model.deterministic
+    if not names or any(values[n].shape[2:] != x.shape for n, x in model.values.items()):
+        return {}
+    if model.subsampled:
+        with poutine.block(), seeded(0, model.device):
+            nodes = poutine.trace(model.run).get_trace().nodes
+        rows = {name: nodes[name]["value"] for name in model.subsampled}
+        model = replace(model, function=poutine.condition(model.function, rows))
     found = read_at(model, values, lambda nodes: tuple(nodes[name]["value"] for name in names))
     return dict(zip(names, found, strict=True))
+
+
+def _the_same_in_all_batches(model: PreparedModel) -> list[str]:
+    with seeded(0, model.device), torch.no_grad():
+        values = {
+            n: x + 0.01 * x.abs() + 0.01 * (x == 0) if x.is_floating_point() else x
+            for n, x in model.values.items()
+        }
+        first, *others = (replay(model, values) for _ in range(4))
+    return [
+        name
+        for name in model.deterministic
+        if not any(plate.name in model.subsampled for plate in first[name]["cond_indep_stack"])
+        and all(first[name]["value"].equal(other[name]["value"]) for other in others)
+    ]
 
 
 def read_at(

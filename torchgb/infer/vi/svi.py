@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgb import guides
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
-from torchgb.core.latents.sites import Values
+from torchgb.core.latents.sites import Values, leaf_of
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import ALONE, Ranks
@@ -29,13 +29,15 @@ from torchgb.infer.density.minibatches import (
     takes_any_rows,
 )
 from torchgb.infer.density.prepared import PreparedModel
+from torchgb.infer.density.replay import replay
 from torchgb.infer.enumeration import modes
 from torchgb.infer.laplace import NoMode, first_starts, laplace
 from torchgb.infer.mcmc.base import Density
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.vi.accuracy import inaccuracy
+from torchgb.infer.vi.ascent import Ascent
 from torchgb.infer.vi.msng.starts import fit_by_msng
-from torchgb.infer.vi.training import train_by_adam
+from torchgb.infer.vi.training import Training, refine, train_by_adam
 
 _NAMED: dict[str, Any] = {
     "mean-field": guides.MeanField,
@@ -45,10 +47,12 @@ _NAMED: dict[str, Any] = {
 _MOST_FULL, _MOST_RESCALED = 200, 2000
 _MOST_LAPLACE = 1000
 _PARTICLES, _CHECKED_DRAWS = 16, 4096
+_MOST_STEPS = 20_000  # Of MSNG, by default.
+_COMPARED_DRAWS = 32
 _UNCHECKED = (
-    "The noise of minibatches may have left this fit many sds off, and it could not be checked, "
-    "since the model does not run on all rows. Let pyro.plate draw the rows and scale them, by "
-    "subsample_size, and use the batch's size nowhere else."
+    "This fit has settled, but it could not be checked against the model, which does not run on "
+    "all rows. Let pyro.plate draw the rows and scale them, by subsample_size, and use the batch's "
+    "size nowhere else."
 )
 
 
@@ -56,52 +60,106 @@ def fit_guide(
     model: PreparedModel,
     stepped: PreparedModel,
     guide: Any,
-    *,
-    steps: int,
+    training: Training,
     shape: tuple[int, int],
-    eta: float,
     monitor: Monitor,
-    starts: int | None = None,
     checked: bool = False,
 ) -> Draws:
     """Return draws of `shape`. `stepped` is the model as each step sees it, maybe a minibatch.
 
     If `checked`, draws that are clearly off count as not converged.
     """
+    named = isinstance(guide, str | None)
     with poutine.block():
-        target = _whole_density(model)
-        guide, anchor = _started(model, guide, target, monitor)
-        trace = poutine.trace(guide).get_trace(*stepped.args, **stepped.kwargs)
-    _check_sites(model, guide, trace)
-    groups = _parameter_groups(trace)
-    buffers = list(guide.buffers()) if isinstance(guide, Guide) else []
-    held = InPlace([group["params"][0] for group in groups] + buffers)
-    model.ranks.align([held, GlobalStreams(model.device)], model.device)  # It may start at random.
-
-    parts = guide.modules() if isinstance(guide, Guide) else ()
-    tabled = {name for part in parts if isinstance(part, guides.Discrete) for name in part.sites}
-    monitor.checkpoint.follow(poutine.block(lambda: _draw(guide, model, 8)))
-    with poutine.block():
-        if tabled and tabled == set(model.discrete):
-            stepped = replace(stepped, backend=model.backend)
-            result = fit_by_msng(stepped, guide, steps, starts, monitor)
-        elif starts:
-            raise InputError("starts is for discrete sites that MSNG fits. Leave it out.")
-        else:
-            direct = _direct_objective(model, stepped, guide, target, anchor)
-            objective, shards = (
-                (direct, ALONE) if direct else _pyros_elbo(model, stepped, guide, trace)
-            )
-            result = train_by_adam(objective, groups, held, steps, eta, shards, monitor)
-        values = _draw(guide, model, math.prod(shape))
+        trained, result = _trained(model, stepped, guide, training, monitor)
+        if training.learns and _covers(trained, model) and not local_sites(model):
+            # With the parameters held, the guide can take less noisy steps.
+            last = training._replace(learns=False)
+            trained, again = _trained(model, stepped, guide if named else trained, last, monitor)
+            again.info["steps"] += result.info["steps"]
+            again.convergence_warning = result.convergence_warning or again.convergence_warning
+            result = again
+        values = _draw(trained, model, math.prod(shape))
         if checked and not (result.convergence_warning or model.ranks.sharded):
-            if target:
-                result.convergence_warning = _inaccuracy(guide, target, values)
+            if target := _whole_density(model):
+                result.convergence_warning = _inaccuracy(trained, target, values)
             elif model.subsampled and not model.discrete:
                 result.convergence_warning = _UNCHECKED
     result.values = {name: value.unflatten(0, shape) for name, value in values.items()}
-    result.info |= {"guide": getattr(guide, "__name__", type(guide).__name__), "independent": True}
+    result.info |= {
+        "guide": getattr(trained, "__name__", type(trained).__name__),
+        "independent": True,
+    }
+    result.info |= {"learned": list(model.parameters)} if training.learns else {}
     return result
+
+
+def _trained(
+    model: PreparedModel, stepped: PreparedModel, guide: Any, training: Training, monitor: Monitor
+) -> tuple[Any, Draws]:
+    """Return the guide, made if need be and trained in place, and how that went."""
+    # What is compiled has the model's parameters built in.
+    present = replace(model, backend=None) if training.learns else model
+    if training.learns and model.backend:
+        model.backend.release()
+    target = _whole_density(present)
+    guide, anchor = _started(model, guide, target, monitor)
+    trace = poutine.trace(guide).get_trace(*stepped.args, **stepped.kwargs)
+    _check_sites(model, guide, trace)
+    found = {name: trace.nodes[name]["value"] for name in trace.param_nodes}
+    named = {leaf_of(value): name for name, value in found.items()}
+    named |= {leaf: name for name, leaf in model.parameters.items() if training.learns}
+    leaves = {name: leaf for leaf, name in named.items() if leaf.requires_grad}
+    held = InPlace([*leaves.values(), *(guide.buffers() if isinstance(guide, Guide) else ())])
+    model.ranks.align([held, GlobalStreams(model.device)], model.device)  # It may start at random.
+    if not training.learns:
+        monitor.checkpoint.follow(poutine.block(lambda: _draw(guide, model, 8)))
+
+    parts = list(guide.modules()) if isinstance(guide, Guide) else []
+    tabled = {name for part in parts if isinstance(part, guides.Discrete) for name in part.sites}
+    if tabled and tabled == set(model.discrete):
+        own = replace(stepped, backend=model.backend)
+        return guide, fit_by_msng(
+            own, guide, training._replace(steps=training.steps or _MOST_STEPS), monitor
+        )
+    if training.starts:
+        raise InputError("starts is for discrete sites that MSNG fits. Leave it out.")
+    direct = _direct_objective(model, stepped, guide, target, anchor, training)
+    objective, shards = (
+        (direct, ALONE)
+        if direct
+        else _pyros_elbo(model, stepped, guide, trace, training.particles or 1)
+    )
+    noisy = (training.learns or not direct) and monitor.checkpoint.begun_with("refining", True)
+    compiles = noisy and not (model.backend and model.backend.wanted == "torch")
+    ascent = Ascent(objective, leaves, training.optim, shards, compiles and model.ranks.size == 1)
+    if model.backend and not direct and (ascent.program is None or ascent.reason):
+        model.backend.decline(ascent.reason or "")
+    result = train_by_adam(ascent, held, training.steps, training.eta, monitor)
+    if noisy and not result.convergence_warning:
+
+        def draw() -> Values:
+            with seeded(0, model.device):
+                drawn = _draw(guide, model, _COMPARED_DRAWS)
+            return {name: value for name, value in drawn.items() if name not in model.discrete}
+
+        gaussians = [part for part in parts if isinstance(part, Gaussian)]
+        result = refine(
+            ascent, held, draw, gaussians, result, training.steps, _epoch(stepped), monitor
+        )
+    return guide, result
+
+
+def _epoch(model: PreparedModel) -> int:
+    """Return the number of steps in which the minibatches cover the rows."""
+    with seeded(0, model.device), torch.no_grad():
+        nodes = replay(model, model.values).values()
+    stacks = [[x for x in node["cond_indep_stack"] if x.full_size and x.size > 0] for node in nodes]
+    return max(
+        model.ranks.gather(
+            math.ceil(max(math.prod(x.full_size / x.size for x in own) for own in stacks))
+        )
+    )
 
 
 def _whole_density(model: PreparedModel) -> LogJoint | None:
@@ -171,30 +229,32 @@ def _direct_objective(
     guide: Any,
     target: LogJoint | None,
     anchor: Tensor | None,
+    training: Training,
 ) -> Callable[[], Tensor] | None:
     """Return an estimate of the ELBO from the guide's one density, if it has one."""
     if target is None or not _covers(guide, model):
         return None
+    count = training.particles or _PARTICLES
     if not any(target.shards.gather(bool(stepped.subsampled))):
-        return _batched_objective(guide, target.value_and_gradient)
+        if training.learns:
+            return _batched_objective(guide, target.differentiable, count)
+        return _batched_objective(guide, _with_slope(target.value_and_gradient), count)
     own = replace(model, kwargs=stepped.kwargs, subsampled=stepped.subsampled, size=stepped.size)
-    return (
-        _batched_objective(guide, Minibatches(own, target, anchor)) if takes_any_rows(own) else None
-    )
+    if training.learns or not takes_any_rows(own):
+        return None
+    return _batched_objective(guide, _with_slope(Minibatches(own, target, anchor)), count)
 
 
 def _pyros_elbo(
-    model: PreparedModel, stepped: PreparedModel, guide: Any, trace: Any
+    model: PreparedModel, stepped: PreparedModel, guide: Any, trace: Any, particles: int
 ) -> tuple[Callable[[], Tensor], Ranks]:
     """Return a differentiable estimate of the ELBO, and the ranks to average it over.
 
     `trace` is one of the guide's.
     """
-    if model.backend:
-        model.backend.decline("SVI is compiled only for our continuous guides")
     summed = any(node.get("infer", {}).get("enumerate") for node in trace.nodes.values())
     summed = summed or any(site.enumerated for site in model.sites.values())
-    elbo, ranks = (TraceEnum_ELBO if summed else Trace_ELBO)(), model.ranks
+    elbo, ranks = (TraceEnum_ELBO if summed else Trace_ELBO)(particles), model.ranks
 
     def estimate() -> Tensor:
         return -elbo.differentiable_loss(stepped.function, guide, *stepped.args, **stepped.kwargs)
@@ -206,16 +266,6 @@ def _pyros_elbo(
     if not ranks.sharded:
         return estimate, ALONE
     return on_own_stream if any(ranks.gather(bool(stepped.subsampled))) else estimate, ranks
-
-
-def _parameter_groups(trace: Any) -> list[dict]:
-    leaves = {trace.nodes[name]["value"].unconstrained(): name for name in trace.param_nodes}
-    # A network's weights are far more sensitive than a guide's own, standardised parameters.
-    # The names of those in a `pyro.module` have dollar signs.
-    return [
-        {"params": [leaf], "share": 0.05 if "encoder." in name else 0.01 if "$$$" in name else 1.0}
-        for leaf, name in leaves.items()
-    ]
 
 
 def _make_guide(model: PreparedModel, name: str | None) -> Guide:
@@ -246,7 +296,8 @@ def _precondition(guide: Continuous, target: LogJoint, most: int) -> Tensor | No
 
     @torch.no_grad()
     def elbo() -> float:
-        return float(_batched_objective(guide, target.value_and_gradient)().nan_to_num(-math.inf))
+        objective = _batched_objective(guide, _with_slope(target.value_and_gradient), _PARTICLES)
+        return float(objective().nan_to_num(-math.inf))
 
     if target.space.size <= most:
         before, state = elbo(), {name: value.clone() for name, value in guide.state_dict().items()}
@@ -278,13 +329,22 @@ def _narrow(guide: Gaussian, target: LogJoint) -> None:
         guide.unit /= 2
 
 
-def _batched_objective(guide: Continuous, density: Density) -> Callable[[], Tensor]:
-    def elbo() -> Tensor:
-        unconstrained, weights, log_q = guide._weighted_draws(_PARTICLES)
+def _with_slope(density: Density) -> Callable[[Tensor], Tensor]:
+    """Return a function that equals the log density, and has its gradient for a slope."""
+
+    def log_density(unconstrained: Tensor) -> Tensor:
         value, gradient = density(unconstrained)
-        # Equal to `value`, with `gradient` for its slope.
-        log_p = value + ((unconstrained - unconstrained.detach()) * gradient).sum(-1)
-        terms = log_p - log_q
+        return value + ((unconstrained - unconstrained.detach()) * gradient).sum(-1)
+
+    return log_density
+
+
+def _batched_objective(
+    guide: Continuous, log_density: Callable[[Tensor], Tensor], particles: int
+) -> Callable[[], Tensor]:
+    def elbo() -> Tensor:
+        unconstrained, weights, log_q = guide._weighted_draws(particles)
+        terms = log_density(unconstrained) - log_q
         level = terms.detach().mean()  # The weights sum to 1, and a large level would cost digits.
         return level + (weights * (terms - level)).sum()
 

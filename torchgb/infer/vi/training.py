@@ -1,29 +1,42 @@
 """Raise an ELBO, by Adam or by MSNG, and judge whether it has settled."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyro
 import torch
 from torch import Tensor
 
-from torchgb.core.errors import InputError
+from torchgb.core.latents.sites import Values
 from torchgb.core.random import GlobalStreams
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.core.runtime.ranks import Ranks
 from torchgb.core.runtime.states import InPlace
+from torchgb.guides.gaussian import Gaussian
 from torchgb.infer.mcmc.model_chains import Draws
+from torchgb.infer.vi.ascent import FIRST_STEP_SIZE, Ascent
 from torchgb.infer.vi.msng.engine import MSNG
 
 UNSETTLED = "The ELBO had not settled after {} steps. Raise steps."
 
 _WINDOW = 25
 _BLOCK = 100
-_STEP_SIZES = (0.1, 0.03, 0.01)  # Adam's. Each holds until a block of steps has gained nothing.
+_STEP_SIZES = (FIRST_STEP_SIZE, 0.03, 0.01)  # Each holds until a block has gained nothing.
 _AVERAGED_BLOCKS = 5
+_STRIDES = 100  # The states that are averaged in a round.
+_AGREEING = (0.15, 0.08)  # How far a mean and an sd may then move, in sds.
+
+
+class Training(NamedTuple):
+    """The options of `fit` that say how a guide is trained."""
+
+    steps: int | None
+    starts: int | None = None
+    optim: Any = None
+    particles: int | None = None
+    learns: bool = False  # Whether the model's own parameters are trained too.
+    eta: float = 1.0  # For the log.
 
 
 def train_by_msng(
@@ -63,22 +76,13 @@ def _settled(elbos: list[float]) -> bool:
 
 
 def train_by_adam(
-    objective: Callable[[], Tensor],
-    groups: list[dict],
-    held: InPlace,
-    steps: int,
-    eta: float,
-    shards: Ranks,
-    monitor: Monitor,
+    ascent: Ascent, held: InPlace, steps: int | None, eta: float, monitor: Monitor
 ) -> Draws:
-    """Run Adam with falling step sizes, and end at the average of the last steps.
+    """Step at falling sizes, and end at the average of the last steps.
 
-    `held` is all of the guide's tensors. The objective is averaged over `shards`.
+    `held` is all of the guide's tensors.
     """
-    leaves = [group["params"][0] for group in groups]
-    if not leaves:
-        raise InputError("The guide has no parameters to train. Declare them with pyro.param.")
-    optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99))
+    leaves, steps = ascent.leaves, steps or ascent.affordable
     run = SimpleNamespace(stage=0, averaged=0, done=0, skipped=0, best=-math.inf, elbo=-math.inf)
     run.means = [torch.zeros_like(leaf) for leaf in leaves]
     live = [held, GlobalStreams(leaves[0].device)]
@@ -87,29 +91,100 @@ def train_by_adam(
         return run.done < steps and run.averaged < _AVERAGED_BLOCKS * _BLOCK
 
     monitor.phase("SVI", steps)
-    for _ in monitor.checkpoint.loop("SVI", unsettled, run=run, guide=live, adam=optimiser):
-        for group in optimiser.param_groups:
-            group["lr"] = group["share"] * _STEP_SIZES[min(run.stage, len(_STEP_SIZES) - 1)]
-        values = []
-        for _ in range(min(_BLOCK, steps - run.done)):
-            values.append(_step(objective, leaves, optimiser, shards))
+    for _ in monitor.checkpoint.loop("SVI", unsettled, run=run, guide=live, adam=ascent):
+        ascent.set_step_size(_STEP_SIZES[min(run.stage, len(_STEP_SIZES) - 1)])
+        count, values = min(_BLOCK, steps - run.done), []
+        stride = count if run.stage < len(_STEP_SIZES) else 10 if ascent.program else 1
+        for start in range(0, count, stride):
+            values.append(ascent.take(min(stride, count - start)))
             if run.stage == len(_STEP_SIZES):
-                run.averaged += 1
-                for mean, leaf in zip(run.means, leaves, strict=True):
-                    mean.lerp_(leaf.detach(), 1 / run.averaged)
-        run.done += len(values)
-        if levelled(run, torch.stack(values)) and run.stage < len(_STEP_SIZES):
+                _average(run, leaves, len(values[-1]))
+        run.done += count
+        if levelled(run, torch.cat(values)) and run.stage < len(_STEP_SIZES):
             run.stage, run.best = run.stage + 1, -math.inf
         monitor.reach(run.done)
-        report = {"elbo": run.elbo, "eta": eta, "non_finite_steps": run.skipped}
-        monitor.scalars("svi", report, run.done)
+        ascent.log(
+            monitor, {"elbo": run.elbo, "eta": eta, "non_finite_steps": run.skipped}, run.done
+        )
 
-    with torch.no_grad():
-        for mean, leaf in zip(run.means, leaves if run.averaged else [], strict=False):
-            leaf.copy_(mean)
+    _take_average(run, leaves)
     convergence_warning = unsettled_warning(run, run.averaged >= _AVERAGED_BLOCKS * _BLOCK)
     info = {"elbo": run.elbo, "steps": run.done, "non_finite_steps": run.skipped}
     return Draws({}, info, convergence_warning)
+
+
+def refine(
+    ascent: Ascent,
+    held: InPlace,
+    draw: Callable[[], Values],
+    gaussians: Sequence[Gaussian],
+    first: Draws,
+    steps: int | None,
+    epoch: int,
+    monitor: Monitor,
+) -> Draws:
+    """Go on from `train_by_adam` in ever longer rounds, until two averaged guides agree.
+
+    A noisy ELBO levels off long before the guide does (Welandawe et al. 2024, "A Framework for
+    Improving the Reliability of Black-box Variational Inference"). `draw` must use the same noise
+    at each call. `epoch` is the number of steps in which minibatches cover the rows. The
+    `gaussians` in the guide are standardised for each round, so that one step size suits all.
+    """
+    leaves, steps = ascent.leaves, steps or ascent.affordable
+    run = SimpleNamespace(round=0, averaged=0, settled=False, earlier=_moments(draw()), elbos=[])
+    run.done, run.skipped, run.elbo = (first.info[n] for n in ("steps", "non_finite_steps", "elbo"))
+    run.means, run.best = [torch.zeros_like(leaf) for leaf in leaves], run.elbo
+    live = {"run": run, "guide": [held, GlobalStreams(leaves[0].device)], "adam": ascent}
+    for _ in monitor.checkpoint.loop(
+        "refining", lambda: run.done < steps and not run.settled, **live
+    ):
+        for part in gaussians if not run.averaged else ():
+            part._standardise()
+            ascent.forget(part.parameters())
+        stride = max(5, epoch // 5) * 2**run.round
+        ascent.set_step_size(_STEP_SIZES[-1] / 2 ** (run.round / 2))
+        elbos = ascent.take(min(stride, steps - run.done))
+        run.done, run.skipped = run.done + len(elbos), run.skipped + int(elbos.isnan().sum())
+        run.elbos.append(float(elbos.nanmean()))
+        _average(run, leaves, len(elbos))
+        monitor.reach(run.done)
+        if len(run.elbos) == _STRIDES:
+            _take_average(run, leaves)
+            moments, run.elbo = _moments(draw()), float(np.nanmean(run.elbos))
+            gain = run.elbo - run.best - 3 * np.nanstd(run.elbos) * (3 / _STRIDES) ** 0.5
+            run.settled = bool(_agree(run.earlier, moments) and gain < 0.1 + 1e-4 * abs(run.elbo))
+            run.round, run.averaged, run.elbos = run.round + 1, 0, []
+            run.earlier, run.best = moments, run.elbo
+            ascent.log(monitor, {"elbo": run.elbo, "non_finite_steps": run.skipped}, run.done)
+    _take_average(run, leaves)
+    info = {"elbo": run.elbo, "steps": run.done, "non_finite_steps": run.skipped}
+    return Draws({}, info, unsettled_warning(run, run.settled))
+
+
+def _average(run: SimpleNamespace, leaves: list[Tensor], steps: int) -> None:
+    run.averaged += steps
+    for mean, leaf in zip(run.means, leaves, strict=True):
+        mean.lerp_(leaf.detach(), steps / run.averaged)
+
+
+def _take_average(run: SimpleNamespace, leaves: list[Tensor]) -> None:
+    for mean, leaf in zip(run.means, leaves if run.averaged else [], strict=False):
+        leaf.detach().copy_(mean)
+
+
+def _moments(draws: Values) -> list[Tensor]:
+    real = [value.double().reshape(len(value), -1) for value in draws.values()]
+    return [torch.stack([value.mean(0), value.std(0)]) for value in real]
+
+
+def _agree(earlier: list[Tensor], later: list[Tensor]) -> bool:
+    """Of a site with many entries, nine in ten must agree. A point estimate has no say."""
+    for before, after in zip(earlier, later, strict=True):
+        spread = after[1] > 1e-12 * after[0].abs()
+        gaps = ((before - after).abs() / after[1] / after.new_tensor(_AGREEING)[:, None]).amax(0)
+        if (gaps[spread] > 1).sum() > (len(gaps) // 10 if len(gaps) > 100 else 0):
+            return False
+    return True
 
 
 def levelled(run: SimpleNamespace, elbos: Tensor, share: float = 0.0) -> bool:
@@ -131,20 +206,3 @@ def unsettled_warning(run: SimpleNamespace, settled: bool) -> str | None:
             "skipped. Check the data, and constrain the parameters to where the loss is finite."
         )
     return None if settled else UNSETTLED.format(run.done)
-
-
-def _step(
-    objective: Callable[[], Tensor], leaves: list[Tensor], optimiser: Any, shards: Ranks
-) -> Tensor:
-    """Take one step and return the ELBO. If anything is not finite, feed in zero and return NaN."""
-    with pyro.validation_enabled(False):
-        elbo = objective()
-    elbo, *gradients = shards.mean(
-        elbo, *torch.autograd.grad(-elbo, leaves, materialize_grads=True)
-    )
-    finite = sum((gradient.square().sum() for gradient in gradients), elbo.detach()).isfinite()
-    for leaf, gradient in zip(leaves, gradients, strict=True):
-        leaf.grad = torch.where(finite, gradient, 0)
-    optimiser.step()
-    optimiser.zero_grad()
-    return torch.where(finite, elbo.detach(), math.nan)

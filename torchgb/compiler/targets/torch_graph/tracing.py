@@ -8,7 +8,7 @@ graph gets a guard that the value is still the same.
 import contextlib
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, fx
@@ -21,6 +21,7 @@ from torchgb.compiler.record import Escapes, other_streams
 from torchgb.core.tensors import Tensors, tensors_in
 from torchgb.kernels.paths import plain_torch
 
+T = TypeVar("T")
 aten = torch.ops.aten
 _MASKS = (torch.bool, torch.uint8)
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
@@ -77,6 +78,17 @@ class Trace:
             raise Unsupported("it draws random numbers outside torch")
         if any(_overlap(a, b) for a in self.written for b in self.outside if a is not b):
             raise Unsupported("it writes to a tensor that shares its memory with another")
+
+
+def undone(function: Callable[[], T]) -> T:
+    """Return `function()`, and undo its writes to tensors that it did not make."""
+    with (
+        contextlib.closing(_Tracer()) as tracer,
+        plain_torch(True),
+        _Unfused(lambda _: False),
+        tracer,
+    ):
+        return function()
 
 
 class _Unfused(Escapes):

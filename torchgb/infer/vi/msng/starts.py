@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.runtime.monitor import Monitor
+from torchgb.core.runtime.states import InPlace, restore, state_of
 from torchgb.guides.base import Guide
 from torchgb.guides.gaussian import Gaussian
 from torchgb.infer.density.log_joint import LogJoint
@@ -21,31 +22,30 @@ from torchgb.infer.enumeration.summed import Summed
 from torchgb.infer.enumeration.tables import Intractable
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.vi.msng.engine import MSNG
-from torchgb.infer.vi.training import UNSETTLED, train_by_msng
+from torchgb.infer.vi.training import UNSETTLED, Training, train_by_msng
 
 STARTS = 4
 
 
-def fit_by_msng(
-    model: PreparedModel, guide: Guide, steps: int, starts: int | None, monitor: Monitor
-) -> Draws:
+def fit_by_msng(model: PreparedModel, guide: Guide, training: Training, monitor: Monitor) -> Draws:
     """Train the guide in place, and leave it at the best ELBO."""
     parts = [part for part in guide.modules() if isinstance(part, Gaussian)]
-    if starts is None:
+    learned = InPlace(list(model.parameters.values()) if training.learns else [])
+    if (starts := training.starts) is None:
         untrained = parts and not any(part.loc.any() for part in parts)
         given = any(site.given for site in model.sites.values())
         several = untrained and not (given or model.subsampled)
         starts = STARTS if several else 1
     if starts == 1:
-        return _train(model, guide, steps, monitor)
+        return _train(model, guide, training, monitor)
 
     first, mode, runs = (
-        copy.deepcopy(guide.state_dict()),
+        copy.deepcopy(state_of([guide, learned])),
         _highest_mode(model) if parts else None,
         [],
     )
     for at in range(starts):
-        guide.load_state_dict(first)
+        restore([guide, learned], first)
         for part in parts:
             centre = part._space.unconstrain(mode) if mode else part.centre
             if at or not mode:  # Alternately near the prior's centre, and as wide as the prior.
@@ -53,10 +53,11 @@ def fit_by_msng(
                 centre = part.centre + spread * torch.randn_like(centre)
             with torch.no_grad():
                 part.centre.copy_(centre)
-        runs.append((_train(model, guide, steps, monitor), copy.deepcopy(guide.state_dict())))
+        result = _train(model, guide, training, monitor)
+        runs.append((result, copy.deepcopy(state_of([guide, learned]))))
     elbos = torch.tensor([run.info["elbo"] for run, _ in runs], device="cpu").nan_to_num(-torch.inf)
     result, state = runs[int(elbos.argmax())]
-    guide.load_state_dict(state)
+    restore([guide, learned], state)
     result.info["elbos"], near = elbos.tolist(), elbos > elbos.max() - 2 - 2e-3 * elbos.max().abs()
     if not near.all():
         said = (
@@ -71,11 +72,19 @@ def fit_by_msng(
     return result
 
 
-def _train(model: PreparedModel, guide: Guide, steps: int, monitor: Monitor) -> Draws:
+def _train(model: PreparedModel, guide: Guide, training: Training, monitor: Monitor) -> Draws:
     backend: Any = model.backend
     wanted = backend.wanted if backend and backend.compiles else "torch"
-    msng = MSNG(model.function, guide, train_model=False, backend=wanted)
-    least = 100 if list(guide.sites) == model.discrete and not model.subsampled else 600
+    options: Any = {"samples": training.particles, "train_model": training.learns}
+    msng, steps = (
+        MSNG(model.function, guide, training.optim, backend=wanted, **options),
+        training.steps or 0,
+    )
+    least = (
+        100
+        if list(guide.sites) == model.discrete and not (model.subsampled or training.learns)
+        else 600
+    )
     bounds = min(least, steps), steps
     done, settled = train_by_msng(msng, model.args, model.kwargs, bounds, model.device, monitor)
     elbo = -msng.evaluate_loss(*model.args, **model.kwargs)

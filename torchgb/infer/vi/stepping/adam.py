@@ -22,12 +22,14 @@ def optimiser_of(optim: PyroOptim, leaf: Tensor) -> Any:
 
 
 class Adam:
-    """Stands in for `optim`, for parameters that it has stepped before."""
+    """Stands in for `optim`, which has made an optimiser for each parameter."""
 
     def __init__(self, optim: PyroOptim, leaves: Sequence[Tensor]) -> None:
         self._leaves, self._clips = leaves, [optim._get_grad_clip_args(leaf) for leaf in leaves]
         self._optimisers = [optimiser_of(optim, leaf) for leaf in leaves]
         self._groups = [optimiser.param_groups[0] for optimiser in self._optimisers]
+        for own, leaf in zip(self._optimisers, leaves, strict=True):
+            own.state[leaf] = own.state[leaf] or _first_state(own, leaf)
         self._states = [own.state[leaf] for own, leaf in zip(self._optimisers, leaves, strict=True)]
         # Torch counts in a tensor, and Pyro in a Python number.
         self._counts = [
@@ -44,16 +46,12 @@ class Adam:
 
         def plain(leaf: Tensor) -> bool:
             own = optimiser_of(optim, leaf)
-            if (
-                type(own) not in _KINDS
-                or not own.state.get(leaf)
-                or leaf.device != leaves[0].device
-            ):
+            if type(own) not in _KINDS or leaf.device != leaves[0].device:
                 return False
-            group, count = own.param_groups[0], own.state[leaf]["step"]
+            group = own.param_groups[0]
             tensors = any(isinstance(x, Tensor) for x in (group["lr"], *group["betas"]))
             hooked = own._optimizer_step_pre_hooks or own._optimizer_step_post_hooks
-            return not (tensors or hooked) and getattr(count, "is_cpu", True)
+            return not (tensors or hooked or group.get("fused") or group.get("capturable"))
 
         return type(optim).__module__.startswith("pyro.optim") and all(map(plain, leaves))
 
@@ -142,6 +140,12 @@ class Adam:
         if group.get("amsgrad"):
             square = state["max_exp_avg_sq"].clamp_(min=square)
         value.addcdiv_(mean, square.sqrt().add_(pyros_eps if pyros else torchs_eps).div_(rate))
+
+
+def _first_state(optimiser: Any, leaf: Tensor) -> dict[str, Any]:
+    names = ["exp_avg", "exp_avg_sq", *["max_exp_avg_sq"] * optimiser.defaults.get("amsgrad", 0)]
+    count = 0 if isinstance(optimiser, ClippedAdam) else torch.zeros((), device="cpu")
+    return {"step": count} | {name: torch.zeros_like(leaf) for name in names}
 
 
 def _clipped(

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torchgb.compiler import Step, Unsupported
 from torchgb.infer.vi.stepping.adam import Adam
 from torchgb.infer.vi.stepping.rows import Batches, Subsamples
-from torchgb.infer.vi.stepping.watch import Entry, Watch
+from torchgb.infer.vi.stepping.watch import Entry
 
 #: Runs the loss and its backward pass, and returns the loss and the parameters that it met.
 Gradients = Callable[[], tuple[Any, list[Tensor]]]
@@ -25,14 +25,13 @@ _GRAD, _LEARNED = operator.attrgetter("grad"), operator.attrgetter("requires_gra
 
 
 class Program:
-    """Records a step. Pyro must have taken one just like it, which made all state.
+    """Records a step. One just like it must have left the parameters with gradients.
 
     Args:
         gradients: See `Gradients`.
         optim: Pyro's optimiser. If it is of Adam's family, it is part of the program.
         leaves: The parameters.
         plates: The sizes of the subsampled plates and of their batches.
-        watch: What must stay as it is.
         varying: What may change, and is copied in at each step: numbers, and tensors of one shape.
         normed: Whether the gradient's norm follows the loss in each result.
     """
@@ -43,9 +42,8 @@ class Program:
         optim: pyro.optim.PyroOptim,
         leaves: list[Tensor],
         plates: list[tuple[int, int]],
-        watch: Watch,
-        varying: Sequence[Entry],
-        normed: bool,
+        varying: Sequence[Entry] = (),
+        normed: bool = False,
     ) -> None:
         self._optim, self.leaves, self._normed = optim, leaves, normed
         self._learned = [leaf for leaf in leaves if leaf.grad is not None]
@@ -62,17 +60,20 @@ class Program:
         self.feed()
         with self._stand_ins(), torch.random.fork_rng([like.device] if like.is_cuda else []):
             self.step = Step(lambda: self._take(gradients, rows, plates), like.device, rows)
-        self._check_reach(varying)
+        self._check_writes()
         self._rows = rows
         self._memory = self._addresses()
         self._hooks = [dict(leaf._backward_hooks or {}) for leaf in leaves]
         self._zeros: list[Any] = list(map(_GRAD, self._learned))
         self._versions = [-1] * len(self._zeros)
-        store = pyro.get_param_store()
+
+    def watched(self) -> list[tuple[Any, Any]]:
+        """Return the containers and keys of what must stay the same object."""
+        store, optim = pyro.get_param_store(), self._optim
         held = [(vars(store), "_params"), (vars(optim), "optim_objs")]
         held += [(own, name) for own in (store._params, store._constraints) for name in own]
         held += [(optim.optim_objs, leaf) for leaf in self._learned]
-        watch.add(held + (self._adam.watched() if self._adam else []))
+        return held + (self._adam.watched() if self._adam else [])
 
     @property
     def block(self) -> int:
@@ -138,13 +139,14 @@ class Program:
         pairs = zip(self._rows, tables, strict=True)
         return Subsamples([own.copy_(torch.from_numpy(table[0])).clone() for own, table in pairs])
 
-    def rehearse(self) -> Callable[[float], bool]:
-        """Take a step and undo it. Return a test of Pyro's next, given its loss."""
+    def rehearse(self, writes: bool = True) -> Callable[[float], bool]:
+        """Take a step and undo it. Return a test of Pyro's next, by its loss and any `writes`."""
         self.feed()
         agrees = self.step.rehearse()
         own = {id(x) for x in [*self._gradients, *([self._adam.table] if self._adam else [])]}
         return lambda loss: agrees(
-            torch.tensor([loss], dtype=torch.float64, device="cpu"), lambda x: id(x) not in own
+            torch.tensor([loss], dtype=torch.float64, device="cpu"),
+            lambda x: writes and id(x) not in own,
         )
 
     def _take(self, gradients: Gradients, rows: list[Tensor], plates: list) -> Tensor:
@@ -174,13 +176,16 @@ class Program:
                 entry.holder[entry.key] = buffer
             yield
 
-    def _check_reach(self, varying: Sequence[Entry]) -> None:
+    def check_reach(self) -> None:
+        """Pyro would leave gradients in other tensors too, which the program does not."""
         known = {leaf.data_ptr() for leaf in self.leaves}
         if any(x.requires_grad and x.data_ptr() not in known for x in self.step.outside):
             raise Unsupported(
                 "a tensor that is no pyro.param takes a gradient. Register its module with "
                 "pyro.module, or call requires_grad_(False) on it"
             )
+
+    def _check_writes(self) -> None:
         if {x.data_ptr() for x in self.step.written} & {x.data_ptr() for _, x in self._buffers}:
             raise Unsupported("it writes to its data")
 

@@ -1,6 +1,5 @@
 """`SVI`, which leaves each step to Pyro until it has a program that does the same."""
 
-import contextlib
 import math
 import os
 from collections.abc import Callable
@@ -18,15 +17,15 @@ from torchgb.compiler import Unsupported
 from torchgb.core import checks
 from torchgb.core.errors import warn_caller
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.infer.vi.stepping.adam import optimiser_of
+from torchgb.guides.base import Guide
 from torchgb.infer.vi.stepping.program import Program, norm
+from torchgb.infer.vi.stepping.report import log_parameters, step_size
 from torchgb.infer.vi.stepping.rows import Subsamples
 from torchgb.infer.vi.stepping.situation import Arguments, Situation
 
 _MOST_SITUATIONS = 12
 _FREE_PROGRAMS = 8  # Each further one waits twice as long as the last.
 _POINTS = 100  # Of a run's curves.
-_MOST_CURVES = 20  # For one parameter. A larger one gets a histogram.
 
 
 class SVI(pyro.infer.SVI):
@@ -164,9 +163,12 @@ class SVI(pyro.infer.SVI):
 
     def _record(self, situation: Situation) -> None:
         self._recordings += 1
-        met = situation.leaves, situation.plates, situation.watch, situation.varying
+        met = situation.leaves, situation.plates, situation.varying
         try:
-            situation.program = Program(self._gradients, self.optim, *met, self._logging)
+            program = Program(self._gradients, self.optim, *met, self._logging)
+            program.check_reach()
+            situation.watch.add(program.watched())
+            situation.program = program
         except Unsupported as error:
             self._give_up(situation, str(error))
         except Exception as error:  # If the model is at fault, Pyro's own step will say so.
@@ -240,15 +242,10 @@ class SVI(pyro.infer.SVI):
 
     @torch.no_grad()
     def _log(self, monitor: Monitor, loss: float, length: float) -> None:
-        store, report = pyro.get_param_store(), {"loss": loss, "gradient_norm": length}
-        with contextlib.suppress(AttributeError, KeyError, ValueError):
-            groups = (optimiser_of(self.optim, leaf).param_groups[0] for leaf in self._leaves)
-            report["step_size"] = max(float(group["lr"]) for group in groups)
+        store, rate = pyro.get_param_store(), step_size(self.optim, self._leaves)
+        report = {"loss": loss, "gradient_norm": length, "step_size": rate}
         monitor.scalars("training", report, self._steps)
-        for name in filter(None, map(store.param_name, self._leaves)):
-            values, shown = store[name].detach().double().cpu().numpy(), name.replace("$$$", ".")
-            if values.size > _MOST_CURVES:
-                monitor.histograms("parameters", {shown: values.ravel()}, self._steps)
-            else:
-                curves = {f"{shown}{list(at) or ''}": x for at, x in np.ndenumerate(values)}
-                monitor.scalars("parameters", curves, self._steps)
+        names = [store.param_name(leaf) for leaf in self._leaves]
+        named = {name: store[name] for name in names if name}
+        own = self.guide.named_parameters() if isinstance(self.guide, Guide) else ()
+        log_parameters(monitor, named | dict(own), self._steps)

@@ -17,6 +17,7 @@ from torchgb.infer.density.replay import deterministic
 from torchgb.infer.mcmc.model_chains import nuts_chains, sample
 from torchgb.infer.mcmc.run import Run
 from torchgb.infer.vi.svi import fit_guide
+from torchgb.infer.vi.training import Training
 from torchgb.methods.quantification.data.statistics import SufficientStatistics
 from torchgb.methods.quantification.model.eta import Estimate
 from torchgb.methods.quantification.model.priors import Prior
@@ -69,9 +70,7 @@ def draw_generically(
         ranks = replace(monitor.ranks, sharded=False)  # The shards have been summed.
         model = replace(prepare_model(build(), init=start), ranks=ranks)
         if settings.method == "svi":
-            drawn = fit_guide(
-                model, model, None, steps=_MOST_STEPS, shape=shape, eta=eta, monitor=monitor
-            )
+            drawn = fit_guide(model, model, None, Training(_MOST_STEPS, eta=eta), shape, monitor)
         else:
             drawn = sample(
                 nuts_chains(model, settings.chains, settings.warmup, None),
