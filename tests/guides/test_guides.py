@@ -195,3 +195,38 @@ def test_a_guide_that_misses_a_site_names_it():
         guides.FullGaussian(local, X, 2)
     with pytest.raises(InputError, match=r"must return shape \(4, 2\)"):
         guides.Amortised(local, X, site="z", encoder=nn.Identity())(X)
+
+
+def three_kinds():
+    pyro.sample("scale", dist.LogNormal(torch.zeros(2), 1.0).to_event(1))
+    pyro.sample("below", dist.ImproperUniform(dist.constraints.less_than(1.0), (), ()))
+    pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+
+
+@pytest.mark.parametrize("kind", ["MeanField", "LowRank", "FullGaussian", "Mixture"])
+def test_quantiles_are_those_of_the_draws(kind):
+    torch.manual_seed(0)
+    guide, levels = getattr(guides, kind)(three_kinds), [0.05, 0.5, 0.8]
+    for parameter in guide.parameters():
+        parameter.detach().add_(0.5 * torch.randn_like(parameter))
+    found, draws = guide.quantiles(levels), guide.sample(40_000)
+    for name, value in found.items():
+        shares = (draws[name][:, None] <= value).double().mean(0).movedim(0, -1)
+        assert (shares - torch.tensor(levels)).abs().max() < 0.02
+        torch.testing.assert_close(guide.median()[name], value[1])
+
+
+def test_pyros_jit_trains_two_guides_apart():
+    def model(y):
+        pyro.sample("y", dist.Normal(pyro.sample("m", dist.Normal(0.0, 10.0)), 1.0), obs=y)
+
+    torch.manual_seed(0)
+    data = [torch.tensor(5.0), torch.tensor(-5.0)]
+    made = [guides.MeanField(model, y) for y in data]
+    elbos = [pyro.infer.JitTrace_ELBO(ignore_jit_warnings=True) for _ in made]
+    with pyro.get_param_store().scope():
+        optim = pyro.optim.Adam({"lr": 0.03})
+        for _ in range(400):
+            for guide, elbo, y in zip(made, elbos, data, strict=True):
+                pyro.infer.SVI(model, guide, optim, elbo).step(y)
+    assert [float(guide.median()["m"]) for guide in made] == pytest.approx([5, -5], abs=0.5)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchgb.compiler.function import Function, compile_function
     from torchgb.compiler.graph import Mismatch, Unsupported
     from torchgb.compiler.loops import loop
-    from torchgb.compiler.step import Step
+    from torchgb.compiler.step import Step, live_graph
     from torchgb.compiler.targets.native.driver import call
     from torchgb.compiler.targets.torch_graph.replay import torch_graph
     from torchgb.compiler.targets.torch_graph.tracing import undone
@@ -29,6 +29,7 @@ __all__ = [
     "Unsupported",
     "call",
     "compile_function",
+    "live_graph",
     "loop",
     "torch_graph",
     "undone",
@@ -38,6 +39,6 @@ __getattr__ = exporter(
     __name__,
     dict.fromkeys(["Function", "compile_function"], "function")
     | dict.fromkeys(["Mismatch", "Unsupported"], "graph")
-    | {"Step": "step", "loop": "loops", "call": "targets.native.driver"}
+    | {"Step": "step", "live_graph": "step", "loop": "loops", "call": "targets.native.driver"}
     | {"torch_graph": "targets.torch_graph.replay", "undone": "targets.torch_graph.tracing"},
 )

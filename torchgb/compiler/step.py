@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgb.compiler.agreement import close
 from torchgb.compiler.draws import StreamDraws
 from torchgb.compiler.function import compile_function
-from torchgb.compiler.graph import HELD, Unsupported
+from torchgb.compiler.graph import HELD, Mismatch, Unsupported
 from torchgb.compiler.targets.native import driver
 from torchgb.compiler.targets.torch_graph.module import Flat
 from torchgb.compiler.targets.torch_graph.replay import Replay
@@ -155,6 +155,36 @@ class Step:
         """Let torch draw what the step of that seed would, if it is the next one."""
         with StreamDraws.of(seed, 0) if self._native else contextlib.nullcontext():
             yield
+
+
+def live_graph(function: Callable[..., Tensors], inputs: Tensors) -> Callable[..., Tensors]:
+    """Return a pure function as a `Step`, so that it sees what is written to the tensors it reads.
+
+    Where a guard fails, or one of those has moved, the function itself is called.
+    """
+    held, expected = [tensor.detach().clone() for tensor in inputs], function(*inputs)
+    outputs = [x.new_empty(x.shape) for x in expected]
+
+    def fill() -> Tensor:
+        for target, result in zip(outputs, function(*held), strict=True):
+            target.copy_(result.detach())
+        return torch.zeros(1, dtype=torch.float64, device=held[0].device)
+
+    def call(*tensors: Tensor) -> Tensors:
+        for target, tensor in zip(held, tensors, strict=True):
+            target.copy_(tensor.detach())
+        if list(map(Tensor.data_ptr, step.outside)) != places or not len(step.run(np.zeros(1), [])):
+            return function(*tensors)
+        return tuple(output.clone() for output in outputs)
+
+    step = Step(fill, held[0].device)
+    places = list(map(Tensor.data_ptr, step.outside))
+    if step._trace.draws or len(step.written) > len(outputs):
+        raise Unsupported("it draws, or changes a tensor that is not its own")
+    step.expect(_PATIENCE)
+    if not close(call(*inputs), expected, step.outside):
+        raise Mismatch("its graph differs from it, as it does if it has hidden state")
+    return call
 
 
 def _in_torch(flat: Flat) -> float:

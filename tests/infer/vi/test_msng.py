@@ -324,7 +324,7 @@ def test_errors_name_the_sites(model, options, message):
         MSNG(model, **options).step()
 
 
-def test_other_rows_of_the_same_shape_are_refused_and_drifting_ones_are_not():
+def test_other_rows_of_the_same_shape_are_fitted_anew():
     def model(x):
         with pyro.plate("rows", len(x)):
             pyro.sample("x", dist.Normal(6 * pyro.sample("z", dist.Bernoulli(0.5)), 1.0), obs=x)
@@ -332,7 +332,5 @@ def test_other_rows_of_the_same_shape_are_refused_and_drifting_ones_are_not():
     x, msng = 6.0 * (torch.arange(40) % 2), torchgb.infer.MSNG(model, seed=0)
     for step in range(10):
         msng.step(x + 0.01 * step)
-    for call in (msng.step, msng.evaluate_loss):
-        with pytest.raises(torchgb.InputError, match="other rows"):
-            call(x.sort().values)
+    msng.step(x := x.sort().values)
     assert (msng.probabilities("z").flatten(1)[:, -1] > 0.5).equal(x > 0)

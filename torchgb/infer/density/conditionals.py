@@ -41,8 +41,11 @@ class DiscreteConditional:
         self._mapped = Vectorised(self._score, model.size, fixed=fixed, ranks=model.ranks)
         self._local = Vectorised(self._own_factors, model.size, fixed=fixed)
 
-    def log_scores(self, states: Mapping[str, Tensor], positions: Tensor) -> Tensor:
+    def log_scores(
+        self, states: Mapping[str, Tensor], positions: Tensor, recorded: bool = False
+    ) -> Tensor:
         """Return unnormalised log probabilities (states, members, positions, K), in float64."""
+        mapped = self._mapped.plainly if recorded else self._mapped
         count, choices = len(states[self.site.name]), len(self.choices)
         # A state is replayed once as it is, and once for each position and other choice.
         where = torch.cat([positions[:1], positions.repeat_interleave(choices - 1)])
@@ -54,9 +57,7 @@ class DiscreteConditional:
             self._mapped.chunk(steps)
         ):
             values = [states[name][index // len(where)] for name in self.model.sites]
-            parts.append(
-                self._mapped(shift[index % len(where)], where[index % len(where)], *values)[0]
-            )
+            parts.append(mapped(shift[index % len(where)], where[index % len(where)], *values)[0])
         found = torch.cat(parts).view(count, len(where), -1).mT
         moved = found[..., 1:].unflatten(-1, (len(positions), choices - 1))
         shifted = torch.cat([found[..., :1, None].expand(-1, -1, len(positions), 1), moved], -1)

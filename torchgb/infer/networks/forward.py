@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import operator
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 from torchgb.core.errors import InputError
 from torchgb.infer.networks.batches import Batch
 
+_MOST_TRIED = 2000  # Targets, with which a loss is tried whole.
 # A module may end in one of these. The network is then linearised before it.
 LINKS: dict[str, Callable[[Tensor], Tensor]] = {
     "identity": lambda logits: logits,
@@ -73,6 +75,7 @@ class Network:
     wants_holder: bool = False  # Whether the loss reads `output.logits` itself.
 
     def __post_init__(self) -> None:
+        self._matched = Matched(self.loss)
         self._fixed = {name: value.detach() for name, value in self.module.named_parameters()}
         first = next(iter(self.weights.values()))
         self.device, self.dtype = first.device, torch.promote_types(first.dtype, torch.float32)
@@ -131,7 +134,7 @@ class Network:
         if form.holder is not None:
             logits, result = result, copy.copy(form.holder)
             result.logits = logits
-        losses = self.loss(matched(result, target), target)
+        losses = self._matched(result, target)
         if not isinstance(losses, Tensor) or not losses.ndim or len(losses) % len(outputs):
             raise InputError(
                 f"The loss has shape {tuple(getattr(losses, 'shape', ()))} for {len(outputs)} "
@@ -202,11 +205,31 @@ def close(first: Tensor, second: Tensor, tolerance: float = 1e-3) -> bool:
     return bool((first - second).norm() <= tolerance * second.norm())
 
 
-def matched(output: Any, target: Any) -> Any:
-    """Give a single output the shape of its target, against which it would broadcast."""
-    if isinstance(output, Tensor) and isinstance(target, Tensor):
-        if output.shape == (*target.shape, 1):
-            return output.squeeze(-1)
-        if target.shape == (*output.shape, 1) and output.ndim == 1:
-            return output.unsqueeze(-1)
-    return output
+class Matched:
+    """A loss that gets a module's output as it is, unless it would pair each row with all others.
+
+    That is what an output (n, 1) does with a target (n,). It then gets the target's shape.
+    """
+
+    def __init__(self, loss: Callable[[Any, Any], Tensor]) -> None:
+        self.loss, self._reshapes = loss, dict[tuple, bool]()
+
+    def __call__(self, output: Any, target: Any) -> Tensor:
+        if isinstance(output, Tensor) and isinstance(target, Tensor) and target.ndim:
+            spare = (*target.shape, 1) == output.shape or (*output.shape, 1) == target.shape
+            if spare and self._needs_reshaping(output, target):
+                output = output.reshape(target.shape)
+        return self.loss(output, target)
+
+    def _needs_reshaping(self, output: Tensor, target: Tensor) -> bool:
+        if (key := (output.ndim, target.ndim)) not in self._reshapes:
+            if not 1 < target.numel() <= _MOST_TRIED:
+                output, target = (x[:1].expand(3, *x.shape[1:]) for x in (output, target))
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    shape = self.loss(output, target).shape
+                sound = shape[:1] == target.shape[:1] and shape.numel() <= target.numel()
+            except (AttributeError, IndexError, RuntimeError, ValueError):
+                sound = False
+            self._reshapes[key] = not sound
+        return self._reshapes[key]

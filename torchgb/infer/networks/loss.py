@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchgb.core.errors import InputError, listing
 from torchgb.infer.networks.batches import Batch, Batches
-from torchgb.infer.networks.forward import Network, evaluating, matched, unwrapped
+from torchgb.infer.networks.forward import Matched, Network, evaluating, unwrapped
 
 LAST = "last_layer"
 
@@ -36,6 +36,7 @@ class NetworkLoss:
                 "an nn.Module, as it was before torch.jit."
             )
         self.module, self.loss, self._prior = module, loss, prior
+        self._matched = Matched(loss)
         self._inner, self._prefix = unwrapped(module)
         every = dict(module.named_parameters())
         if parameters is None:
@@ -110,7 +111,8 @@ class NetworkLoss:
         fixed = {name: weight.detach() for name, weight in self.module.named_parameters()}
         with evaluating(self.module):
             output = torch.func.functional_call(self.module, fixed | dict(params), tuple(inputs))
-        return self.loss(matched(output, target), target)
+        losses = self._matched(output, target)
+        return losses[:, 0] if getattr(losses, "shape", ())[1:] == (1,) else losses
 
     def _prior_of(self, name: str, shape: torch.Size) -> Any:
         own = self._prior

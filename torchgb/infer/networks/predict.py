@@ -17,6 +17,7 @@ from torchgb.infer.networks.batches import Batch, Batches
 from torchgb.infer.networks.derivatives.jacobians import Jacobians
 from torchgb.infer.networks.forward import Network
 from torchgb.infer.networks.gaussian import Gaussian
+from torchgb.infer.networks.laplace.weighting import shifted
 from torchgb.infer.networks.linearised import Spread
 from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.result import NetworkFit, checksums
@@ -58,13 +59,34 @@ def predict(
         [spread._replace(batch=batches.first) for spread in spreads]  # The inputs are let go.
         for spreads in _passes(network, fit, batches, own, joint, size)
     ]
+    first = passes[0]
+    if all(spread.form.shapes == first[0].form.shapes for spread in first):
+        return _finished(passes, count, fit, network.link, noise)
+    parts = [[[spread] for spread in own] for own in zip(*passes, strict=True)]
+    return tree_map(_padded, *(_finished(own, count, fit, network.link, noise) for own in parts))
+
+
+def _finished(passes: list[list[Spread]], count: int, fit: Fit, link: str, noise: bool) -> Any:
+    """Return draws for rows of one form, in that form."""
     drawn, form = _gathered(passes, count), passes[0][0].form
+    if "logit_offsets" in fit._tensors:
+        drawn = shifted(drawn, form, fit._tensors["logit_offsets"])
     if (temperature := fit.info.get("temperature", 1)) != 1:
         drawn /= temperature
     if noise:
         drawn = _with_noise(drawn, torch.cat([spread.outputs for spread in passes[0]]), fit)
-    flat = form.restore(drawn.flatten(0, 1), network.link)
+    flat = form.restore(drawn.flatten(0, 1), link)
     return tree_map(lambda leaf: leaf.unflatten(0, drawn.shape[:2]), flat)
+
+
+def _padded(*parts: Tensor) -> Tensor:
+    """Join batches' draws (draws, rows, ...), with NaN beyond the end of the shorter ones."""
+    sides = [max(own) for own in zip(*(part.shape[2:] for part in parts), strict=True)]
+    lengths = [part.shape[1] for part in parts]
+    joined = parts[0].new_full((len(parts[0]), sum(lengths), *sides), math.nan)
+    for place, part in zip(joined.split(lengths, 1), parts, strict=True):
+        place[tuple(map(slice, part.shape))] = part
+    return joined
 
 
 def _passes(
@@ -135,8 +157,6 @@ def through(
 def _gathered(passes: list[list[Spread]], count: int) -> Tensor:
     """Add the deviations to the outputs, and subtract them for the draws that are left."""
     first = passes[0]
-    if any(spread.form.shapes != first[0].form.shapes for spread in first):
-        raise InputError("The outputs' shape differs between batches. Predict one at a time.")
     lengths = [len(spread.outputs) for spread in first]
     drawn, done = first[0].outputs.new_empty(count, sum(lengths), first[0].outputs.shape[1]), 0
     for sign, spreads in itertools.product((1, -1), passes):

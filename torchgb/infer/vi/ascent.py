@@ -1,7 +1,7 @@
 """The steps that `fit` takes up an ELBO, as one program where that is possible."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro
@@ -76,13 +76,16 @@ class Ascent:
             earlier = group.get("level", group["lr"] / group["share"])
             group["lr"], group["level"] = group["lr"] * (level / earlier), level
 
-    def forget(self, leaves: Iterable[Tensor]) -> None:
-        """Clear the optimiser's moments of parameters whose units have changed."""
-        for leaf in leaves:
-            state = self._optim.optim_objs[leaf].state[leaf] if leaf.requires_grad else {}
-            for name, value in state.items():
-                if name != "step" and isinstance(value, Tensor):
-                    value.zero_()
+    def start_afresh(self, steps: int) -> None:
+        """Clear the optimiser's moments, and let Adam average its squares over so many steps.
+
+        Over few, a large gradient scales itself down, which biases the optimum.
+        """
+        for leaf in self.leaves:
+            own = self._optim.optim_objs[leaf]
+            if "exp_avg_sq" in (state := own.state[leaf]):
+                state |= {n: x.zero_() if isinstance(x, Tensor) else 0 for n, x in state.items()}
+                own.param_groups[0]["betas"] = own.param_groups[0]["betas"][0], 1 - 1 / steps
 
     @property
     def program(self) -> Any:

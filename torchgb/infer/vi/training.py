@@ -25,7 +25,7 @@ _BLOCK = 100
 _STEP_SIZES = (FIRST_STEP_SIZE, 0.03, 0.01)  # Each holds until a block has gained nothing.
 _AVERAGED_BLOCKS = 5
 _STRIDES = 100  # The states that are averaged in a round.
-_AGREEING = (0.15, 0.08)  # How far a mean and an sd may then move, in sds.
+_AGREEING = (0.1, 0.05)  # How far a mean and an sd may then move, in sds.
 
 
 class Training(NamedTuple):
@@ -138,10 +138,11 @@ def refine(
     for _ in monitor.checkpoint.loop(
         "refining", lambda: run.done < steps and not run.settled, **live
     ):
-        for part in gaussians if not run.averaged else ():
-            part._standardise()
-            ascent.forget(part.parameters())
         stride = max(5, epoch // 5) * 2**run.round
+        if not run.averaged:
+            ascent.start_afresh(min(_STRIDES * stride, 100 * epoch + 1000))
+            for part in gaussians:
+                part._standardise()
         ascent.set_step_size(_STEP_SIZES[-1] / 2 ** (run.round / 2))
         elbos = ascent.take(min(stride, steps - run.done))
         run.done, run.skipped = run.done + len(elbos), run.skipped + int(elbos.isnan().sum())

@@ -60,6 +60,11 @@ class Vectorised:
     def __call__(self, *inputs: Tensor) -> Tensors:
         return self._ranks.split(self._here, *inputs)
 
+    def plainly(self, *inputs: Tensor) -> Tensors:
+        """Evaluate without counting, checking or recording, as a part of another recording."""
+        parts = zip(*(tensor.split(self.chunk(tensor)) for tensor in inputs), strict=True)
+        return tuple(map(torch.cat, zip(*(self._evaluate(*part) for part in parts), strict=True)))
+
     def chunk(self, like: Tensor) -> int:
         """Return how many states are evaluated at once on a tensor's device."""
         return max(1, (_GPU_ENTRIES if like.is_cuda else _ENTRIES) // self._size)

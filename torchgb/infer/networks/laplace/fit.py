@@ -21,6 +21,7 @@ from torchgb.infer.networks.job import Job
 from torchgb.infer.networks.laplace import tuning
 from torchgb.infer.networks.laplace.curvature import Curvature
 from torchgb.infer.networks.laplace.scoring import HeldOut
+from torchgb.infer.networks.laplace.weighting import output_weights
 from torchgb.infer.networks.result import NetworkFit
 
 _MOST_DIRECT = 128  # Outputs that are taken exactly, if they need no backward pass.
@@ -41,6 +42,11 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
                 "The evidence needs a second pass, and the data can be read only once. Pass a "
                 "DataLoader or a list, or give validation= or prior_scale=."
             )
+        source = job.validation or job.train
+        some = source.thinned(_EVIDENCE_ROWS) if source.repeatable else [source.first]
+        with seeded(job.seed + 2, network.device):
+            weights = None if job.eta else output_weights(network, shape, some)
+    weights = ranks.first(None if weights is None else weights.tolist())
     # The first batches differ between shards, and the ranks must agree on what they sum.
     parts, shape, network.link = ranks.first((jacobians.parts, shape, network.link))
     jacobians, like = replace(jacobians, parts=parts), network.zeros()
@@ -48,7 +54,7 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     about = max(ranks.gather((job.train.about or 0) * columns(jacobians.outputs, linearised.FEW)))
     with ranks.together():
         curvature = Curvature(parts, structure, like, total, about)
-    totals, residuals, untrained = _sum(job, jacobians, shape, curvature)
+    totals, residuals, untrained = _sum(job, jacobians, shape, curvature, weights)
     gaussian, shards = curvature.gaussian(job.prior_sds, ranks), ranks if ranks.sharded else ALONE
 
     chosen = not (precision and (job.eta or (shape.kind == "labels" and not job.validation)))
@@ -68,26 +74,31 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     elif second_pass:
         choice = tuning.by_evidence_bound(held, spectrum, totals, choice, monitor)
     elif residuals is not None:
-        choice.noise["noise_sd"] = (residuals * totals.eta / choice.eta).sqrt()
+        choice.tensors["noise_sd"] = (residuals * totals.eta / choice.eta).sqrt()
 
     gaussian.eta, gaussian.precision = choice.eta, choice.precision
     info: dict[str, Any] = {"method": "laplace", "curvature": curvature.structure, "seed": job.seed}
     info |= {"rows": int(totals.rows), "prior_scale": choice.precision**-0.5}
     info |= {"temperature": choice.temperature, "calibrated": chosen and bool(job.validation)}
     info |= {"calibration": ("validation" if job.validation else "evidence") if chosen else None}
+    info |= {"output_etas": [choice.eta * weight for weight in weights]} if weights else {}
     fit = NetworkFit.of(
         network.module, network.weights, gaussian, choice.eta, info | choice.info, job.shape
     )
     fit._extras |= {"link": network.link, "sizes": jacobians.sizes}
-    fit._tensors |= {name: value.to(like) for name, value in choice.noise.items()}
+    fit._tensors |= {name: value.to(like) for name, value in choice.tensors.items()}
     _add_caveats(fit, curvature, untrained)
     return fit
 
 
 def _sum(
-    job: Job, jacobians: Jacobians, shape: LossShape, curvature: Curvature
+    job: Job,
+    jacobians: Jacobians,
+    shape: LossShape,
+    curvature: Curvature,
+    weights: list[float] | None,
 ) -> tuple[tuning.Totals, Tensor | None, bool]:
-    """Add the rows to the curvature.
+    """Add the rows to the curvature, with any `weights` on the outputs.
 
     Returns their totals, the residuals' mean squares, and whether the weights look untrained.
     """
@@ -96,6 +107,7 @@ def _sum(
     most = _MOST_DIRECT if tape.direct is not None and len(jacobians.parts) == 1 else linearised.FEW
     squares = network.zeros(tuning.by_column(tape.outputs, tape.form).shape[1]).double()
     sums, rows, entries, seen = squares.new_zeros(3), 0, 0, _Sample()
+    factors = tape.outputs.new_tensor(weights or 1.0)
     width = columns(jacobians.outputs, most)
     monitor.phase("summing the curvature", job.train.about or 0)
     with ranks.together():
@@ -105,6 +117,8 @@ def _sum(
                 tape = jacobians.forward(chunk)
                 outputs, form, target = tape.outputs.detach(), tape.form, chunk.target
                 losses, gradient, root = shape.root(network, outputs, form, target, most)
+                if weights:
+                    gradient, root = gradient * factors, root * factors.sqrt()
                 curvature.add(jacobians.pieces(tape, root))
                 sums += torch.stack([root.square().sum(), gradient.square().sum(), losses.sum()])
                 seen.add(outputs, form, target)

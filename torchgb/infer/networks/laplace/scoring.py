@@ -17,6 +17,7 @@ from torchgb.infer.networks.derivatives.jacobians import Jacobians
 from torchgb.infer.networks.derivatives.outputs import LossShape
 from torchgb.infer.networks.forward import Form, Network
 from torchgb.infer.networks.gaussian import Gaussian
+from torchgb.infer.networks.laplace.weighting import as_log_loss, shifted
 
 DECADES = range(-2, 7)  # Of the prior's precision over eta, about the evidence's choice.
 _PAIRS, _FEW_PAIRS = 32, 8
@@ -72,6 +73,20 @@ class HeldOut:
             raise InputError(
                 "The validation data are empty, or their loss is not finite. Check them."
             )
+
+    def use_log_loss(self, shape: LossShape) -> Tensor | None:
+        """Score labels by their probabilities, whatever the loss. Return the logits' offsets."""
+        own = as_log_loss(self.network, shape, *self.groups[0][:3]) if self.groups else None
+        offsets = next((x for x in self.ranks.gather(own and own[1].cpu()) if x is not None), None)
+        if own and offsets is not None:
+            self.network = own[0]
+            self.groups = [
+                g._replace(
+                    outputs=shifted(g.outputs, g.form, offsets), form=g.form._replace(holder=None)
+                )
+                for g in self.groups
+            ]
+        return offsets
 
     def total(self, values: Iterable[Tensor]) -> Tensor:
         """Add up over groups and ranks."""

@@ -53,8 +53,9 @@ class Choice:
     precision: float
     temperature: float = 1.0
     # For a loss of the residual: "noise_sd" (outputs or 1,), and a sample of the held-out
-    # "residuals" (rows, outputs or 1) in units of their predicted sd.
-    noise: dict[str, Tensor] = field(default_factory=dict)
+    # "residuals" (rows, outputs or 1) in units of their predicted sd. For a weighted loss of
+    # labels: "logit_offsets".
+    tensors: dict[str, Tensor] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
 
 
@@ -114,6 +115,7 @@ def by_validation(
     held: HeldOut, shape: LossShape, eta: float | None, precision: float | None, monitor: Monitor
 ) -> Choice:
     """Choose what is None so as to predict the held-out rows best."""
+    offsets = held.use_log_loss(shape)
     score = {"labels": _Labels, "residuals": _Residuals}.get(shape.kind, _Score)(held, shape, eta)
     logging, plain = any(held.ranks.gather(monitor.logging)), score.report(score.plain, math.inf)
     monitor.scalars("validation", plain, 0)
@@ -126,6 +128,7 @@ def by_validation(
     start = Choice(score.start, score.start * held.centre)
     choice = Choice(*_minimise(score, start, score.fixed, precision, log, score.leeway))
     score.complete(choice)
+    choice.tensors |= {} if offsets is None else {"logit_offsets": offsets}
     choice.info = {"validation": score.report(choice.eta, choice.precision)}
     choice.info |= {"plain_validation": plain, "validation_rows": held.count}
     return choice
@@ -223,8 +226,8 @@ class _Residuals(_Score):
     def complete(self, choice: Choice) -> None:
         own = [z.cpu() for z in self._scores(choice.eta, choice.precision)]
         scores = torch.cat([z for theirs in self.held.ranks.gather(own) for z in theirs])
-        choice.noise["residuals"] = scores[:: -(-scores.numel() // _MOST_RESIDUALS)].contiguous()
-        choice.noise["noise_sd"] = (self.variance * self.matched / choice.eta).sqrt()
+        choice.tensors["residuals"] = scores[:: -(-scores.numel() // _MOST_RESIDUALS)].contiguous()
+        choice.tensors["noise_sd"] = (self.variance * self.matched / choice.eta).sqrt()
 
     def _variances(self, eta: float, precision: float) -> Iterator[Tensor]:
         for group, deviations in self.held.spread(eta, precision):

@@ -11,7 +11,8 @@ m + sd * z, and d the prior's precision over `eta * rows`:
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.infer.networks.forward import unwrapped
 from torchgb.infer.networks.gaussian import Gaussian
 from torchgb.infer.networks.result import NetworkFit
+from torchgb.infer.networks.variational.trainers import join_lightning, listen_for_clipping
 from torchgb.kernels import ivon as ivon_steps
 
 # Normal draws cost more than the rest of a step. So each step takes another window of one long
@@ -34,7 +36,9 @@ class IVON(torch.optim.Optimizer):
     """Train a network and a Gaussian over its weights at once.
 
     Take the gradient of the batch's mean loss inside `with optimiser.sample():`, and then step as
-    usual. Outside that block the parameters hold the Gaussian's mean.
+    usual. Outside that block the parameters hold the Gaussian's mean. Lightning's trainer and
+    Hugging Face's need no such block. It takes the gradients as they were before any of torch's
+    clipping, which would shrink the curvature, and limits its steps by `clip`.
 
     Args:
         params: Parameters, or groups of them with options of their own.
@@ -74,13 +78,51 @@ class IVON(torch.optim.Optimizer):
             "rows": checks.whole("rows", rows),
             "seed": checks.whole("seed", seed, least=0),
         }
-        self._work: dict[int, _Work] = {}
-        self._inside = self._sampled = False
         super().__init__(params, defaults | {"steps": 0})
+        self._begin()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._work, self._inside, self._sampled = {}, False, False
+        self._begin()
+
+    def _begin(self) -> None:
+        """Set up what is not saved."""
+        if getattr(self, "_inside", False):
+            self._restore()
+        self._work: dict[int, _Work] = {}
+        self._inside = self._sampled = self._in_block = False
+        self._hooked: set[Tensor] = getattr(self, "_hooked", set())
+        # By parameter: a gradient that was taken at the mean; and one as it was before clipping.
+        self._at_mean: dict[Tensor, weakref.ref] = {}
+        self._unclipped: dict[Tensor, tuple[weakref.ref, int, Tensor]] = {}
+        self._hook()
+        listen_for_clipping(self)
+
+    def train(self) -> None:
+        """Put this step's draw in the parameters, until `eval` or `step`."""
+        if not self._inside:
+            with torch.no_grad():
+                for work in self._prepared():
+                    work.perturb()
+            self._inside = self._sampled = True
+            torch.clear_autocast_cache()  # It would keep half-precision copies of the mean.
+
+    def eval(self) -> None:
+        """Put the mean back."""
+        self._restore()
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        super().zero_grad(set_to_none)
+        self._at_mean.clear(), self._unclipped.clear()
+
+    def before_clipping(self, gradients: Sequence[Tensor], writes: int) -> None:
+        """Keep a copy of those that are of its parameters. Clipping makes so many writes."""
+        given = set(map(id, gradients))
+        for weight in (weight for work in self._work.values() for weight in work.weights):
+            if (gradient := weight.grad) is not None and id(gradient) in given:
+                kept = self._gradient(weight)
+                kept = kept.clone() if kept is gradient else kept
+                self._unclipped[weight] = weakref.ref(gradient), gradient._version + writes, kept
 
     @contextlib.contextmanager
     def sample(self) -> Iterator[None]:
@@ -88,16 +130,14 @@ class IVON(torch.optim.Optimizer):
 
         The draw is the same until the next step, so gradients may be accumulated over blocks.
         """
-        if self._inside:
+        if self._in_block:
             raise InputError("sample() was entered twice. Leave one block before the next.")
-        with torch.no_grad():
-            for work in self._prepared():
-                work.perturb()
-        self._inside = self._sampled = True
-        torch.clear_autocast_cache()  # It would keep half-precision copies of the mean.
+        self.train()
+        self._in_block = True
         try:
             yield
         finally:
+            self._in_block = False
             self._restore()
 
     @torch.no_grad()
@@ -107,17 +147,20 @@ class IVON(torch.optim.Optimizer):
         if closure is not None:
             with self.sample(), torch.enable_grad():
                 loss = closure()
-        if not self._sampled:
-            raise InputError(
-                "The gradient was not taken at a draw of the weights. Put the forward and backward "
-                "pass inside `with optimiser.sample():`."
-            )
         self._restore()
-        for at, group in enumerate(self.param_groups):
-            if at in self._work:
-                self._work[at].update(group, self.state)
-            group["steps"] += 1
+        mixed = any(p.grad is not None and p.grad is own() for p, own in self._at_mean.items())
+        if self._sampled and not mixed:
+            for at, group in enumerate(self.param_groups):
+                if at in self._work:
+                    self._work[at].update(group, self.state, self._gradient)
+                group["steps"] += 1
+        elif not join_lightning(self):  # If it does, only this step is lost.
+            raise InputError(
+                "The gradient was not taken at a draw of the weights, or not all of it. Put every "
+                "forward and backward pass inside `with optimiser.sample():`."
+            )
         self._sampled = False
+        self._at_mean.clear(), self._unclipped.clear()
         return loss
 
     @torch.no_grad()
@@ -125,8 +168,9 @@ class IVON(torch.optim.Optimizer):
         """Return the Gaussian as it stands, over those parameters of `module` that it trains."""
         module, sds, left = unwrapped(module)[0], {}, 0.0
         names = {parameter: name for name, parameter in module.named_parameters()}
-        if self._inside:
+        if self._in_block:
             raise InputError("The parameters hold a draw. Call posterior() outside sample().")
+        self._restore()
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter in names and self.state.get(parameter, {}).get("step"):
@@ -151,6 +195,25 @@ class IVON(torch.optim.Optimizer):
             )
         return fit
 
+    def _gradient(self, weight: Any) -> Tensor:
+        """Return the gradient from before it was clipped, unless it has changed again since."""
+        clipped, version, kept = self._unclipped.get(weight, (lambda: None, 0, weight.grad))
+        return kept if clipped() is weight.grad and weight.grad._version <= version else weight.grad
+
+    def _hook(self) -> None:
+        owner = weakref.ref(self)
+
+        def note(weight: Tensor) -> None:
+            if (optimiser := owner()) is not None:
+                optimiser._unclipped.pop(weight, None)
+                if not optimiser._inside and weight.grad is not None:
+                    optimiser._at_mean[weight] = weakref.ref(weight.grad)
+
+        for weight in (weight for group in self.param_groups for weight in group["params"]):
+            if weight.requires_grad and weight not in self._hooked:
+                self._hooked.add(weight)
+                weight.register_post_accumulate_grad_hook(note)
+
     def _prepared(self) -> Iterator["_Work"]:
         for at, group in enumerate(self.param_groups):
             trained = [parameter for parameter in group["params"] if parameter.requires_grad]
@@ -160,6 +223,7 @@ class IVON(torch.optim.Optimizer):
                 continue
             if work is None or list(map(id, work.weights)) != list(map(id, trained)):
                 work = self._work[at] = _Work(trained, at)
+                self._hook()
             for parameter in trained:
                 if "hessian" not in self.state[parameter]:
                     first = torch.full_like(parameter, group["hess_init"] + _decay(group))
@@ -220,12 +284,14 @@ class _Work:
         for tensors in zip(self.weights, self.means, self._hessians, self._noise, strict=True):
             ivon_steps.perturb(*tensors, self._scale)
 
-    def update(self, group: dict[str, Any], states: Any) -> None:
+    def update(
+        self, group: dict[str, Any], states: Any, gradient_of: Callable[[Tensor], Tensor]
+    ) -> None:
         for weight, noise in zip(self.weights, self._noise, strict=True):
             if weight.grad is not None:
                 state, (beta1, beta2) = states[weight], group["betas"]
                 state["step"] += 1
-                gradient = weight.grad.to_dense() if weight.grad.is_sparse else weight.grad
+                gradient = gradient_of(weight).to_dense()
                 unbiased, lr = 1 - beta1 ** state["step"], float(group["lr"])
                 rates = ivon_steps.Rates(
                     beta1, beta2, unbiased, self._scale, _decay(group), lr, group["clip"]

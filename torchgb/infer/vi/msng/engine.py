@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.states import InPlace, restore, state_of
 from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.prepared import PreparedModel, prepare_model
-from torchgb.infer.density.replay import log_factors, total
+from torchgb.infer.density.replay import log_factors, log_probabilities, total
 from torchgb.infer.vi.msng import estimators
 from torchgb.infer.vi.msng.logits import (
     Logits,
@@ -36,8 +36,10 @@ from torchgb.infer.vi.msng.logits import (
 from torchgb.infer.vi.msng.optimiser import Descent
 from torchgb.infer.vi.msng.state import Field, Variables
 
-_EVALUATED_AT_ONCE = 2**22  # Logits.
+_EVALUATED_AT_ONCE = 2**21  # Discrete values.
 _KEPT_SHAPES = 7
+_FIRST_STEPS = 5  # These run in torch, where replays are to be compiled.
+_SWEEPS, _FIRST_VISIT = 40, 30  # For new rows; and where their schedule begins.
 
 
 class MSNG:
@@ -53,7 +55,8 @@ class MSNG:
 
     Args:
         model: A Pyro model, unmodified.
-        guide: A mean-field guide. By default one is built at the first step, and kept as `guide`.
+        guide: A mean-field guide, in which `guides.Amortised` may give logits.
+            By default one is built at the first step, and kept as `guide`.
         optim: A Pyro optimiser for all but the discrete sites. By default Adam, slowing down.
         estimator: "msng"; or, for comparison, "scavi", "sng", "sng-cv", "reinforce",
             "reinforce-cv", "concrete" or "auxiliary".
@@ -98,6 +101,8 @@ class MSNG:
         self.non_finite_steps = 0
         self._fields: dict[Any, tuple[PreparedModel, Field]] = {}
         self._logits: dict[str, Logits] = {}
+        self._encoded: Values = {}  # The latest logits of the sites that have an encoder.
+        self._adopted = False  # Whether the guide is made, and its tensors are found.
         self._memory: Values = {}
         self._data: dict[Any, Tensor] = {}  # The last arguments that have an entry for each row.
         self._descent = Descent(guide, [])
@@ -121,29 +126,42 @@ class MSNG:
         """Update every site once, and return an estimate of the loss, minus the ELBO."""
         self._steps += 1
         with self._entered(args, kwargs) as (model, field):
-            self._compile(model, field)
-            samples = self._settings.samples or self._update.usual_samples(field)
-            drawn, log_q = self._bind(model, field, samples)
-            with torch.no_grad():
-                states = field.states(self._update(field, samples)) | drawn
-                for name, variables in field.variables.items():
-                    index = in_minibatch(variables.site, self._rows)[0]
-                    self._logits[name].write(index, variables.logits)
-                    self._memory[name][index] = variables.memory
-            trained = self._settings.tracking
-            log_p = (field.differentiable_log_joint if trained else field.log_joint)(states)
-            loss = (log_q - log_p).mean() - field.entropy()
-            if trained:
-                taken = self._descent.step(loss, self.optim, self._steps, self.non_finite_steps)
-                self.non_finite_steps += not taken
+            model = self._compile(model, field)
+            if self._has_other_rows(model):
+                self._fit_anew(model, field)
+            states, log_q = self._move(model, field)
+            leaves = [leaf for leaf in self._descent.leaves if leaf.requires_grad]
+            if not leaves:
+                return float((log_q - field.log_joint(states)).mean() - field.entropy())
+            loss = log_q.mean() - field.mean_log_joint(states, leaves) - field.entropy()
+            for variables in field.variables.values():
+                if variables.encoded is not None and variables.pulls is not None:
+                    shares = variables.encoded.softmax(-1)
+                    loss = (
+                        loss
+                        - variables.scale * ((shares - shares.detach()) * variables.pulls).sum()
+                    )
+            taken = self._descent.step(loss, self.optim, self._steps, self.non_finite_steps)
+            self.non_finite_steps += not taken
             return float(loss.detach())
 
     @entry_point
     def evaluate_loss(self, *args: Any, samples: int = 200, **kwargs: Any) -> float:
-        """Return minus the ELBO, estimated from `samples` draws. Nothing is changed."""
+        """Return minus the ELBO, estimated from `samples` draws. Nothing is changed.
+
+        Other rows than the last step's get posteriors of their own, which are not kept.
+        """
         left, loss = checks.whole("samples", samples), 0.0
-        with self._entered(args, kwargs) as (model, field), torch.no_grad():
-            size = sum(logits.leaf.numel() for logits in self._logits.values())
+        with (
+            self._entered(args, kwargs) as (model, field),
+            torch.no_grad(),
+            contextlib.ExitStack() as scope,
+        ):
+            scope.callback(setattr, self, "_data", self._data)
+            if self._has_other_rows(model):
+                scope.callback(self._take_up, self.state_dict())
+                self._fit_anew(self._compile(model, field), field)
+            size = sum(model.sites[name].value.numel() for name in model.discrete)
             while left:
                 count = min(left, 10 if model.subsampled else 1 + _EVALUATED_AT_ONCE // size)
                 log_q = self._bind(model, field, count)[1]
@@ -152,20 +170,24 @@ class MSNG:
         return loss / samples
 
     def probabilities(self, site: str) -> Tensor:
-        """Return the probability (..., K) of each of a discrete site's values, in rising order."""
-        if not self._logits:
+        """Return the probability (..., K) of each of a discrete site's values, in rising order.
+
+        An encoder's are those of the latest rows.
+        """
+        if not self._adopted:
             raise InputError(
                 "There are no probabilities until the model has run. Call step(), or after "
                 "load_state_dict, evaluate_loss()."
             )
-        checks.one_of("site", site, list(self._logits))
+        if checks.one_of("site", site, [*self._logits, *self._encoded]) in self._encoded:
+            return self._encoded[site].softmax(-1)
         logits, memory = self._logits[site], self._memory[site]
         table = logits.read(torch.arange(len(memory), device=memory.device), memory.shape[1])
         return table.softmax(-1).to(logits.leaf).view(*logits.shape, -1)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of all that the steps have changed, in the guide and the model too."""
-        if not self._logits:
+        if not self._adopted:
             return copy.deepcopy(self._pending or {})
         state: dict[str, Any] = {"steps": self._steps, "non_finite_steps": self.non_finite_steps}
         state |= {"tensors": self._tensors().state_dict(), "memory": self._memory}
@@ -185,23 +207,55 @@ class MSNG:
             self._backend.decline("its state was made in torch")
         self.non_finite_steps = state["non_finite_steps"]
         self._prepared = [key for key in state["shapes"] if key not in map(str, self._fields)]
-        if self._logits:
-            self._take_up()
+        if self._adopted:
+            self._take_up(self._pending)
 
-    def _compile(self, model: PreparedModel, field: Field) -> None:
+    def _move(self, model: PreparedModel, field: Field) -> tuple[Values, Tensor]:
+        """Update the logits. Return draws of all sites, and the continuous ones' log density."""
+        samples = self._settings.samples or self._update.usual_samples(field)
+        drawn, log_q = self._bind(model, field, samples)
+        with torch.no_grad():
+            states = field.states(self._update(field, samples)) | drawn
+            for name, logits in self._logits.items():
+                variables = field.variables[name]
+                index = in_minibatch(variables.site, self._rows)[0]
+                logits.write(index, variables.logits)
+                self._memory[name][index] = variables.memory
+        return states, log_q
+
+    @torch.no_grad()
+    def _fit_anew(self, model: PreparedModel, field: Field) -> None:
+        """Give the rows' variables posteriors for their new data, with all else held."""
+        local = {name: own for name, own in self._logits.items() if _row_counts(model, [name])}
+        start_at_prior(local, model)
+        for name in local:  # So the steps are large at once, and fall towards the end.
+            self._memory[name].zero_()[:, 0] = _FIRST_VISIT
+        for _ in range(_SWEEPS):
+            before = [self.probabilities(name) for name in local]
+            self._move(model, field)
+            pairs = zip(map(self.probabilities, local), before, strict=True)
+            if all((new - old).abs().max() < 0.002 for new, old in pairs):
+                break
+
+    def _compile(self, model: PreparedModel, field: Field) -> PreparedModel:
         """Give the field compiled conditionals for the present data, or else give those up."""
         trained = self._train_model and (model.parameters or _module_parameters(self.model))
         reasons = {
             "the model offers its own conditionals": field.direct,
             f"{self._update.name!r} takes none": self._update.name not in ("msng", "scavi"),
-            "it is subsampled": model.subsampled,
-            "its parameters are trained": trained,
             f"it is on {model.device}, and only the CPU has a compiler": model.device.type != "cpu",
         }
         try:
             if reason := next((reason for reason, holds in reasons.items() if holds), None):
                 raise Unsupported(reason)
-            if field.native and self._backend.compiles:
+            if trained or model.subsampled or self._encoded:
+                if self._backend.compiles and (self._steps > _FIRST_STEPS or self._backend.wanted):
+                    from torchgb.infer.vi.msng.recorded import Recorded  # It loads Numba.
+
+                    field.recorded = field.recorded or Recorded()
+                    model, holds = field.recorded.bind(model)
+                    field.graphs = field.graphs if holds else {}
+            elif field.native and self._backend.compiles:
                 field.native.bind(model)
             elif self._backend.compiles:
                 from torchgb.infer.vi.msng.native import NativeConditionals  # It loads Numba.
@@ -209,7 +263,9 @@ class MSNG:
                 field.native = NativeConditionals(model, self._backend.wanted == "compiled")
         except Unsupported as error:
             self._backend.decline(str(error))
-        field.native = field.native if self._backend.compiles else None
+        if not self._backend.compiles:
+            field.native = field.recorded = None
+        return model
 
     def _tensors(self) -> InPlace:
         buffers = list(self.guide.buffers()) if isinstance(self.guide, nn.Module) else []
@@ -217,10 +273,10 @@ class MSNG:
             [*(part.leaf for part in self._logits.values()), *self._descent.leaves, *buffers]
         )
 
-    def _take_up(self) -> None:
-        state, self._pending = self._pending or {}, None
+    def _take_up(self, state: dict[str, Any]) -> None:
+        self._pending = None
         self._tensors().load_state_dict(state["tensors"])
-        device = next(iter(self._memory.values())).device
+        device = self._tensors().state_dict()[0].device
         self._memory, update = tree_map_only(
             Tensor, lambda value: value.to(device), (state["memory"], state["update"])
         )
@@ -250,28 +306,36 @@ class MSNG:
                         aside.enter_context(seeded(0, model.device))
                     self._fields[key] = model, self._prepare(model)
                 if self._pending:
-                    self._take_up()
-            self._refuse_other_rows(model)
+                    self._take_up(self._pending)
             yield model, self._fields[key][1]
 
-    def _refuse_other_rows(self, model: PreparedModel) -> None:
-        """Each row has logits of its own. Its data may drift, as learned features do."""
-        plates = (plate for name in model.discrete for plate in model.sites[name].plates)
-        sizes = {plate.size for plate in plates if plate.name not in model.subsampled}
-        given = dict(enumerate(model.args, 1)) | dict(model.kwargs)
+    def _has_other_rows(self, model: PreparedModel) -> bool:
+        """Each row has logits of its own. Its data may drift a little, as learned features do."""
+        sizes, given = (
+            _row_counts(model, self._logits),
+            dict(enumerate(model.args, 1)) | dict(model.kwargs),
+        )
         rowed = {k: x for k, x in given.items() if isinstance(x, Tensor) and sizes & {*x.shape}}
-        data = {key: x.detach().to(torch.float32, copy=True) for key, x in rowed.items()}
+        data = {
+            key: x.detach().to(torch.float32, copy=True).nan_to_num_() for key, x in rowed.items()
+        }
+        smooth, changed = _row_counts(model, model.sites.keys() - model.discrete), False
         for key, new in data.items():
             old = self._data.get(key, new)
+            if old.shape != new.shape or old.equal(new):
+                continue
             # Unrelated rows differ by twice their variance.
+            gaps = (new - old).square().reshape(len(new), -1).mean(1)
             spread = (old - old.mean(0)).square().mean()
-            if old.shape == new.shape and (new - old).square().mean() > spread > 0:
+            changed = changed or bool(gaps.max() > spread / 4)
+            if len(new) in sizes & smooth and gaps.mean() > spread:
                 raise InputError(
-                    f"Argument {key!r} holds other rows than before, and the guide has a posterior "
-                    "for each of the earlier ones. Make a new MSNG for new rows. For minibatches, "
-                    "pass all rows, and subsample in a plate of the full size."
+                    f"Argument {key!r} holds other rows than before, and the guide has a "
+                    "continuous posterior for each of the earlier ones. Make a new MSNG for new "
+                    "rows. For minibatches, pass all rows, and subsample in a plate of them."
                 )
         self._data = data
+        return changed
 
     def _prepare(self, model: PreparedModel) -> Field:
         unlisted = [name for name in model.discrete if model.sites[name].choices is None]
@@ -283,9 +347,9 @@ class MSNG:
                 else f"None of the sites {listing(model.sites)} is discrete. Use Pyro's SVI, or "
                 "torchgb.infer.fit."
             )
-        if not self._logits:
+        if not self._adopted:
             self._adopt_guide(model)
-        sizes = {name: full_shape(model.sites[name]) for name in model.discrete}
+        sizes = {n: full_shape(model.sites[n]) for n in model.discrete if n not in self._encoded}
         if sizes != {name: logits.shape for name, logits in self._logits.items()}:
             raise InputError(
                 f"The guide is for other data: the discrete sites now have shapes {sizes}. Make a "
@@ -316,9 +380,13 @@ class MSNG:
                 f"The guide misses the sites {listing(unfit)}, or cannot reparameterise them. "
                 "Cover every latent site, or pass no guide."
             )
-        logits = {
-            name: find_logits(self.guide, model, model.sites[name]) for name in model.discrete
-        }
+        modules = self.guide.modules() if isinstance(self.guide, nn.Module) else ()
+        encoded = [n for part in modules if isinstance(part, guides.Amortised) for n in part.sites]
+        self._encoded = {name: torch.zeros(0) for name in encoded if name in model.discrete}
+        if self._encoded and self._update.name != "msng":
+            raise InputError("Only estimator='msng' trains an encoder. Leave estimator out.")
+        tabled = [name for name in model.discrete if name not in encoded]
+        logits = {name: find_logits(self.guide, model, model.sites[name]) for name in tabled}
         if automatic:
             with torch.no_grad():
                 start_at_prior(logits, model)
@@ -334,7 +402,7 @@ class MSNG:
         held = {id(found.leaf) for found in logits.values()}
         leaves = list({id(leaf): leaf for leaf in leaves if id(leaf) not in held}.values())
         self._descent = Descent(self.guide, leaves)
-        self._logits = logits
+        self._logits, self._adopted = logits, True
         for name, found in logits.items():
             choices: Any = model.sites[name].choices
             self._memory[name] = found.leaf.new_zeros(
@@ -348,9 +416,22 @@ class MSNG:
             pyro.plate(f.name, f.full_size, subsample=self._rows[f.name], dim=f.dim) for f in frames
         ]
 
+    def _encode(self, model: PreparedModel) -> dict[str, Variables]:
+        guide, found = poutine.trace(poutine.condition(self.guide, self._rows)), {}
+        with poutine.block(), pyro.validation_enabled(False):
+            nodes: Any = guide.get_trace(*model.args, **model.kwargs).nodes
+        for name in self._encoded:
+            site, scale = model.sites[name], float(nodes[name]["scale"])
+            logits = log_probabilities(nodes[name]["fn"], site).double()
+            table = logits.detach().clone()
+            found[name] = Variables(site, table, torch.zeros_like(table), scale, logits)
+            self._encoded[name] = logits.detach().view(*site.element_shape, -1)
+        return found
+
     def _bind(self, model: PreparedModel, field: Field, samples: int) -> tuple[Values, Tensor]:
         """Fix a minibatch. Return draws of the continuous sites, and their log density."""
         self._rows = _minibatch(model)
+        self._rows = field.recorded.rows(self._rows) if field.recorded else self._rows
         if self._rows:
             model = replace(model, function=poutine.condition(model.function, self._rows))
         variables = {}
@@ -359,7 +440,8 @@ class MSNG:
             memory = self._memory[name][index]
             table = logits.read(index, memory.shape[1])
             variables[name] = Variables(model.sites[name], table, memory, scale * logits.scale)
-
+        variables = (variables | self._encode(model)) if self._encoded else variables
+        variables = {name: variables[name] for name in model.discrete}
         smooth = [name for name in model.sites if name not in variables]
         drawn, log_q = {}, torch.zeros(samples, dtype=torch.float64)
         if smooth:
@@ -382,6 +464,12 @@ class MSNG:
 def _module_parameters(function: Any) -> list[Tensor]:
     owner = getattr(function, "__self__", function)
     return list(owner.parameters()) if isinstance(owner, nn.Module) else []
+
+
+def _row_counts(model: PreparedModel, names: Iterable[str]) -> set[int]:
+    """Return the sizes of these sites' plates, other than those that are subsampled."""
+    plates = (plate for name in names for plate in model.sites[name].plates)
+    return {plate.size for plate in plates if plate.name not in model.subsampled}
 
 
 def _outline(argument: Any) -> Any:

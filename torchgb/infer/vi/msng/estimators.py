@@ -22,6 +22,7 @@ Choices = dict[str, Tensor]
 NAMES = ("msng", "scavi", "sng", "sng-cv", "reinforce", "reinforce-cv", "concrete", "auxiliary")
 
 _BUDGET = 2**25  # Entries that the replays of one step may make before samples are cut.
+_TRACKING_BUDGET = 2**22  # The same while parameters are trained, whose many steps average noise.
 _NATIVE_BUDGET = 2**25  # The same in operations of compiled code.
 
 
@@ -75,7 +76,8 @@ class Marginalised(Estimator):
         if field.native:
             return min(max(_NATIVE_BUDGET // field.native.cost, 1), 8)
         replays = sum(c.table.shape[1] * len(c.choices) for c in field.conditionals.values())
-        return min(max(_BUDGET // (replays * field.model.size), 1), 8)
+        budget = _TRACKING_BUDGET if self.settings.tracking else _BUDGET
+        return min(max(budget // (replays * field.model.size), 1), 8)
 
     def __call__(self, field: Field, samples: int) -> Choices:
         # Strata can cancel all noise at a symmetric start, which would then never be left.
@@ -96,6 +98,7 @@ class Marginalised(Estimator):
                 foreseen += variables.scale * gains.sum() / samples
                 choices[name][:, index] = new
                 states[name] = variables.values(choices[name])
+            variables.pulls = pulls
             self._remember(name, variables, pulls)
         if self._adaptive:
             shortfall = foreseen - (field.log_joint(states).mean() - before) - 1  # A nat is noise.
@@ -107,6 +110,8 @@ class Marginalised(Estimator):
     def _alpha(self, name: str, variables: Variables) -> Tensor:
         """Return each element's step (elements, 1)."""
         visits = variables.memory[:, :1]
+        if variables.encoded is not None:  # A gradient step moves those.
+            return torch.zeros_like(visits)
         if not self._adaptive:
             return torch.full_like(visits, self.settings.step_size or 1.0)
         rising = (0.1 + 0.05 * (visits - 20)).clamp(0.1, 0.7)

@@ -93,7 +93,8 @@ def find_logits(guide: Callable[..., Any], model: PreparedModel, site: Site) -> 
             return found
     raise InputError(
         f"MSNG sets the logits of {site.name!r} directly, so the guide must take its logits= or "
-        "probs= straight from one parameter, with an entry for each variable. Or pass no guide."
+        "probs= straight from one parameter, with an entry for each variable. For an encoder, use "
+        "guides.Amortised. Or pass no guide."
     )
 
 

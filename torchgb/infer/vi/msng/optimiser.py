@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgb.core.errors import FitWarning
+from torchgb.guides.amortised import Amortised
 from torchgb.guides.gaussian import Gaussian
 
 
@@ -66,9 +67,14 @@ class Descent:
 
     def _usual_optimiser(self) -> torch.optim.Adam:
         """Means move fastest, or a mixture's noise would explain the data before they part."""
-        parts = self._guide.modules() if isinstance(self._guide, nn.Module) else ()
+        parts = list(self._guide.modules()) if isinstance(self._guide, nn.Module) else []
         means = {id(part.loc) for part in parts if isinstance(part, Gaussian)}
-        groups = [{"params": [p], "first_lr": 0.3 if id(p) in means else 0.05} for p in self.leaves]
+        rates = dict.fromkeys(means, 0.3)
+        for part in parts:
+            rates |= dict.fromkeys(
+                map(id, part.parameters()) if isinstance(part, Amortised) else (), 0.01
+            )
+        groups = [{"params": [p], "first_lr": rates.get(id(p), 0.05)} for p in self.leaves]
         return torch.optim.Adam(groups, betas=(0.9, 0.99))
 
 

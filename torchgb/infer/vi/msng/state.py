@@ -1,7 +1,7 @@
 """A mean-field distribution over a model's discrete sites, as one step of an estimator sees it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,9 +11,11 @@ from pyro.distributions import OneHotCategorical
 from torch import Tensor
 from torch.special import entr
 
+from torchgb import compiler
 from torchgb.core.errors import InputError
 from torchgb.core.latents.sites import Site, Values
 from torchgb.core.linalg import IMPOSSIBLE
+from torchgb.core.tensors import Tensors
 from torchgb.infer.density.conditionals import DiscreteConditional
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.prepared import PreparedModel
@@ -28,6 +30,8 @@ class Variables:
     logits: Tensor  # (elements, K), in float64
     memory: Tensor  # (elements, K): the estimator's own, zero at first
     scale: float  # By which the ELBO multiplies their entropy, as subsampling does.
+    encoded: Tensor | None = None  # The logits with their graph, if an encoder gives them.
+    pulls: Tensor | None = None  # From the logits to the mean log conditionals, in this step.
 
     def gumbels(self, samples: int) -> Tensor:
         return -self.logits.new_empty(samples, *self.logits.shape).exponential_().log()
@@ -61,6 +65,9 @@ class Field:
         self.direct = callable(getattr(offered, "conditionals", None)) and not model.subsampled
         #: Any compiled conditionals, which `MSNG` sets.
         self.native: Any = None
+        #: What keeps the tensors in place for compiled replays, if `MSNG` wants those.
+        self.recorded: Any = None
+        self.graphs: dict[Any, Callable[..., Tensors]] = {}
         self._joint = Vectorised(self._log_joint, model.size, fixed=False)
         self._relaxed = Vectorised(lambda *state: self._log_joint(*state, soft=True), model.size)
 
@@ -88,7 +95,39 @@ class Field:
         """Return log p (samples,). It is minus infinity for an impossible state, and never NaN."""
         if self.native and not many:
             return self.native.log_joint(states)
-        return self._joint(*map(states.__getitem__, self.model.sites))[0]
+        values = [states[name] for name in self.model.sites]
+        if self.recorded and not many:
+            return self._compiled("joint", self._joint.plainly, *values)[0]
+        return self._joint(*values)[0]
+
+    def mean_log_joint(self, states: Values, leaves: Sequence[Tensor]) -> Tensor:
+        """Return the mean of log p, differentiable in the continuous sites and in `leaves`."""
+        if not self.recorded:
+            return self.differentiable_log_joint(states).mean()
+        names, smooth = list(self.model.sites), list(self.continuous)
+
+        def with_slopes(*values: Tensor) -> Tensors:
+            own = dict(zip(names, values, strict=True))
+            own |= {name: own[name].detach().requires_grad_() for name in smooth}
+            with torch.enable_grad():
+                mean = self.differentiable_log_joint(own).mean()
+                sources = [*(own[name] for name in smooth), *leaves]
+                if not mean.requires_grad:
+                    return mean, *map(torch.zeros_like, sources)
+                return mean.detach(), *torch.autograd.grad(mean, sources, materialize_grads=True)
+
+        key = "slopes", *map(id, leaves)
+        mean, *slopes = self._compiled(key, with_slopes, *(states[name] for name in names))
+        pairs = zip([*(states[name] for name in smooth), *leaves], slopes, strict=True)
+        return sum((((x - x.detach()) * slope).sum() for x, slope in pairs), mean)
+
+    def _compiled(self, name: Any, function: Callable[..., Tensors], *inputs: Tensor) -> Tensors:
+        if (key := (name, *(tensor.shape for tensor in inputs))) not in self.graphs:
+            try:
+                self.graphs[key] = compiler.live_graph(function, inputs)
+            except compiler.Unsupported:
+                self.graphs[key] = function
+        return self.graphs[key](*inputs)
 
     def differentiable_log_joint(self, states: Values, relaxed: bool = False) -> Tensor:
         mapped = self._relaxed if relaxed else self._joint
@@ -127,8 +166,19 @@ class Field:
             index, scores = block, self.native.scores(name, states, block)
         else:
             index = self.conditionals[name].table[:, block].flatten()
-            scores = self.conditionals[name].log_scores(states, block).flatten(1, 2)
+            scores = self._replayed(name, states, block).flatten(1, 2)
         return index, (scores - scores.amax(-1, keepdim=True)) / variables.scale
+
+    def _replayed(self, name: str, states: Values, block: Tensor) -> Tensor:
+        conditional, names = self.conditionals[name], list(self.model.sites)
+        if not self.recorded:
+            return conditional.log_scores(states, block)
+
+        def scores(block: Tensor, *values: Tensor) -> Tensors:
+            own = dict(zip(names, values, strict=True))
+            return (conditional.log_scores(own, block, recorded=True),)
+
+        return self._compiled(name, scores, block, *(states[own] for own in names))[0]
 
     def check(self) -> None:
         """Refuse NaN data, and offered conditionals that are not the model's. Bind one sample."""
