@@ -184,7 +184,7 @@ class LowRank(Gaussian):
 
     @torch.no_grad()
     def _standardise(self) -> None:
-        self.loadings /= self.log_scale.exp().unsqueeze(-1)
+        self.loadings.div_(self.log_scale.exp().unsqueeze(-1))
         super()._standardise()
 
 

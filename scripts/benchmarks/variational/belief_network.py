@@ -91,7 +91,8 @@ def main() -> None:
         found = curve(msng, x, 2000, 10, goal)
         spent, elbo = found[-1]
         print(
-            f"MSNG ({msng.backend}): {elbo:.2f} after {10 * len(found)} steps and {spent:.1f} s, {theirs / spent:.1f} times as quick"
+            f"MSNG ({msng.backend}): {elbo:.2f} after {10 * len(found)} steps and {spent:.1f} s, "
+            f"{theirs / spent:.1f} times as quick"
         )
 
 

@@ -1,4 +1,4 @@
-"""Large products by BLAS. Its threads would contend with a sampler's, so these rules are optional."""
+"""Large products by BLAS. Its threads would contend with a sampler's, so these are optional."""
 
 import functools
 

@@ -1,8 +1,8 @@
 """How a gamma or Dirichlet draw moves with its concentration, at a fixed quantile.
 
 That is minus the distribution function's slope over the density (Figurnov, Mohamed and Mnih 2018,
-"Implicit Reparameterization Gradients"). The slope is a central difference in the nearer tail, which
-is good to about 1e-7. Torch's own are approximations, good to about 1e-3.
+"Implicit Reparameterization Gradients"). The slope is a central difference in the nearer tail,
+which is good to about 1e-7. Torch's own are approximations, good to about 1e-3.
 """
 
 from collections.abc import Callable
@@ -51,6 +51,6 @@ def dirichlet_slope(x: Any, own: Any, total: Any) -> Any:
 
 
 #: By the name of torch's operation.
-SLOPES = {"_standard_gamma_grad": gamma_slope, "_dirichlet_grad": dirichlet_slope}
+SLOPES: dict[str, Any] = {"_standard_gamma_grad": gamma_slope, "_dirichlet_grad": dirichlet_slope}
 for _name, _function in SLOPES.items():
     rule(_name)(_function)

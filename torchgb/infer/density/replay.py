@@ -181,7 +181,7 @@ def deterministic(model: PreparedModel, values: Values) -> Values:
         return {}
     if model.subsampled:
         with poutine.block(), seeded(0, model.device):
-            nodes = poutine.trace(model.run).get_trace().nodes
+            nodes: Any = poutine.trace(model.run).get_trace().nodes
         rows = {name: nodes[name]["value"] for name in model.subsampled}
         model = replace(model, function=poutine.condition(model.function, rows))
     found = read_at(model, values, lambda nodes: tuple(nodes[name]["value"] for name in names))

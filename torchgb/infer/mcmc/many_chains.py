@@ -88,7 +88,7 @@ class ManyChains:
             self._count_steps(log_step)
         if window:
             self._length = math.pi / 2 if self._principal is None else self._length
-            self._factor = matched_factor(*window, self._factor, most=_MOST_DENSE)
+            self._factor = matched_factor(window[0], window[1], self._factor, most=_MOST_DENSE)
             self._principal, self._log_step, self._jumps = _principal(window[0]), None, []
         elif windows.progress == 1:
             self._log_step = shared_log_step(torch.stack(self._log_steps))

@@ -103,7 +103,7 @@ class _Builder:
         self.graph.output(results)
 
     def _copy(self, node: fx.Node, user: fx.Node | None = None) -> fx.Node:
-        if user and user.target in _INDEXING and node in self.known and node in user.args[1]:  # type: ignore[operator]
+        if user and user.target in _INDEXING and node in self.known and node in user.args[1]:
             return self._input(self.known[node].to(user.meta["device"]))  # And not at each use.
         if node not in self._copies:
             value = self.known[node]

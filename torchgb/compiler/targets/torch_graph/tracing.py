@@ -126,6 +126,8 @@ class _Tracer(TorchDispatchMode):
         with torch._C.DisableTorchFunction():
             if not all(map(_is_plain, tensors_in(args))):
                 raise Unsupported("it uses a sparse, complex or subclassed tensor")
+            if "c10d" in func.namespace:
+                raise Unsupported("it talks to other processes")
             if func.namespace == "profiler":
                 return func(*args, **(kwargs or {}))
             return self._dispatch(func, list(args), kwargs or {})

@@ -45,8 +45,8 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
         source = job.validation or job.train
         some = source.thinned(_EVIDENCE_ROWS) if source.repeatable else [source.first]
         with seeded(job.seed + 2, network.device):
-            weights = None if job.eta else output_weights(network, shape, some)
-    weights = ranks.first(None if weights is None else weights.tolist())
+            found = None if job.eta else output_weights(network, shape, some)
+    weights = ranks.first(None if found is None else found.tolist())
     # The first batches differ between shards, and the ranks must agree on what they sum.
     parts, shape, network.link = ranks.first((jacobians.parts, shape, network.link))
     jacobians, like = replace(jacobians, parts=parts), network.zeros()

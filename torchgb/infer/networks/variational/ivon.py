@@ -113,7 +113,7 @@ class IVON(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self._at_mean.clear(), self._unclipped.clear()
+        self._at_mean, self._unclipped = {}, {}
 
     def before_clipping(self, gradients: Sequence[Tensor], writes: int) -> None:
         """Keep a copy of those that are of its parameters. Clipping makes so many writes."""
@@ -160,7 +160,7 @@ class IVON(torch.optim.Optimizer):
                 "forward and backward pass inside `with optimiser.sample():`."
             )
         self._sampled = False
-        self._at_mean.clear(), self._unclipped.clear()
+        self._at_mean, self._unclipped = {}, {}
         return loss
 
     @torch.no_grad()
@@ -198,7 +198,8 @@ class IVON(torch.optim.Optimizer):
     def _gradient(self, weight: Any) -> Tensor:
         """Return the gradient from before it was clipped, unless it has changed again since."""
         clipped, version, kept = self._unclipped.get(weight, (lambda: None, 0, weight.grad))
-        return kept if clipped() is weight.grad and weight.grad._version <= version else weight.grad
+        now: Any = weight.grad
+        return kept if clipped() is now and now._version <= version else now
 
     def _hook(self) -> None:
         owner = weakref.ref(self)

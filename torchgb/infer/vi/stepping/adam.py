@@ -24,7 +24,7 @@ def optimiser_of(optim: PyroOptim, leaf: Tensor) -> Any:
 class Adam:
     """Stands in for `optim`, which has made an optimiser for each parameter."""
 
-    def __init__(self, optim: PyroOptim, leaves: Sequence[Tensor]) -> None:
+    def __init__(self, optim: Any, leaves: Sequence[Tensor]) -> None:
         self._leaves, self._clips = leaves, [optim._get_grad_clip_args(leaf) for leaf in leaves]
         self._optimisers = [optimiser_of(optim, leaf) for leaf in leaves]
         self._groups = [optimiser.param_groups[0] for optimiser in self._optimisers]

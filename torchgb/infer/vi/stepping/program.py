@@ -70,7 +70,7 @@ class Program:
     def watched(self) -> list[tuple[Any, Any]]:
         """Return the containers and keys of what must stay the same object."""
         store, optim = pyro.get_param_store(), self._optim
-        held = [(vars(store), "_params"), (vars(optim), "optim_objs")]
+        held: list[Any] = [(vars(store), "_params"), (vars(optim), "optim_objs")]
         held += [(own, name) for own in (store._params, store._constraints) for name in own]
         held += [(optim.optim_objs, leaf) for leaf in self._learned]
         return held + (self._adam.watched() if self._adam else [])

@@ -223,7 +223,7 @@ class SVI(pyro.infer.SVI):
         args, kwargs = self._arguments.given()
         with poutine.trace(param_only=True) as capture:
             loss = self.loss_and_grads(self.model, self.guide, *args, **kwargs)
-        sites = capture.trace.nodes.values()
+        sites: Any = capture.trace.nodes.values()
         return loss, list(dict.fromkeys(site["value"].unconstrained() for site in sites))
 
     def _by_pyro(self) -> list[list[Any]]:

@@ -121,7 +121,8 @@ class Watch:
 
     def _index(self) -> None:
         *self._places, self._values = ([entry[at] for entry in self.entries] for at in range(3))
-        self._containers, self._lengths = ([x[at] for x in self._sized] for at in (0, 2))
+        self._containers = [entry.holder for entry in self._sized]
+        self._lengths = [entry.value for entry in self._sized]
 
 
 def _equal(first: Any, second: Any) -> bool:
@@ -214,6 +215,8 @@ class _Walk:
         kinds = type(value).__mro__
         if isinstance(value, ParamStoreDict | pyro.infer.SVI | pyro.optim.PyroOptim):
             return
+        if isinstance(value, torch.nn.parallel.DistributedDataParallel):
+            raise Unsupported("DistributedDataParallel averages its gradients outside torch's view")
         self._waiting.append((type(value), False))
         slots = [
             name for kind in kinds if _is_users(kind) for name in getattr(kind, "__slots__", ())
