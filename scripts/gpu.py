@@ -44,17 +44,22 @@ def plan(dry_run: bool, wheels: list[Path], site: str) -> list[Step]:
     tests = f"-m pytest -m cuda --slow --numprocesses {workers} --dist worksteal -v --tb=short"
     tests += " --continue-on-collection-errors --durations 15 -o faulthandler_timeout=150"
 
-    def kernels(name: str, seconds: int, options: str) -> Step:
-        options += " --rows 20 --repeats 1 --no-compile" if dry_run else " --repeats 51"
-        words = f"scripts/benchmarks/kernels.py --device {device} {options}".split()
-        return Step(name, seconds, words, "figures.txt")
+    def benchmark(name: str, seconds: int, script: str, options: str, tiny: str) -> Step:
+        words = f"scripts/benchmarks/{script}.py --device {device} {tiny if dry_run else options}"
+        return Step(name, seconds, words.split(), "figures.txt")
 
+    def kernels(name: str, seconds: int, options: str) -> Step:
+        tiny = f"{options} --rows 20 --repeats 1 --no-compile"
+        return benchmark(name, seconds, "kernels", f"{options} --repeats 5", tiny)
+
+    few_steps, few_rows = "--programs logistic --seconds 0.01", "--rows 200 --columns 2 --calls 1"
     steps = [
-        Step("machine", 30, ["-c", MACHINE, device], "figures.txt"),
-        Step("tests", 230, tests.split()),
-        kernels("kernels", 40, "--rows 1000000 --no-compile"),
-        kernels("kernels with many classes", 35, "--rows 100000 --classes 1000 --no-compile"),
-        kernels("kernels beside torch.compile", 120, "--rows 1000000"),
+        Step("machine", 15, ["-c", MACHINE, device], "figures.txt"),
+        Step("tests", 150, tests.split()),
+        kernels("kernels", 70, "--rows 16000000"),
+        kernels("kernels in many dimensions", 60, "--rows 500000 --classes 1000 --dimensions 32"),
+        benchmark("variational steps", 110, "variational/steps", "--seconds 0.1", few_steps),
+        benchmark("sampling", 60, "engine/large_logistic", "", few_rows),
     ]
     if wheels:
         steps.insert(0, Step("wheels", 15, [*install.split(), "--target", site, *map(str, wheels)]))

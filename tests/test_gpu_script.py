@@ -44,7 +44,7 @@ def test_a_dry_run_passes_without_the_optional_packages(tmp_path):
     assert done.returncode == 0, log
     assert "tests: passed" in done.stdout and "tests: passed" in log
     assert "A dry run" in figures and "pyro-api 99" in figures
-    assert len(re.findall(r"^torchgb +\d", figures, re.MULTILINE)) == 12
+    assert len(re.findall(r"^torchgb +\d", figures, re.MULTILINE)) == 8
     selected = re.findall(r"\] (\w+) tests/\S+::(\S+)", log)
     assert {outcome for outcome, _ in selected} == {"SKIPPED"}
     assert {"test_cuda_agrees", "test_far_tails[triton-on-cuda]"} <= {name for _, name in selected}

@@ -2,6 +2,7 @@
 
 import contextlib
 import secrets
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -51,10 +52,29 @@ class GlobalStreams:
 
 
 @contextlib.contextmanager
+def _ordered_sums() -> Iterator[None]:
+    """A GPU adds scattered values in any order, and a chain magnifies that rounding."""
+    if torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    filling = torch._C._get_deterministic_fill_uninitialized_memory()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?s).*use_deterministic_algorithms")
+        torch._C._set_deterministic_algorithms(True, warn_only=True)
+        torch._C._set_deterministic_fill_uninitialized_memory(False)
+        try:
+            yield
+        finally:
+            torch._C._set_deterministic_algorithms(False)
+            torch._C._set_deterministic_fill_uninitialized_memory(filling)
+
+
+@contextlib.contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """Seed torch's global stream inside the block, for code that takes no generator."""
     devices = [device] if device is not None and device.type == "cuda" else []
-    with exclusive(), torch.random.fork_rng(devices):
+    ordered = _ordered_sums() if devices else contextlib.nullcontext()
+    with exclusive(), torch.random.fork_rng(devices), ordered:
         torch.default_generator.manual_seed(seed % 2**63)
         for gpu in devices:
             with torch.cuda.device(gpu):

@@ -165,7 +165,7 @@ class _Run(NamedTuple):
             if plan.minibatch:
                 kwargs = {**model.kwargs, **plan.minibatch}
                 stepped = prepare_model(model.function, model.args, kwargs)
-            learns = bool(model.parameters) and not (
+            learns = any(leaf.requires_grad for leaf in model.parameters.values()) and not (
                 chosen.method or chosen.adjustment or model.ranks.sharded
             )
             learns = learns and self.monitor.checkpoint.begun_with("learning", True)

@@ -13,6 +13,7 @@ from torchgb.infer.density.evaluation.compiled import Compiled, seeds
 from torchgb.infer.mcmc.base import evaluate
 from torchgb.infer.mcmc.gradient_free import Metropolis, Slice
 from torchgb.infer.mcmc.hmc import Hamiltonian
+from torchgb.infer.mcmc.many_chains import ManyChains
 from torchgb.infer.mcmc.method_chains.in_torch import BatchedChains
 from torchgb.infer.mcmc.method_chains.native import NativeChains
 from torchgb.infer.mcmc.method_chains.tuning import tune
@@ -43,6 +44,7 @@ def density(x):
 TRANSITIONS = {
     "NUTS": lambda: (NoUTurn(torch.ones_like(SCALE), 150), START),
     "HMC": lambda: (Hamiltonian(torch.full_like(START[:, 0], 0.15), 8, SCALE), START),
+    "many chains": lambda: (ManyChains(torch.ones_like(SCALE), 150), START),
     "slice": lambda: (Slice(SCALE.diag()[None], 150), START[:, None]),
     "Metropolis": lambda: (Metropolis(SCALE.diag()[None], 150), START[:, None]),
 }

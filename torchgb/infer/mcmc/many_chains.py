@@ -65,6 +65,8 @@ class ManyChains:
             onward = count * step_size.unsqueeze(-1) * velocity
             self._note(proposal.position - state.position, onward, info.acceptance)
             self._tune(new, info.acceptance)
+            if self._log_step is None and self._windows.progress < EARLY:  # A window has ended.
+                new = _without_stragglers(new)
         return new, info
 
     def _note(self, jump: Tensor, onward: Tensor, acceptance: Tensor) -> None:
@@ -100,6 +102,17 @@ class ManyChains:
         steps = self._length / step_size
         self._steps = min(max(steps, 1), _FIRST_STEPS if self._principal is None else most)
         self._length = self._steps * step_size
+
+
+def _without_stragglers(state: State) -> State:
+    """Copy other chains over those that lie so far below most that their region has no mass.
+
+    They would spoil the tuning of all. Chains that lie far above most stay, and fail the check.
+    """
+    heights = state.log_density.nan_to_num(-math.inf)
+    near = heights > heights.median() - 20 - 5 * state.position.shape[1]
+    others = (near.double() + 1e-300).multinomial(len(near), replacement=True)
+    return choose(near, state, State(*(part[others] for part in state[:3])))
 
 
 def _elasticity(sums: Tensor) -> float:

@@ -90,7 +90,8 @@ def fit_guide(
         "guide": getattr(trained, "__name__", type(trained).__name__),
         "independent": True,
     }
-    result.info |= {"learned": list(model.parameters)} if training.learns else {}
+    learned = [name for name, leaf in model.parameters.items() if leaf.requires_grad]
+    result.info |= {"learned": learned} if training.learns else {}
     return result
 
 

@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchgb.kernels.layout import working_dtype
 from torchgb.kernels.operator import Operator, check_operands, check_real, narrowed
 
 # With more rows than this in M, a BLAS product beats the fused loops.
 _MOST_FUSED = 32
+#: On a GPU a larger M goes to the tensor cores, and in float64 to torch.
+FEW_CLASSES = 16
 
 
 def _plain_kl(observed: Tensor, expected: Tensor) -> Tensor:
@@ -42,6 +45,9 @@ def compositional_kl(
         return narrowed(_KL(path, observed, expected), observed, expected)
     check_operands(observed=(observed, "n C"), expected=(expected, "n B"), matrix=(matrix, "B C"))
     check_real(observed=observed, expected=expected, matrix=matrix)
-    if path == "auto" and matrix.shape[-2] > _MOST_FUSED:
+    wide = matrix.is_cuda and working_dtype([observed, expected, matrix]) == torch.float64
+    if path in ("auto", "triton") and matrix.shape[-2] > _MOST_FUSED:
+        path = "reference"
+    if path == "auto" and wide and max(matrix.shape[-2:]) > FEW_CLASSES:
         path = "reference"
     return narrowed(_MIXED_KL(path, observed, expected, matrix), observed, expected, matrix)

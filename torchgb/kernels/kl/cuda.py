@@ -24,9 +24,8 @@ from torchgb.kernels.blocks import (
     store_parts,
     zeros_like_parts,
 )
+from torchgb.kernels.kl import FEW_CLASSES
 from torchgb.kernels.layout import Job
-
-_FEW = 16  # The sides of a small M.
 
 
 @triton.jit
@@ -169,7 +168,7 @@ def mixed_kl_backward(job: Job) -> None:
 
 def _with_matrix(kernel: triton.JITFunction, job: Job) -> None:
     inner, columns = map(triton.next_power_of_2, (job.inputs[-1].height, job.width))
-    if max(inner, columns) <= _FEW:  # One warp sums its rows without a barrier.
+    if max(inner, columns) <= FEW_CLASSES:  # One warp sums its rows without a barrier.
         inner, tile = 1, Tile(512 // job.dtype.itemsize, 1, 1)
     elif job.dtype == torch.float64:
         columns = min(max(columns, 2), 32)

@@ -14,6 +14,7 @@ from torchgb.kernels.operator import Operator, check_operands, check_real, narro
 
 #: On a GPU, a mixture in more dimensions is whitened by products of matrices.
 FEW_DIMENSIONS = 8
+_MOST_DIMENSIONS = 64  # Beyond that, or in float64, those are torch's.
 
 
 def _terms(x: Tensor, table: Tensor) -> Tensor:
@@ -55,7 +56,7 @@ def mixture_log_prob(
         path: "auto", "reference", "cpu" or "triton".
     """
     table = _table(x, logits, loc, scale_tril)
-    return narrowed(_LOG_PROB(path, x, table), x, logits, loc, scale_tril)
+    return narrowed(_LOG_PROB(_path(path, x, table), x, table), x, logits, loc, scale_tril)
 
 
 def mixture_responsibilities(
@@ -66,7 +67,14 @@ def mixture_responsibilities(
     The arguments are those of `mixture_log_prob`.
     """
     table = _table(x, logits, loc, scale_tril)
-    return narrowed(_RESPONSIBILITIES(path, x, table), x, logits, loc, scale_tril)
+    return narrowed(_RESPONSIBILITIES(_path(path, x, table), x, table), x, logits, loc, scale_tril)
+
+
+def _path(path: str, x: Tensor, table: Tensor) -> str:
+    wide = path == "auto" and table.dtype == torch.float64
+    by_triton = path == "triton" or (path == "auto" and x.is_cuda)
+    most = FEW_DIMENSIONS if wide else _MOST_DIMENSIONS
+    return "reference" if by_triton and x.shape[-1] > most else path
 
 
 def _table(x: Tensor, logits: Tensor, loc: Tensor, scale_tril: Tensor) -> Tensor:
