@@ -1,4 +1,4 @@
-"""Two ordinary PyTorch training loops that end with a posterior. Stop either, and --resume it.
+"""Three ordinary PyTorch training loops. Stop any of them, and --resume it.
 
 --task digits trains a convolutional classifier by IVON, under autocast and with a schedule, and on
 several ranks under torchrun. It then fits a Laplace approximation at the trained weights, and
@@ -6,6 +6,9 @@ compares the two on new images.
 
 --task quantile learns a quantile of a noisy curve. Its hidden layers are point estimates, and the
 last layer has a guide. Eta is then calibrated on held-out rows, for the last layer's intervals.
+
+--task autoencoder trains a variational autoencoder under torch.compile, on several ranks too. Its
+prior is a learned mixture of Gaussians, which our fused operator evaluates inside the graph.
 
     python scripts/train.py --task digits --out runs/first
     torchrun --nproc-per-node 2 scripts/train.py --task digits --out runs/second
@@ -44,7 +47,7 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--task", choices=["digits", "quantile"], default="quantile")
+    parser.add_argument("--task", choices=["digits", "quantile", "autoencoder"], default="quantile")
     parser.add_argument("--device", default=str(torchgb.local_device()))
     parser.add_argument("--out", type=Path, default=Path("runs/train"))
     parser.add_argument("--resume", action="store_true", help="go on from the last finished epoch")
@@ -61,8 +64,8 @@ def parse() -> argparse.Namespace:
     digits = options.task == "digits"
     options.epochs = options.epochs or (100 if digits else 20)
     options.batch_size = options.batch_size or (32 if digits else 256)
-    if RANKS > 1 and not digits:
-        parser.error("only --task digits runs on several ranks")
+    if RANKS > 1 and options.task == "quantile":
+        parser.error("--task quantile runs on one rank")
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("there is no CUDA device. Pass --device cpu")
     if (options.out / "checkpoint.pt").exists() and not options.resume:
@@ -208,13 +211,70 @@ def learn_quantile(options: argparse.Namespace, writer: Any) -> None:
     print(fit)
 
 
+class Autoencoder(nn.Module):
+    """Maps binary images and standard normal noise to minus the mean ELBO."""
+
+    def __init__(self, size: int = 4, components: int = 10) -> None:
+        super().__init__()
+        self.encoder = nn.Sequential(nn.Linear(64, 128), nn.SiLU(), nn.Linear(128, 2 * size))
+        self.decoder = nn.Sequential(nn.Linear(size, 128), nn.SiLU(), nn.Linear(128, 64))
+        self.logits = nn.Parameter(torch.zeros(components))
+        self.locs = nn.Parameter(torch.randn(components, size))
+        self.log_scales = nn.Parameter(torch.zeros(components, size))
+
+    def forward(self, images: Tensor, noise: Tensor) -> Tensor:
+        loc, log_scale = self.encoder(images).float().chunk(2, -1)
+        z, factors = loc + log_scale.exp() * noise, self.log_scales.exp().diag_embed()
+        log_prior = torchgb.kernels.mixture_log_prob(z, self.logits, self.locs, factors)
+        entropy = (log_scale + math.log(2 * math.pi * math.e) / 2).sum(-1)
+        errors = nn.functional.binary_cross_entropy_with_logits(
+            self.decoder(z).float(), images, reduction="none"
+        )
+        return (errors.sum(-1) - log_prior - entropy).mean()
+
+
+def encode_digits(options: argparse.Namespace, writer: SummaryWriter | None) -> None:
+    device, dtype = torch.device(options.device), getattr(torch, options.precision)
+    torch.manual_seed(options.seed)
+    images, net = (
+        torch.tensor(load_digits().data > 7, device=device).float(),
+        Autoencoder().to(device),
+    )
+    model = nn.parallel.DistributedDataParallel(net) if RANKS > 1 else net
+    # On the CPU, torch's own backend would need a C++ compiler.
+    model = torch.compile(model, backend="inductor" if device.type == "cuda" else "aot_eager")
+    optimiser = torch.optim.Adam(net.parameters(), 0.005)
+    scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
+    own, steps = images[RANK::RANKS], max(1, len(images) // RANKS // options.batch_size)
+    state = {"net": net, "optimiser": optimiser, "scaler": scaler}
+
+    for epoch in epochs(options, state, task="autoencoder", ranks=RANKS):
+        total = torch.zeros((), device=device)
+        for rows in torch.randperm(len(own), device=device).split(options.batch_size)[:steps]:
+            optimiser.zero_grad()
+            with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
+                loss = model(own[rows], torch.randn(len(rows), net.locs.shape[1], device=device))
+            scaler.scale(loss).backward()
+            scaler.step(optimiser)
+            scaler.update()
+            total += loss.detach() / steps
+        if writer:
+            writer.add_scalar("train/elbo", -total, epoch)
+            print(f"epoch {epoch}: ELBO {-float(total):.2f} an image")
+
+
 def main() -> None:
     options = parse()
     if RANKS > 1:
         torch.distributed.init_process_group("gloo" if options.device == "cpu" else "nccl")
     writer = SummaryWriter(options.out / "tensorboard") if RANK == 0 else None
     try:
-        (classify_digits if options.task == "digits" else learn_quantile)(options, writer)
+        tasks = {
+            "digits": classify_digits,
+            "quantile": learn_quantile,
+            "autoencoder": encode_digits,
+        }
+        tasks[options.task](options, writer)
     finally:
         if writer:
             writer.close()

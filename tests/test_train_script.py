@@ -14,7 +14,11 @@ SCRIPT = str(Path(__file__).parents[1] / "scripts" / "train.py")
 @pytest.mark.filterwarnings("ignore:.*partly a guess")
 @pytest.mark.parametrize(
     ("task", "parts", "calibration"),
-    [("quantile", ["body", "guide"], "sandwich"), ("digits", ["net"], "validation")],
+    [
+        ("quantile", ["body", "guide"], "sandwich"),
+        ("digits", ["net"], "validation"),
+        ("autoencoder", ["net"], None),
+    ],
 )
 def test_a_resumed_run_equals_an_unbroken_one(task, parts, calibration, tmp_path, monkeypatch):
     def train(folder, *flags):
@@ -32,5 +36,8 @@ def test_a_resumed_run_equals_an_unbroken_one(task, parts, calibration, tmp_path
     for part in parts:
         torch.testing.assert_close(resumed[part], whole[part], rtol=0, atol=0)
         assert not all(map(torch.equal, half[part].values(), whole[part].values()))
-    assert torchgb.load(tmp_path / "broken" / "fit.safetensors").info["calibration"] == calibration
+    if calibration:
+        assert (
+            torchgb.load(tmp_path / "broken" / "fit.safetensors").info["calibration"] == calibration
+        )
     assert list((tmp_path / "broken" / "tensorboard").iterdir())

@@ -6,7 +6,9 @@
 - `simplify` drops what is unused, and merges what is computed twice.
 - One of the `targets` runs the graph, and `agreement` holds that to the function itself.
 
-All arithmetic is in float64, and booleans and whole numbers are held as such too.
+`Step` and `torch_graph` trace a function as torch's own operations, for any device.
+
+Native arithmetic is in float64, and booleans and whole numbers are held as such too.
 """
 
 from typing import TYPE_CHECKING
@@ -15,7 +17,7 @@ from torchgb.core.lazy import exporter
 
 if TYPE_CHECKING:
     from torchgb.compiler.function import Function, compile_function
-    from torchgb.compiler.graph import Mismatch, Unsupported
+    from torchgb.compiler.graph import Mismatch, Unsupported, unsupported_if_failing
     from torchgb.compiler.loops import loop
     from torchgb.compiler.step import Step, live_graph
     from torchgb.compiler.targets.native.driver import call
@@ -33,12 +35,13 @@ __all__ = [
     "loop",
     "torch_graph",
     "undone",
+    "unsupported_if_failing",
 ]
 
 __getattr__ = exporter(
     __name__,
     dict.fromkeys(["Function", "compile_function"], "function")
-    | dict.fromkeys(["Mismatch", "Unsupported"], "graph")
+    | dict.fromkeys(["Mismatch", "Unsupported", "unsupported_if_failing"], "graph")
     | {"Step": "step", "live_graph": "step", "loop": "loops", "call": "targets.native.driver"}
     | {"torch_graph": "targets.torch_graph.replay", "undone": "targets.torch_graph.tracing"},
 )

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchgb.compiler.agreement import agrees, largest
 from torchgb.compiler.draws import StreamDraws
-from torchgb.compiler.graph import Mismatch, Unsupported
+from torchgb.compiler.graph import Mismatch, Unsupported, unsupported_if_failing
 from torchgb.compiler.record import held_as, record
 from torchgb.compiler.rules import Rule
 from torchgb.compiler.rules.blas import blas_rules
@@ -239,12 +239,8 @@ def _compiling() -> Iterator[None]:
     enabled = gc.isenabled()
     gc.disable()
     try:
-        with torch.random.fork_rng([]):
+        with torch.random.fork_rng([]), unsupported_if_failing():
             yield
-    except (InputError, Unsupported):
-        raise
-    except Exception as error:  # If the function is at fault, torch will say so.
-        raise Unsupported(f"compiling it failed ({type(error).__name__}: {error})") from error
     finally:
         if enabled:
             gc.enable()

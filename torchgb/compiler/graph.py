@@ -5,14 +5,16 @@ keep work small as they go: what is broadcast is computed once, `x * 1` is `x`, 
 taken out of products and sums. That can turn an infinity into NaN or back, but nothing finite.
 """
 
+import contextlib
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchgb.compiler.strides import Shape, View, broadcast, compose, row_major
+from torchgb.core.errors import InputError
 
 #: Instructions from SciPy's `cython_special`. Others that a target lacks are the C library's.
 SCIPY: tuple[str, ...] = (
@@ -40,6 +42,17 @@ class Unsupported(Exception):
 
 class Mismatch(Unsupported):
     """Compiled code has disagreed with its function."""
+
+
+@contextlib.contextmanager
+def unsupported_if_failing() -> Iterator[None]:
+    """If the function is at fault, and not the compiler, running it as it is will say so."""
+    try:
+        yield
+    except (InputError, Unsupported):
+        raise
+    except Exception as error:
+        raise Unsupported(f"compiling it failed ({type(error).__name__}: {error})") from error
 
 
 class Node:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgb.compiler.agreement import close
 from torchgb.compiler.draws import StreamDraws
 from torchgb.compiler.function import compile_function
-from torchgb.compiler.graph import HELD, Mismatch, Unsupported
+from torchgb.compiler.graph import HELD, Mismatch, Unsupported, unsupported_if_failing
 from torchgb.compiler.targets.native import driver
 from torchgb.compiler.targets.torch_graph.module import Flat
 from torchgb.compiler.targets.torch_graph.replay import Replay
@@ -44,8 +44,9 @@ class Step:
     def __init__(
         self, function: Callable[[], Tensor], device: torch.device, fed: Sequence[Tensor] = ()
     ) -> None:
-        self._trace = Trace(lambda: [function()], fused=device.type != "cpu")
-        self._replay, self._fed = Replay(self._trace, device), fed
+        with unsupported_if_failing():
+            self._trace = Trace(lambda: [function()], fused=device.type != "cpu")
+            self._replay, self._fed = Replay(self._trace, device), fed
         self._device, self._steps = device, 0
         self._native: _Native | None = None
         self.reason: str | None = None
@@ -78,17 +79,19 @@ class Step:
             return _KERNEL / 2 * (1 + flat.kernels) + _BYTE / 200 * flat.traffic
         return self._native.seconds if self._native else _in_torch(flat)
 
-    def rehearse(self) -> Callable[[Tensor, Callable[[Tensor], bool]], bool]:
+    def rehearse(self) -> Callable[[Tensor, Callable[[Tensor], bool]], bool | None]:
         """Take a step and undo it. Return a test of whether the function then does the same.
 
         That takes the result's first entries, and says of a tensor whether the function writes it.
+        It gives None if a guard has failed.
         """
-        result, *written, holds = self._replay.tried()
+        with unsupported_if_failing():
+            result, *written, holds = self._replay.tried()
 
-        def agrees(expected: Tensor, shared: Callable[[Tensor], bool]) -> bool:
+        def agrees(expected: Tensor, shared: Callable[[Tensor], bool]) -> bool | None:
             pairs = [pair for pair in zip(written, self.written, strict=True) if shared(pair[1])]
             found, own = zip((result[: len(expected)].cpu(), expected), *pairs, strict=True)
-            return bool(holds) and close(found, own, self.outside)
+            return close(found, own, self.outside) if holds else None
 
         return agrees
 

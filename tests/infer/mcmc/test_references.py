@@ -29,3 +29,15 @@ def test_a_model_compiles_and_meets_its_reference(name, request):
 def test_a_moving_bound_and_minor_modes_need_no_help(name, seed, data_dir):
     fit = torchgb.infer.fit(BENCHMARK["HARD"][name], *BENCHMARK["data_of"](name), seed=seed)
     assert fit.converged and max(BENCHMARK["errors"](name, fit.draws)) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:.*steps diverged")
+@pytest.mark.parametrize("name", BENCHMARK["MODELS"])
+@pytest.mark.slow("diamonds|gp_pois")
+def test_many_chains_meet_the_references_too(name, request):
+    model, data = BENCHMARK["MODELS"][name], BENCHMARK["data_of"]
+    if real := model in BENCHMARK["REAL"]:
+        request.getfixturevalue("data_dir")
+    fit = torchgb.infer.fit(model, *data(name), method="hmc", draws=1500, seed=0)
+    assert fit.converged and fit.draws[next(iter(fit.draws))].shape[:2] == (8, 1500)
+    assert not real or max(BENCHMARK["errors"](name, fit.draws)) < 0.1

@@ -78,6 +78,15 @@ def test_new_rows_get_posteriors_of_their_own():
     assert_close(msng.probabilities("z"), before)
 
 
+def test_new_rows_get_them_under_subsampling_too():
+    old, new, msng = rows(200), rows(200), MSNG(partial(mixture, batch=48), seed=0)
+    for _ in range(200):
+        msng.step(old)
+    assert msng.evaluate_loss(new, samples=4000) == pytest.approx(exact(new)[1], rel=0.02)
+    msng.step(new)
+    assert_close(msng.probabilities("z"), exact(new)[0], atol=0.06, rtol=0)
+
+
 def test_new_rows_are_refused_where_they_have_continuous_sites_too():
     def model(x):
         with pyro.plate("rows", len(x)):

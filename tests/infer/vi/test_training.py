@@ -68,6 +68,23 @@ def test_they_are_learned_beside_discrete_sites(options):
     assert param("share").item() == pytest.approx(0.2, abs=0.02)
 
 
+@pytest.mark.parametrize(
+    ("unit", "options"), [(1, {"lr": 0.005, "lrd": 0.995}), (1, {"lr": 1e-4}), (3000, None)]
+)
+def test_parameters_that_lie_far_off_for_their_rate_get_there(unit, options):
+    def model(y):
+        noise = param("noise", torch.tensor(1.0), constraint=dist.constraints.positive)
+        mean = param("mean", torch.tensor(0.0)) + sample("shift", dist.Normal(0.0, 0.01))
+        with plate("rows", len(y)):
+            sample("y", dist.Normal(mean, noise), obs=y)
+
+    y = unit * (30 + GROUPS)
+    assert svi(model, y, optim=options and pyro.optim.ClippedAdam(options)).converged
+    assert_close(
+        [param("mean"), param("noise")], [y.mean(), y.std(correction=0)], rtol=0.01, atol=0
+    )
+
+
 def coefficients():
     beta = sample("beta", dist.Normal(torch.zeros(3), 10.0).to_event(1))
     pyro.deterministic("total", beta.sum())

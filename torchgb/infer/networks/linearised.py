@@ -38,7 +38,7 @@ def by_row(
 ) -> Iterator[Spread]:
     """Draw from each row's own Gaussian, with one noise for all of the prior's `precisions`."""
     whole = gaussian.size if gaussian.joined else written(gaussian.parts)
-    for outputs, form, pieces, batch in _linearised(jacobians, batches, whole):
+    for outputs, form, pieces, batch in by_chunk(jacobians, batches, whole):
         covariances = outputs.new_zeros(len(precisions), *outputs.shape, outputs.shape[1])
         for piece, block in zip(gaussian.rotated(pieces), gaussian.blocks, strict=True):
             piece = piece.squarable()
@@ -62,7 +62,7 @@ def jointly(
         b.rotate(z) if first else z for b, z, first in zip(blocks, shifts, early, strict=True)
     ]
     shifts = gaussian.by_part(shifts)
-    for outputs, form, pieces, batch in _linearised(jacobians, batches, written(gaussian.parts)):
+    for outputs, form, pieces, batch in by_chunk(jacobians, batches, written(gaussian.parts)):
         deviations = outputs.new_zeros(count, *outputs.shape)
         for at, (piece, shift) in enumerate(zip(pieces, shifts, strict=True)):
             if not gaussian.joined and not early[at]:
@@ -104,7 +104,7 @@ def _twice_differentiable() -> Iterator[None]:
         yield
 
 
-def _linearised(
+def by_chunk(
     jacobians: Jacobians, batches: Iterable[Batch], whole: int
 ) -> Iterator[tuple[Tensor, Form, list[Piece], Batch]]:
     for batch in batches:

@@ -37,7 +37,7 @@ def predict(
             "noise=True needs a Laplace fit, on a loader or with validation=, of a loss of target "
             "minus output. Otherwise draw the targets from these outputs yourself."
         )
-    if noise and "residuals" not in fit._tensors:
+    if noise and "residuals" not in fit._tensors and "noise" not in fit.info:
         warn_caller(
             "The noise comes from the training residuals, which a network makes too small, so "
             "these intervals may be far too narrow. Fit with validation=."

@@ -15,7 +15,7 @@ from torchgb.core.runtime.ranks import ALONE, Ranks
 from torchgb.infer.vi.stepping.report import log_parameters, step_size
 
 FIRST_STEP_SIZE = 0.1
-_USUAL_STEPS, _MOST_STEPS, _PATIENCE = 20_000, 2_000_000, 120  # The last is in seconds.
+_USUAL_STEPS, _MOST_STEPS, _PATIENCE = 20_000, 2_000_000, 60  # The last is in seconds.
 
 
 class Ascent:
@@ -48,6 +48,7 @@ class Ascent:
         for name, leaf in leaves.items():
             self._optim.optim_objs[leaf] = own = _optimiser(optim, name, leaf)
             self._optim.grad_clip[leaf] = optim and optim._get_grad_clip(leaf)
+            own.param_groups[0] |= {"lrd": 1.0} if "lrd" in own.defaults else {}  # It would stall.
             own.param_groups[0]["share"] = own.param_groups[0]["lr"] / FIRST_STEP_SIZE
         self._optim.pt_clip_args = optim.pt_clip_args if optim else {}
         self._untried = compiles and shards.size == 1
@@ -75,6 +76,10 @@ class Ascent:
             group = self._optim.optim_objs[leaf].param_groups[0]
             earlier = group.get("level", group["lr"] / group["share"])
             group["lr"], group["level"] = group["lr"] * (level / earlier), level
+
+    def hasten(self, leaf: Tensor) -> None:
+        """Double a parameter's rate, for good."""
+        self._optim.optim_objs[leaf].param_groups[0]["lr"] *= 2
 
     def start_afresh(self, steps: int) -> None:
         """Clear the optimiser's moments, and let Adam average its squares over so many steps.

@@ -48,6 +48,7 @@ _MOST_FULL, _MOST_RESCALED = 200, 2000
 _MOST_LAPLACE = 1000
 _PARTICLES, _CHECKED_DRAWS = 16, 4096
 _MOST_STEPS = 20_000  # Of MSNG, by default.
+_FIRST_STEPS = 3000  # After so many, a noisy ELBO's rounds begin in any case.
 _COMPARED_DRAWS = 32
 _UNCHECKED = (
     "This fit has settled, but it could not be checked against the model, which does not run on "
@@ -136,8 +137,10 @@ def _trained(
     ascent = Ascent(objective, leaves, training.optim, shards, compiles and model.ranks.size == 1)
     if model.backend and not direct and (ascent.program is None or ascent.reason):
         model.backend.decline(ascent.reason or "")
-    result = train_by_adam(ascent, held, training.steps, training.eta, monitor)
-    if noisy and not result.convergence_warning:
+    steps = training.steps or ascent.affordable
+    first = min(steps, _FIRST_STEPS) if noisy else steps
+    result = train_by_adam(ascent, held, first, training.eta, monitor)
+    if noisy and result.info["steps"] < steps:
 
         def draw() -> Values:
             with seeded(0, model.device):
@@ -145,9 +148,7 @@ def _trained(
             return {name: value for name, value in drawn.items() if name not in model.discrete}
 
         gaussians = [part for part in parts if isinstance(part, Gaussian)]
-        result = refine(
-            ascent, held, draw, gaussians, result, training.steps, _epoch(stepped), monitor
-        )
+        result = refine(ascent, held, draw, gaussians, result, steps, _epoch(stepped), monitor)
     return guide, result
 
 

@@ -75,14 +75,12 @@ def _settled(elbos: list[float]) -> bool:
     return bool(later.mean() - earlier.mean() < max(4 * noise, 1e-3 * abs(later.mean()), 0.01))
 
 
-def train_by_adam(
-    ascent: Ascent, held: InPlace, steps: int | None, eta: float, monitor: Monitor
-) -> Draws:
+def train_by_adam(ascent: Ascent, held: InPlace, steps: int, eta: float, monitor: Monitor) -> Draws:
     """Step at falling sizes, and end at the average of the last steps.
 
     `held` is all of the guide's tensors.
     """
-    leaves, steps = ascent.leaves, steps or ascent.affordable
+    leaves = ascent.leaves
     run = SimpleNamespace(stage=0, averaged=0, done=0, skipped=0, best=-math.inf, elbo=-math.inf)
     run.means = [torch.zeros_like(leaf) for leaf in leaves]
     live = [held, GlobalStreams(leaves[0].device)]
@@ -119,7 +117,7 @@ def refine(
     draw: Callable[[], Values],
     gaussians: Sequence[Gaussian],
     first: Draws,
-    steps: int | None,
+    steps: int,
     epoch: int,
     monitor: Monitor,
 ) -> Draws:
@@ -130,10 +128,11 @@ def refine(
     at each call. `epoch` is the number of steps in which minibatches cover the rows. The
     `gaussians` in the guide are standardised for each round, so that one step size suits all.
     """
-    leaves, steps = ascent.leaves, steps or ascent.affordable
+    leaves = ascent.leaves
     run = SimpleNamespace(round=0, averaged=0, settled=False, earlier=_moments(draw()), elbos=[])
     run.done, run.skipped, run.elbo = (first.info[n] for n in ("steps", "non_finite_steps", "elbo"))
     run.means, run.best = [torch.zeros_like(leaf) for leaf in leaves], run.elbo
+    run.paths = [leaf.new_zeros(2, *leaf.shape) for leaf in leaves]  # Moves and their squares.
     live = {"run": run, "guide": [held, GlobalStreams(leaves[0].device)], "adam": ascent}
     for _ in monitor.checkpoint.loop(
         "refining", lambda: run.done < steps and not run.settled, **live
@@ -144,17 +143,24 @@ def refine(
             for part in gaussians:
                 part._standardise()
         ascent.set_step_size(_STEP_SIZES[-1] / 2 ** (run.round / 2))
+        before = [leaf.detach().clone() for leaf in leaves]
         elbos = ascent.take(min(stride, steps - run.done))
+        for path, leaf, old in zip(run.paths, leaves, before, strict=True):
+            path += torch.stack([move := leaf.detach() - old, move.square()])
         run.done, run.skipped = run.done + len(elbos), run.skipped + int(elbos.isnan().sum())
         run.elbos.append(float(elbos.nanmean()))
         _average(run, leaves, len(elbos))
         monitor.reach(run.done)
         if len(run.elbos) == _STRIDES:
-            _take_average(run, leaves)
+            drifting = [leaf for leaf, path in zip(leaves, run.paths, strict=True) if _drifts(path)]
+            for leaf in drifting:
+                ascent.hasten(leaf)
+            _take_average(run, [] if drifting else leaves)
             moments, run.elbo = _moments(draw()), float(np.nanmean(run.elbos))
             gain = run.elbo - run.best - 3 * np.nanstd(run.elbos) * (3 / _STRIDES) ** 0.5
             run.settled = bool(_agree(run.earlier, moments) and gain < 0.1 + 1e-4 * abs(run.elbo))
-            run.round, run.averaged, run.elbos = run.round + 1, 0, []
+            run.settled, run.round = run.settled and not drifting, run.round + (not drifting)
+            run.averaged, run.elbos, run.paths = 0, [], list(map(torch.zeros_like, run.paths))
             run.earlier, run.best = moments, run.elbo
             ascent.log(monitor, {"elbo": run.elbo, "non_finite_steps": run.skipped}, run.done)
     _take_average(run, leaves)
@@ -171,6 +177,15 @@ def _average(run: SimpleNamespace, leaves: list[Tensor], steps: int) -> None:
 def _take_average(run: SimpleNamespace, leaves: list[Tensor]) -> None:
     for mean, leaf in zip(run.means, leaves if run.averaged else [], strict=False):
         leaf.detach().copy_(mean)
+
+
+def _drifts(path: Tensor) -> bool:
+    """Whether a parameter has gone on in one direction, as it does at too small a rate.
+
+    Its net move over the root of the summed squares is about 1 in a random walk, and 10 in a line.
+    """
+    straight = path[0].square() > _STRIDES / 4 * path[1]
+    return bool(straight.sum() > (straight.numel() // 10 if straight.numel() > 100 else 0))
 
 
 def _moments(draws: Values) -> list[Tensor]:

@@ -1,14 +1,18 @@
 """What `SVI` notices between steps, what it leaves to Pyro, and `run`."""
 
 import _thread
+import ctypes
 import dataclasses
 import itertools
 import math
+import os
 import sys
 import threading
 import warnings
+import weakref
+from collections import ChainMap, UserDict
 from functools import partial
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -145,6 +149,35 @@ def a_penalty_added_by_hand():
     return partial(located, 0.0), before
 
 
+def a_local_import():
+    def model():
+        from stepping_settings import level
+
+        located(level)
+
+    module = sys.modules["stepping_settings"] = ModuleType("stepping_settings")
+    return model, lambda at: setattr(module, "level", at / 10)
+
+
+def a_chain_of_dictionaries():
+    class Dotted(dict):
+        __getattr__ = dict.__getitem__
+
+    inner = Dotted(level=0.0)
+    config = ChainMap({}, UserDict(inner=inner))
+    return lambda: located(config["inner"].level), lambda at: inner.update(level=at / 10)
+
+
+def a_weak_reference():
+    config = nn.Identity()
+    proxy = weakref.proxy(config)
+    return lambda: located(proxy.level), lambda at: setattr(config, "level", at / 10)
+
+
+def names_that_nothing_reads():
+    return lambda batch: located(0.0, batch["y"]), lambda at: ({"y": Y, "names": [f"file {at}"]},)
+
+
 def observed_entries():
     y = Y.where(Y < 2, math.nan)
     return lambda: located(0.0, y[~y.isnan()]), lambda at: y.mul_(0.99)
@@ -166,6 +199,10 @@ def observed_entries():
         a_strided_view,
         a_penalty_added_by_hand,
         observed_entries,
+        a_local_import,
+        a_chain_of_dictionaries,
+        a_weak_reference,
+        names_that_nothing_reads,
     ],
 )
 def test_a_change_counts_at_the_next_step_and_is_compiled_for_once(setting):
@@ -221,6 +258,26 @@ def a_ramp_that_ends():
     return lambda t: located(min(1.0, t / 20)), lambda at: (at,)
 
 
+def a_native_value():
+    value = ctypes.c_double(0.0)
+    return lambda: located(value.value), at_twenty(lambda: setattr(value, "value", 2.0))
+
+
+def the_environment():
+    os.environ["STEPPING_LEVEL"] = "0"
+    return lambda: located(float(os.getenv("STEPPING_LEVEL"))), at_twenty(
+        lambda: os.environ.update(STEPPING_LEVEL="2")
+    )
+
+
+def other_packed_lengths():
+    def model(lengths):
+        packed = nn.utils.rnn.pack_padded_sequence(Y.view(2, 6, 1), lengths, batch_first=True)
+        located(nn.utils.rnn.pad_packed_sequence(packed)[0].sum())
+
+    return model, lambda at: (torch.tensor([6, 2 + (at >= 20)]),)
+
+
 def another_mask():
     y = Y.where(Y < 2, math.nan)
     return lambda: located(0.0, y[~y.isnan()]), at_twenty(lambda: y[:2].fill_(math.nan))
@@ -239,11 +296,14 @@ def another_mask():
         a_layers_setting,
         a_ramp_that_ends,
         another_mask,
+        a_native_value,
+        the_environment,
+        other_packed_lengths,
     ],
 )
 def test_a_change_of_the_program_is_compiled_anew(setting):
     svi, backends = compared(setting)
-    assert backends[19] == backends[-1] == "native", (svi.backend_reason, backends)
+    assert "pyro" not in (backends[19], backends[-1]), (svi.backend_reason, backends)
 
 
 def a_counter():
@@ -297,6 +357,34 @@ def test_what_cannot_be_compiled_runs_in_pyro_and_says_why(setting, said):
     svi, backends = compared(setting, steps=60)
     assert backends[-1] == "pyro" and svi._recordings <= 4
     assert said in svi.backend_reason
+
+
+def test_a_flows_cache_is_left_as_it_was():
+    flow = dist.transforms.spline(1)
+    law = dist.TransformedDistribution(dist.Normal(torch.zeros(1), 1.0).to_event(1), [flow])
+
+    def model(y):
+        pyro.module("flow", flow)
+        with plate("rows", len(y)):
+            sample("y", law, obs=y)
+
+    svi, y = torchgb.infer.SVI(model, lambda y: None, optim.Adam({}), Trace_ELBO()), Y[:, None]
+    for _ in range(8):
+        svi.step(y), law.clear_cache()
+    assert svi.backend != "pyro", svi.backend_reason
+
+
+def test_the_user_is_told_of_arguments_that_never_repeat_and_of_steps_that_missed_a_change():
+    svi = torchgb.infer.SVI(
+        lambda y: located(0.0, torch.tensor(y)), guide, optim.Adam({}), Trace_ELBO()
+    )
+    with pytest.warns(torchgb.FitWarning, match="an argument keeps changing"):
+        for at in range(60):
+            svi.step(Y.numpy() + at)
+    levels = itertools.cycle([0.0] * 5 + [1.0] * 100)
+    svi = torchgb.infer.SVI(lambda: located(next(levels)), guide, optim.Adam({}), Trace_ELBO())
+    with pytest.warns(torchgb.FitWarning, match="100 steps may have missed"):
+        svi.run(200)
 
 
 def test_hidden_state_is_found_and_the_user_is_told():

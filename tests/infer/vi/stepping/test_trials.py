@@ -172,7 +172,7 @@ def replace_memory(case, svi, at):
 def reload_optimiser(case, svi, at):
     for own in svi.optim.optim_objs.values() if at == 25 else ():
         own = getattr(own, "optimizer", own)
-        own.load_state_dict(own.state_dict())
+        own.load_state_dict(own.state_dict()) if case.batch else own.state.clear()
 
 
 CHANGES = [

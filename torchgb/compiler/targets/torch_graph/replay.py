@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchgb.compiler.agreement import close
-from torchgb.compiler.graph import Mismatch, Unsupported
-from torchgb.compiler.targets.torch_graph.module import Flat, flatten
+from torchgb.compiler.graph import Mismatch, Unsupported, unsupported_if_failing
+from torchgb.compiler.targets.torch_graph.module import flatten
 from torchgb.compiler.targets.torch_graph.tracing import Trace, guard
 from torchgb.core.tensors import Tensors
 
@@ -32,12 +32,15 @@ def torch_graph(
     is fused if so many `calls` repay that.
     """
     held = [tensor.detach().clone() for tensor in examples[0]]
-    trace = Trace(lambda: function(*held), fused=not held[0].is_cpu)
+    with unsupported_if_failing():
+        trace = Trace(lambda: function(*held), fused=not held[0].is_cpu)
     if trace.written or trace.draws:
         raise Unsupported("it draws, or changes a tensor that is not its own")
     own = {tensor.data_ptr() for tensor in held}
-    replay = Replay(trace, held[0].device, lambda tensor: tensor.data_ptr() not in own)
-    replay.expect(calls)
+    with unsupported_if_failing():
+        replay = Replay(trace, held[0].device, lambda tensor: tensor.data_ptr() not in own)
+        replay.expect(calls)
+        replay.tried()
 
     def call(*tensors: Tensor) -> Tensors:
         for target, tensor in zip(held, tensors, strict=True):
@@ -65,23 +68,35 @@ class Replay:
     """
 
     def __init__(
-        self, trace: Trace, device: torch.device, fixed: Callable[[Tensor], bool] = lambda _: False
+        self,
+        trace: Trace,
+        device: torch.device,
+        fixed: Callable[[Tensor], bool] = lambda _: False,
+        fusable: bool = False,
     ) -> None:
+        """`fixed` says which tensors stay as they are. If `fusable`, the CPU acts as a GPU."""
         self.reason: str | None = None
         self._trace, self._device, self._fixed = trace, device, fixed
         self.holds = torch.ones((), dtype=torch.bool, device=device)
-        self._fusable = device.type == "cuda"
+        on_gpu = device.type == "cuda"
+        if not (on_gpu or fusable):
+            self._plainly()
+            return
         # A CUDA graph has the host's numbers built in, so those are watched.
         written = set(map(id, trace.written))
         hosted = [x for x in trace.outside if x.is_cpu and id(x) not in written and not fixed(x)]
-        self._hosted = [(x, x.detach().clone()) for x in hosted if self._fusable]
+        self._hosted = [(x, x.detach().clone()) for x in hosted if on_gpu]
         frozen = {id(tensor) for tensor, _ in self._hosted}
         with _inert():
-            flat = flatten(trace, lambda x: id(x) in frozen or fixed(x), self.holds)
-            self._fusable = self._fusable and flat.devices <= {device}
-            self._take(flat) if self._fusable else self._plainly()
-        if device.type == "cuda" and not self._fusable:
-            self.reason = "it computes on the CPU too"
+            self.flat = flatten(trace, lambda x: id(x) in frozen or fixed(x), self.holds)
+            if not self.flat.devices <= {device}:
+                self._plainly()
+                self.reason = "it computes on another device too"
+                return
+            self._plain, self._fusable = False, True
+            self.guarded = any(x.data_ptr() == self.holds.data_ptr() for x in self.flat.inputs)
+            self._call, captured = self._captured(self.flat.module.forward)
+        self.form = "captured" if captured else "replayed"
 
     def __call__(self) -> Tensors:
         return self._call()
@@ -123,16 +138,6 @@ class Replay:
             self.reason = f"torch.compile failed ({type(error).__name__}: {error})"
         return self.form == "fused"
 
-    def _take(self, flat: Flat) -> None:
-        self._plain = False
-        self.flat, self.guarded = (
-            flat,
-            any(x.data_ptr() == self.holds.data_ptr() for x in flat.inputs),
-        )
-        self._call, captured = self._captured(flat.module.forward)
-        self.form = "captured" if captured else "replayed"
-        self.reason = None if captured else "an operation makes the host wait for the GPU"
-
     def _plainly(self) -> None:
         with _inert():
             self.flat = flat = flatten(self._trace, self._fixed)
@@ -143,7 +148,7 @@ class Replay:
             try:
                 with _inert():
                     return flat.module.forward(*flat.inputs)
-            except Unsupported:
+            except (IndexError, RuntimeError, Unsupported):  # The function may yet take them.
                 self.holds.fill_(False)
                 return self._trace.results
 
@@ -179,25 +184,39 @@ class Replay:
 
         if not (torch.version.cuda and self._device.type == "cuda"):
             return launch_each, False
-        graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(self._device)
         with self._undone():
             forward(*inputs)  # Kernels are loaded and tuned at their first use.
-            torch.cuda.synchronize(self._device)
-            with torch.cuda.stream(stream):
-                waits = _waits(launch_each)
-                if not waits:
-                    graph.capture_begin(capture_error_mode="thread_local")
-                    try:
-                        outputs = forward(*inputs)
-                    finally:
-                        graph.capture_end()
-            stream.synchronize()
+            try:
+                graph, outputs = _capture(launch_each, self._device)
+            except RuntimeError as error:
+                self.reason = f"it cannot be a CUDA graph ({error})"
+                return launch_each, False
 
         def launch_all() -> Tensors:
             graph.replay()
             return outputs
 
-        return (launch_each, False) if waits else (launch_all, True)
+        return launch_all, True
+
+
+def _capture(call: Callable[[], Tensors], device: torch.device) -> tuple[Any, Tensors]:
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
+    generator = torch.cuda.default_generators[device.index]
+    torch.cuda.synchronize(device)
+    with torch.cuda.stream(stream), contextlib.ExitStack() as scope:
+        scope.callback(torch.cuda.synchronize, device)
+        if _waits(call):
+            raise RuntimeError("an operation makes the host wait")
+        sound = generator.clone_state()
+        graph.capture_begin(capture_error_mode="thread_local")
+        try:
+            try:
+                return graph, call()
+            finally:
+                graph.capture_end()
+        except RuntimeError:  # The generator would go on taking itself for captured.
+            generator.graphsafe_set_state(sound)
+            raise
 
 
 def _waits(call: Callable[[], Any]) -> bool:

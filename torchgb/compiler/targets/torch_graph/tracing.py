@@ -23,6 +23,8 @@ from torchgb.kernels.paths import plain_torch
 
 T = TypeVar("T")
 aten = torch.ops.aten
+_RECURRENT = ("rnn_tanh", "rnn_relu", "gru", "lstm")
+_READING = ("_pack_padded_sequence", "_pad_packed_sequence", "tensor_split", "ctc_loss")
 _MASKS = (torch.bool, torch.uint8)
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 
@@ -92,10 +94,14 @@ def undone(function: Callable[[], T]) -> T:
 
 
 class _Unfused(Escapes):
-    """The libraries' recurrent networks keep memory of their own."""
+    """The libraries' recurrent networks keep memory of their own, and some calls read lengths."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") not in ("rnn_tanh", "rnn_relu", "gru", "lstm"):
+        name = getattr(func, "__name__", "")
+        for tensor in tensors_in(args) if name in _RECURRENT + _READING else ():
+            if tensor.is_cpu and tensor.ndim == 1 and not tensor.is_floating_point():
+                list(map(int, tensor))  # That guards them.
+        if name not in _RECURRENT:
             return super().__torch_function__(func, types, args, kwargs)
         before = torch._C._get_cudnn_enabled(), torch._C._get_mkldnn_enabled()
         try:

@@ -20,6 +20,7 @@ from torchgb.infer.networks.forward import Form, Network
 from torchgb.infer.networks.job import Job
 from torchgb.infer.networks.laplace import tuning
 from torchgb.infer.networks.laplace.curvature import Curvature
+from torchgb.infer.networks.laplace.leave_one_out import left_out_variances
 from torchgb.infer.networks.laplace.scoring import HeldOut
 from torchgb.infer.networks.laplace.weighting import output_weights
 from torchgb.infer.networks.result import NetworkFit
@@ -74,7 +75,11 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     elif second_pass:
         choice = tuning.by_evidence_bound(held, spectrum, totals, choice, monitor)
     elif residuals is not None:
-        choice.tensors["noise_sd"] = (residuals * totals.eta / choice.eta).sqrt()
+        variances = residuals * totals.eta / choice.eta
+        left_out = None if job.eta else left_out_variances(job, jacobians, int(totals.rows))
+        if left_out is not None:
+            variances, choice.info["noise"] = variances.maximum(left_out), "leave-one-out"
+        choice.tensors["noise_sd"] = variances.sqrt()
 
     gaussian.eta, gaussian.precision = choice.eta, choice.precision
     info: dict[str, Any] = {"method": "laplace", "curvature": curvature.structure, "seed": job.seed}

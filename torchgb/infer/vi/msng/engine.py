@@ -105,6 +105,7 @@ class MSNG:
         self._adopted = False  # Whether the guide is made, and its tensors are found.
         self._memory: Values = {}
         self._data: dict[Any, Tensor] = {}  # The last arguments that have an entry for each row.
+        self._seen: list[tuple[Tensor, int]] = []  # Those themselves, and their versions.
         self._descent = Descent(guide, [])
         self._rows: Values = {}  # The present minibatch, by plate.
         self._frames: dict[str, Any] = {}
@@ -157,7 +158,7 @@ class MSNG:
             torch.no_grad(),
             contextlib.ExitStack() as scope,
         ):
-            scope.callback(setattr, self, "_data", self._data)
+            scope.callback(vars(self).update, {"_data": self._data, "_seen": self._seen})
             if self._has_other_rows(model):
                 scope.callback(self._take_up, self.state_dict())
                 self._fit_anew(self._compile(model, field), field)
@@ -232,10 +233,22 @@ class MSNG:
             self._memory[name].zero_()[:, 0] = _FIRST_VISIT
         for _ in range(_SWEEPS):
             before = [self.probabilities(name) for name in local]
-            self._move(model, field)
+            for part in self._in_turn(model):
+                self._move(part, field)
             pairs = zip(map(self.probabilities, local), before, strict=True)
             if all((new - old).abs().max() < 0.002 for new, old in pairs):
                 break
+
+    def _in_turn(self, model: PreparedModel) -> Iterator[PreparedModel]:
+        """Yield the model on minibatches that cover its rows, if it draws them for one plate."""
+        frames = [own for name, own in self._frames.items() if name in model.subsampled]
+        if len(frames) != 1 or any(model.subsampled.values()):
+            yield model
+            return
+        [frame] = frames
+        order = torch.randperm(frame.full_size, device=model.device)
+        for rows in order.repeat(2).split(frame.size)[: -(-frame.full_size // frame.size)]:
+            yield replace(model, function=poutine.condition(model.function, {frame.name: rows}))
 
     def _compile(self, model: PreparedModel, field: Field) -> PreparedModel:
         """Give the field compiled conditionals for the present data, or else give those up."""
@@ -316,6 +329,10 @@ class MSNG:
             dict(enumerate(model.args, 1)) | dict(model.kwargs),
         )
         rowed = {k: x for k, x in given.items() if isinstance(x, Tensor) and sizes & {*x.shape}}
+        seen, self._seen = self._seen, [(x, x._version) for x in rowed.values()]
+        same = [(id(x), version) for x, version in seen] == [(id(x), v) for x, v in self._seen]
+        if same and model.subsampled:  # A step must not read all rows.
+            return False
         data = {
             key: x.detach().to(torch.float32, copy=True).nan_to_num_() for key, x in rowed.items()
         }
@@ -467,9 +484,9 @@ def _module_parameters(function: Any) -> list[Tensor]:
 
 
 def _row_counts(model: PreparedModel, names: Iterable[str]) -> set[int]:
-    """Return the sizes of these sites' plates, other than those that are subsampled."""
+    """Return the sizes of these sites' plates, in full."""
     plates = (plate for name in names for plate in model.sites[name].plates)
-    return {plate.size for plate in plates if plate.name not in model.subsampled}
+    return {plate.full_size or plate.size for plate in plates}
 
 
 def _outline(argument: Any) -> Any:

@@ -58,8 +58,11 @@ class Adam:
     def watched(self) -> list[tuple[Any, Any]]:
         """Return the containers and keys of what must stay the same object."""
         found: list[tuple[Any, Any]] = []
-        for own, group, state in zip(self._optimisers, self._groups, self._states, strict=True):
+        for own, leaf, group, state in zip(
+            self._optimisers, self._leaves, self._groups, self._states, strict=True
+        ):
             found += [(vars(own), "state"), (vars(own), "param_groups")]
+            found += [(own.state, leaf), (own.param_groups, 0)]
             found += [(group, key) for key in _SWITCHES if key in group]
             found += [(state, key) for key, value in state.items() if isinstance(value, Tensor)]
         return found

@@ -54,7 +54,8 @@ class Program:
             raise Unsupported(f"it is on {like.device.type}")
         self._adam = Adam(optim, self._learned) if Adam.serves(optim, self._learned) else None
         self._gradients = [] if self._adam else list(map(torch.zeros_like, self._learned))
-        self._buffers = [(entry, _buffer(entry.now, like)) for entry in varying]
+        self._texts = [entry for entry in varying if isinstance(entry.now, str)]
+        self._buffers = [(x, _buffer(x.now, like)) for x in varying if not isinstance(x.now, str)]
         self._batches = Batches(plates)
         rows = [torch.arange(batch, device=like.device) for _, batch in plates]
         self.feed()
@@ -139,7 +140,7 @@ class Program:
         pairs = zip(self._rows, tables, strict=True)
         return Subsamples([own.copy_(torch.from_numpy(table[0])).clone() for own, table in pairs])
 
-    def rehearse(self, writes: bool = True) -> Callable[[float], bool]:
+    def rehearse(self, writes: bool = True) -> Callable[[float], bool | None]:
         """Take a step and undo it. Return a test of Pyro's next, by its loss and any `writes`."""
         self.feed()
         agrees = self.step.rehearse()
@@ -171,7 +172,7 @@ class Program:
             for leaf in self._learned:
                 scope.callback(setattr, leaf, "grad", leaf.grad)
                 leaf.grad = None
-            for entry, buffer in self._buffers:
+            for entry, buffer in [*self._buffers, *((own, _Unread()) for own in self._texts)]:
                 scope.callback(operator.setitem, entry.holder, entry.key, entry.now)
                 entry.holder[entry.key] = buffer
             yield
@@ -201,6 +202,15 @@ def norm(gradients: Sequence[Tensor]) -> Tensor:
 
 def _buffer(value: Any, like: Tensor) -> Tensor:
     return torch.empty_like(value) if isinstance(value, Tensor) else like.new_empty(())
+
+
+class _Unread:
+    """Stands in for a text that changes, such as a file's name, to show that nothing reads it."""
+
+    def _refuse(self, *_: Any) -> Any:
+        raise Unsupported("it reads a text that changes")
+
+    __eq__ = __hash__ = __bool__ = __repr__ = __format__ = __getattr__ = _refuse
 
 
 class _LossesStayTensors(TorchFunctionMode):

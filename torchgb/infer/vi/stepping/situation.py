@@ -1,6 +1,8 @@
 """All that a step of SVI depends on beside its tensors' values: arguments, attributes and modes."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,7 +52,7 @@ class Situation:
         roots: The model, the guide and the loss.
         arguments: Theirs.
         varying: The places that have been seen to change.
-        numbers: Whether a number at such a place may be replaced by a tensor.
+        numbers: Whether numbers and texts at such places may have stand-ins.
     """
 
     def __init__(
@@ -75,12 +77,28 @@ class Situation:
         self._scratch = self.watch.changed()
         for entry in self._scratch:
             if not entry.private or (_is_number(entry.value) and _is_number(entry.now)):
-                name = "a variable" if entry.key == "cell_contents" else repr(entry.key)
-                raise Unsupported(f"each step changes {name}, which it can also read")
+                raise Unsupported(f"each step changes {entry.name}, which it can also read")
         self.watch.drop(self._scratch + self.varying)
         self.watch.drop_scratch()
         if not self.watch.contents_hold():
             raise Unsupported("each step changes a list, a dictionary or an array")
+
+    @contextlib.contextmanager
+    def scratch_kept(self) -> Iterator[None]:
+        """Leave the libraries' caches as they are found, whatever the block runs."""
+        with contextlib.ExitStack() as scope:
+            for entry in self._scratch:
+                with contextlib.suppress(LookupError, AttributeError):
+                    scope.callback(
+                        operator.setitem, entry.holder, entry.key, entry.holder[entry.key]
+                    )
+            yield
+
+    def difference(self) -> str:
+        """Name what has changed since."""
+        changed = [] if self._form != self._arguments.form else self.watch.changed()
+        given = any(entry.holder is self._arguments.values for entry in changed)
+        return "an argument" if given or not changed else changed[0].name
 
     def holds(self) -> bool:
         return (
@@ -96,7 +114,8 @@ class Situation:
 
     @property
     def has_numbers(self) -> bool:
-        return any(_is_number(entry.value) for entry in self.varying)
+        """Whether anything but a tensor has a stand-in."""
+        return any(not isinstance(entry.value, Tensor) for entry in self.varying)
 
     def _same_frame(self) -> bool:
         if self._form != self._arguments.form or self._modes != modes():
@@ -107,7 +126,8 @@ class Situation:
         if isinstance(then, Tensor) and isinstance(now, Tensor):
             kinds = [(x.shape, x.dtype, x.device, x.layout) for x in (then, now)]
             return kinds[0] == kinds[1] and not (then.requires_grad or now.requires_grad)
-        return self._numbers and _is_number(then) and _is_number(now)
+        texts = isinstance(then, str) and isinstance(now, str)
+        return self._numbers and (texts or (_is_number(then) and _is_number(now)))
 
 
 def _is_number(value: Any) -> bool:

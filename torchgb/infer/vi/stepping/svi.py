@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchgb.compiler import Unsupported
 from torchgb.core import checks
-from torchgb.core.errors import warn_caller
+from torchgb.core.errors import InputError, warn_caller
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.guides.base import Guide
 from torchgb.infer.vi.stepping.program import Program, norm
@@ -67,6 +67,7 @@ class SVI(pyro.infer.SVI):
         self._logging = log_dir is not None or writer is not None
         self.backend, self.backend_reason = "pyro", "the first steps are Pyro's"
         self._arguments, self._situations = Arguments(), list[Situation]()
+        self._given: Any = (), {}
         self._varying: set = set()
         self._numbers, self._parts = True, self._roots()
         self._steps = self._recordings = self._failures = 0
@@ -75,7 +76,7 @@ class SVI(pyro.infer.SVI):
 
     def step(self, *args: Any, **kwargs: Any) -> Any:
         """Take one step, and return the estimate of the loss."""
-        self._arguments.take(args, kwargs)
+        self._given = args, kwargs
         loss = self._advance(1, 1)[0][0]
         return float(loss) if isinstance(loss, np.floating) else loss
 
@@ -85,7 +86,7 @@ class SVI(pyro.infer.SVI):
         After Ctrl-C, the parameters and the optimiser are those of the last whole step.
         """
         steps, done, blocks = checks.whole("steps", steps, least=0), 0, [np.zeros(0)]
-        self._arguments.take(args, kwargs)
+        self._given = args, kwargs
         stride = math.ceil(steps / _POINTS) if self._logging else steps
         with Monitor("svi", *self._reporting) as monitor:
             monitor.phase("training", steps)
@@ -112,6 +113,7 @@ class SVI(pyro.infer.SVI):
             return self._by_pyro()
         if self._parts != (roots := self._roots()):
             self._parts, self._situations = roots, []
+        self._arguments.take(*self._given)
         situation = self._situation()
         if situation is None:
             return self._explore() if self._steps >= self._resume else self._by_pyro()
@@ -140,7 +142,8 @@ class SVI(pyro.infer.SVI):
                 self._varying |= {entry.place for entry in drift}
                 self._situations.remove(old)
                 break
-        self.backend_reason = "something that the step reads has changed"
+        changed = self._situations[0].difference() if self._situations else None
+        self.backend_reason = f"{changed} has changed" if changed else self.backend_reason
         try:
             new = Situation(self._parts[:3], self._arguments, self._varying, self._numbers)
         except Unsupported as error:
@@ -154,10 +157,14 @@ class SVI(pyro.infer.SVI):
             self._give_up(None, str(error))
             return found
         if len(self._situations) == _MOST_SITUATIONS:
-            unused = [own for own in self._situations if not own.program]
-            self._situations.remove((unused or self._situations)[-1])
-            if unused:  # They do not come again, so look less often.
-                self._resume = self._steps + 10
+            if all(own.program or own.seen for own in self._situations[:_FREE_PROGRAMS]):
+                self._situations.pop()
+            else:  # They do not come again.
+                self._situations = [own for own in self._situations if own.program][:_FREE_PROGRAMS]
+                self._give_up(
+                    None,
+                    f"{changed} keeps changing, and is no tensor of one shape",
+                )
         self._situations.insert(0, new)
         return found
 
@@ -165,22 +172,36 @@ class SVI(pyro.infer.SVI):
         self._recordings += 1
         met = situation.leaves, situation.plates, situation.varying
         try:
-            program = Program(self._gradients, self.optim, *met, self._logging)
+            with situation.scratch_kept():
+                program = Program(
+                    lambda: self._gradients(*self._arguments.given()),
+                    self.optim,
+                    *met,
+                    self._logging,
+                )
             program.check_reach()
             situation.watch.add(program.watched())
             situation.program = program
-        except Unsupported as error:
+        except (InputError, Unsupported) as error:  # Pyro's own step will raise the first.
             self._give_up(situation, str(error))
-        except Exception as error:  # If the model is at fault, Pyro's own step will say so.
-            self._give_up(situation, f"recording it failed ({type(error).__name__}: {error})")
 
     def _audit(self, situation: Situation, program: Program) -> Any:
         """Let Pyro take the step, and hold the program to it."""
         with program.rows(program.seeds(1)[0]):
-            agrees = program.rehearse()
+            try:
+                agrees = program.rehearse()
+            except Unsupported as error:
+                self._give_up(situation, str(error))
+                return self._by_pyro()
             found = self._by_pyro()
         situation.due = max(100, 10 * situation.steps)
-        if not agrees(found[0][0]):
+        if not (verdict := agrees(found[0][0])):
+            if situation.steps and verdict is not None:
+                warn_caller(
+                    "SVI's compiled step no longer agrees with Pyro's, so the model reads "
+                    f"something that cannot be watched. Up to {situation.steps} steps may have "
+                    "missed a change in it. Pass such a value as an argument."
+                )
             self._give_up(
                 situation,
                 "it has hidden state, or branches on a tensor or reads a number out of one",
@@ -219,8 +240,7 @@ class SVI(pyro.infer.SVI):
         if self._failures == 3:
             warn_caller(f"This SVI step runs in Pyro, uncompiled, since {reason}.")
 
-    def _gradients(self) -> tuple[Any, list[Tensor]]:
-        args, kwargs = self._arguments.given()
+    def _gradients(self, args: Any, kwargs: Any) -> tuple[Any, list[Tensor]]:
         with poutine.trace(param_only=True) as capture:
             loss = self.loss_and_grads(self.model, self.guide, *args, **kwargs)
         sites: Any = capture.trace.nodes.values()
@@ -228,7 +248,7 @@ class SVI(pyro.infer.SVI):
 
     def _by_pyro(self) -> list[list[Any]]:
         self.backend = "pyro"
-        loss, self._leaves = self._gradients()
+        loss, self._leaves = self._gradients(*self._given)
         gradients = [leaf.grad for leaf in self._leaves if leaf.grad is not None]
         length = [float(norm(gradients)) if gradients else 0.0] if self._logging else []
         self.optim(self._leaves)

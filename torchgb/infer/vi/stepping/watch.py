@@ -8,10 +8,13 @@ attributes. A tensor is watched for its identity alone, since a compiled step re
 import collections
 import dis
 import functools
+import inspect
 import operator
+import os
 import sys
 import types
-from collections.abc import Iterable, Iterator, Mapping
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +24,7 @@ import torch
 from pyro.params.param_store import ParamStoreDict
 from torch import Tensor
 
-from torchgb.compiler import Unsupported
+from torchgb.compiler import Unsupported, unsupported_if_failing
 
 _OURS = {"torch", "pyro", "torchgb"}
 _OPAQUE = {"numpy", "scipy", "pandas", "opt_einsum", *sys.stdlib_module_names} - {"__main__"}
@@ -44,7 +47,19 @@ class Entry(NamedTuple):
 
     @property
     def place(self) -> tuple[int, Any]:
-        return id(getattr(self.holder, "owner", self.holder)), self.key
+        return id(
+            self.holder.owner if isinstance(self.holder, _Attributes) else self.holder
+        ), self.key
+
+    @property
+    def name(self) -> str:
+        return (
+            "a variable"
+            if self.key == "cell_contents"
+            else f"entry {self.key}"
+            if isinstance(self.key, int)
+            else repr(self.key)
+        )
 
     @property
     def now(self) -> Any:
@@ -75,7 +90,8 @@ class Watch:
     """
 
     def __init__(self, *roots: Any) -> None:
-        walk = _Walk(roots)
+        with unsupported_if_failing():
+            walk = _Walk(roots)
         self.entries, self._sized = walk.entries, walk.sized
         self._arrays = [(array, _content(array)) for array in walk.arrays]
         self._index()
@@ -148,9 +164,13 @@ def _is_users(value: Any) -> bool:
 
 @functools.lru_cache(4096)
 def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """Return all names in some code, and those of them that are globals."""
+    """Return all names in some code, and those of them that are globals or imported modules."""
     names = {*code.co_names, *(x for x in code.co_consts if isinstance(x, str))}
-    found = {x.argval for x in dis.get_instructions(code) if x.opname.endswith("_GLOBAL")}
+    found = {
+        x.argval
+        for x in dis.get_instructions(code)
+        if x.opname.endswith(("_GLOBAL", "IMPORT_NAME"))
+    }
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             names, found = names | _names(inner)[0], found | _names(inner)[1]
@@ -172,12 +192,18 @@ class _Walk:
                 self._take(entry) if named else self._unnamed.append(entry)
 
     def _take(self, entry: Entry) -> None:
+        if entry.value is _GONE:
+            entry = entry._replace(value=entry.now)
+            if not isinstance(entry.value, _ATOMS[1:]):
+                return
         self.entries.append(entry)
         self._waiting.append((entry.value, entry.private))
         if len(self.entries) > _MOST:
             raise Unsupported(f"its code can reach more than {_MOST:,} Python objects")
 
     def _visit(self, value: Any, private: bool) -> None:
+        if type(value) in weakref.ProxyTypes:
+            value = value.__repr__.__self__
         if isinstance(value, _ATOMS) or id(value) in self._seen:
             return
         self._seen[id(value)] = value
@@ -187,6 +213,7 @@ class _Walk:
             self.sized.append(Entry(value, None, len(value), private))
             for key, item in value.items() if isinstance(value, dict) else enumerate(value):
                 self._take(Entry(value, key, item, private))
+            self._waiting.append((type(value), False))
         elif isinstance(value, types.FunctionType):
             self._function(value)
         elif isinstance(value, type | types.ModuleType):
@@ -208,6 +235,8 @@ class _Walk:
             self._names |= names
             for name in sorted(used & function.__globals__.keys()):
                 self._take(Entry(function.__globals__, name, function.__globals__[name]))
+            self._waiting += [(sys.modules.get(name), False) for name in sorted(used)]
+            self._waiting += [(os.environ, False)] if names & {"environ", "getenv"} else []
             self._waiting += [(function.__defaults__, False), (function.__kwdefaults__, False)]
             self._attributes(vars(function), vars(function))
 
@@ -224,12 +253,20 @@ class _Walk:
         self._attributes(
             _Attributes(value), {n: getattr(value, n) for n in slots if hasattr(value, n)}
         )
+        if all(_package(kind) in _OPAQUE for kind in kinds):  # Its state may be in native code.
+            fields = [
+                n for kind in kinds for n, x in vars(kind).items() if inspect.isdatadescriptor(x)
+            ]
+            self._unnamed += [
+                Entry(_Attributes(value), n, _GONE, fixed=True) for n in fields if n[0] != "_"
+            ]
         own = getattr(value, "__dict__", None)
         if not isinstance(own, dict):
             return
         users = _is_users(type(value))
         whole = any(_package(kind) in _OURS and kind not in _PLAIN_BASES for kind in kinds)
         whole = whole or type(value) in _PLAIN_BASES
+        contains = isinstance(value, Mapping | Sequence)
         if users or whole:  # A new attribute may hide the class's.
             self.sized.append(Entry(own, None, len(own), True))
         for name, item in own.items():
@@ -243,7 +280,7 @@ class _Walk:
             if whole or inherited:
                 self._take(Entry(own, name, item, not users or name.startswith("_pyro")))
             else:
-                self._unnamed.append(Entry(own, name, item))
+                (self._take if contains else self._unnamed.append)(Entry(own, name, item))
 
     def _attributes(self, holder: Any, found: Mapping[str, Any], methods: bool = False) -> None:
         for name, item in found.items():
@@ -267,6 +304,8 @@ def _parts(value: Any) -> Iterator[Any]:
         yield from (value.__self__, value.__func__)
     elif isinstance(value, functools.partial):
         yield from (value.func, value.args, value.keywords)
+    elif isinstance(value, weakref.ref):
+        yield value()
     elif isinstance(value, property):
         yield value.fget
     elif isinstance(value, staticmethod | classmethod):

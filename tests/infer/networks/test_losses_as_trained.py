@@ -1,0 +1,125 @@
+"""A network's own loss, as its training loop had it: shapes, class weights and noise."""
+
+import pyro.distributions as dist
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.testing import assert_close
+
+import torchgb
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+def trained(net, loss, x, y, steps=300, rate=0.03):
+    adam = torch.optim.Adam(net.parameters(), rate)
+    for _ in range(steps):
+        adam.zero_grad(), loss(net(x), y).mean().backward(), adam.step()
+    return torchgb.GibbsPosterior.from_module(net, loss, dist.Normal(0.0, 1.0))
+
+
+SQUARES = [
+    lambda out, y: (out - y[:, None]).square().sum(1),
+    lambda out, y: (out - y[:, None]).square(),
+    lambda out, y: (out[:, 0] - y).square(),
+    nn.MSELoss(reduction="none"),
+]
+
+
+@pytest.mark.parametrize("loss", SQUARES)
+@pytest.mark.parametrize("rows", [200, 3500])
+def test_one_output_reaches_the_loss_in_the_shape_that_it_needs(loss, rows):
+    x, net = torch.randn(rows, 2), nn.Linear(2, 1, bias=False)
+    y = x @ torch.tensor([2.0, -1.0]) + 0.5 * torch.randn(rows)
+    net.weight.data = torch.linalg.lstsq(x, y[:, None]).solution.T
+    posterior = torchgb.GibbsPosterior.from_module(net, loss, dist.Normal(0.0, 10.0))
+    influence = (x.T @ x).inverse() @ x.T * (y - x @ net.weight.data[0])
+    sandwich = influence @ influence.T
+    for data in ((x, y), ([(x, y)],)):
+        drawn = posterior.fit(*data, method="laplace", seed=0).get_samples()["weight"]
+        assert_close(drawn.mean(0), net.weight.data, atol=0.01, rtol=0)
+        assert_close(drawn.std(0)[0], sandwich.diagonal().sqrt(), atol=0, rtol=0.2)
+
+
+WEIGHTS = torch.tensor([1.0, 10.0, 3.0])
+CLASSIFIERS = {
+    "weighted": (nn.CrossEntropyLoss(WEIGHTS, reduction="none"), nn.Identity()),
+    "a function": (
+        lambda out, y: WEIGHTS[y] * F.nll_loss(out, y, reduction="none"),
+        nn.LogSoftmax(1),
+    ),
+    "smoothed": (nn.CrossEntropyLoss(reduction="none", label_smoothing=0.05), nn.Identity()),
+    "binary": (nn.BCEWithLogitsLoss(pos_weight=WEIGHTS, reduction="none"), nn.Identity()),
+}
+
+
+@pytest.mark.parametrize("name", CLASSIFIERS)
+def test_calibrated_probabilities_are_the_true_ones_whatever_the_weights(name):
+    x, (loss, link), binary = torch.randn(8000, 3), CLASSIFIERS[name], name == "binary"
+    logits = x * torch.tensor([0.0, 1.5, 1.0]) - torch.tensor([0.0, 3.0, 1.0])
+    truth = logits.sigmoid() if binary else logits.softmax(1)
+    y = truth.bernoulli() if binary else truth.multinomial(1)[:, 0]
+    posterior = trained(nn.Sequential(nn.Linear(3, 3), link), loss, x[:4000], y[:4000])
+    fit = posterior.fit(
+        [(x[:4000], y[:4000])], method="laplace", validation=(x[4000:], y[4000:]), seed=0
+    )
+    drawn = posterior.predict(fit, x[:2000], draws=50, seed=0)
+    chances = (drawn.sigmoid() if binary else drawn.softmax(-1)).mean(0)
+    assert fit.info["calibrated"] and (chances - truth[:2000]).abs().mean() < 0.02
+
+
+def test_batches_of_tokens_may_differ_in_length():
+    def loss(out, y):
+        return F.cross_entropy(out.mT, y, WEIGHTS, reduction="none")
+
+    batches = [(torch.randint(20, (40, n)), torch.randint(3, (40, n))) for n in (5, 7, 4)]
+    posterior = trained(nn.Sequential(nn.Embedding(20, 8), nn.Linear(8, 3)), loss, *batches[0], 5)
+    fit = posterior.fit(
+        batches, method="laplace", validation=[(x.flip(0), y) for x, y in batches], seed=0
+    )
+    drawn = posterior.predict(fit, batches, draws=20, seed=0)
+    assert drawn.shape == (20, 120, 7, 3) and drawn[:, :40, 5:].isnan().all()
+    assert_close(drawn[:, 80:, :4], posterior.predict(fit, batches[2:], draws=20, seed=0))
+
+
+@pytest.mark.parametrize("validated", [True, False])
+def test_outputs_with_unequal_noise_get_an_eta_each(validated):
+    x, noise = torch.randn(3000, 3), torch.tensor([0.1, 2.0])
+    y = x @ torch.randn(3, 2) + noise * torch.randn(3000, 2)
+    posterior = trained(nn.Linear(3, 2), nn.MSELoss(reduction="none"), x[:1000], y[:1000], 1000)
+    held = (x[1000:], y[1000:]) if validated else None
+    fit = posterior.fit([(x[:1000], y[:1000])], method="laplace", validation=held, seed=0)
+    spread = (
+        posterior.predict(fit, x[2000:], seed=0).square().mean(0)
+        - posterior.predict(fit, x[2000:], seed=0).mean(0).square()
+    )
+    assert_close(spread.mean(0).sqrt(), noise * (4 / 1000) ** 0.5, atol=0, rtol=0.15)
+
+
+@pytest.mark.parametrize("kind", ["memorised", "convolutional", "linear"])
+def test_without_validation_the_noise_is_that_of_rows_left_out(kind):
+    x = torch.randn(2150, 6)
+    y = (x[:, 0] if kind == "linear" else (x[:, 0] * x[:, 1]).tanh()) + 0.4 * torch.randn(2150)
+    net = {
+        "memorised": nn.Sequential(nn.Linear(6, 80), nn.GELU(), nn.Linear(80, 1)),
+        "convolutional": nn.Sequential(
+            nn.Unflatten(1, (1, 6)), nn.Conv1d(1, 30, 3), nn.Tanh(), nn.Flatten(), nn.Linear(120, 1)
+        ),
+        "linear": nn.Linear(6, 1),
+    }[kind]
+    posterior = trained(net, SQUARES[2], x[:150], y[:150], 1500, 0.01)
+    fit = posterior.fit([(x[:150], y[:150])], method="laplace", seed=0)
+    low, high = posterior.predict(fit, x[150:], noise=True, seed=0)[..., 0].quantile(
+        torch.tensor([0.025, 0.975]), 0
+    )
+    assert (
+        0.9
+        < ((low < y[150:]) & (y[150:] < high)).float().mean()
+        <= (0.98 if kind == "linear" else 1)
+    )
