@@ -2,10 +2,12 @@
 
 The model is plain Pyro, and its weights are learned. Each image has logits of its own. Pyro gets
 TraceGraph_ELBO with decaying baselines, and the best of three learning rates. Its time is when it
-first comes within a tenth of a nat an image of its best. MSNG's includes compiling.
+first comes within a tenth of a nat an image of its best. MSNG's includes compiling. It runs with
+its defaults, and tuned: with a larger rate, and four blocks.
 """
 
 import argparse
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -46,7 +48,7 @@ def network(batch: int | None) -> tuple[Callable[[Tensor], None], Callable[[Tens
 
 def curve(trainer: Any, x: Tensor, steps: int, every: int, goal: float = 0) -> list[tuple]:
     """Return the seconds and the ELBO of an image, every so many steps, until it is at the goal."""
-    found, spent = [], 0.0
+    found, spent, looks = [], 0.0, 1 if isinstance(trainer, torchgb.infer.MSNG) else 30
     while len(found) * every < steps and not (found and found[-1][1] >= goal):
         begun = time.perf_counter()
         for _ in range(every):
@@ -55,9 +57,7 @@ def curve(trainer: Any, x: Tensor, steps: int, every: int, goal: float = 0) -> l
         found.append(
             (
                 spent,
-                -sum(trainer.evaluate_loss(x) for _ in range(trainer.looks))
-                / trainer.looks
-                / len(x),
+                -sum(trainer.evaluate_loss(x) for _ in range(looks)) / looks / len(x),
             )
         )
     return found
@@ -66,8 +66,9 @@ def curve(trainer: Any, x: Tensor, steps: int, every: int, goal: float = 0) -> l
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--images", type=int, default=500)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--batch", type=int)
-    parser.add_argument("--steps", type=int, default=10_000, help="of Pyro, at each rate")
+    parser.add_argument("--steps", type=int, default=6000, help="of Pyro, at each rate")
     options = parser.parse_args()
     torch.set_num_threads(1)
     pyro.enable_validation(False)
@@ -78,21 +79,21 @@ def main() -> None:
         svi: Any = pyro.infer.SVI(
             model, guide, pyro.optim.Adam({"lr": rate}), pyro.infer.TraceGraph_ELBO()
         )
-        svi.looks = 30
         curves[rate] = curve(svi, x, options.steps, options.steps // 40)
     rate = max(curves, key=lambda own: max(elbo for _, elbo in curves[own]))
     goal = max(elbo for _, elbo in curves[rate]) - 0.1
     theirs = next(spent for spent, elbo in curves[rate] if elbo >= goal)
     print(f"Pyro, at a rate of {rate}: {goal:.2f} after {theirs:.1f} s")
-    for seed in range(3):
+    for seed, tuned in itertools.product(range(options.seeds), [True, False]):
         pyro.clear_param_store(), pyro.set_rng_seed(seed)
-        msng: Any = torchgb.infer.MSNG(model, seed=seed)
-        msng.looks = 1
-        found = curve(msng, x, 2000, 10, goal)
+        own: Any = {"optim": pyro.optim.Adam({"lr": 0.15, "betas": (0.9, 0.99)}), "blocks": 4}
+        msng = torchgb.infer.MSNG(model, seed=seed, **own if tuned else {})
+        found = curve(msng, x, 1500, 20, goal)
         spent, elbo = found[-1]
         print(
-            f"MSNG ({msng.backend}): {elbo:.2f} after {10 * len(found)} steps and {spent:.1f} s, "
-            f"{theirs / spent:.1f} times as quick"
+            f"MSNG, {'tuned' if tuned else 'by default'}: {elbo:.2f} after {20 * len(found)} steps "
+            f"and {spent:.1f} s, {theirs / spent:.1f} times as quick",
+            flush=True,
         )
 
 

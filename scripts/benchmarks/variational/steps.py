@@ -2,8 +2,9 @@
 
 All run without validation, with Adam and one particle, on one thread. Times are medians of three
 interleaved runs, once all is compiled. On a GPU, "captured" is the CUDA graph that a short run
-gets, and the others are fused, as in a long one. "Compiling" is in seconds. Each program has a
-process of its own: they compile at once, and are timed in turn.
+gets, and the others are fused, as in a long one. "Compiling" is in seconds. All three take the same
+steps towards an ELBO, so "whole" is Pyro's time for 5,000 over ours with compiling counted. Each
+program has a process of its own. On a GPU they compile at once, and are timed in turn.
 """
 
 import argparse
@@ -18,7 +19,6 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 sys.path.append(str(Path(__file__).parents[3]))
 
 import pandas as pd
@@ -41,6 +41,8 @@ def seconds(call: Callable[[], Any]) -> float:
 def runners(name: str, device: str) -> tuple[dict[str, Runner], dict[str, Any]]:
     """Return what takes a number of steps, by tool, and what is known beside the times."""
     torch.set_num_threads(1)
+    if device == "cpu" and hasattr(os, "sched_setaffinity"):  # XLA heeds nothing else.
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     pyro.enable_validation(False)
     model, guide, elbo, data = made(name, device)
 
@@ -105,17 +107,19 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=0.5, help="of each timed run")
     options = parser.parse_args()
     context, names, rows = multiprocessing.get_context("spawn"), options.programs, {}
-    with context.Manager() as manager, ProcessPoolExecutor(len(names), context) as pool:
-        shared = options.device, options.seconds, manager.Barrier(len(names)), manager.Lock()
-        for name, job in [(name, pool.submit(measure, name, *shared)) for name in names]:
-            try:
-                rows[name] = job.result()
-            except Exception:
-                traceback.print_exc()
+    for group in [[name] for name in names] if options.device == "cpu" else [names]:
+        with context.Manager() as manager, ProcessPoolExecutor(len(group), context) as pool:
+            shared = options.device, options.seconds, manager.Barrier(len(group)), manager.Lock()
+            for name, job in [(name, pool.submit(measure, name, *shared)) for name in group]:
+                try:
+                    rows[name] = job.result()
+                except Exception:
+                    traceback.print_exc()
     table = pd.DataFrame.from_dict(rows, orient="index")
     for peer, own in [("Pyro", "step"), ("Pyro", "run"), ("NumPyro", "run")]:
         if peer in table:
             table[f"{peer} / {own}"] = table[peer] / table[own]
+    table["whole"] = table["Pyro"] / (table["run"] + 1e6 * table["compiling"] / 5000)
     print(table.round(1).to_string())
     sys.exit(len(rows) != len(names))
 
