@@ -13,19 +13,14 @@ from torch import Tensor
 
 from torchgb.compiler.agreement import close
 from torchgb.compiler.draws import StreamDraws
-from torchgb.compiler.function import compile_function
-from torchgb.compiler.graph import HELD, Mismatch, Unsupported, unsupported_if_failing
-from torchgb.compiler.targets.native import driver
-from torchgb.compiler.targets.torch_graph.module import Flat
+from torchgb.compiler.graph import Mismatch, Unsupported, unsupported_if_failing
+from torchgb.compiler.in_place import InPlace
 from torchgb.compiler.targets.torch_graph.replay import Replay
 from torchgb.compiler.targets.torch_graph.tracing import Trace
 from torchgb.core.random import GlobalStreams
 from torchgb.core.tensors import Tensors
 
-_WRITTEN = {torch.float32: 4, torch.float64: 8, torch.int64: 0}
 _QUICK_TO_COMPILE, _PATIENCE = 2000, 300  # Kernels; and the steps that a longer graph waits for.
-# In seconds: torch's call of a kernel, its work for each byte, and an operation of native code.
-_KERNEL, _BYTE, _PRODUCT, _OPERATION = 4e-6, 1e-10, 1.5e-10, 3e-10
 _BLOCK = 0.05  # Seconds between two returns to Python.
 
 
@@ -48,7 +43,7 @@ class Step:
             self._trace = Trace(lambda: [function()], fused=device.type != "cpu")
             self._replay, self._fed = Replay(self._trace, device), fed
         self._device, self._steps = device, 0
-        self._native: _Native | None = None
+        self._native: InPlace | None = None
         self.reason: str | None = None
 
     @property
@@ -74,10 +69,7 @@ class Step:
     @property
     def seconds(self) -> float:
         """About how long a step takes, by its count of operations."""
-        flat = self._replay.flat
-        if self._device.type != "cpu":
-            return _KERNEL / 2 * (1 + flat.kernels) + _BYTE / 200 * flat.traffic
-        return self._native.seconds if self._native else _in_torch(flat)
+        return (self._native or self._replay.flat).seconds
 
     def rehearse(self) -> Callable[[Tensor, Callable[[Tensor], bool]], bool | None]:
         """Take a step and undo it. Return a test of whether the function then does the same.
@@ -104,7 +96,7 @@ class Step:
         elif not (self._native or self.reason):
             try:
                 if self._replay.flat.kernels <= _QUICK_TO_COMPILE or steps >= _PATIENCE:
-                    self._native = _Native(self._replay.flat, self._trace, self._fed)
+                    self._native = InPlace(self._replay.flat, self._trace, self._fed)
             except Unsupported as error:
                 self.reason = str(error)
 
@@ -190,10 +182,6 @@ def live_graph(function: Callable[..., Tensors], inputs: Tensors) -> Callable[..
     return call
 
 
-def _in_torch(flat: Flat) -> float:
-    return _KERNEL * (1 + flat.kernels) + _BYTE * flat.traffic
-
-
 def _stream(device: torch.device) -> Any:
     return torch.cuda.default_generators[device.index] if torch.version.cuda else None
 
@@ -201,78 +189,3 @@ def _stream(device: torch.device) -> Any:
 def _uploaded(table: np.ndarray, device: torch.device) -> Tensor:
     host = torch.from_numpy(table)
     return (host.pin_memory() if torch.version.cuda else host).to(device, non_blocking=True)
-
-
-class _Native:
-    """The step as machine code, whose outputs a loop in Numba stores over its inputs."""
-
-    def __init__(self, flat: Flat, trace: Trace, fed: Sequence[Tensor]) -> None:
-        outside = {_place(tensor) for tensor in trace.outside}
-        live = [at for at, tensor in enumerate(flat.inputs) if _place(tensor) in outside]
-        inputs = [_memory(flat.inputs[at]) for at in live]
-        changed = {_place(tensor) for tensor in trace.written}
-        written = [at for at, own in enumerate(live) if _place(flat.inputs[own]) in changed]
-        if any(not x.is_cpu or str(x.dtype).removeprefix("torch.") not in HELD for x in inputs):
-            raise Unsupported("it reads a tensor of another type or device")
-        if any(inputs[at].dtype not in _WRITTEN for at in written):
-            raise Unsupported("it writes to a tensor of another type")
-
-        def function(*given: Tensor) -> Tensors:
-            own = [x.clone() if at in written else x for at, x in enumerate(given)]
-            arguments = list(flat.inputs)
-            for at, tensor in zip(live, own, strict=True):
-                like = flat.inputs[at]
-                arguments[at] = (
-                    tensor if like.is_contiguous() else tensor.as_strided(like.shape, like.stride())
-                )
-            return *flat.module.forward(*arguments), *(own[at].view(-1) for at in written)
-
-        single = any(tensor.dtype == torch.float32 for tensor in flat.inputs)
-        with torch.no_grad():
-            compiled = compile_function(
-                function, inputs, inputs, state=0, widened=single, blas=True
-            )
-            products, others = compiled.cost
-            self.seconds = _PRODUCT * products + _OPERATION * others
-            if self.seconds > _in_torch(flat):
-                raise Unsupported("its time is in large products, which torch does quicker")
-            self._program = compiled.program
-        self._inputs, self._size = inputs, len(trace.results[0])
-        self._new = [np.empty(max(inputs[at].numel(), 1)) for at in written]
-        self._scratch, self._work = np.zeros(3), self._program.new_work()
-        addresses = [tensor.data_ptr() for tensor in inputs]
-        self._fed = [[at for at, x in enumerate(addresses) if x == own.data_ptr()] for own in fed]
-        stream = self._scratch.ctypes.data
-        outputs = [0, *(array.ctypes.data for array in self._new), stream + 16, stream]
-        self._table = np.array(addresses + outputs, np.int64)
-        self._moves = np.zeros_like(self._table)
-        self._moves[len(inputs)] = 8 * self._size
-        for slots, tensor in zip(self._fed, fed, strict=True):
-            self._moves[slots] = tensor.nbytes
-        rows = [
-            (new.ctypes.data, addresses[at], inputs[at].numel(), _WRITTEN[inputs[at].dtype])
-            for new, at in zip(self._new, written, strict=True)
-        ]
-        self._writes = np.array(rows, np.int64).reshape(-1, 4)
-        self._addresses = self._program.addresses(self._work)
-
-    def run(self, seeds: np.ndarray, tables: Sequence[np.ndarray]) -> np.ndarray:
-        results, table = np.empty((len(seeds), self._size)), self._table.copy()
-        table[len(self._inputs)] = results.ctypes.data
-        for slots, rows in zip(self._fed, tables, strict=True):
-            for slot in slots:
-                table[slot] = rows.ctypes.data
-        settings = self._moves, self._writes, seeds, self._scratch
-        return results[: driver.run_in_place(self._addresses, table, *settings)]
-
-
-def _place(tensor: Tensor) -> tuple:
-    return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
-
-
-def _memory(tensor: Tensor) -> Tensor:
-    """Return a dense tensor on the same memory."""
-    if tensor.is_contiguous():
-        return tensor
-    reach = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
-    return tensor.as_strided((reach + 1,), (1,))

@@ -1,4 +1,4 @@
-"""Several tensors at once."""
+"""Several tensors at once, and a tensor's memory."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,3 +15,9 @@ def tensors_in(values: Any) -> Iterator[Tensor]:
             yield value
         elif isinstance(value, list | tuple):
             yield from tensors_in(value)
+
+
+def span(tensor: Tensor) -> int:
+    """Return how many entries of memory lie between a tensor's first and last, with those."""
+    reach = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return reach + 1 if tensor.numel() else 0

@@ -1,6 +1,7 @@
 """The tuning of `method="hmc"`, and its verdict on short chains."""
 
 import math
+import warnings
 
 import pyro
 import pyro.distributions as dist
@@ -30,6 +31,16 @@ def test_trajectories_grow_to_a_quarter_turn_of_a_direction_that_no_coordinate_s
         draws.append(state.position.sum(-1, keepdim=True) / 300**0.5)
     assert 0.5 < transition._length / (8 * math.pi / 2) < 1.5
     assert_moments(torch.stack(draws[200:], 1), [0], [8])
+
+
+def test_a_cauchys_tails_are_reached():
+    def model():
+        pyro.sample("x", dist.Cauchy(0.0, 1.0))
+
+    with warnings.catch_warnings(action="ignore"):
+        fits = [torchgb.infer.fit(model, method="hmc", max_thin=1, seed=seed) for seed in range(4)]
+    far = torch.stack([(fit.draws["x"].abs() > 31.82).double().mean() for fit in fits])
+    assert far.min() > 0.005 and far.mean() == pytest.approx(0.02, abs=0.008)
 
 
 def test_chains_that_part_at_random_for_good_have_not_converged(monkeypatch):

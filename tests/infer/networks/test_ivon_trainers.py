@@ -30,7 +30,9 @@ class Linear(torch.nn.Linear):
         assert (fit.sd["weight"][0] / EXACT).median() == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.parametrize("setting", [*SETTINGS, "values", "divided, clipping"])
+@pytest.mark.parametrize(
+    "setting", [*SETTINGS, "values", "divided, clipping", "accumulation, each"]
+)
 def test_in_a_plain_loop(setting):
     torch.manual_seed(0)
     net, parts = Linear(), 4 if "accumulation" in setting or "divided" in setting else 1
@@ -43,6 +45,8 @@ def test_in_a_plain_loop(setting):
                 with torch.autocast("cpu", torch.float16, enabled=mixed):
                     loss = net(X[rows], Y[rows])["loss"]
                 scaler.scale(loss if "divided" in setting else loss / parts).backward()
+            if "each" in setting:
+                clip_grad_norm_(net.parameters(), 0.1)
         scaler.unscale_(optimiser)
         if "divided" in setting:
             net.weight.grad /= parts
@@ -52,6 +56,18 @@ def test_in_a_plain_loop(setting):
             clip_grad_value_(net.parameters(), 0.05)
         scaler.step(optimiser), scaler.update()
     net.assert_right()
+
+
+@pytest.mark.parametrize("rate", [1e-4, 0.01])
+def test_a_rate_that_cannot_reach_the_optimum_is_named(rate):
+    net = torch.nn.Linear(1, 1)
+    optimiser = IVON(net.parameters(), rate, rows=256, betas=(0.9, 0.99))
+    for _ in range(400):
+        optimiser.zero_grad()
+        with optimiser.sample():
+            (net(X[:, :1]) - 5).square().mean().backward()
+        optimiser.step()
+    assert "too short" in optimiser.posterior(net).warnings[0]
 
 
 def test_a_gradient_that_is_partly_from_the_mean_is_refused_until_it_is_cleared():

@@ -48,7 +48,15 @@ def test_one_output_reaches_the_loss_in_the_shape_that_it_needs(loss, rows):
 
 
 WEIGHTS = torch.tensor([1.0, 10.0, 3.0])
+
+
+def focal(out, y):
+    own = F.binary_cross_entropy_with_logits(out, y, reduction="none")
+    return (0.75 - y / 2) * (1 - (-own).exp()) ** 2 * own
+
+
 CLASSIFIERS = {
+    "binary, focal": (focal, nn.Identity()),
     "weighted": (nn.CrossEntropyLoss(WEIGHTS, reduction="none"), nn.Identity()),
     "a function": (
         lambda out, y: WEIGHTS[y] * F.nll_loss(out, y, reduction="none"),
@@ -61,7 +69,7 @@ CLASSIFIERS = {
 
 @pytest.mark.parametrize("name", CLASSIFIERS)
 def test_calibrated_probabilities_are_the_true_ones_whatever_the_weights(name):
-    x, (loss, link), binary = torch.randn(8000, 3), CLASSIFIERS[name], name == "binary"
+    x, (loss, link), binary = torch.randn(8000, 3), CLASSIFIERS[name], "binary" in name
     logits = x * torch.tensor([0.0, 1.5, 1.0]) - torch.tensor([0.0, 3.0, 1.0])
     truth = logits.sigmoid() if binary else logits.softmax(1)
     y = truth.bernoulli() if binary else truth.multinomial(1)[:, 0]
@@ -100,6 +108,34 @@ def test_outputs_with_unequal_noise_get_an_eta_each(validated):
         - posterior.predict(fit, x[2000:], seed=0).mean(0).square()
     )
     assert_close(spread.mean(0).sqrt(), noise * (4 / 1000) ** 0.5, atol=0, rtol=0.15)
+
+
+@pytest.mark.parametrize("validated", [True, False])
+def test_forty_outputs_have_their_own_noises_and_their_correlation(validated):
+    x = torch.randn(3000, 2)
+    y = x[:, :1] + torch.logspace(-1, 0.5, 40) * (torch.randn(3000, 1) + torch.randn(3000, 40))
+    posterior = trained(nn.Linear(2, 40), nn.MSELoss(reduction="none"), x[:1000], y[:1000])
+    held = (x[1000:2000], y[1000:2000]) if validated else None
+    fit = posterior.fit([(x[:1000], y[:1000])], method="laplace", validation=held, seed=0)
+    drawn, new = (
+        torch.cat([v, v.sum(-1, True)], -1)
+        for v in (posterior.predict(fit, x[2000:], noise=True, seed=0), y[2000:])
+    )
+    low, high = drawn.sort(0).values[[20, -21]]
+    assert (((low < new) & (new < high)).float().mean(0) - 0.9).abs().max() < 0.05
+
+
+def test_a_regression_on_sequences_of_several_lengths_has_one_noise():
+    def made():
+        return [(x := torch.randn(60, n, 1), x[..., 0] + torch.randn(60, n) / 2) for n in (5, 7)]
+
+    net = nn.Sequential(nn.Linear(1, 1), nn.Flatten())
+    posterior = trained(net, nn.MSELoss(reduction="none"), *made()[1])
+    for held in (made(), None):
+        fit = posterior.fit(made(), method="laplace", validation=held, seed=0)
+        assert posterior.predict(fit, made(), noise=True).std(0).nanmean() == pytest.approx(
+            0.5, abs=0.07
+        )
 
 
 @pytest.mark.parametrize("kind", ["memorised", "convolutional", "linear"])

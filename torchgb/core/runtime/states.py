@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError
+from torchgb.core.tensors import span
 
 T = TypeVar("T", bound=type)
 
@@ -114,8 +115,7 @@ def pack(state: Any, tensors: list[Tensor]) -> Any:
         return {"array": pack(torch.from_numpy(np.array(state, order="K")), tensors)}
     if isinstance(state, Tensor):
         # The strides are kept, since the rounding of a product depends on them.
-        span = 1 + sum((n - 1) * step for n, step in zip(state.shape, state.stride(), strict=True))
-        memory = state.detach().as_strided((span if state.numel() else 0,), (1,))
+        memory = state.detach().as_strided((span(state),), (1,))
         tensors.append(memory.to("cpu", copy=True))
         return {"tensor": [len(tensors) - 1, state.shape, state.stride(), state.is_cpu]}
     if stored := _STORED_NAMES.get(type(state)):

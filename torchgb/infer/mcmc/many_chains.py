@@ -7,7 +7,7 @@ Scheme for Setting Trajectory Lengths in Hamiltonian Monte Carlo").
 The mean length grows while that raises the squared jump for each gradient, in some coordinate or
 along the principal component (as in Sountsov and Hoffman 2021, "Focusing on Difficult Directions
 for Learning HMC Trajectory Lengths"). For a Gaussian, that ends at a quarter turn of the widest
-direction.
+direction. A chain crosses a heavy tail only on a far longer trajectory, so there a few are.
 """
 
 import math
@@ -26,6 +26,7 @@ from torchgb.infer.mcmc.nuts import EARLY, first_log_step, shared_log_step
 _ROUND = (0.2, 1.0, 1.8, 0.6, 1.4)
 _JITTER = 0.4
 _FIRST_STEPS, _EARLY_STEPS, _MOST_STEPS = 4, 32, 512  # Limits to the mean of a trajectory's steps.
+_RARELY, _LONGER = 5, 6  # Under heavy tails, one in so many is so much longer, and so again.
 _MOST_DENSE = 1000
 
 
@@ -38,7 +39,7 @@ class ManyChains:
     _saved: ClassVar = {
         name: f"_{name}"
         for name in ("factor", "windows", "log_step", "log_steps", "length", "steps", "done")
-    } | {"principal": "_principal", "jumps": "_jumps"}
+    } | {"principal": "_principal", "jumps": "_jumps", "heavy": "_heavy"}
 
     def __init__(self, scale: Tensor, warmup: int) -> None:
         self._factor, self._windows = scale, Windows(warmup)
@@ -47,6 +48,7 @@ class ManyChains:
         self._length, self._steps, self._done = math.pi / 2, 1.0, 0  # The first two are means.
         self._principal: Tensor | None = None
         self._jumps: list[Tensor] = []  # Of this round.
+        self._heavy = False  # Whether the posterior has shown heavy tails.
         #: How often the tuned step size is halved, in answer to divergences.
         self.halvings = 0
 
@@ -57,13 +59,19 @@ class ManyChains:
         jitter = torch.empty_like(self._log_step).uniform_(1 - _JITTER, 1 + _JITTER)
         step_size = (self._log_step.exp() * jitter / 2**self.halvings).to(state.position)
         count = max(1, round(_ROUND[self._done % len(_ROUND)] * self._steps * 2**self.halvings))
+        longer = self._heavy and self._done % _RARELY == 1
+        if longer:
+            count = min(
+                count * _LONGER ** (1 + (self._done % _RARELY**2 == 1)),
+                2 * _MOST_STEPS << self.halvings,
+            )
         transition, self._done = Hamiltonian(step_size, count, self._factor, 0.0), self._done + 1
         proposal, momentum, info = transition.propose(density, state)
         new = choose(torch.rand_like(info.acceptance) < info.acceptance, proposal, state)
         if self._windows.progress < 1:
             velocity = times(momentum, self._factor.T if self._factor.ndim == 2 else self._factor)
             onward = count * step_size.unsqueeze(-1) * velocity
-            self._note(proposal.position - state.position, onward, info.acceptance)
+            self._note(proposal.position - state.position, onward, info.acceptance * (not longer))
             self._tune(new, info.acceptance)
             if self._log_step is None and self._windows.progress < EARLY:  # A window has ended.
                 new = _without_stragglers(new)
@@ -89,6 +97,7 @@ class ManyChains:
             self._length, self._jumps = self._length * growth, []
             self._count_steps(log_step)
         if window:
+            self._heavy = windows.progress >= EARLY and (self._heavy or _has_heavy_tails(window[0]))
             self._length = math.pi / 2 if self._principal is None else self._length
             self._factor = matched_factor(window[0], window[1], self._factor, most=_MOST_DENSE)
             self._principal, self._log_step, self._jumps = _principal(window[0]), None, []
@@ -112,7 +121,11 @@ def _without_stragglers(state: State) -> State:
     heights = state.log_density.nan_to_num(-math.inf)
     near = heights > heights.median() - 20 - 5 * state.position.shape[1]
     others = (near.double() + 1e-300).multinomial(len(near), replacement=True)
-    return choose(near, state, State(*(part[others] for part in state[:3])))
+    return choose(
+        near,
+        state,
+        State(state.position[others], state.log_density[others], state.gradient[others]),
+    )
 
 
 def _elasticity(sums: Tensor) -> float:
@@ -124,6 +137,13 @@ def _elasticity(sums: Tensor) -> float:
     ratio = slopes.sum(0) / jumps.sum(0)
     error = (slopes - ratio * jumps).norm(dim=0) / jumps.sum(0)
     return float((ratio - math.sqrt(2 * math.log(len(ratio))) * error).nan_to_num(0).max())
+
+
+def _has_heavy_tails(positions: Tensor) -> bool:
+    """The sd of a Gaussian is 1.5 times its median deviation, and that of Laplace's law twice."""
+    x = positions.flatten(0, 1)
+    deviations = (x - x.median(0).values).abs()
+    return bool((deviations.square().mean(0).sqrt() > 2.5 * deviations.median(0).values).any())
 
 
 def _principal(positions: Tensor) -> Tensor:

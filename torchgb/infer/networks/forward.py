@@ -55,6 +55,10 @@ class Form(NamedTuple):
     tree: Any
     holder: Any = None  # A result with `logits`, as Hugging Face's models return.
 
+    def shifted(self, outputs: Tensor, offsets: Tensor) -> Tensor:
+        """Add to outputs (..., outputs) what broadcasts against one row of the module's tensor."""
+        return outputs + offsets.to(outputs).expand(self.shapes[0]).flatten()
+
     def restore(self, outputs: Tensor, link: str) -> Any:
         """Map (rows, outputs) to the module's tensor, tuple or dict."""
         parts = outputs.split([torch.Size(shape).numel() for shape in self.shapes], 1)

@@ -17,7 +17,6 @@ from torchgb.infer.networks.batches import Batch, Batches
 from torchgb.infer.networks.derivatives.jacobians import Jacobians
 from torchgb.infer.networks.forward import Network
 from torchgb.infer.networks.gaussian import Gaussian
-from torchgb.infer.networks.laplace.weighting import shifted
 from torchgb.infer.networks.linearised import Spread
 from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.result import NetworkFit, checksums
@@ -70,7 +69,7 @@ def _finished(passes: list[list[Spread]], count: int, fit: Fit, link: str, noise
     """Return draws for rows of one form, in that form."""
     drawn, form = _gathered(passes, count), passes[0][0].form
     if "logit_offsets" in fit._tensors:
-        drawn = shifted(drawn, form, fit._tensors["logit_offsets"])
+        drawn = form.shifted(drawn, fit._tensors["logit_offsets"])
     if (temperature := fit.info.get("temperature", 1)) != 1:
         drawn /= temperature
     if noise:
@@ -172,7 +171,10 @@ def _with_noise(drawn: Tensor, outputs: Tensor, fit: Fit) -> Tensor:
     sd = fit._tensors["noise_sd"].to(drawn)
     deviations = (drawn - outputs).view(len(drawn), -1, len(sd))
     # The noise is spread evenly over its quantiles, so that a few draws reach the tails.
-    levels = torch.rand_like(deviations).argsort(0).add(0.5).div(len(drawn))
+    order = torch.rand_like(deviations)
+    if "noise_factor" in fit._tensors:  # The outputs' noises are correlated.
+        order = (torch.randn_like(order) @ fit._tensors["noise_factor"].to(order).T).argsort(0)
+    levels = order.argsort(0).add(0.5).div(len(drawn))
     sums = deviations + sd * torch.special.ndtri(levels)
     if "residuals" in fit._tensors:
         ordered = fit._tensors["residuals"].to(drawn).sort(0).values

@@ -2,13 +2,11 @@
 
 import contextlib
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.infer import Trace_ELBO, TraceEnum_ELBO
 from torch import Tensor
 
 from torchgb import guides
@@ -17,26 +15,31 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import Values, leaf_of
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.core.runtime.ranks import ALONE, Ranks
+from torchgb.core.runtime.ranks import ALONE
 from torchgb.core.runtime.states import InPlace
 from torchgb.guides.base import Guide
 from torchgb.guides.gaussian import Continuous, Gaussian, Rescaled
 from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.density.minibatches import (
-    Minibatches,
     local_sites,
     on_all_rows,
-    takes_any_rows,
 )
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import replay
 from torchgb.infer.enumeration import modes
 from torchgb.infer.laplace import NoMode, first_starts, laplace
-from torchgb.infer.mcmc.base import Density
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.vi.accuracy import inaccuracy
 from torchgb.infer.vi.ascent import Ascent
 from torchgb.infer.vi.msng.starts import fit_by_msng
+from torchgb.infer.vi.objectives import (
+    PARTICLES,
+    batched_objective,
+    covers,
+    direct_objective,
+    pyros_elbo,
+    with_slope,
+)
 from torchgb.infer.vi.training import Training, refine, train_by_adam
 
 _NAMED: dict[str, Any] = {
@@ -46,7 +49,7 @@ _NAMED: dict[str, Any] = {
 }
 _MOST_FULL, _MOST_RESCALED = 200, 2000
 _MOST_LAPLACE = 1000
-_PARTICLES, _CHECKED_DRAWS = 16, 4096
+_CHECKED_DRAWS = 4096
 _MOST_STEPS = 20_000  # Of MSNG, by default.
 _FIRST_STEPS = 3000  # After so many, a noisy ELBO's rounds begin in any case.
 _COMPARED_DRAWS = 32
@@ -73,7 +76,7 @@ def fit_guide(
     named = isinstance(guide, str | None)
     with poutine.block():
         trained, result = _trained(model, stepped, guide, training, monitor)
-        if training.learns and _covers(trained, model) and not local_sites(model):
+        if training.learns and covers(trained, model) and not local_sites(model):
             # With the parameters held, the guide can take less noisy steps.
             last = training._replace(learns=False)
             trained, again = _trained(model, stepped, guide if named else trained, last, monitor)
@@ -126,11 +129,11 @@ def _trained(
         )
     if training.starts:
         raise InputError("starts is for discrete sites that MSNG fits. Leave it out.")
-    direct = _direct_objective(model, stepped, guide, target, anchor, training)
+    direct = direct_objective(model, stepped, guide, target, anchor, training)
     objective, shards = (
         (direct, ALONE)
         if direct
-        else _pyros_elbo(model, stepped, guide, trace, training.particles or 1)
+        else pyros_elbo(model, stepped, guide, trace, training.particles or 1)
     )
     noisy = (training.learns or not direct) and monitor.checkpoint.begun_with("refining", True)
     compiles = noisy and not (model.backend and model.backend.wanted == "torch")
@@ -187,13 +190,9 @@ def _started(
         return _make_guide(model, None), None
     if guide is None or isinstance(guide, str):
         guide = _make_guide(model, guide)
-    if target and _covers(guide, model):
+    if target and covers(guide, model):
         return guide, _precondition(guide, target, _MOST_LAPLACE)
     return guide, None
-
-
-def _covers(guide: Any, model: PreparedModel) -> bool:
-    return isinstance(guide, Continuous) and list(guide.sites) == list(model.sites)
 
 
 def _check_sites(model: PreparedModel, guide: Any, trace: Any) -> None:
@@ -216,58 +215,13 @@ def _check_sites(model: PreparedModel, guide: Any, trace: Any) -> None:
 def _inaccuracy(guide: Any, target: LogJoint, values: Values) -> str | None:
     if target.without_gradient():
         return None  # The engine says more of that.
-    if not _covers(guide, target.model) or target.space.size > _MOST_RESCALED:
+    if not covers(guide, target.model) or target.space.size > _MOST_RESCALED:
         return inaccuracy(target, target.space.unconstrain(values))
     density = guide.distribution()
     found = inaccuracy(target, density.sample((_CHECKED_DRAWS,)), density)
     if found or not isinstance(guide, Gaussian):
         return found
     return modes.rivals_warning(modes.explore(target, first_starts(target)))
-
-
-def _direct_objective(
-    model: PreparedModel,
-    stepped: PreparedModel,
-    guide: Any,
-    target: LogJoint | None,
-    anchor: Tensor | None,
-    training: Training,
-) -> Callable[[], Tensor] | None:
-    """Return an estimate of the ELBO from the guide's one density, if it has one."""
-    if target is None or not _covers(guide, model):
-        return None
-    count = training.particles or _PARTICLES
-    if not any(target.shards.gather(bool(stepped.subsampled))):
-        if training.learns:
-            return _batched_objective(guide, target.differentiable, count)
-        return _batched_objective(guide, _with_slope(target.value_and_gradient), count)
-    own = replace(model, kwargs=stepped.kwargs, subsampled=stepped.subsampled, size=stepped.size)
-    if training.learns or not takes_any_rows(own):
-        return None
-    return _batched_objective(guide, _with_slope(Minibatches(own, target, anchor)), count)
-
-
-def _pyros_elbo(
-    model: PreparedModel, stepped: PreparedModel, guide: Any, trace: Any, particles: int
-) -> tuple[Callable[[], Tensor], Ranks]:
-    """Return a differentiable estimate of the ELBO, and the ranks to average it over.
-
-    `trace` is one of the guide's.
-    """
-    summed = any(node.get("infer", {}).get("enumerate") for node in trace.nodes.values())
-    summed = summed or any(site.enumerated for site in model.sites.values())
-    elbo, ranks = (TraceEnum_ELBO if summed else Trace_ELBO)(particles), model.ranks
-
-    def estimate() -> Tensor:
-        return -elbo.differentiable_loss(stepped.function, guide, *stepped.args, **stepped.kwargs)
-
-    def on_own_stream() -> Tensor:  # Shards of other sizes would use up a shared one unequally.
-        with seeded(int(torch.randint(2**62, (), device="cpu")) + ranks.rank, model.device):
-            return estimate()
-
-    if not ranks.sharded:
-        return estimate, ALONE
-    return on_own_stream if any(ranks.gather(bool(stepped.subsampled))) else estimate, ranks
 
 
 def _make_guide(model: PreparedModel, name: str | None) -> Guide:
@@ -298,7 +252,7 @@ def _precondition(guide: Continuous, target: LogJoint, most: int) -> Tensor | No
 
     @torch.no_grad()
     def elbo() -> float:
-        objective = _batched_objective(guide, _with_slope(target.value_and_gradient), _PARTICLES)
+        objective = batched_objective(guide, with_slope(target.value_and_gradient), PARTICLES)
         return float(objective().nan_to_num(-math.inf))
 
     if target.space.size <= most:
@@ -329,28 +283,6 @@ def _narrow(guide: Gaussian, target: LogJoint) -> None:
         if loss(guide.distribution().sample((8,))) < start + allowed:
             break
         guide.unit /= 2
-
-
-def _with_slope(density: Density) -> Callable[[Tensor], Tensor]:
-    """Return a function that equals the log density, and has its gradient for a slope."""
-
-    def log_density(unconstrained: Tensor) -> Tensor:
-        value, gradient = density(unconstrained)
-        return value + ((unconstrained - unconstrained.detach()) * gradient).sum(-1)
-
-    return log_density
-
-
-def _batched_objective(
-    guide: Continuous, log_density: Callable[[Tensor], Tensor], particles: int
-) -> Callable[[], Tensor]:
-    def elbo() -> Tensor:
-        unconstrained, weights, log_q = guide._weighted_draws(particles)
-        terms = log_density(unconstrained) - log_q
-        level = terms.detach().mean()  # The weights sum to 1, and a large level would cost digits.
-        return level + (weights * (terms - level)).sum()
-
-    return elbo
 
 
 @torch.no_grad()

@@ -22,6 +22,14 @@ class Flat(NamedTuple):
     kernels: int
     traffic: int  # The bytes that those read and write.
 
+    @property
+    def seconds(self) -> float:
+        """About how long a call takes, by its counts."""
+        kernel, byte = (
+            (2e-6, 5e-13) if any(x.type == "cuda" for x in self.devices) else (4e-6, 1e-10)
+        )
+        return kernel * (1 + self.kernels) + byte * self.traffic
+
 
 def flatten(trace: Trace, fixed: Callable[[Tensor], bool], flag: Tensor | None = None) -> Flat:
     """Return a trace as a module. If a guard fails, it changes none of the tensors outside.

@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchgb.compiler.graph import Unsupported
 from torchgb.compiler.memory import storage
 from torchgb.compiler.record import Escapes, other_streams
-from torchgb.core.tensors import Tensors, tensors_in
+from torchgb.core.tensors import Tensors, span, tensors_in
 from torchgb.kernels.paths import plain_torch
 
 T = TypeVar("T")
@@ -269,8 +269,7 @@ def _bytes(tensor: Tensor) -> int:
 
 def _overlap(first: Tensor, second: Tensor) -> bool:
     def end(tensor: Tensor) -> int:
-        reach = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
-        return tensor.data_ptr() + (reach + 1) * tensor.element_size()
+        return tensor.data_ptr() + span(tensor) * tensor.element_size()
 
     if storage(first) != storage(second):
         return False

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.linalg import matrix_power
 from torchgb.core.random import seeded
 from torchgb.core.runtime.ranks import ALONE
 from torchgb.infer.networks import linearised
@@ -75,11 +76,14 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     elif second_pass:
         choice = tuning.by_evidence_bound(held, spectrum, totals, choice, monitor)
     elif residuals is not None:
-        variances = residuals * totals.eta / choice.eta
+        variances = residuals.diagonal() * totals.eta / choice.eta
         left_out = None if job.eta else left_out_variances(job, jacobians, int(totals.rows))
         if left_out is not None:
             variances, choice.info["noise"] = variances.maximum(left_out), "leave-one-out"
         choice.tensors["noise_sd"] = variances.sqrt()
+
+    if residuals is not None and 1 < len(residuals) == len(choice.tensors["noise_sd"]):
+        choice.tensors["noise_factor"] = _correlation_factor(residuals)
 
     gaussian.eta, gaussian.precision = choice.eta, choice.precision
     info: dict[str, Any] = {"method": "laplace", "curvature": curvature.structure, "seed": job.seed}
@@ -105,12 +109,13 @@ def _sum(
 ) -> tuple[tuning.Totals, Tensor | None, bool]:
     """Add the rows to the curvature, with any `weights` on the outputs.
 
-    Returns their totals, the residuals' mean squares, and whether the weights look untrained.
+    Returns their totals, the residuals' mean products, and whether the weights look untrained.
     """
     network, monitor, ranks = job.network, job.monitor, job.monitor.ranks
     tape = jacobians.forward(job.train.first.take(slice(0, 1)))
     most = _MOST_DIRECT if tape.direct is not None and len(jacobians.parts) == 1 else linearised.FEW
-    squares = network.zeros(tuning.by_column(tape.outputs, tape.form).shape[1]).double()
+    apart = tuning.noises([tape.form]) if shape.kind == "residuals" else 1
+    squares = network.zeros(apart, apart).double()
     sums, rows, entries, seen = squares.new_zeros(3), 0, 0, _Sample()
     factors = tape.outputs.new_tensor(weights or 1.0)
     width = columns(jacobians.outputs, most)
@@ -122,16 +127,20 @@ def _sum(
                 tape = jacobians.forward(chunk)
                 outputs, form, target = tape.outputs.detach(), tape.form, chunk.target
                 losses, gradient, root = shape.root(network, outputs, form, target, most)
-                if weights:
+                if weights and outputs.shape[1] == len(weights):
                     gradient, root = gradient * factors, root * factors.sqrt()
                 curvature.add(jacobians.pieces(tape, root))
                 sums += torch.stack([root.square().sum(), gradient.square().sum(), losses.sum()])
                 seen.add(outputs, form, target)
                 rows, entries = rows + chunk.rows, entries + outputs.numel()
                 if shape.kind == "residuals":
+                    if outputs.shape[1] != len(squares):  # They are a sequence's after all.
+                        squares = squares.trace().view(1, 1)
                     residuals = (target.reshape_as(outputs) - outputs).reshape(-1, len(squares))
-                    squares += residuals.square().sum(0)
+                    squares += residuals.T @ residuals
             monitor.advance(batch.rows)
+    if min(ranks.gather(len(squares))) == 1:
+        squares = squares.trace().view(1, 1)
     sums, squares = ranks.sum(sums, squares)
     rows, entries = map(sum, zip(*ranks.gather((rows, entries)), strict=True))
     if not sums.isfinite().all():
@@ -143,6 +152,11 @@ def _sum(
     totals = tuning.Totals(rows, entries, float(sums[0]), float(sums[1]), float(distance))
     variances = squares * (len(squares) / entries) if shape.kind == "residuals" else None
     return totals, variances, all(ranks.gather(seen.untrained(network)))
+
+
+def _correlation_factor(products: Tensor) -> Tensor:
+    scales = products.diagonal().clamp(min=1e-30).rsqrt()
+    return matrix_power((products * scales * scales[:, None]).fill_diagonal_(1 + 1e-6), 0.5)
 
 
 class _Sample:

@@ -6,6 +6,8 @@ in its Jacobians (Khan et al. 2019, "Approximate Inference Turns Deep Networks i
 Processes"), whose leave-one-out residuals have a closed form.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -26,7 +28,7 @@ def left_out_variances(job: Job, jacobians: Jacobians, rows: int) -> Tensor | No
     moved = {name: value - job.prior_means[name] for name, value in job.network.weights.items()}
     targets, factors, held = [], [], 0
     for outputs, form, pieces, batch in linearised.by_chunk(jacobians, job.train, 0):
-        if len(form.shapes[0]) > 1 or size > linearised.FEW:
+        if len(form.shapes[0]) > 1 or not outputs.shape[1] == size <= linearised.FEW:
             return None
         pairs = zip(pieces, parts, strict=True)
         linear = sum(piece.times(part.matrix(moved)[None])[0] for piece, part in pairs)
@@ -43,7 +45,7 @@ def left_out_variances(job: Job, jacobians: Jacobians, rows: int) -> Tensor | No
     ]
     target, found = torch.cat(targets).double(), []
     for at in range(size):
-        kernel = sum(_gram(left[:, at]) * _gram(right) for left, right in layers)
+        kernel: Any = sum(_gram(left[:, at]) * _gram(right) for left, right in layers)
         found.append(_best_error(kernel, target[:, at]))
     return torch.stack(found)
 

@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy import optimize
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -17,7 +19,7 @@ from torchgb.infer.networks.derivatives.jacobians import Jacobians
 from torchgb.infer.networks.derivatives.outputs import LossShape
 from torchgb.infer.networks.forward import Form, Network
 from torchgb.infer.networks.gaussian import Gaussian
-from torchgb.infer.networks.laplace.weighting import as_log_loss, shifted
+from torchgb.infer.networks.laplace.weighting import as_log_loss
 
 DECADES = range(-2, 7)  # Of the prior's precision over eta, about the evidence's choice.
 _PAIRS, _FEW_PAIRS = 32, 8
@@ -78,15 +80,35 @@ class HeldOut:
         """Score labels by their probabilities, whatever the loss. Return the logits' offsets."""
         own = as_log_loss(self.network, shape, *self.groups[0][:3]) if self.groups else None
         offsets = next((x for x in self.ranks.gather(own and own[1].cpu()) if x is not None), None)
-        if own and offsets is not None:
-            self.network = own[0]
-            self.groups = [
-                g._replace(
-                    outputs=shifted(g.outputs, g.form, offsets), form=g.form._replace(holder=None)
-                )
-                for g in self.groups
-            ]
+        if offsets is None:
+            return None
+        self.network = own[0] if own else self.network
+        groups = [g._replace(form=g.form._replace(holder=None)) for g in self.groups]
+        if (
+            any(self.ranks.gather(any(g.form.shapes != groups[0].form.shapes for g in groups)))
+            and shape.hessian == "diagonal"
+            and offsets.ndim == 1
+        ):
+            offsets = offsets[:1]  # That axis is a sequence's.
+        offsets = self._fitted(groups, offsets)
+        self.groups = [g._replace(outputs=g.form.shifted(g.outputs, offsets)) for g in groups]
         return offsets
+
+    def _fitted(self, groups: list[OutputDraws], start: Tensor) -> Tensor:
+        """A focal or smoothed loss bends the logits, so the weights give only a first guess."""
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            own = self._zero.new_tensor(point).requires_grad_()
+            with torch.enable_grad():
+                offsets, total = start.to(own) + own[1:].view_as(start), 0 * own.sum()
+                for group in groups:
+                    logits = group.form.shifted(group.outputs, offsets) * own[0].exp()
+                    total = total + self.network.losses(logits, group.form, group.target).sum()
+                value, slope = self.ranks.sum(total.detach(), *torch.autograd.grad(total, own))
+            return float(value) + point @ point / 2, slope.cpu().numpy() + point
+
+        found = optimize.minimize(loss, np.zeros(1 + start.numel()), jac=True, method="L-BFGS-B")
+        return start + start.new_tensor(found.x[1:]).view_as(start)
 
     def total(self, values: Iterable[Tensor]) -> Tensor:
         """Add up over groups and ranks."""

@@ -6,7 +6,7 @@ inverse of a temperature, and for a loss of the residual it sets the noise.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from torchgb.infer.networks.derivatives.outputs import LossShape
 from torchgb.infer.networks.forward import Form
 from torchgb.infer.networks.gaussian import Gaussian
 from torchgb.infer.networks.laplace.scoring import DECADES, HeldOut
+from torchgb.infer.networks.laplace.weighting import MOST_APART
 
 # Where the data hardly care, the choice is drawn to its start by normal priors with these sds.
 _LOG_ETA_SD, _LOG_RATIO_SD = 2.0, 5.0
@@ -202,8 +203,13 @@ class _Residuals(_Score):
 
     def __init__(self, held: HeldOut, shape: LossShape, eta: float | None) -> None:
         super().__init__(held, shape, eta)
+        forms = held.ranks.gather(
+            [group.form._replace(tree=None, holder=None) for group in held.groups]
+        )
+        self.width = noises(form for own in forms for form in own)
         self.residuals = [
-            by_column(g.target.reshape_as(g.outputs) - g.outputs, g.form) for g in held.groups
+            (g.target.reshape_as(g.outputs) - g.outputs).reshape(-1, self.width)
+            for g in held.groups
         ]
         self.size = float(held.total(r.new_tensor(len(r)) for r in self.residuals))
         self.variance = held.total(r.square().sum(0) for r in self.residuals) / self.size + 1e-30
@@ -230,8 +236,8 @@ class _Residuals(_Score):
         choice.tensors["noise_sd"] = (self.variance * self.matched / choice.eta).sqrt()
 
     def _variances(self, eta: float, precision: float) -> Iterator[Tensor]:
-        for group, deviations in self.held.spread(eta, precision):
-            spread = by_column(deviations.square().mean(0), group.form)
+        for _, deviations in self.held.spread(eta, precision):
+            spread = deviations.square().mean(0).reshape(-1, self.width)
             yield self.variance * (self.matched / eta) + spread
 
     def _scores(self, eta: float, precision: float) -> list[Tensor]:
@@ -239,10 +245,11 @@ class _Residuals(_Score):
         return [residuals * variances.rsqrt() for residuals, variances in pairs]
 
 
-def by_column(values: Tensor, form: Form) -> Tensor:
-    """Keep a few outputs apart, each with its own noise. Pool those of a sequence or an image."""
-    apart = len(form.shapes[0]) <= 1 and values.shape[-1] <= linearised.FEW
-    return values if apart else values.reshape(-1, 1)
+def noises(forms: Iterable[Form]) -> int:
+    """Return how many noises some outputs have: one each, or one for all of a sequence or image."""
+    shapes = {form.shapes[0] for form in forms}
+    shape = shapes.pop() if len(shapes) == 1 else ()
+    return shape[0] if len(shape) == 1 and shape[0] <= MOST_APART else 1
 
 
 def _minimise(

@@ -14,6 +14,8 @@ from torchgb.infer.networks.batches import Batch
 from torchgb.infer.networks.derivatives.outputs import LossShape
 from torchgb.infer.networks.forward import Form, Network, close
 
+#: The outputs of a regression that get a noise each. More are pooled, as a sequence's are.
+MOST_APART = 256
 _MOST_TRIED = 2**24  # Outputs, in trying each class as the label.
 _UNEQUAL = 4.0  # Standard errors by which the outputs' noises must differ.
 
@@ -53,7 +55,7 @@ def _binary(network: Network, outputs: Tensor, form: Form, target: Tensor) -> tu
         losses = network.losses(level, form, torch.full_like(target[:2], label))
         slopes.append(torch.autograd.grad(losses.sum(), level)[0][0].abs().view(form.shapes[0]))
     offsets = (slopes[0] / slopes[1]).log().nan_to_num(0, 0, 0)
-    for axis in range(offsets.ndim):  # So that they serve sequences of any length.
+    for axis in range(offsets.ndim - 1):  # So that they serve sequences of any length.
         first = offsets.narrow(axis, 0, 1)
         offsets = first if (offsets == first).all() else offsets
     return loss, offsets
@@ -87,11 +89,6 @@ def _by_class(
     return loss, -(weights / weights.max()).log().nan_to_num(0, 0, 0).view(sides).to(outputs)
 
 
-def shifted(outputs: Tensor, form: Form, offsets: Tensor) -> Tensor:
-    """Add `offsets` to outputs (..., outputs)."""
-    return outputs + offsets.to(outputs).expand(form.shapes[0]).flatten()
-
-
 def output_weights(network: Network, shape: LossShape, batches: Iterable[Batch]) -> Tensor | None:
     """Return a multiple of eta for each output of a regression, if their noises clearly differ."""
     if shape.kind != "residuals" or shape.hessian != "diagonal":
@@ -100,7 +97,9 @@ def output_weights(network: Network, shape: LossShape, batches: Iterable[Batch])
     for batch in batches:
         with torch.no_grad():
             outputs, form = network.outputs(batch)
-        if len(form.shapes[0]) != 1 or not 1 < outputs.shape[1] <= linearised.FEW:
+        if len(form.shapes[0]) != 1 or not 1 < outputs.shape[1] <= MOST_APART:
+            return None
+        if sums and sums[0].shape[2] != outputs.shape[1]:
             return None
         _, gradient, root = shape.root(network, outputs, form, batch.target, linearised.FEW)
         sums.append(torch.stack([root.square().sum(1), gradient.square()]))

@@ -78,11 +78,13 @@ class IVON(torch.optim.Optimizer):
             "rows": checks.whole("rows", rows),
             "seed": checks.whole("seed", seed, least=0),
         }
-        super().__init__(params, defaults | {"steps": 0})
+        super().__init__(params, defaults | {"steps": 0, "reach": 0.0})  # That sums the rates.
         self._begin()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        for group in self.param_groups:  # A state of an earlier release has not summed its rates.
+            group.setdefault("reach", math.inf)
         self._begin()
 
     def _begin(self) -> None:
@@ -104,6 +106,10 @@ class IVON(torch.optim.Optimizer):
             with torch.no_grad():
                 for work in self._prepared():
                     work.perturb()
+                for weight in self._unclipped:  # More is about to be added to its gradient.
+                    if weight.grad is not None:
+                        weight.grad.copy_(self._gradient(weight))
+                self._unclipped = {}
             self._inside = self._sampled = True
             torch.clear_autocast_cache()  # It would keep half-precision copies of the mean.
 
@@ -154,6 +160,7 @@ class IVON(torch.optim.Optimizer):
                 if at in self._work:
                     self._work[at].update(group, self.state, self._gradient)
                 group["steps"] += 1
+                group["reach"] = group["reach"] + float(group["lr"])
         elif not join_lightning(self):  # If it does, only this step is lost.
             raise InputError(
                 "The gradient was not taken at a draw of the weights, or not all of it. Put every "
@@ -166,7 +173,7 @@ class IVON(torch.optim.Optimizer):
     @torch.no_grad()
     def posterior(self, module: nn.Module) -> NetworkFit:
         """Return the Gaussian as it stands, over those parameters of `module` that it trains."""
-        module, sds, left = unwrapped(module)[0], {}, 0.0
+        module, sds, left, short = unwrapped(module)[0], {}, 0.0, []
         names = {parameter: name for name, parameter in module.named_parameters()}
         if self._in_block:
             raise InputError("The parameters hold a draw. Call posterior() outside sample().")
@@ -177,6 +184,7 @@ class IVON(torch.optim.Optimizer):
                     state = self.state[parameter]
                     sds[names[parameter]] = (state["hessian"] * _size(group)).rsqrt_()
                     left = max(left, group["betas"][1] ** state["step"])
+                    short += [names[parameter]] * _fell_short(parameter, state, group)
         if not sds:
             raise InputError("No parameter of this module has taken a step here. Train it first.")
         first, mean = self.param_groups[0], {name: module.get_parameter(name) for name in sds}
@@ -186,6 +194,12 @@ class IVON(torch.optim.Optimizer):
         if lost := [name for name in sds if not (mean[name].sum() + sds[name].sum()).isfinite()]:
             message = f"Training has diverged in {listing(lost)}. Lower lr, or raise hess_init."
             fit._warn(message, unconverged=True)
+        elif short and left <= _FORGOTTEN:
+            fit._warn(
+                f"The steps were too short or too few for {listing(short)} to reach the optimum. "
+                "lr is a share of Newton's step, and not Adam's rate: try 0.1, or train longer.",
+                unconverged=True,
+            )
         elif left > _FORGOTTEN:
             fit._warn(
                 f"After {first['steps']} steps the precision is still {left:.0%} hess_init, so the "
@@ -199,7 +213,8 @@ class IVON(torch.optim.Optimizer):
         """Return the gradient from before it was clipped, unless it has changed again since."""
         clipped, version, kept = self._unclipped.get(weight, (lambda: None, 0, weight.grad))
         now: Any = weight.grad
-        return kept if clipped() is now and now._version <= version else now
+        same = now is not None and clipped() is now
+        return kept if same and now._version <= version else now
 
     def _hook(self) -> None:
         owner = weakref.ref(self)
@@ -229,6 +244,7 @@ class IVON(torch.optim.Optimizer):
                 if "hessian" not in self.state[parameter]:
                     first = torch.full_like(parameter, group["hess_init"] + _decay(group))
                     self.state[parameter] = {"step": 0, "hessian": first, "average": first * 0}
+                    self.state[parameter]["start"] = _some(parameter).clone()
             work.prepare(group, [self.state[parameter]["hessian"] for parameter in trained])
             yield work
 
@@ -239,6 +255,17 @@ class IVON(torch.optim.Optimizer):
                 torch._foreach_copy_(work.weights, work.means)
             self._inside = False
             torch.clear_autocast_cache()
+
+
+def _some(weight: Tensor) -> Tensor:
+    return weight.detach().flatten()[:256]
+
+
+def _fell_short(weight: Tensor, state: dict[str, Any], group: dict[str, Any]) -> bool:
+    """Whether the rates sum to few Newton steps, or a weight has gone at full speed throughout."""
+    reach = group["reach"]
+    moved = (_some(weight) - state.get("start", _some(weight))).abs().max()
+    return bool(reach < -math.log(_FORGOTTEN) or moved > 0.8 * reach * group["clip"])
 
 
 def _size(group: dict[str, Any]) -> float:

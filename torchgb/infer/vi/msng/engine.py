@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -34,6 +34,7 @@ from torchgb.infer.vi.msng.logits import (
     start_at_prior,
 )
 from torchgb.infer.vi.msng.optimiser import Descent
+from torchgb.infer.vi.msng.rows import Seen, in_turn, minibatch, row_counts
 from torchgb.infer.vi.msng.state import Field, Variables
 
 _EVALUATED_AT_ONCE = 2**21  # Discrete values.
@@ -104,8 +105,7 @@ class MSNG:
         self._encoded: Values = {}  # The latest logits of the sites that have an encoder.
         self._adopted = False  # Whether the guide is made, and its tensors are found.
         self._memory: Values = {}
-        self._data: dict[Any, Tensor] = {}  # The last arguments that have an entry for each row.
-        self._seen: list[tuple[Tensor, int]] = []  # Those themselves, and their versions.
+        self._seen = Seen([], [], {})
         self._descent = Descent(guide, [])
         self._rows: Values = {}  # The present minibatch, by plate.
         self._frames: dict[str, Any] = {}
@@ -128,20 +128,15 @@ class MSNG:
         self._steps += 1
         with self._entered(args, kwargs) as (model, field):
             model = self._compile(model, field)
-            if self._has_other_rows(model):
+            self._seen, other = self._seen.after(model, self._logits)
+            if other:
                 self._fit_anew(model, field)
             states, log_q = self._move(model, field)
             leaves = [leaf for leaf in self._descent.leaves if leaf.requires_grad]
             if not leaves:
                 return float((log_q - field.log_joint(states)).mean() - field.entropy())
             loss = log_q.mean() - field.mean_log_joint(states, leaves) - field.entropy()
-            for variables in field.variables.values():
-                if variables.encoded is not None and variables.pulls is not None:
-                    shares = variables.encoded.softmax(-1)
-                    loss = (
-                        loss
-                        - variables.scale * ((shares - shares.detach()) * variables.pulls).sum()
-                    )
+            loss = loss - sum(variables.pulled() for variables in field.variables.values())
             taken = self._descent.step(loss, self.optim, self._steps, self.non_finite_steps)
             self.non_finite_steps += not taken
             return float(loss.detach())
@@ -158,10 +153,11 @@ class MSNG:
             torch.no_grad(),
             contextlib.ExitStack() as scope,
         ):
-            scope.callback(vars(self).update, {"_data": self._data, "_seen": self._seen})
-            if self._has_other_rows(model):
+            if self._seen.after(model, self._logits)[1]:
                 scope.callback(self._take_up, self.state_dict())
-                self._fit_anew(self._compile(model, field), field)
+                scope.callback(vars(field).update, native=field.native, recorded=field.recorded)
+                field.native = field.recorded = None  # Those are for the steps' data.
+                self._fit_anew(model, field)
             size = sum(model.sites[name].value.numel() for name in model.discrete)
             while left:
                 count = min(left, 10 if model.subsampled else 1 + _EVALUATED_AT_ONCE // size)
@@ -227,28 +223,17 @@ class MSNG:
     @torch.no_grad()
     def _fit_anew(self, model: PreparedModel, field: Field) -> None:
         """Give the rows' variables posteriors for their new data, with all else held."""
-        local = {name: own for name, own in self._logits.items() if _row_counts(model, [name])}
+        local = {name: own for name, own in self._logits.items() if row_counts(model, [name])}
         start_at_prior(local, model)
         for name in local:  # So the steps are large at once, and fall towards the end.
             self._memory[name].zero_()[:, 0] = _FIRST_VISIT
         for _ in range(_SWEEPS):
             before = [self.probabilities(name) for name in local]
-            for part in self._in_turn(model):
+            for part in in_turn(model):
                 self._move(part, field)
             pairs = zip(map(self.probabilities, local), before, strict=True)
             if all((new - old).abs().max() < 0.002 for new, old in pairs):
                 break
-
-    def _in_turn(self, model: PreparedModel) -> Iterator[PreparedModel]:
-        """Yield the model on minibatches that cover its rows, if it draws them for one plate."""
-        frames = [own for name, own in self._frames.items() if name in model.subsampled]
-        if len(frames) != 1 or any(model.subsampled.values()):
-            yield model
-            return
-        [frame] = frames
-        order = torch.randperm(frame.full_size, device=model.device)
-        for rows in order.repeat(2).split(frame.size)[: -(-frame.full_size // frame.size)]:
-            yield replace(model, function=poutine.condition(model.function, {frame.name: rows}))
 
     def _compile(self, model: PreparedModel, field: Field) -> PreparedModel:
         """Give the field compiled conditionals for the present data, or else give those up."""
@@ -322,38 +307,6 @@ class MSNG:
                     self._take_up(self._pending)
             yield model, self._fields[key][1]
 
-    def _has_other_rows(self, model: PreparedModel) -> bool:
-        """Each row has logits of its own. Its data may drift a little, as learned features do."""
-        sizes, given = (
-            _row_counts(model, self._logits),
-            dict(enumerate(model.args, 1)) | dict(model.kwargs),
-        )
-        rowed = {k: x for k, x in given.items() if isinstance(x, Tensor) and sizes & {*x.shape}}
-        seen, self._seen = self._seen, [(x, x._version) for x in rowed.values()]
-        same = [(id(x), version) for x, version in seen] == [(id(x), v) for x, v in self._seen]
-        if same and model.subsampled:  # A step must not read all rows.
-            return False
-        data = {
-            key: x.detach().to(torch.float32, copy=True).nan_to_num_() for key, x in rowed.items()
-        }
-        smooth, changed = _row_counts(model, model.sites.keys() - model.discrete), False
-        for key, new in data.items():
-            old = self._data.get(key, new)
-            if old.shape != new.shape or old.equal(new):
-                continue
-            # Unrelated rows differ by twice their variance.
-            gaps = (new - old).square().reshape(len(new), -1).mean(1)
-            spread = (old - old.mean(0)).square().mean()
-            changed = changed or bool(gaps.max() > spread / 4)
-            if len(new) in sizes & smooth and gaps.mean() > spread:
-                raise InputError(
-                    f"Argument {key!r} holds other rows than before, and the guide has a "
-                    "continuous posterior for each of the earlier ones. Make a new MSNG for new "
-                    "rows. For minibatches, pass all rows, and subsample in a plate of them."
-                )
-        self._data = data
-        return changed
-
     def _prepare(self, model: PreparedModel) -> Field:
         unlisted = [name for name in model.discrete if model.sites[name].choices is None]
         if unlisted or not model.discrete:
@@ -386,7 +339,7 @@ class MSNG:
             parts: list[Any] = [guides.Discrete(model, sites=model.discrete, plates=self._plates)]
             parts += [guides.MeanField(model, sites=smooth)] if smooth else []
             self.guide = guides.Product(*parts) if smooth else parts[0]
-        self._rows = _minibatch(model)
+        self._rows = minibatch(model)
         self._frames = {p.name: p for site in model.sites.values() for p in site.plates}
         with poutine.block():
             trace: Any = poutine.trace(self.guide).get_trace(*model.args, **model.kwargs)
@@ -447,7 +400,7 @@ class MSNG:
 
     def _bind(self, model: PreparedModel, field: Field, samples: int) -> tuple[Values, Tensor]:
         """Fix a minibatch. Return draws of the continuous sites, and their log density."""
-        self._rows = _minibatch(model)
+        self._rows = minibatch(model)
         self._rows = field.recorded.rows(self._rows) if field.recorded else self._rows
         if self._rows:
             model = replace(model, function=poutine.condition(model.function, self._rows))
@@ -483,12 +436,6 @@ def _module_parameters(function: Any) -> list[Tensor]:
     return list(owner.parameters()) if isinstance(owner, nn.Module) else []
 
 
-def _row_counts(model: PreparedModel, names: Iterable[str]) -> set[int]:
-    """Return the sizes of these sites' plates, in full."""
-    plates = (plate for name in names for plate in model.sites[name].plates)
-    return {plate.full_size or plate.size for plate in plates}
-
-
 def _outline(argument: Any) -> Any:
     """Return what of an argument can change a model's shapes."""
     if isinstance(argument, Tensor):
@@ -498,12 +445,3 @@ def _outline(argument: Any) -> Any:
 
 def _is_sample(node: Any) -> bool:
     return node["type"] == "sample" and not site_is_subsample(node)
-
-
-def _minibatch(model: PreparedModel) -> Values:
-    """Run the model for the indices of its subsampled plates, drawn by it or handed to it."""
-    if not model.subsampled:
-        return {}
-    with poutine.block(), pyro.validation_enabled(False), torch.no_grad():
-        nodes: Any = poutine.trace(poutine.condition(model.run, model.values)).get_trace().nodes
-    return {name: torch.as_tensor(nodes[name]["value"]) for name in model.subsampled}

@@ -33,6 +33,13 @@ class Variables:
     encoded: Tensor | None = None  # The logits with their graph, if an encoder gives them.
     pulls: Tensor | None = None  # From the logits to the mean log conditionals, in this step.
 
+    def pulled(self) -> Tensor | float:
+        """Return zero, with the ELBO's gradient in an encoder's logits."""
+        if self.encoded is None or self.pulls is None:
+            return 0.0
+        shares = self.encoded.softmax(-1)
+        return self.scale * ((shares - shares.detach()) * self.pulls).sum()
+
     def gumbels(self, samples: int) -> Tensor:
         return -self.logits.new_empty(samples, *self.logits.shape).exponential_().log()
 
