@@ -55,7 +55,7 @@ def plan(dry_run: bool, wheels: list[Path], site: str) -> list[Step]:
     few_steps, few_rows = "--programs logistic --seconds 0.01", "--rows 200 --columns 2 --calls 1"
     steps = [
         Step("machine", 15, ["-c", MACHINE, device], "figures.txt"),
-        Step("tests", 150, tests.split()),
+        Step("tests", 145, tests.split()),
         kernels("kernels", 70, "--rows 16000000"),
         kernels("kernels in many dimensions", 60, "--rows 500000 --classes 1000 --dimensions 32"),
         benchmark("variational steps", 110, "variational/steps", "--seconds 0.1", few_steps),

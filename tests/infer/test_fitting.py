@@ -97,7 +97,7 @@ def test_a_bad_loss_is_named(method, loss, message):
     [
         ({"eta": 0}, "eta must be"),
         ({"eta": "auto"}, "'calibrate'"),
-        ({"method": "hmc"}, "method must be"),
+        ({"method": "ensemble"}, "method must be"),
         ({"batch_size": 5}, "method='svi'"),
         ({"guide": "full"}, "method='svi'"),
         ({"method": "svi", "guide": lambda *args: None}, "misses the sites 'beta'"),

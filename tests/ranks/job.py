@@ -118,7 +118,7 @@ def own_guide():
 
     for own in shards(90)[:2]:  # Rank 0's start counts.
         found = fit(runs.Y[own], 1.0 + RANK, **SHARDED)
-        assert_same(found.draws, fit(runs.Y, 1.0, seed=0).draws, 1e-9)
+        assert_same(found.draws, fit(runs.Y, 1.0, seed=0, backend="torch").draws, 1e-9)
 
 
 def minibatches():

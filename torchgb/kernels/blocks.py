@@ -156,7 +156,8 @@ def add(
     target: tl.tuple, row: tl.tensor, column: tl.tensor, wanted: tl.tensor, value: tl.tensor
 ) -> None:
     """Add to this program's copy of a summed output. An atomic addition waits for no load."""
-    pointers = address(target, tl.program_id(0), row, column + tl.zeros(value.shape, tl.int32))
+    within = row * target.width + column + tl.zeros(value.shape, tl.int32)
+    pointers = address(target, tl.program_id(0), 0, 0) + within
     tl.atomic_add(pointers, value, wanted, sem="relaxed")
 
 

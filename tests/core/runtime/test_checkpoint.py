@@ -19,10 +19,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchgb
 from scripts.simulations.deconvolution import recalls
 from tests import runs
-from tests.runs import RUNS, assert_same
+from tests.runs import assert_same
 from torchgb.cli.main import main
 from torchgb.core import storage
 from torchgb.core.runtime import checkpoint
+
+# No release has a checkpoint of this one yet.
+RUNS = runs.RUNS | {"hmc": lambda **options: runs.regression(method="hmc", **options)}
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 STORED = Path(__file__).parents[2] / "stored" / "checkpoints"

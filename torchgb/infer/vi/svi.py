@@ -40,7 +40,7 @@ from torchgb.infer.vi.objectives import (
     pyros_elbo,
     with_slope,
 )
-from torchgb.infer.vi.training import Training, refine, train_by_adam
+from torchgb.infer.vi.training import UNSETTLED, Training, refine, train_by_adam
 
 _NAMED: dict[str, Any] = {
     "mean-field": guides.MeanField,
@@ -84,10 +84,15 @@ def fit_guide(
             again.convergence_warning = result.convergence_warning or again.convergence_warning
             result = again
         values = _draw(trained, model, math.prod(shape))
-        if checked and not (result.convergence_warning or model.ranks.sharded):
+        # A guide that never settles is often of too poor a family, which the check would say.
+        ran_out = not training.steps and result.convergence_warning == UNSETTLED.format(
+            result.info["steps"]
+        )
+        if checked and not model.ranks.sharded and (ran_out or not result.convergence_warning):
             if target := _whole_density(model):
-                result.convergence_warning = _inaccuracy(trained, target, values)
-            elif model.subsampled and not model.discrete:
+                said = [result.convergence_warning, _inaccuracy(trained, target, values)]
+                result.convergence_warning = " ".join(filter(None, said)) or None
+            elif model.subsampled and not model.discrete and not ran_out:
                 result.convergence_warning = _UNCHECKED
     result.values = {name: value.unflatten(0, shape) for name, value in values.items()}
     result.info |= {
@@ -137,7 +142,7 @@ def _trained(
     )
     noisy = (training.learns or not direct) and monitor.checkpoint.begun_with("refining", True)
     compiles = noisy and not (model.backend and model.backend.wanted == "torch")
-    ascent = Ascent(objective, leaves, training.optim, shards, compiles and model.ranks.size == 1)
+    ascent = Ascent(objective, leaves, training.optim, shards, compiles and not model.ranks.sharded)
     if model.backend and not direct and (ascent.program is None or ascent.reason):
         model.backend.decline(ascent.reason or "")
     steps = training.steps or ascent.affordable

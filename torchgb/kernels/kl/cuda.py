@@ -64,13 +64,12 @@ def _forward(
     COLUMNS: tl.constexpr,
     REAL: tl.constexpr,
     INNER: tl.constexpr,
-    UNROLL: tl.constexpr = 1,
 ) -> None:
     place = locate(rows, programs, first_block(programs), ROWS)
     if INNER > 0:
         b = load_parts(expected, place, INNER, REAL)
     terms = tl.zeros((ROWS, COLUMNS), REAL)
-    for start in tl.range(0, observed.width, COLUMNS, loop_unroll_factor=UNROLL):
+    for start in range(0, observed.width, COLUMNS):
         column = start + tl.arange(0, COLUMNS)[None, :]
         a = load_rows(observed, place, column, REAL)
         if INNER > 0:
@@ -95,7 +94,6 @@ def _backward(
     COLUMNS: tl.constexpr,
     REAL: tl.constexpr,
     INNER: tl.constexpr,
-    UNROLL: tl.constexpr = 1,
 ) -> None:
     for block in range(first_block(programs), tl.cdiv(rows, ROWS), programs):
         place = locate(rows, programs, block, ROWS)
@@ -103,7 +101,7 @@ def _backward(
         if INNER > 0:
             b = load_parts(expected, place, INNER, REAL)
             db = zeros_like_parts(b)
-        for start in tl.range(0, observed.width, COLUMNS, loop_unroll_factor=UNROLL):
+        for start in range(0, observed.width, COLUMNS):
             column = start + tl.arange(0, COLUMNS)[None, :]
             a = load_rows(observed, place, column, REAL)
             if INNER > 0:
@@ -174,5 +172,5 @@ def _with_matrix(kernel: triton.JITFunction, job: Job) -> None:
         columns = min(max(columns, 2), 32)
         tile = Tile(max(1, 2048 // inner // columns), columns, 4)
     else:  # The tensor cores take no side below 16.
-        inner, tile = max(inner, 16), Tile(64, min(max(columns, 16), 64), 4)
+        inner, tile = max(inner, 16), Tile(64, min(max(columns, 16), 32), 4)
     launch(kernel, job, tile, INNER=inner)

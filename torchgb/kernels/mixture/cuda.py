@@ -39,7 +39,7 @@ def _entry(component: tl.tuple, at: tl.constexpr) -> tl.tensor:
 @triton.jit
 def _whitening(component: tl.tuple, i: tl.tensor, j: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
     table, batch, k = component
-    return tl.load(address(table, batch, k, 1 + SIZE * (1 + i) + j), (j <= i) & (i < SIZE), other=0)
+    return tl.load(address(table, batch, k, 1 + SIZE) + (SIZE * i + j), (j <= i) & (i < SIZE), 0)
 
 
 @triton.jit
@@ -111,7 +111,7 @@ def _add_to_table(
         d_whitening = -product(tl.trans(w * z[0]), offset[0])
         wanted = (across <= down) & (down < SIZE)
         add(d_table, k, 1 + SIZE * (1 + down) + across, wanted, d_whitening)
-        pulls = tl.sum(w * z[0], 0)[:, None] * _whitening(component, down, across, SIZE)
+        pulls = product(w * z[0], _whitening(component, down, across, SIZE))
         add(d_table, k, 1 + at, at < SIZE, tl.sum(pulls, 0))
 
 
@@ -206,7 +206,7 @@ def _launch(kernel: triton.JITFunction, job: Job, each: bool) -> None:
     elif job.dtype == torch.float64:
         tile = Tile(max(1, 2048 // columns**2), columns, 4)
     else:
-        tile = Tile(64, columns, 4)
+        tile = Tile(16, columns, 4)
     launch(kernel, job, tile, SIZE=job.width, EACH=each)
 
 
