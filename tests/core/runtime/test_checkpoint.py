@@ -138,7 +138,8 @@ def test_the_names_in_a_checkpoint_are_the_pinned_ones(name, tmp_path):
     assert {key: " ".join(names) for key, names in found.items()} == PINNED[name]
     # Only the facts that both sides have are compared, so none may go without a migration.
     gone = {"backend"} if name.startswith("deconvolve") else set()
-    for stored in (STORED / name, STORED / "edition-4" / name):
+    released = name != "hmc"  # Editions 1 and 4 had no such method.
+    for stored in (STORED / name, STORED / "edition-4" / name) if released else ():
         assert set(format_of(stored)["facts"]) - gone <= set(found["facts"])
 
 
