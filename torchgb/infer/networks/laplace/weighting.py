@@ -93,7 +93,7 @@ def output_weights(network: Network, shape: LossShape, batches: Iterable[Batch])
     """Return a multiple of eta for each output of a regression, if their noises clearly differ."""
     if shape.kind != "residuals" or shape.hessian != "diagonal":
         return None
-    sums = []
+    sums: list[Tensor] = []
     for batch in batches:
         with torch.no_grad():
             outputs, form = network.outputs(batch)
