@@ -30,6 +30,7 @@ TAGS = {
 def test_each_engine_names_logs_saves_repeats_and_keeps_to_itself(method, tmp_path):
     x, y = pd.DataFrame(X.numpy(), columns=["age", "dose"]), pd.Series(Y.numpy())
     options = TINY | {"method": method, "eta": "calibrate"}
+    pyro.clear_param_store()
     state = torch.get_rng_state()
     fit = POSTERIOR.fit(x, y, log_dir=tmp_path, **options)
     with torch.device("meta"), torch.inference_mode():
