@@ -17,7 +17,7 @@ from torchgb.compiler.strides import Shape, View, broadcast, compose, row_major
 from torchgb.core.errors import InputError
 
 #: Instructions from SciPy's `cython_special`. Others that a target lacks are the C library's.
-SCIPY: tuple[str, ...] = (
+SCIPY = (
     "erfcx",
     "erfinv",
     "ndtri",
@@ -28,8 +28,8 @@ SCIPY: tuple[str, ...] = (
     "i1e",
     "gammainc",
     "gammaincc",
+    "betainc",
 )
-SCIPY += ("betainc",)
 #: Of the instruction "uniform": the hash's increment, and each round's shift and factor.
 GAMMA, ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 LEAST_NARROW = 4096  # Entries. Smaller float32 data are widened once, and larger ones as read.

@@ -96,9 +96,8 @@ def infer(
         method, drawn = run.first(model)
         if drawn.convergence_warning and whole.discrete and method in EXACT:
             method, drawn = run.again(whole, method, drawn)
-        if (
-            "learned" not in drawn.info
-        ):  # Or else the density is not the one that a run starts with.
+        # With learned parameters, the density is not the one that a run starts with.
+        if "learned" not in drawn.info:
             monitor.checkpoint.follow(functools.partial(outermost, dict(drawn.values)))
         _finish(coordinates, whole, drawn)
     return method, chosen, drawn

@@ -161,10 +161,7 @@ class SVI(pyro.infer.SVI):
                 self._situations.pop()
             else:  # They do not come again.
                 self._situations = [own for own in self._situations if own.program][:_FREE_PROGRAMS]
-                self._give_up(
-                    None,
-                    f"{changed} keeps changing, and is no tensor of one shape",
-                )
+                self._give_up(None, f"{changed} keeps changing, and is no tensor of one shape")
         self._situations.insert(0, new)
         return found
 
