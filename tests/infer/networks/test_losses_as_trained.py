@@ -138,6 +138,21 @@ def test_a_regression_on_sequences_of_several_lengths_has_one_noise():
         )
 
 
+@pytest.mark.parametrize(
+    ("rows", "columns"), [(300, 80), pytest.param(2500, 300, marks=pytest.mark.slow)]
+)
+def test_a_network_that_has_learned_noise_in_many_columns_still_covers(rows, columns):
+    x = torch.randn(rows + 1000, columns)
+    y = x[:, 0].sin() + torch.randn(len(x))
+    net = nn.Sequential(nn.Linear(columns, 48), nn.ReLU(), nn.Linear(48, 1))
+    posterior = trained(net, SQUARES[2], x[:rows], y[:rows], 600, 0.005)
+    assert (net(x[:rows])[:, 0] - y[:rows]).std() < 0.01
+    fit = posterior.fit([(x[:rows], y[:rows])], method="laplace", seed=0)
+    drawn = posterior.predict(fit, x[rows:], noise=True, seed=0)[..., 0]
+    low, high = drawn.quantile(torch.tensor([0.025, 0.975]), 0)
+    assert 0.88 < ((low < y[rows:]) & (y[rows:] < high)).float().mean() < 0.995
+
+
 @pytest.mark.parametrize("kind", ["memorised", "convolutional", "linear"])
 def test_without_validation_the_noise_is_that_of_rows_left_out(kind):
     x = torch.randn(2150, 6)

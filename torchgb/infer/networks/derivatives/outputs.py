@@ -115,8 +115,9 @@ def _kind(network: Network, outputs: Tensor, form: Form, target: Any) -> str:
         return "labels" if classes else "other"
     shift = outputs.abs().mean() + 2
     with contextlib.suppress(RuntimeError, ValueError):
-        moved = network.losses(outputs + shift, form, target + shift)
-        if close(moved, network.losses(outputs, form, target), 0.02):
+        off = outputs + shift / 8  # On rows that it knows by heart, the loss is mere rounding.
+        moved = network.losses(off + shift, form, target + shift)
+        if close(moved, network.losses(off, form, target), 0.02):
             return "residuals"
     # The slope of a loss of logits stays bounded, where that of a count's or a variance's does not.
     slopes = [

@@ -77,9 +77,11 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
         choice = tuning.by_evidence_bound(held, spectrum, totals, choice, monitor)
     elif residuals is not None:
         variances = residuals.diagonal() * totals.eta / choice.eta
-        left_out = None if job.eta else left_out_variances(job, jacobians, int(totals.rows))
+        used = int(totals.rows), variances, 1 - choice.eta / totals.eta
+        with seeded(job.seed + 1, network.device):
+            left_out = None if job.eta else left_out_variances(job, jacobians, *used)
         if left_out is not None:
-            variances, choice.info["noise"] = variances.maximum(left_out), "leave-one-out"
+            variances, choice.info["noise"] = left_out, "leave-one-out"
         choice.tensors["noise_sd"] = variances.sqrt()
 
     if residuals is not None and 1 < len(residuals) == len(choice.tensors["noise_sd"]):

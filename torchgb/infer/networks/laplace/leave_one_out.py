@@ -6,6 +6,7 @@ in its Jacobians (Khan et al. 2019, "Approximate Inference Turns Deep Networks i
 Processes"), whose leave-one-out residuals have a closed form.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,22 +18,52 @@ from torchgb.infer.networks.derivatives.pieces import Outer, Piece
 from torchgb.infer.networks.job import Job
 
 _MOST_WORK, _MOST_HELD = 2000**3, 2**27  # Outputs times rows cubed; and entries of Jacobians.
+_BY_HEART = 4  # The ratio of left-out to training error from which the rows count as memorised.
 
 
-def left_out_variances(job: Job, jacobians: Jacobians, rows: int) -> Tensor | None:
-    """Return each output's mean squared residual, or None if that costs too much."""
-    size, parts = jacobians.outputs, jacobians.parts
-    if job.monitor.ranks.sharded or not job.train.repeatable or size * rows**3 > _MOST_WORK:
+def left_out_variances(
+    job: Job, jacobians: Jacobians, rows: int, training: Tensor, freedom: float
+) -> Tensor | None:
+    """Return each output's mean squared residual, or None if it cannot be had.
+
+    `training` are the variances from the training residuals, of which the weights have used up the
+    share `freedom`. With too many rows some stand in for all, and the errors come out larger.
+    """
+    most = int((_MOST_WORK / jacobians.outputs) ** (1 / 3) + 0.5)
+    if rows > most and freedom < 0.1:
+        return training
+    if job.monitor.ranks.sharded or not job.train.repeatable:
         return None
-    sds = [part.matrix(job.prior_sds) for part in parts]
     moved = {name: value - job.prior_means[name] for name, value in job.network.weights.items()}
+    if (found := _errors(job, jacobians, most, moved)) is None:
+        return None
+    if (memorised := found > _BY_HEART * training).any():
+        # The Jacobians have then learned each row too. Those at shuffled weights have not.
+        shuffled = {
+            name: value.flatten()[torch.randperm(value.numel(), device=value.device)].view_as(value)
+            for name, value in job.network.weights.items()
+        }
+        blind = replace(jacobians, network=replace(job.network, weights=shuffled))
+        if (other := _errors(job, blind, most, None)) is not None:
+            found = found.fmax(other).where(memorised, found)
+    return found.maximum(training)
+
+
+def _errors(
+    job: Job, jacobians: Jacobians, most: int, moved: dict[str, Tensor] | None
+) -> Tensor | None:
+    """Regress on the Jacobians from the weights less `moved`, or else from the targets' mean."""
+    size, parts = jacobians.outputs, jacobians.parts
+    sds = [part.matrix(job.prior_sds) for part in parts]
     targets, factors, held = [], [], 0
-    for outputs, form, pieces, batch in linearised.by_chunk(jacobians, job.train, 0):
+    for outputs, form, pieces, batch in linearised.by_chunk(jacobians, job.train.thinned(most), 0):
         if len(form.shapes[0]) > 1 or not outputs.shape[1] == size <= linearised.FEW:
             return None
-        pairs = zip(pieces, parts, strict=True)
-        linear = sum(piece.times(part.matrix(moved)[None])[0] for piece, part in pairs)
-        targets.append(batch.target.reshape_as(outputs) - outputs + linear)
+        targets.append(batch.target.reshape_as(outputs))
+        if moved:
+            pairs = zip(pieces, parts, strict=True)
+            linear = sum(piece.times(part.matrix(moved)[None])[0] for piece, part in pairs)
+            targets[-1] = targets[-1] - outputs + linear
         held += sum(
             0 if _factors(p, sd) else outputs.numel() * sd.numel()
             for p, sd in zip(pieces, sds, strict=True)
@@ -44,10 +75,13 @@ def left_out_variances(job: Job, jacobians: Jacobians, rows: int) -> Tensor | No
         [torch.cat(own) for own in zip(*layer, strict=True)] for layer in zip(*factors, strict=True)
     ]
     target, found = torch.cat(targets).double(), []
+    target = target if moved else target - target.mean(0)
     for at in range(size):
         kernel: Any = sum(_gram(left[:, at]) * _gram(right) for left, right in layers)
+        if not kernel.isfinite().all():
+            return None
         found.append(_best_error(kernel, target[:, at]))
-    return torch.stack(found)
+    return torch.stack(found).to(job.network.dtype)
 
 
 def _factors(piece: Piece, sd: Tensor) -> bool:
