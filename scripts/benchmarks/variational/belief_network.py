@@ -2,8 +2,8 @@
 
 The model is plain Pyro, and its weights are learned. Each image has logits of its own. Pyro gets
 TraceGraph_ELBO with decaying baselines, and the best of three learning rates. Its time is when it
-first comes within a tenth of a nat an image of its best. MSNG's includes compiling. It runs with
-its defaults, and tuned: with a larger rate, and four blocks.
+first comes within a tenth of a nat an image of its best. MSNG's is given with and without what
+its first steps spend on compiling. It runs with its defaults, and with constant, large steps.
 """
 
 import argparse
@@ -86,13 +86,15 @@ def main() -> None:
     print(f"Pyro, at a rate of {rate}: {goal:.2f} after {theirs:.1f} s")
     for seed, tuned in itertools.product(range(options.seeds), [True, False]):
         pyro.clear_param_store(), pyro.set_rng_seed(seed)
-        own: Any = {"optim": pyro.optim.Adam({"lr": 0.15, "betas": (0.9, 0.99)}), "blocks": 4}
+        own: Any = {"optim": pyro.optim.Adam({"lr": 0.3, "betas": (0.9, 0.99)}), "step_size": 0.7}
         msng = torchgb.infer.MSNG(model, seed=seed, **own if tuned else {})
-        found = curve(msng, x, 1500, 20, goal)
+        found = curve(msng, x, 1500, 10, goal)
         spent, elbo = found[-1]
+        warm = (spent - found[0][0]) * len(found) / (len(found) - 1)
         print(
-            f"MSNG, {'tuned' if tuned else 'by default'}: {elbo:.2f} after {20 * len(found)} steps "
-            f"and {spent:.1f} s, {theirs / spent:.1f} times as quick",
+            f"MSNG, {'tuned' if tuned else 'by default'}: {elbo:.2f} after {10 * len(found)} steps "
+            f"and {spent:.1f} s, {theirs / spent:.1f} times as quick; "
+            f"without compiling {warm:.1f} s, {theirs / warm:.1f} times",
             flush=True,
         )
 

@@ -116,7 +116,8 @@ class Marginalised(Estimator):
             return torch.full_like(visits, self.settings.step_size or 1.0)
         rising = (0.1 + 0.05 * (visits - 20)).clamp(0.1, 0.7)
         planned = torch.minimum(rising, 1 / (1 + (visits - 60).clamp(min=0) / 2))
-        planned = planned.clamp(min=0.2) if self.settings.tracking else planned
+        if self.settings.tracking:  # The logits must keep up with the parameters.
+            planned = planned.maximum((0.6 / (1 + (visits / 400) ** 2)).clamp(min=0.2))
         return self._trust * planned.clamp(min=0.6 * self._agreement.get(name, 0.0) ** 2)
 
     def _remember(self, name: str, variables: Variables, pulls: Tensor) -> None:

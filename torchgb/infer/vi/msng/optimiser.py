@@ -38,8 +38,7 @@ class Descent:
             leaf.grad = gradient
         if optim is None:
             self._adam = self._adam or self._usual_optimiser()
-            for group in self._adam.param_groups:
-                group["lr"] = group["first_lr"] / math.hypot(1, number / 100)
+            self._set_rates(self._adam.param_groups, number)
             self._adam.step()
         else:
             optim(leaves)
@@ -64,6 +63,23 @@ class Descent:
                 optim.optim_objs[leaf] = optim._get_optim(leaf)
                 for part, saved in zip(_parts(optim.optim_objs[leaf]), own, strict=True):
                     part.load_state_dict(saved)
+
+    @torch.no_grad()
+    def _set_rates(self, groups: list[dict[str, Any]], number: int) -> None:
+        """Early on, a model's parameter takes steps in proportion to the way that it has come.
+
+        See Ivgi, Hinder and Carmon 2023, "DoG is SGD's Best Friend".
+        """
+        guided = set(
+            map(id, self._guide.parameters() if isinstance(self._guide, nn.Module) else ())
+        )
+        ways = []
+        for group, leaf in zip(groups, self.leaves, strict=True):
+            moved = leaf - group.setdefault("start", leaf.clone()).to(leaf)
+            ways.append(moved.square().mean().sqrt().float() * (id(leaf) not in guided))
+        for group, way in zip(groups, torch.stack(ways).tolist(), strict=True):
+            early = min(0.3 * way, 0.5) / (1 + (number / 200) ** 2)
+            group["lr"] = max(group["first_lr"] / math.hypot(1, number / 100), early)
 
     def _usual_optimiser(self) -> torch.optim.Adam:
         """Means move fastest, or a mixture's noise would explain the data before they part."""

@@ -236,4 +236,6 @@ class _SoftOneHot(OneHotCategorical):
 
 def quantile(logits: Tensor, uniform: Tensor) -> Tensor:
     """Map logits (elements, K) and uniforms (samples, elements) to choices (samples, elements)."""
+    if logits.shape[1] == 2:  # Torch's softmax is slow along so short an axis.
+        return (uniform >= (logits[:, 0] - logits[:, 1]).sigmoid()).long()
     return (uniform.unsqueeze(-1) >= logits.softmax(-1).cumsum(-1)[:, :-1]).sum(-1)
