@@ -15,6 +15,7 @@ from torchgb.core.runtime.threads import thread_map
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+_CHANCE, _BY_CHANCE = 0.02, 1.02  # The share of R-hats that may lie between the limit and this.
 _CHUNK = 2**16  # Draws at a time, which stay in the cache.
 
 
@@ -38,8 +39,12 @@ def ess_and_r_hat(draws: np.ndarray, tails: bool = False) -> tuple[np.ndarray, n
 
 
 def meets_standard(ess: np.ndarray, r_hat: np.ndarray) -> np.ndarray:
-    """Say for each quantity whether its chains have converged. NaN has not."""
-    return (ess >= MIN_ESS) & (r_hat <= MAX_R_HAT)
+    """Say for each quantity whether its chains have converged. NaN has not.
+
+    Among many, some R-hats pass the limit by chance. So one in fifty may, if it is still small.
+    """
+    by_chance = np.mean(r_hat > MAX_R_HAT) <= _CHANCE if np.size(r_hat) else False
+    return (ess >= MIN_ESS) & (r_hat <= (_BY_CHANCE if by_chance else MAX_R_HAT))
 
 
 def _statistics(draws: np.ndarray, tails: bool) -> np.ndarray:

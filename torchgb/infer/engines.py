@@ -32,11 +32,14 @@ from torchgb.infer.enumeration import labels, modes
 from torchgb.infer.factor import unscaled, with_eta
 from torchgb.infer.laplace import first_starts, laplace
 from torchgb.infer.mcmc import model_chains
+from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.convergence import ConvergenceCheck
 from torchgb.infer.mcmc.gibbs import chains as gibbs
+from torchgb.infer.mcmc.hamiltonian_chains import chains_for, nesting
 from torchgb.infer.mcmc.model_chains import Draws
+from torchgb.infer.mcmc.nuts import DEPTH, Tuning
 from torchgb.infer.mcmc.run import convergence_warning
-from torchgb.infer.plan import EXACT, Plan, summed_out
+from torchgb.infer.plan import EXACT, HAMILTONIAN, Plan, summed_out
 from torchgb.infer.vi.svi import fit_guide
 from torchgb.infer.vi.training import Training
 
@@ -69,7 +72,7 @@ def infer(
     if plan.re_expressed and not (stepwise and model.size > _MOST_WIDENED):
         model = in_float64(model)
     whole = model
-    if plan.method in (None, "nuts", "hmc", "laplace"):
+    if plan.method in (None, *HAMILTONIAN, "laplace"):
         model = in_logs(model)
     with seeded(seed, model.device), on_device(model.device):
         if model.discrete:
@@ -252,20 +255,20 @@ class _Run(NamedTuple):
         names = [row for name in model.sites for row in self.names[name]]
         judge = ConvergenceCheck(model, len(names), self.symmetry)
         sampler: Any
-        near, nested = adjustment.posterior if adjustment else None, 1
-        if method == "nuts":
-            sampler = model_chains.nuts_chains(model, plan.shape[0], plan.warmup, near)
-        elif method == "hmc":
-            nested = model_chains.nesting(model, *plan.shape)
-            sampler = model_chains.hmc_chains(model, plan.shape[0], plan.warmup, near, nested)
+        near, nested, statistics = adjustment.posterior if adjustment else None, 1, ()
+        if method in HAMILTONIAN:
+            new = self.monitor.checkpoint.begun_with("centring", True)
+            nested = nesting(model, *plan.shape) if method == "hmc" else 1
+            tuning = Tuning(plan.target_accept or TARGET_ACCEPTANCE, plan.max_tree_depth or DEPTH)
+            sampler = chains_for(method, model, plan.chains, plan.warmup, tuning, near, nested, new)
+            statistics = sampler.statistics if new else ()
         else:
             settings = plan.warmup, plan.updates, temperatures
             sampler = gibbs.gibbs_chains(model, plan.shape[0], *settings, self.symmetry)
             judge = judge._replace(certain=functools.partial(gibbs.certain, model, sampler))
         options: Any = {"draws": plan.shape[1], "max_thin": plan.max_thin, "eta": self.chosen.eta}
-        drawn = model_chains.sample(
-            sampler, model, names, monitor=self.monitor, judge=judge, nested=nested, **options
-        )
+        options |= {"judge": judge, "nested": nested, "statistics": statistics}
+        drawn = model_chains.sample(sampler, model, names, monitor=self.monitor, **options)
         if temperatures > 1:
             drawn.info["temperatures"] = temperatures
             drawn.info["least_swap_acceptance"] = sampler.sweep.ladder.least_acceptance
@@ -287,7 +290,7 @@ class _Run(NamedTuple):
             drawn.convergence_warning = drawn.convergence_warning or modes.rivals_warning(
                 summed.modes
             )
-        if method not in ("nuts", "hmc") or drawn.convergence_warning:
+        if method not in HAMILTONIAN or drawn.convergence_warning:
             return
         few = [name for name in discrete if discrete[name][0, 0].numel() == 1][:_MOST_JUDGED]
         if judged := list(dict.fromkeys(summed.parents + few)):

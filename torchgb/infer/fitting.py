@@ -56,6 +56,8 @@ def fit(
     draws: int = 500,
     warmup: int = 200,
     max_thin: int = 8,
+    target_accept: float | None = None,
+    max_tree_depth: int | None = None,
     updates: Updates | None = None,
     sum_out: bool | None = None,
     temperatures: int | None = None,
@@ -106,6 +108,9 @@ def fit(
         warmup: Iterations that tune a sampler and are dropped.
         max_thin: A sampler that has not converged doubles its run, and thins it to `draws`, until
             it is this many times as long.
+        target_accept: For "nuts" and "hmc": the mean acceptance to which the step size is tuned.
+            By default 0.85. A higher one gives smaller steps.
+        max_tree_depth: For those: the most doublings of a trajectory. By default 10.
         updates: For "gibbs": as in `Gibbs`.
         sum_out: Whether to sum the discrete sites out, and draw them afterwards. By default that is
             done where it is cheap, and no continuous site's prior depends on them.
@@ -164,6 +169,7 @@ def fit(
     if device is not None or (call.home is not None and call.home != whole.device):
         home = call.home or checks.device(device)
         result.draws = {name: value.to(home) for name, value in result.draws.items()}
+    result._tensors = {f"sample_stats/{name}": own for name, own in drawn.statistics.items()}
     result.info = {"method": method, "approximate": method not in EXACT, "seed": seed} | drawn.info
     result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}
     calibrated = chosen.method is not None or chosen.adjustment is not None

@@ -20,13 +20,15 @@ from torchgb.infer.enumeration.tables import Intractable
 from torchgb.infer.factor import with_eta
 from torchgb.infer.mcmc.gibbs.sweep import Updates
 
-METHODS = ("nuts", "hmc", "gibbs", "svi", "laplace")
+HAMILTONIAN = ("nuts", "hmc")
+METHODS = (*HAMILTONIAN, "gibbs", "svi", "laplace")
 #: The methods that have no error but Monte Carlo's.
-EXACT = ("nuts", "hmc", "gibbs", "enumeration")
+EXACT = (*HAMILTONIAN, "gibbs", "enumeration")
 _OWNERS = {"updates": "gibbs", "temperatures": "gibbs"}  # The options of one method alone.
 _OWNERS |= {"guide": "svi", "minibatch": "svi", "starts": "svi", "optim": "svi", "particles": "svi"}
 _LEAST = {"chains": 1, "draws": 10, "warmup": 30, "max_thin": 1, "replicates": 40, "steps": 1}
-_LEAST |= {"temperatures": 1, "starts": 1, "particles": 1}
+_LEAST |= {"temperatures": 1, "starts": 1, "particles": 1, "max_tree_depth": 1}
+_DEEPEST = 20
 
 
 class Plan(NamedTuple):
@@ -40,6 +42,8 @@ class Plan(NamedTuple):
     draws: int
     warmup: int
     max_thin: int
+    target_accept: float | None
+    max_tree_depth: int | None
     updates: Updates | None
     sum_out: bool | None
     temperatures: int | None
@@ -65,7 +69,7 @@ class Plan(NamedTuple):
     def insists_on_sum(self) -> bool:
         """Whether it cannot be carried out with discrete sites as they are."""
         calibrates = isinstance(self.eta, str) or self.adjust
-        return bool(self.sum_out or calibrates or self.method in ("nuts", "hmc", "laplace"))
+        return bool(self.sum_out or calibrates or self.method in (*HAMILTONIAN, "laplace"))
 
 
 def read_plan(given: Mapping[str, Any], index: pd.Index | None) -> Plan:
@@ -86,8 +90,9 @@ def read_plan(given: Mapping[str, Any], index: pd.Index | None) -> Plan:
             "scheduler: the fit lowers its rates."
         )
     for name, least in _LEAST.items():
-        if own[name] is not None or name not in (*_OWNERS, "steps"):
+        if own[name] is not None or name not in (*_OWNERS, "steps", "max_tree_depth"):
             own[name] = checks.whole(name, own[name], least=least)
+    _check_tuning(own)
     eta, adjust = None if own["eta"] is None else check_eta(own["eta"]), own["adjust"]
     design = read_design(given["clusters"], given["strata"], given["lags"], index)
     if design and not isinstance(eta, str):
@@ -98,6 +103,16 @@ def read_plan(given: Mapping[str, Any], index: pd.Index | None) -> Plan:
             )
         eta, adjust = (eta, True) if eta or adjust else ("calibrate", None)
     return Plan(**own | {"eta": eta, "adjust": adjust}, design=design)
+
+
+def _check_tuning(own: dict[str, Any]) -> None:
+    given = [name for name in ("target_accept", "max_tree_depth") if own[name] is not None]
+    if given and own["method"] not in (None, *HAMILTONIAN):
+        raise InputError(f"{given[0]} is for 'nuts' and 'hmc'. Leave it out, or else method.")
+    if own["target_accept"] is not None:
+        own["target_accept"] = checks.fraction("target_accept", own["target_accept"])
+    if (own["max_tree_depth"] or 0) > _DEEPEST:
+        raise InputError(f"max_tree_depth counts doublings, and must be at most {_DEEPEST}.")
 
 
 def check_eta(eta: Any, methods: Sequence[str] = choose.METHODS) -> float | str:

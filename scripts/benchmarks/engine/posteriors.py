@@ -158,14 +158,76 @@ def lotka_volterra(y: Tensor) -> None:
     observe(dist.LogNormal(torch.stack(path).log(), sigma).to_event(1), y)
 
 
-#: One has a bound that moves, and the other minor modes.
-HARD = {model.__name__: model for model in (garch11, lotka_volterra)}
+def effects(name: str, location: Any, scale: Tensor, count: int) -> Tensor:
+    with pyro.plate(f"{name}_groups", count):
+        return sample(name, dist.Normal(location, scale))
+
+
+def radon_all(county: Tensor, x: Tensor, y: Tensor) -> None:
+    tau, sigma = (sample(name, dist.HalfNormal(double(1))) for name in ("tau", "sigma"))
+    intercepts = effects("alpha", sample("mu", normal(10)), tau, 386)
+    observe(dist.Normal(intercepts[county] + x @ sample("beta", normal(10, 2)), sigma), y)
+
+
+def election88(groups: Tensor, x: Tensor, y: Tensor) -> None:
+    logits = x @ sample("beta", normal(100, 5))
+    for name, group, count in zip("abcde", groups, (4, 4, 16, 51, 5), strict=True):
+        scale = sample(f"sigma_{name}", dist.Uniform(double(0), 100.0))
+        logits = logits + effects(name, 0.0, scale, count)[group]
+    observe(dist.Bernoulli(logits=logits), y)
+
+
+def irt_2pl(y: Tensor) -> None:
+    scales = [sample(f"s{k}", dist.HalfCauchy(double(2))) for k in (1, 2, 3)]
+    theta = effects("theta", 0.0, scales[0], y.shape[1])
+    with pyro.plate("items", len(y)):
+        a = sample("a", dist.LogNormal(0.0, scales[1]))
+    b = effects("b", sample("mu", normal(5)), scales[2], len(y))
+    sample("y", dist.Bernoulli(logits=a[:, None] * (theta - b[:, None])).to_event(2), obs=y)
+
+
+def ovarian(x: Tensor, y: Tensor) -> None:
+    """The regularised horseshoe of Piironen and Vehtari 2017, with a slab of scale 2."""
+    tau = sample("tau", dist.HalfCauchy(double(2 * 0.000444424439869217)))
+    local = sample("local", dist.HalfCauchy(double(1)).expand(x.shape[1:]).to_event(1))
+    slab = 4 * sample("caux", dist.InverseGamma(double(50), 50.0))
+    variances = (tau * local) ** 2
+    beta = sample("z", normal(1, x.shape[1])) * (slab * variances / (slab + variances)).sqrt()
+    observe(dist.Bernoulli(logits=sample("beta0", normal(5)) + x @ beta), y)
+
+
+def centred_schools(y: Tensor, sigma: Tensor) -> None:
+    mu, tau = sample("mu", normal(5)), sample("tau", dist.HalfCauchy(double(5)))
+    observe(dist.Normal(effects("theta", mu, tau, len(y)), sigma), y)
+
+
+def correlated(x: Tensor, y: Tensor) -> None:
+    observe(dist.Bernoulli(logits=x @ sample("beta", normal(1, x.shape[1]))), y)
+
+
+def volatility(y: Tensor) -> None:
+    steps = effects("steps", 0.0, sample("sigma", dist.Exponential(double(10))), len(y))
+    observe(dist.Normal(0.0, (sample("mu", normal(5)) + steps.cumsum(0)).exp()), y)
+
+
+def topics(document: Tensor, word: Tensor) -> None:
+    with pyro.plate("documents", 25):
+        theta = sample("theta", dist.Dirichlet(torch.ones(2, dtype=torch.float64)))
+    with pyro.plate("topics", 2):
+        phi = sample("phi", dist.Dirichlet(torch.ones(250, dtype=torch.float64)))
+    with pyro.plate("tokens", len(word)):
+        sample("w", dist.Categorical(phi[sample("z", dist.Categorical(theta[document]))]), obs=word)
+
+
+_HARD = [garch11, lotka_volterra, radon_all, election88, irt_2pl, ovarian, centred_schools]
+HARD = {model.__name__: model for model in [*_HARD, correlated, volatility, topics]}
 REAL = [eight_schools, arK, kidscore_interaction, diamonds, low_dim_gauss_mix, gp_pois_regr]
 REAL += [arma11, hmm_example]
 MODELS = {model.__name__: model for model in [*REAL, median_regression, varying_intercepts]}
 
 
 def stored(name: str) -> dict[str, Any]:
+    name = name.replace("centred_", "eight_")
     return json.loads(gzip.decompress((DATA / "posteriordb" / f"{name}.json.gz").read_bytes()))
 
 
@@ -179,6 +241,15 @@ def data_of(name: str) -> list[np.ndarray]:
         group = np.sort(np.r_[np.arange(85), rng.choice(85, 834, p=rng.dirichlet(np.ones(85)))])
         x = (rng.random(919) < 0.17).astype(float)
         return [group, x, rng.normal(1.5, 0.33, 85)[group] - 0.7 * x + rng.normal(0, 0.76, 919)]
+    if name == "correlated":
+        x = rng.normal(size=(2000, 300)) + 2 * rng.normal(size=(2000, 1))
+        return [x, (x @ rng.normal(0, 0.06, 300) > rng.logistic(size=2000)).astype(float)]
+    if name == "volatility":
+        return [rng.normal(0, np.exp(rng.normal(0, 0.05, 1500).cumsum() - 1))]
+    if name == "topics":
+        theta, phi = rng.dirichlet([1, 1], 25), rng.dirichlet(np.full(250, 0.3), 2)
+        words = [rng.choice(250, 200, p=own @ phi) for own in theta]
+        return [np.arange(25).repeat(200), np.concatenate(words)]
     data = {key: np.array(value, float) for key, value in stored(name)["data"].items()}
     if name == "arK":
         lags, y = int(data["K"]), data["y"]
@@ -190,7 +261,18 @@ def data_of(name: str) -> list[np.ndarray]:
         return [data["X"][:, 1:] - data["X"][:, 1:].mean(0), data["Y"]]
     if name == "lotka_volterra":
         return [np.vstack([data["y_init"], data["y"]])]
-    keys = {"eight_schools": "y sigma", "gp_pois_regr": "x k", "garch11": "y sigma1"}
+    if name == "radon_all":
+        x = np.stack([data["log_uppm"], data["floor_measure"]], 1)
+        return [data["county_idx"].astype(int) - 1, x, data["log_radon"]]
+    if name == "election88":
+        groups = np.array(
+            [data[key] for key in ["age", "edu", "age_edu", "state", "region_full"]], int
+        )
+        black, female = data["black"], data["female"]
+        x = np.stack([np.ones_like(black), black, female, data["v_prev_full"], black * female], 1)
+        return [groups - 1, x, data["y"]]
+    keys = {"eight_schools": "y sigma", "centred_schools": "y sigma", "ovarian": "x y"}
+    keys |= {"gp_pois_regr": "x k", "garch11": "y sigma1"}
     return [data[key] for key in keys.get(name, "y").split()]
 
 

@@ -74,13 +74,14 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
 
     A model ran in its own type, and without coordinates for moving bounds and angles. A large
     model's default guide was of low rank. A GPU's default sampler was NUTS. SVI held a model's
-    parameters fixed, and ended once its ELBO was level.
+    parameters fixed, and ended once its ELBO was level. Hierarchies were sampled as they were
+    written, and a sampler kept no statistics.
     """
     if task == "fit":
         _replace(facts, "calibrating by default", True, False)
         _replace(facts, "re-expressing", True, False)
         _replace(facts, "rescaling", True, False)
-        for novelty in ("hmc", "learning", "refining"):
+        for novelty in ("hmc", "learning", "refining", "centring"):
             _replace(facts, novelty, True, False)
         if facts["steps"] == 20_000:
             _replace(facts, "steps", None, facts.pop("steps"))

@@ -1,13 +1,21 @@
 """Learn a posterior's shape during the warm-up, in windows that forget the earlier ones."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchgb.core.linalg import matrix_power, transport
+from torchgb.core.tensors import Tensors
+from torchgb.infer.mcmc.low_rank import LowRank, low_rank_factor
 
-MOST_DENSE = 200  # Coordinates. Beyond that, only their scales are learned.
+MOST_DENSE = 200  # Coordinates. Beyond that, their scales and a few directions are learned.
+#: A factor of a covariance: its diagonal, the matrix, or a `LowRank`.
+Factor = Any
+#: Maps a window's positions and gradients to those in new coordinates, which then hold.
+Learn = Callable[[Tensor, Tensor], Tensors]
+
 _ENDS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
 
 
@@ -25,8 +33,8 @@ class Windows:
 
     _saved: ClassVar = {"done": "_done", "states": "_states"}
 
-    def __init__(self, warmup: int) -> None:
-        self._warmup, self._done = warmup, 0
+    def __init__(self, warmup: int, learn: Learn | None = None) -> None:
+        self._warmup, self._done, self.learn = warmup, 0, learn
         self._ends = window_ends(warmup)
         self._states: list[tuple[Tensor, ...]] = []
 
@@ -47,16 +55,16 @@ class Windows:
             return []
         window = [torch.stack(part).double() for part in zip(*self._states, strict=True)]
         self._states = []
-        return window
+        return list(self.learn(*window)) if self.learn else window
 
 
 def matched_factor(
     positions: Tensor,
     gradients: Tensor,
-    earlier: Tensor,
+    earlier: Factor,
     dense: bool | Tensor = True,
     most: int = MOST_DENSE,
-) -> Tensor:
+) -> Factor:
     """Return a covariance factor under which positions and gradients are spread alike.
 
     For a Gaussian that is its covariance, even from draws that have not yet covered it. `dense`
@@ -65,17 +73,19 @@ def matched_factor(
     x, g = (part.flatten(0, 1) - part.mean((0, 1)) for part in (positions, gradients))
     count, size = x.shape
     scale = (x.square().mean(0) / g.square().mean(0)) ** 0.25
-    fallback = earlier.double() if earlier.ndim == 1 else earlier.double().norm(dim=1)
+    like = earlier.scale if isinstance(earlier, LowRank) else earlier
+    fallback = like.double() if like.ndim == 1 else like.double().norm(dim=1)
     scale = torch.where(scale.isfinite() & (scale > 0), scale, fallback)
     if dense is False or size > most or count < 2 * size + 10:
-        return scale.to(earlier)
+        found = low_rank_factor(x, g, scale) if dense is True else scale
+        return found.to(like) if found.ndim == 1 else LowRank(*(part.to(like) for part in found))
     x, g = x / scale, g * scale
     ridge = 1e-7 * torch.eye(size, dtype=x.dtype, device=x.device)
     moments = torch.stack([g.T @ g, x.T @ x]) * dense / count + ridge
     if not moments.norm() < 1e8:  # A chain is still far out, where nothing is Gaussian.
         return earlier
     covariance = transport(moments[0], moments[1])
-    return (scale.unsqueeze(-1) * matrix_power(covariance, 0.5)).to(earlier)
+    return (scale.unsqueeze(-1) * matrix_power(covariance, 0.5)).to(like)
 
 
 def within_factor(positions: Tensor, earlier: Tensor) -> Tensor:

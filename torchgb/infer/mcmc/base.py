@@ -49,6 +49,7 @@ class Block(NamedTuple):
     values: np.ndarray  # (chains, iterations, values): the quantities to report
     acceptance: float
     divergences: int
+    statistics: Any = None  # (chains, iterations, statistics): those that the sampler names
 
 
 def evaluate(density: Density, position: Tensor, *solver_state: Tensor) -> State:

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from torchgb.infer.mcmc.adaptation import Windows, matched_factor
-from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE, Density, Info, State, choose, times
+from torchgb.infer.mcmc.base import Density, Info, State, choose, evaluate, times
 from torchgb.infer.mcmc.hmc import Hamiltonian
-from torchgb.infer.mcmc.nuts import EARLY, first_log_step, shared_log_step
+from torchgb.infer.mcmc.nuts import EARLY, Tuning, first_log_step, shared_log_step
 
 #: Trajectories take these multiples of the mean length in turn. The warm-up looks at the device
 #: after each round of them, and sampling never does.
@@ -41,8 +41,8 @@ class ManyChains:
         for name in ("factor", "windows", "log_step", "log_steps", "length", "steps", "done")
     } | {"principal": "_principal", "jumps": "_jumps", "heavy": "_heavy"}
 
-    def __init__(self, scale: Tensor, warmup: int) -> None:
-        self._factor, self._windows = scale, Windows(warmup)
+    def __init__(self, scale: Tensor, warmup: int, tuning: Tuning = Tuning()) -> None:  # noqa: B008
+        self._factor, self._windows, self._tuning = scale, Windows(warmup, tuning.learn), tuning
         self._log_step: Tensor | None = None
         self._log_steps: list[Tensor] = []
         self._length, self._steps, self._done = math.pi / 2, 1.0, 0  # The first two are means.
@@ -72,7 +72,8 @@ class ManyChains:
             velocity = times(momentum, self._factor.T if self._factor.ndim == 2 else self._factor)
             onward = count * step_size.unsqueeze(-1) * velocity
             self._note(proposal.position - state.position, onward, info.acceptance * (not longer))
-            self._tune(new, info.acceptance)
+            if (window := self._tune(new, info.acceptance)) and self._windows.learn:
+                new = evaluate(density, window[0][-1].to(new.position))
             if self._log_step is None and self._windows.progress < EARLY:  # A window has ended.
                 new = _without_stragglers(new)
         return new, info
@@ -85,15 +86,17 @@ class ManyChains:
         found = torch.stack([both[0].square(), 2 * both[0] * both[1]]) * acceptance.unsqueeze(-1)
         self._jumps.append(found.nan_to_num(0, 0, 0))
 
-    def _tune(self, state: State, acceptance: Tensor) -> None:
+    def _tune(self, state: State, acceptance: Tensor) -> list[Tensor]:
+        """Return the window, if it has ended."""
         windows, log_step = self._windows, self._log_step
         assert log_step is not None
-        self._log_step = log_step = log_step + 2 * windows.gain * (acceptance - TARGET_ACCEPTANCE)
+        excess = acceptance - self._tuning.target_acceptance
+        self._log_step = log_step = log_step + 2 * windows.gain * excess
         self._log_steps.append(log_step)
         window = windows.add(state.position, state.gradient)
         if len(self._jumps) == len(_ROUND):
-            excess = _elasticity(torch.stack(self._jumps).sum(0)) - 1
-            growth = 2 if excess > 0.7 else max(math.exp(0.35 * excess), 0.7)
+            gain = _elasticity(torch.stack(self._jumps).sum(0)) - 1
+            growth = 2 if gain > 0.7 else max(math.exp(0.35 * gain), 0.7)
             self._length, self._jumps = self._length * growth, []
             self._count_steps(log_step)
         if window:
@@ -104,9 +107,11 @@ class ManyChains:
         elif windows.progress == 1:
             self._log_step = shared_log_step(torch.stack(self._log_steps))
             self._count_steps(self._log_step)
+        return window
 
     def _count_steps(self, log_step: Tensor) -> None:
         most = _EARLY_STEPS if self._windows.progress < EARLY else _MOST_STEPS
+        most = min(most, 2**self._tuning.depth // 2)
         step_size = float(log_step.median().exp())
         steps = self._length / step_size
         self._steps = min(max(steps, 1), _FIRST_STEPS if self._principal is None else most)

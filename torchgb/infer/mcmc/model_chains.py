@@ -1,11 +1,10 @@
 """Run chains on a Pyro model to convergence, and name their draws."""
 
 import abc
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -15,22 +14,14 @@ from torchgb.core.fit import Name, to_numpy
 from torchgb.core.latents.sites import Values
 from torchgb.core.random import GlobalStreams
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.core.runtime.threads import torch_on_one_thread
-from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.density.prepared import PreparedModel
-from torchgb.infer.enumeration.modes import chain_starts
-from torchgb.infer.laplace import Quadratic
 from torchgb.infer.mcmc import advice
-from torchgb.infer.mcmc.base import Block, evaluate
+from torchgb.infer.mcmc.base import Block
 from torchgb.infer.mcmc.convergence import ConvergenceCheck, split
-from torchgb.infer.mcmc.many_chains import ManyChains
-from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.mcmc.run import run_chains, warm_up
 
 _MOST_LEVELS = 64  # The draws of each chain at which the log density is judged.
-_FEWEST_CHAINS, _SHORTEST = 32, 30  # For HMC; and the draws of each, if there are more than that.
-_IDLE = 2**26  # The entries that a GPU makes in about the time of a step's launches.
-_LEAST_STEPS = 4  # In a usual trajectory.
+SHORTEST = 30  # The draws of each nested chain, if there are more than that.
 
 
 @dataclass
@@ -41,6 +32,7 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     convergence_warning: str | None = None  # Why it has not converged.
     warnings: list[str] = field(default_factory=list)
+    statistics: Values = field(default_factory=dict)  # The sampler's, (chains, draws)
 
 
 class Sampler(Protocol):
@@ -73,7 +65,7 @@ class InTorch(abc.ABC):
 
     @abc.abstractmethod
     def _advance(self) -> tuple[Values, Tensor, Tensor]:
-        """Return the chains' values, their mean acceptance and the number of divergences."""
+        """Return the chains' values, acceptance and divergences: each chain's, or in all."""
 
     def tune(self, iterations: int) -> float:
         return self.block(1, iterations).acceptance
@@ -87,95 +79,11 @@ class InTorch(abc.ABC):
             kept.append(side_by_side(values, self._model, 1))
         acceptance, divergences = map(torch.stack, zip(*reports, strict=True))
         drawn = to_numpy(torch.stack(kept, 1))
-        return Block(drawn, float(acceptance.mean()), int(divergences.sum()))
-
-
-class _ByGradient:
-    target: LogJoint
-
-    def log_density(self, values: Values) -> Tensor:
-        return self.target.value(self.target.space.unconstrain(values))
-
-
-class _TorchChains(_ByGradient, InTorch):
-    _saved: ClassVar = {"point": "_point", "transition": "_transition"}
-
-    def __init__(self, target: LogJoint, start: Tensor, transition: Any, warmup: int) -> None:
-        super().__init__(target.model, warmup)
-        self.target, self._transition = target, transition
-        self._point = evaluate(target.value_and_gradient, start)
-        self.halve: Any = functools.partial(setattr, self._transition, "halvings")
-
-    def values(self) -> Values:
-        return self.target.space.constrain(self._point.position)[0]
-
-    def _advance(self) -> tuple[Values, Tensor, Tensor]:
-        density = self.target.value_and_gradient
-        self._point, (acceptance, divergent) = self._transition.step(density, self._point)
-        return self.values(), acceptance.mean(), divergent.sum()
-
-
-class _CompiledNuts(_ByGradient):
-    _saved: ClassVar = {"nuts": "_nuts"}
-
-    def __init__(self, target: LogJoint, start: Tensor, scale: Tensor, warmup: int) -> None:
-        from torchgb.infer.mcmc.native.nuts import NativeNuts
-
-        rates = (target.own_rates(1.0, start),)
-        self.target, self._halvings = target, 0
-        self._nuts = NativeNuts(target.density.native, rates, start, scale, warmup)
-        self.stops, self.stride = self._nuts.stops, self._nuts.stride
-        self.halve: Any = functools.partial(setattr, self, "_halvings")
-
-    def values(self) -> Values:
-        space = self.target.space
-        return space.constrain(self._nuts.position.to(space.centre))[0]
-
-    @torch_on_one_thread()
-    def tune(self, iterations: int) -> float:
-        return float(self._nuts.tune().acceptance.mean())
-
-    @torch_on_one_thread()
-    def block(self, draws: int, thin: int) -> Block:
-        moves = self._nuts.sample(draws, thin, self._halvings)
-        values = self.target.space.constrain(moves.positions)[0]
-        kept = to_numpy(side_by_side(values, self.target.model, 2))
-        return Block(kept, float(moves.acceptance.mean()), int(moves.divergent.sum()))
-
-
-def nuts_chains(model: PreparedModel, chains: int, warmup: int, near: Quadratic | None) -> Sampler:
-    """Return NUTS, started with the scales of `near` if calibration has found them."""
-    target, start, scale = _started(model, chains, near, "NUTS")
-    if target.density.native:
-        return _CompiledNuts(target, start, scale, warmup)
-    return _TorchChains(target, start, NoUTurn(scale, warmup), warmup)
-
-
-def hmc_chains(
-    model: PreparedModel, chains: int, warmup: int, near: Quadratic | None, nested: int
-) -> Sampler:
-    """As `nuts_chains`, with `nested` chains that start at each of the points."""
-    target, start, scale = _started(model, chains, near, "HMC")
-    start = start.repeat_interleave(nested, 0)
-    target.density.expect(start, _LEAST_STEPS * 2 * warmup)
-    return _TorchChains(target, start, ManyChains(scale, warmup), warmup)
-
-
-def nesting(model: PreparedModel, chains: int, draws: int) -> int:
-    """Return how many of HMC's chains make up each one of the result.
-
-    Tuning needs tens. More are free while a GPU waits for its launches.
-    """
-    idle = _IDLE // model.size if model.device and model.device.type == "cuda" else 0
-    return max(1, math.ceil(_FEWEST_CHAINS / chains), min(idle // chains, draws // _SHORTEST))
-
-
-def _started(
-    model: PreparedModel, chains: int, near: Quadratic | None, purpose: str
-) -> tuple[LogJoint, Tensor, Tensor]:
-    target = LogJoint(model, purpose)
-    start = chain_starts(target, chains)
-    return target, start, target.space.spread if near is None else near.factor.to(start)
+        statistics = None
+        if acceptance.ndim > 1:
+            both = torch.stack([acceptance, divergences], -1).unflatten(0, (draws, thin))
+            statistics = to_numpy(both).mean(1).swapaxes(0, 1)
+        return Block(drawn, float(acceptance.mean()), int(divergences.sum()), statistics)
 
 
 def sample(
@@ -190,24 +98,33 @@ def sample(
     variable: str = "trace",
     judge: ConvergenceCheck | None = None,
     nested: int = 1,
+    statistics: Sequence[str] = (),
 ) -> Draws:
     """Warm up and draw. `names` are those of the sites' first numbers, which are judged.
 
     So many `nested` chains, which began at one point, are laid end to end as one of the result.
     R-hat then compares those groups, which holds for short chains too (Margossian et al. 2024,
     "Nested R-hat: Assessing the convergence of Markov chain Monte Carlo when running many short
-    chains").
+    chains"). `statistics` name those in the sampler's blocks, if they are to be kept.
     """
     judge = judge or ConvergenceCheck(model, len(names))
     state = [sampler, GlobalStreams(model.device)]
     monitor.checkpoint.follow(sampler.values)
     warm_up(lambda _, n: {"acceptance": sampler.tune(n)}, sampler.stops, monitor, chains=state)
 
-    def joined(kept: np.ndarray) -> np.ndarray:
-        return kept.reshape(-1, nested * kept.shape[1], kept.shape[2])[:, :draws]
+    size = sum(value.numel() for value in model.values.values())
+
+    def block(draws: int, thin: int) -> Block:
+        found = sampler.block(draws, thin)
+        if not statistics:
+            return found
+        return found._replace(values=np.concatenate([found.values, found.statistics], -1))
+
+    def joined(kept: np.ndarray, columns: slice = slice(size)) -> np.ndarray:
+        return kept.reshape(-1, nested * kept.shape[1], kept.shape[2])[:, :draws, columns]
 
     def doubt(kept: np.ndarray) -> str | None:
-        single = advice.unmixed(judge.verdict(kept)[1]) if nested > 1 else None
+        single = advice.unmixed(judge.verdict(kept[..., :size])[1]) if nested > 1 else None
         return single or advice.unsettled(log_densities(joined(kept)))
 
     def log_densities(kept: np.ndarray) -> np.ndarray:
@@ -216,21 +133,18 @@ def sample(
         return to_numpy(found).reshape(some.shape[:2])
 
     def advise(kept: np.ndarray, r_hat: np.ndarray, iterations: int) -> str | None:
+        kept, target = kept[..., :size], getattr(sampler, "target", None)
         return (
-            (
-                advice.obstacle(sampler.target, split(kept, model))
-                if isinstance(sampler, _ByGradient)
-                else None
-            )
+            (advice.obstacle(target, split(kept, model)) if target else None)
             or advice.apart(kept[..., : len(names)], log_densities(kept))
             or advice.slow(r_hat, iterations)
         )
 
     run = run_chains(
-        sampler.block,
+        block,
         state,
         stride=sampler.stride,
-        draws=max(math.ceil(draws / nested), min(draws, _SHORTEST)),
+        draws=max(math.ceil(draws / nested), min(draws, SHORTEST)),
         max_thin=max_thin,
         variable=variable,
         names=names,
@@ -242,7 +156,8 @@ def sample(
         advise=advise,
     )
     drawn = Draws({}, dict(run.info), run.convergence_warning)
-    kept = joined(run.values)
+    kept, beside = joined(run.values), joined(run.values, slice(size, None))
+    drawn.statistics = {name: torch.tensor(beside[..., at]) for at, name in enumerate(statistics)}
     if judge.symmetry and (judge.symmetry.exact or not run.mixed):
         passed = run.mixed
         kept, drawn.info["labels"], said = judge.labelled(kept, passed)

@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchgb.infer.mcmc.adaptation import Windows, matched_factor
+from torchgb.infer.mcmc.adaptation import Learn, Windows, matched_factor
 from torchgb.infer.mcmc.base import (
     DIVERGENCE,
     TARGET_ACCEPTANCE,
@@ -21,11 +21,23 @@ from torchgb.infer.mcmc.base import (
     Info,
     State,
     choose,
+    evaluate,
     leapfrog,
 )
 
 DEPTH, EARLY_DEPTH = 10, 6
 EARLY = 0.35  # The share of the warm-up in which trajectories are kept short.
+
+
+class Tuning(NamedTuple):
+    """What a warm-up aims at, and what else it learns."""
+
+    target_acceptance: float = TARGET_ACCEPTANCE
+    depth: int = DEPTH  # The most doublings of a trajectory.
+    learn: Learn | None = None
+
+    def depth_at(self, progress: float) -> int:
+        return min(self.depth, EARLY_DEPTH) if progress < EARLY else self.depth
 
 
 class _Edge(NamedTuple):
@@ -59,9 +71,9 @@ class NoUTurn:
         "log_steps": "_log_steps",
     }
 
-    def __init__(self, scale: Tensor, warmup: int) -> None:
-        self._factor = scale
-        self._windows = Windows(warmup)
+    def __init__(self, scale: Tensor, warmup: int, tuning: Tuning = Tuning()) -> None:  # noqa: B008
+        self._factor, self._tuning = scale, tuning
+        self._windows = Windows(warmup, tuning.learn)
         self._log_step: Tensor | None = None
         self._log_steps: list[Tensor] = []
         #: How often the tuned step size is halved, in answer to divergences.
@@ -73,10 +85,11 @@ class NoUTurn:
         windows = self._windows
         step_size = self._log_step.exp() * (0.8 + 0.4 * torch.rand_like(self._log_step))
         step_size = step_size / 2**self.halvings
-        depth = EARLY_DEPTH if windows.progress < EARLY else DEPTH
+        depth = self._tuning.depth_at(windows.progress)
         point, acceptance, divergent = self._transition(density, state, step_size, depth)
         if windows.progress < 1:
-            self._log_step = self._log_step + 2 * windows.gain * (acceptance - TARGET_ACCEPTANCE)
+            excess = acceptance - self._tuning.target_acceptance
+            self._log_step = self._log_step + 2 * windows.gain * excess
             self._log_steps.append(self._log_step)
             window = windows.add(point.position, point.gradient)
             if window:
@@ -84,6 +97,8 @@ class NoUTurn:
                     matched_factor(window[0], window[1], self._factor),
                     None,
                 )
+                if windows.learn:
+                    point = evaluate(density, window[0][-1].to(point.position))
             elif windows.progress == 1:
                 self._log_step = shared_log_step(torch.stack(self._log_steps))
         return point, Info(acceptance, divergent)

@@ -23,7 +23,8 @@ from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.evaluation.compiled import Compiled
 from torchgb.infer.density.float64 import Float64, narrowed
 from torchgb.infer.density.prepared import PreparedModel, prepare_model
-from torchgb.infer.mcmc.adaptation import MOST_DENSE
+from torchgb.infer.mcmc.adaptation import MOST_DENSE, Factor
+from torchgb.infer.mcmc.low_rank import LowRank
 from torchgb.infer.mcmc.native.nuts import Moves, NativeNuts, Options
 from torchgb.infer.mcmc.run import MOST_HALVINGS
 
@@ -276,8 +277,9 @@ def _has_bijection(law: Any) -> bool:
         return False
 
 
-def _block(factor: Tensor, places: Tensor, full: bool, as_learned: bool) -> Tensor:
+def _block(factor: Factor, places: Tensor, full: bool, as_learned: bool) -> Tensor:
     """Return a block of the inverse mass matrix, or its diagonal unless `full`."""
+    factor = factor.row_norms() if isinstance(factor, LowRank) else factor
     if factor.ndim == 1:
         return factor[places].square().diag() if full else factor[places].square()
     rows = factor[places]

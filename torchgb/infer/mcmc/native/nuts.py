@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,13 +10,17 @@ from torch import Tensor
 from torchgb.infer.density.evaluation.compiled import WORK_PER_CALL, Compiled, seeds
 from torchgb.infer.mcmc.adaptation import matched_factor, window_ends
 from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
+from torchgb.infer.mcmc.low_rank import LowRank
 from torchgb.infer.mcmc.native import nuts_transition
 from torchgb.infer.mcmc.native.nuts_transition import (
     ACCEPTANCE,
+    COLUMNS,
     DIVERGENT,
+    ENERGY,
     LEAPFROG_STEPS,
     LOG_DENSITY,
     LOG_STEP,
+    TREE_DEPTH,
 )
 from torchgb.infer.mcmc.nuts import DEPTH, EARLY, EARLY_DEPTH, shared_log_step
 
@@ -32,6 +36,7 @@ class Options(NamedTuple):
     tunes_mass: bool = True
     # Whether the caller sets `position` and `others` before each iteration. Chains then differ.
     within_gibbs: bool = False
+    centring: Any = None  # A `Centring`, if the density is its own.
 
 
 class Moves(NamedTuple):
@@ -39,6 +44,8 @@ class Moves(NamedTuple):
     acceptance: Tensor  # (chains, iterations)
     divergent: Tensor
     leapfrog_steps: Tensor
+    energy: Tensor
+    tree_depth: Tensor
 
 
 class NativeNuts:
@@ -90,6 +97,9 @@ class NativeNuts:
         self.done = stop
         if stop in self._ends:
             window = torch.cat(self._window, 1)
+            if centring := options.centring:
+                window = torch.stack(centring.learn(*window.unbind(2)), 2)
+                self.position = window[:, -1, 0]
             if options.within_gibbs:
                 window = window - window.mean(1, keepdim=True)
             else:
@@ -132,13 +142,15 @@ class NativeNuts:
         self, log_step: Tensor, draws: int, thin: int, depth: int, target: float, parts: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         (chains, size), factor = self.position.shape, self.factor
-        factors = torch.stack([factor, factor.T] if factor.ndim == 2 else [factor[None]] * 2)
+        both = [factor, factor.T] if factor.ndim == 2 else [factor[None]] * 2
+        factors = torch.stack([torch.vstack(x) if isinstance(x, LowRank) else x for x in both])
+        centring = self._options.centring
         tuned = sum(part.shape[1] for part in self._log_steps)
         _, self.position, log_step, kept, records = self._density.drive(
             nuts_transition.run,
-            self.others,
+            centring.others(self.position) if centring else self.others,
             [seeds(chains), self.position, log_step],
-            [(draws, parts, size), (draws * thin, 5)],
+            [(draws, parts, size), (draws * thin, COLUMNS)],
             (factors.numpy(), depth, float(target), tuned),
             _LEAPFROG_STEPS * draws * thin,
         )
@@ -146,6 +158,5 @@ class NativeNuts:
 
 
 def _moves(kept: Tensor, records: Tensor) -> Moves:
-    return Moves(
-        kept[:, :, 0], *(records[..., at] for at in (ACCEPTANCE, DIVERGENT, LEAPFROG_STEPS))
-    )
+    columns = ACCEPTANCE, DIVERGENT, LEAPFROG_STEPS, ENERGY, TREE_DEPTH
+    return Moves(kept[:, :, 0], *(records[..., at] for at in columns))

@@ -3,6 +3,10 @@
 Momenta and the edges' gradients are in the mass matrix's whitened coordinates. A new half of a
 trajectory is built leaf by leaf, and its subtrees are joined as the digits of a binary counter
 carry.
+
+A leapfrog step that loses the energy is taken in 2, 4, ... smaller ones, so that a trajectory can
+enter a funnel's neck. It ends if the way back would be taken in other steps (Bou-Rabee, Carpenter,
+Kleppe and Liu 2025, "The Within-Orbit Adaptive Leapfrog No-U-Turn Sampler").
 """
 
 import math
@@ -22,11 +26,13 @@ from torchgb.infer.mcmc.base import DIVERGENCE
 from torchgb.kernels.simd import compiled, inner, interrupted
 
 #: The columns of a chain's record of each iteration.
-ACCEPTANCE, DIVERGENT, LEAPFROG_STEPS, LOG_STEP, LOG_DENSITY = range(5)
+ACCEPTANCE, DIVERGENT, LEAPFROG_STEPS, LOG_STEP, LOG_DENSITY, ENERGY, TREE_DEPTH, COLUMNS = range(8)
 
 # Rows of scratch space. A point is a position and its gradient. An edge is a position, a momentum
 # and a gradient. A subtree is its first momentum, its last, and the sum of all.
-_POINT, _PROPOSAL, _EDGES, _VELOCITY, _TREES = 0, 2, 4, 10, 11
+# Two of three edges are the trajectory's ends, and a step goes from one of those to the third.
+_POINT, _PROPOSAL, _EDGES, _BACK, _VELOCITY, _TREES = 0, 2, 4, 13, 16, 17
+_TOLERANCE, _MOST_SPLITS = 1.0, 8  # The energy that a step may lose, and how often it is halved.
 
 
 @compiled
@@ -50,8 +56,9 @@ def run(
         positions: (chains, size).
         log_steps: (chains,). Where one is NaN, a first step size is searched for.
         kept: (chains, draws, 1 or 2, size): filled with evenly thinned positions, and gradients.
-        records: (chains, iterations, 5): filled.
-        factors: (2, size, size): a factor of the covariance and its transpose; or (2, 1, size).
+        records: (chains, iterations, `COLUMNS`): filled.
+        factors: A factor of the covariance and its transpose, (2, size, size). With fewer rows,
+            those of each one's `LowRank` parts.
         depth: The most doublings of a trajectory.
         target: The acceptance to steer the step size to, or 0 to keep it.
         tuned: The iterations for which it has been steered already.
@@ -70,7 +77,7 @@ def run(
                 return
             record = records[chain, at]
             step_size = math.exp(log_steps[chain]) * (0.8 + 0.4 * uniform(handle.stream))
-            value = _transition(handle, factors, work, value, step_size, depth, record)
+            value = _transition(handle, factors, work, value, step_size, depth, not target, record)
             if target:
                 log_steps[chain] += 2 * (tuned + at + 2) ** -0.6 * (record[ACCEPTANCE] - target)
             record[LOG_STEP], record[LOG_DENSITY] = log_steps[chain], value
@@ -89,9 +96,14 @@ def _keep(handle: DensityHandle, work: np.ndarray, row: int) -> None:
 def _times(factor: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     """Set `out` to `vector @ factor`."""
     size = len(out)
-    if len(factor) == 1:
+    if len(factor) < size or size == 1:
+        rank = len(factor) // 2
         for at in range(size):
             out[at] = factor[0, at] * vector[at]
+        for k in range(1, 1 + rank):
+            a, p = dot(factor[k], vector), factor[k + rank]
+            for at in range(size):
+                out[at] += a * p[at]
         return
     for at in range(size):
         out[at] = 0.0
@@ -119,26 +131,62 @@ def _kick(handle: DensityHandle, factors: np.ndarray, work: np.ndarray, value: f
 
 @inner
 def _leapfrog(
-    handle: DensityHandle, factors: np.ndarray, work: np.ndarray, edge: int, step_size: float
+    handle: DensityHandle,
+    factors: np.ndarray,
+    work: np.ndarray,
+    start: int,
+    end: int,
+    step_size: float,
 ) -> tuple[float, float]:
-    """Move an edge by one leapfrog step. Return its log density and its energy."""
-    position, momentum, gradient, velocity = (
-        work[edge],
-        work[edge + 1],
-        work[edge + 2],
-        work[_VELOCITY],
-    )
+    """Take one leapfrog step from one edge into another. Return its log density and its energy."""
+    position, momentum, gradient = work[end], work[end + 1], work[end + 2]
+    old, velocity = work[start], work[_VELOCITY]
     for at in range(len(position)):
-        momentum[at] += step_size / 2 * gradient[at]
+        momentum[at] = work[start + 1, at] + step_size / 2 * work[start + 2, at]
     _times(factors[1], momentum, velocity)
     for at in range(len(position)):
-        position[at] = handle.position[at] = position[at] + step_size * velocity[at]
+        position[at] = handle.position[at] = old[at] + step_size * velocity[at]
     value, square = evaluate(handle), 0.0
     _times(factors[0], handle.gradient, gradient)
     for at in range(len(position)):
         momentum[at] += step_size / 2 * gradient[at]
         square += momentum[at] * momentum[at]
     return value, square / 2 - value
+
+
+@inner
+def _split_step(
+    handle: DensityHandle,
+    factors: np.ndarray,
+    work: np.ndarray,
+    start: int,
+    end: int,
+    step_size: float,
+    energy: float,
+    record: np.ndarray,
+) -> tuple[float, float, int]:
+    """Take a step in the fewest parts that keep the energy, or whole if none do.
+
+    Returns the log density, the energy, and the number of parts.
+    """
+    error, parts, last = math.inf, 1, False
+    while True:
+        value = reached = energy
+        for part in range(parts):
+            smooth = part > 0 and abs(reached - energy) <= _TOLERANCE
+            value, reached = _leapfrog(
+                handle, factors, work, end if part else start, end, step_size / parts
+            )
+            record[LEAPFROG_STEPS] += 1
+            if not abs(reached - energy) < DIVERGENCE:
+                break
+        before, error = error, abs(reached - energy)
+        if error <= _TOLERANCE or last:
+            return value, reached, parts
+        # No step is small enough for a jump, or for the edge of the support.
+        futile = abs(error - before) < 0.1 * error if error < DIVERGENCE else smooth and parts > 4
+        last = futile or parts == 1 << _MOST_SPLITS
+        parts = 1 if last else 2 * parts
 
 
 @inner
@@ -149,7 +197,7 @@ def _first_step(
     step_size = 1.0
     for _ in range(50):
         energy = _kick(handle, factors, work, value)
-        if -1 <= energy - _leapfrog(handle, factors, work, _EDGES, step_size)[1] < math.inf:
+        if -1 <= energy - _leapfrog(handle, factors, work, _EDGES, _BACK, step_size)[1] < math.inf:
             break
         step_size /= 2
     return step_size
@@ -182,38 +230,44 @@ def _transition(
     value: float,
     step_size: float,
     most: int,
+    splits: bool,
     record: np.ndarray,
 ) -> float:
     """Replace the present point, and return its log density."""
     energy = _kick(handle, factors, work, value)
     assign(work[_TREES + 2], work[_EDGES + 1])
-    weight, proposed, accepted, leapfrog_steps, divergent, stopped = (
-        1.0,
-        value,
-        0.0,
-        0,
-        False,
-        False,
-    )
+    record[DIVERGENT], record[LEAPFROG_STEPS], record[ENERGY] = 0, 0, energy
+    weight, proposed, accepted, leaves, stopped = 1.0, (value, energy), 0.0, 0, False
+    # The end that grows, the other, and their energies.
+    edge, other, spare, own_energy, other_energy = _EDGES, _EDGES + 3, _EDGES + 6, energy, energy
     for depth in range(most):
-        side = int(uniform(handle.stream) < 0.5)
-        edge, top, added = _EDGES + 3 * side, _TREES, 0.0
-        assign(work[_TREES], work[_EDGES + 3 * (1 - side) + 1])
+        if uniform(handle.stream) < 0.5:
+            edge, other, own_energy, other_energy = other, edge, other_energy, own_energy
+            step_size = -step_size
+        top, added, record[TREE_DEPTH] = _TREES, 0.0, depth + 1
+        assign(work[_TREES], work[other + 1])
         assign(work[_TREES + 1], work[edge + 1])
         for leaf in range(1 << depth):
-            log_density, reached = _leapfrog(
-                handle, factors, work, edge, step_size if side else -step_size
-            )
-            leapfrog_steps += 1
+            leaves += 1
+            if splits:
+                log_density, reached, parts = _split_step(
+                    handle, factors, work, edge, spare, step_size, own_energy, record
+                )
+            else:
+                log_density, reached = _leapfrog(handle, factors, work, edge, spare, step_size)
+                parts, record[LEAPFROG_STEPS] = 0, leaves
             if not -DIVERGENCE <= energy - reached < math.inf:
-                divergent = stopped = True
+                record[DIVERGENT], stopped = 1, True
                 break
             own = math.exp(min(energy - reached, 600.0))
             accepted, added = accepted + min(own, 1.0), added + own
             if uniform(handle.stream) * added < own:
-                proposed = log_density
+                proposed = log_density, reached
                 _keep(handle, work, _PROPOSAL)
-            top += 3
+            if parts > 1 or (splits and abs(reached - own_energy) > _TOLERANCE):
+                back = _split_step(handle, factors, work, spare, _BACK, -step_size, reached, record)
+                stopped = back[2] != parts
+            edge, spare, own_energy, top = spare, edge, reached, top + 3
             for row in range(top, top + 3):
                 assign(work[row], work[edge + 1])
             carries = leaf
@@ -225,15 +279,11 @@ def _transition(
         if stopped:
             break
         if uniform(handle.stream) * weight < added:
-            value = proposed
+            value, record[ENERGY] = proposed
             assign(work[_POINT], work[_PROPOSAL])
             assign(work[_POINT + 1], work[_PROPOSAL + 1])
         weight += added
         if _join(work, _TREES):
             break
-    record[ACCEPTANCE], record[DIVERGENT], record[LEAPFROG_STEPS] = (
-        accepted / leapfrog_steps,
-        divergent,
-        leapfrog_steps,
-    )
+    record[ACCEPTANCE] = accepted / leaves
     return value

@@ -78,7 +78,7 @@ class Descent:
             moved = leaf - group.setdefault("start", leaf.clone()).to(leaf)
             ways.append(moved.square().mean().sqrt().float() * (id(leaf) not in guided))
         for group, way in zip(groups, torch.stack(ways).tolist(), strict=True):
-            early = min(0.3 * way, 0.5) / (1 + (number / 200) ** 2)
+            early = min(0.3 * way, 0.5) * math.exp(-((number / 300) ** 2))
             group["lr"] = max(group["first_lr"] / math.hypot(1, number / 100), early)
 
     def _usual_optimiser(self) -> torch.optim.Adam:

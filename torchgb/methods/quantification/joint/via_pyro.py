@@ -14,7 +14,8 @@ from torchgb.core.random import seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.density.prepared import prepare_model
 from torchgb.infer.density.replay import deterministic
-from torchgb.infer.mcmc.model_chains import nuts_chains, sample
+from torchgb.infer.mcmc.hamiltonian_chains import chains_for
+from torchgb.infer.mcmc.model_chains import sample
 from torchgb.infer.mcmc.run import Run
 from torchgb.infer.vi.svi import fit_guide
 from torchgb.infer.vi.training import Training
@@ -73,7 +74,7 @@ def draw_generically(
             drawn = fit_guide(model, model, None, Training(_MOST_STEPS, eta=eta), shape, monitor)
         else:
             drawn = sample(
-                nuts_chains(model, settings.chains, settings.warmup, None),
+                chains_for("nuts", model, settings.chains, settings.warmup, centres=False),
                 model,
                 classes,
                 draws=settings.draws,

@@ -1,0 +1,149 @@
+"""NUTS and HMC as `Sampler`s on a model: where they start, and in which coordinates they move."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchgb.core.fit import to_numpy
+from torchgb.core.latents.sites import Values
+from torchgb.core.runtime.threads import torch_on_one_thread
+from torchgb.infer.density.centring import Centring, hierarchical_sites
+from torchgb.infer.density.log_joint import LogJoint
+from torchgb.infer.density.prepared import PreparedModel
+from torchgb.infer.enumeration.modes import chain_starts
+from torchgb.infer.laplace import Quadratic
+from torchgb.infer.mcmc.base import Block, evaluate
+from torchgb.infer.mcmc.many_chains import ManyChains
+from torchgb.infer.mcmc.model_chains import SHORTEST, InTorch, side_by_side
+from torchgb.infer.mcmc.nuts import NoUTurn, Tuning
+
+_FEWEST_CHAINS = 32  # For HMC.
+_IDLE = 2**26  # The entries that a GPU makes in about the time of a step's launches.
+_LEAST_STEPS = 4  # In a usual trajectory.
+
+
+def chains_for(
+    method: str,
+    model: PreparedModel,
+    chains: int,
+    warmup: int,
+    tuning: Tuning | None = None,
+    near: Quadratic | None = None,
+    nested: int = 1,
+    centres: bool = True,
+) -> Any:
+    """Return "nuts", or "hmc" with `nested` chains that start at each point.
+
+    It starts with the scales of `near`, if calibration has found them. If it `centres`, hierarchies
+    get the coordinates of `Centring`.
+    """
+    target, tuning = LogJoint(model, method.upper()), tuning or Tuning()
+    start, scale = chain_starts(target, chains), target.space.spread
+    names = hierarchical_sites(model) if centres else []
+    if centring := Centring(target, names) if names else None:
+        start, tuning = centring.entered(start), tuning._replace(learn=centring.learn)
+    elif near:
+        scale = near.factor.to(start)
+    if method == "hmc":
+        start = start.repeat_interleave(nested, 0)
+        (centring or target).density.expect(start, _LEAST_STEPS * 2 * warmup)
+    elif target.density.native:
+        return _CompiledNuts(target, centring, start, scale, warmup, tuning)
+    transition = (ManyChains if method == "hmc" else NoUTurn)(scale, warmup, tuning)
+    return _TorchChains(target, centring, start, transition, warmup)
+
+
+def nesting(model: PreparedModel, chains: int, draws: int) -> int:
+    """Return how many of HMC's chains make up each one of the result.
+
+    Tuning needs tens. More are free while a GPU waits for its launches.
+    """
+    idle = _IDLE // model.size if model.device and model.device.type == "cuda" else 0
+    return max(1, math.ceil(_FEWEST_CHAINS / chains), min(idle // chains, draws // SHORTEST))
+
+
+class _ByGradient:
+    _own: ClassVar[dict[str, str]]
+    target: LogJoint
+    centring: Centring | None
+
+    @property
+    def _saved(self) -> dict[str, str]:
+        return self._own | ({"centring": "centring"} if self.centring else {})
+
+    def log_density(self, values: Values) -> Tensor:
+        return self.target.value(self.target.space.unconstrain(values))
+
+    def _values(self, positions: Tensor) -> Values:
+        plain = self.centring.plain(positions) if self.centring else positions
+        return self.target.space.constrain(plain)[0]
+
+
+class _TorchChains(_ByGradient, InTorch):
+    _own: ClassVar = {"point": "_point", "transition": "_transition"}
+    statistics = ("acceptance_rate", "diverging")
+
+    def __init__(
+        self,
+        target: LogJoint,
+        centring: Centring | None,
+        start: Tensor,
+        transition: Any,
+        warmup: int,
+    ) -> None:
+        super().__init__(target.model, warmup)
+        self.target, self.centring, self._transition = target, centring, transition
+        self._density = (centring or target).value_and_gradient
+        self._point = evaluate(self._density, start)
+        self.halve: Any = functools.partial(setattr, self._transition, "halvings")
+
+    def values(self) -> Values:
+        return self._values(self._point.position)
+
+    def _advance(self) -> tuple[Values, Tensor, Tensor]:
+        self._point, (acceptance, divergent) = self._transition.step(self._density, self._point)
+        return self.values(), acceptance, divergent
+
+
+class _CompiledNuts(_ByGradient):
+    _own: ClassVar = {"nuts": "_nuts"}
+    statistics = ("acceptance_rate", "diverging", "n_steps", "energy", "tree_depth", "step_size")
+
+    def __init__(
+        self,
+        target: LogJoint,
+        centring: Centring | None,
+        start: Tensor,
+        scale: Tensor,
+        warmup: int,
+        tuning: Tuning,
+    ) -> None:
+        from torchgb.infer.mcmc.native.nuts import NativeNuts, Options
+
+        others = centring.others(start) if centring else (target.own_rates(1.0, start),)
+        options = Options(tuning.target_acceptance, tuning.depth, centring=centring)
+        self.target, self.centring, self._halvings = target, centring, 0
+        density = (centring or target).density.native
+        self._nuts = NativeNuts(density, others, start, scale, warmup, options)
+        self.stops, self.stride = self._nuts.stops, self._nuts.stride
+        self.halve: Any = functools.partial(setattr, self, "_halvings")
+
+    def values(self) -> Values:
+        return self._values(self._nuts.position.to(self.target.space.centre))
+
+    @torch_on_one_thread()
+    def tune(self, iterations: int) -> float:
+        return float(self._nuts.tune().acceptance.mean())
+
+    @torch_on_one_thread()
+    def block(self, draws: int, thin: int) -> Block:
+        positions, *reports = self._nuts.sample(draws, thin, self._halvings)
+        acceptance, divergent, steps, energy, depth = (x.unflatten(1, (-1, thin)) for x in reports)
+        kept = to_numpy(side_by_side(self._values(positions), self.target.model, 2))
+        step_size = (self._nuts.log_step.exp() / 2**self._halvings)[:, None].expand(-1, draws)
+        columns = acceptance.mean(2), divergent.amax(2), steps.sum(2), energy[..., -1]
+        statistics = torch.stack([*columns, depth.amax(2), step_size], -1).numpy()
+        return Block(kept, float(acceptance.mean()), int(divergent.sum()), statistics)
