@@ -68,6 +68,13 @@ def _put(x: Array, places: Array, values: Array, accumulate: bool = False) -> Ar
 
     if not places.size:
         return x
+    if accumulate and x.size <= _SHORT < places.size // 64:
+        own = where(
+            positions((x.size, 1), 0).eq(places.reshape(1, places.size)),
+            values.reshape(1, places.size),
+            0,
+        )
+        return x + graph.reduce("add", [1], own).reshape(*x.shape)
     if accumulate or x.number == 0:
         return x + spread(values)
     return where(spread(full(places.shape, 1)), spread(values), x)

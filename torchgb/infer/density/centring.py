@@ -99,7 +99,9 @@ class Centring:
             sds = scale * (1 + self.information[0] * scale**2).rsqrt()
             slopes = found[1].flatten(0, -2)[:, places] / sds
             slopes = slopes + (plain[:, places] - location) / scale**2
-            self.information = _matched(plain[:, places], slopes, scale, self.information)
+            both = plain[:, places].double(), slopes.double(), scale.double()
+            needed = torch.cat([*map(_needs_centring, *(x.split(self._sizes, 1) for x in both))])
+            self.information = _matched(*both, self.information) * needed
             moved = self._coordinates(plain, location, scale).to(old)
             found = moved.view(shape), self.value_and_gradient(moved)[1].view(shape)
             if not (found[0] + found[1]).isfinite().all():
@@ -204,14 +206,25 @@ def _solved(lower: Tensor, vectors: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, vectors.unsqueeze(-1), upper=False).squeeze(-1)
 
 
+def _needs_centring(x: Tensor, slopes: Tensor, scale: Tensor) -> Tensor:
+    """Say for each of a site's entries whether it should have an h.
+
+    The data may fix a few sums of many entries, as of a random walk's steps, and hardly any one. If
+    the scale is well known too, the mass matrix serves those sums, and the rest are best left as
+    their prior has them.
+    """
+    h = -((x - x.mean(0)) * slopes).mean(0) / x.var(0)  # With the others integrated out.
+    vague = ((h * scale.square().mean(0)).mean() < 0.2) & (scale.log().std(0).max() < 0.25)
+    return (~vague).expand(x.shape[1])
+
+
 def _matched(x: Tensor, slopes: Tensor, scale: Tensor, earlier: Tensor) -> Tensor:
     """Return the h and b that bring the coordinates nearest a standard normal.
 
     The Fisher divergence is the mean of variance * (slope + h x - b)², where the slopes (draws,
     entries) leave the entries' own priors out. Its stationary point is found by iteration.
     """
-    x, slopes, precision = x.double(), slopes.double(), scale.double() ** -2
-    h = (slopes.var(0) / x.var(0)).sqrt()
+    precision, h = scale**-2, (slopes.var(0) / x.var(0)).sqrt()
     for _ in range(_ROUNDS):
         variances = 1 / (precision + h)
         shares = variances / variances.sum(0)

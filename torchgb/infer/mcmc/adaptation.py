@@ -73,7 +73,7 @@ def matched_factor(
     x, g = (part.flatten(0, 1) - part.mean((0, 1)) for part in (positions, gradients))
     count, size = x.shape
     scale = (x.square().mean(0) / g.square().mean(0)) ** 0.25
-    like = earlier.scale if isinstance(earlier, LowRank) else earlier
+    like = earlier.before if isinstance(earlier, LowRank) else earlier
     fallback = like.double() if like.ndim == 1 else like.double().norm(dim=1)
     scale = torch.where(scale.isfinite() & (scale > 0), scale, fallback)
     if dense is False or size > most or count < 2 * size + 10:

@@ -19,13 +19,17 @@ _LEAST_RATIO = 1.4  # By which a direction's sd must differ from the rest, to be
 _ROUNDS = 4
 
 
-@recorded("LowRank", "scale left right")
+@recorded("LowRank", "before vectors gains after")
 class LowRank(NamedTuple):
-    """The matrix diag(scale) + left' right, with `left` and `right` (rank, size)."""
+    """The matrix diag(before) (I + vectors' diag(gains) vectors) diag(after).
 
-    scale: Tensor
-    left: Tensor
-    right: Tensor
+    The rows of `vectors` (rank, size) are orthonormal.
+    """
+
+    before: Tensor
+    vectors: Tensor
+    gains: Tensor
+    after: Tensor
 
     @property
     def ndim(self) -> int:
@@ -33,14 +37,16 @@ class LowRank(NamedTuple):
 
     @property
     def T(self) -> "LowRank":
-        return LowRank(self.scale, self.right, self.left)
+        return self._replace(before=self.after, after=self.before)
 
     def row_norms(self) -> Tensor:
-        mixed = 2 * self.scale * self.right + self.right @ self.right.T @ self.left
-        return (self.scale**2 + (mixed * self.left).sum(0)).sqrt()
+        left, right = self.gains[:, None] * self.vectors, self.vectors * self.after
+        mixed = 2 * self.after * right + right @ right.T @ left
+        return self.before * (self.after**2 + (mixed * left).sum(0)).sqrt()
 
     def __rmatmul__(self, rows: Tensor) -> Tensor:
-        return rows * self.scale + rows @ self.left.T @ self.right
+        rows = rows * self.before
+        return (rows + rows @ self.vectors.T * self.gains @ self.vectors) * self.after
 
 
 def low_rank_factor(x: Tensor, g: Tensor, scale: Tensor) -> LowRank | Tensor:
@@ -69,7 +75,7 @@ def low_rank_factor(x: Tensor, g: Tensor, scale: Tensor) -> LowRank | Tensor:
         found, own = own, own * _matched(u, v)
     if not (kept := sds != 1).any():
         return scale
-    return LowRank(found, vectors[kept] * found, vectors[kept] * (sds[kept, None] - 1))
+    return LowRank(found, vectors[kept], sds[kept] - 1, torch.ones_like(found))
 
 
 def _matched(x: Tensor, g: Tensor) -> Tensor:

@@ -5,10 +5,11 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchgb.infer.density.evaluation.compiled import WORK_PER_CALL, Compiled, seeds
-from torchgb.infer.mcmc.adaptation import matched_factor, window_ends
+from torchgb.infer.mcmc.adaptation import Factor, matched_factor, window_ends
 from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.low_rank import LowRank
 from torchgb.infer.mcmc.native import nuts_transition
@@ -141,20 +142,25 @@ class NativeNuts:
     def _run(
         self, log_step: Tensor, draws: int, thin: int, depth: int, target: float, parts: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        (chains, size), factor = self.position.shape, self.factor
-        both = [factor, factor.T] if factor.ndim == 2 else [factor[None]] * 2
-        factors = torch.stack([torch.vstack(x) if isinstance(x, LowRank) else x for x in both])
-        centring = self._options.centring
+        (chains, size), centring = self.position.shape, self._options.centring
         tuned = sum(part.shape[1] for part in self._log_steps)
         _, self.position, log_step, kept, records = self._density.drive(
             nuts_transition.run,
             centring.others(self.position) if centring else self.others,
             [seeds(chains), self.position, log_step],
             [(draws, parts, size), (draws * thin, COLUMNS)],
-            (factors.numpy(), depth, float(target), tuned),
+            (_laid_out(self.factor).numpy(), depth, float(target), tuned),
             _LEAPFROG_STEPS * draws * thin,
         )
         return log_step, kept, records
+
+
+def _laid_out(factor: Factor) -> Tensor:
+    """Return a factor as `nuts_transition.run` takes it."""
+    if isinstance(factor, LowRank):
+        gains = F.pad(factor.gains, (0, len(factor.after) - len(factor.gains)))
+        return torch.vstack([factor.before, factor.after, gains, factor.vectors])[None]
+    return torch.stack([factor, factor.T]) if factor.ndim == 2 else factor[None, None].contiguous()
 
 
 def _moves(kept: Tensor, records: Tensor) -> Moves:

@@ -57,8 +57,8 @@ def run(
         log_steps: (chains,). Where one is NaN, a first step size is searched for.
         kept: (chains, draws, 1 or 2, size): filled with evenly thinned positions, and gradients.
         records: (chains, iterations, `COLUMNS`): filled.
-        factors: A factor of the covariance and its transpose, (2, size, size). With fewer rows,
-            those of each one's `LowRank` parts.
+        factors: A factor of the covariance and its transpose, (2, size, size); its diagonal,
+            (1, 1, size); or a `LowRank`'s before, after, gains and vectors, (1, 3 + rank, size).
         depth: The most doublings of a trajectory.
         target: The acceptance to steer the step size to, or 0 to keep it.
         tuned: The iterations for which it has been steered already.
@@ -93,17 +93,21 @@ def _keep(handle: DensityHandle, work: np.ndarray, row: int) -> None:
 
 
 @inner
-def _times(factor: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    """Set `out` to `vector @ factor`."""
-    size = len(out)
-    if len(factor) < size or size == 1:
-        rank = len(factor) // 2
+def _times(factors: np.ndarray, transposed: int, vector: np.ndarray, out: np.ndarray) -> None:
+    """Set `out` to `vector @ factor`, or to the same for its transpose."""
+    size, factor = len(out), factors[transposed % len(factors)]
+    if len(factors) == 1:
+        first = factor[transposed % len(factor)]
         for at in range(size):
-            out[at] = factor[0, at] * vector[at]
-        for k in range(1, 1 + rank):
-            a, p = dot(factor[k], vector), factor[k + rank]
+            out[at] = first[at] * vector[at]
+        if len(factor) == 1:
+            return
+        for k in range(3, len(factor)):  # They are orthogonal, so one changes no other's product.
+            a, p = factor[2, k - 3] * dot(factor[k], out), factor[k]
             for at in range(size):
                 out[at] += a * p[at]
+        for at in range(size):
+            out[at] *= factor[1 - transposed, at]
         return
     for at in range(size):
         out[at] = 0.0
@@ -123,7 +127,7 @@ def _kick(handle: DensityHandle, factors: np.ndarray, work: np.ndarray, value: f
     """Draw a momentum, put both edges at the present point, and return the energy."""
     assign(work[_EDGES], work[_POINT])
     fill_normal(handle.stream, work[_EDGES + 1])
-    _times(factors[0], work[_POINT + 1], work[_EDGES + 2])
+    _times(factors, 0, work[_POINT + 1], work[_EDGES + 2])
     for row in range(_EDGES, _EDGES + 3):
         assign(work[row + 3], work[row])
     return dot(work[_EDGES + 1], work[_EDGES + 1]) / 2 - value
@@ -143,11 +147,11 @@ def _leapfrog(
     old, velocity = work[start], work[_VELOCITY]
     for at in range(len(position)):
         momentum[at] = work[start + 1, at] + step_size / 2 * work[start + 2, at]
-    _times(factors[1], momentum, velocity)
+    _times(factors, 1, momentum, velocity)
     for at in range(len(position)):
         position[at] = handle.position[at] = old[at] + step_size * velocity[at]
     value, square = evaluate(handle), 0.0
-    _times(factors[0], handle.gradient, gradient)
+    _times(factors, 0, handle.gradient, gradient)
     for at in range(len(position)):
         momentum[at] += step_size / 2 * gradient[at]
         square += momentum[at] * momentum[at]
@@ -240,11 +244,12 @@ def _transition(
     weight, proposed, accepted, leaves, stopped = 1.0, (value, energy), 0.0, 0, False
     # The end that grows, the other, and their energies.
     edge, other, spare, own_energy, other_energy = _EDGES, _EDGES + 3, _EDGES + 6, energy, energy
+    spent, budget = 0, 2 << most  # In steps and their parts, between the trajectory's points.
     for depth in range(most):
         if uniform(handle.stream) < 0.5:
             edge, other, own_energy, other_energy = other, edge, other_energy, own_energy
             step_size = -step_size
-        top, added, record[TREE_DEPTH] = _TREES, 0.0, depth + 1
+        top, added, within, record[TREE_DEPTH] = _TREES, 0.0, 0, depth + 1
         assign(work[_TREES], work[other + 1])
         assign(work[_TREES + 1], work[edge + 1])
         for leaf in range(1 << depth):
@@ -267,6 +272,8 @@ def _transition(
             if parts > 1 or (splits and abs(reached - own_energy) > _TOLERANCE):
                 back = _split_step(handle, factors, work, spare, _BACK, -step_size, reached, record)
                 stopped = back[2] != parts
+            spent, within = spent + parts, within + parts * (leaf > 0)
+            stopped |= within > budget
             edge, spare, own_energy, top = spare, edge, reached, top + 3
             for row in range(top, top + 3):
                 assign(work[row], work[edge + 1])
@@ -283,7 +290,7 @@ def _transition(
             assign(work[_POINT], work[_PROPOSAL])
             assign(work[_POINT + 1], work[_PROPOSAL + 1])
         weight += added
-        if _join(work, _TREES):
+        if _join(work, _TREES) or spent > budget:
             break
     record[ACCEPTANCE] = accepted / leaves
     return value
