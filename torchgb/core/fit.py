@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 Name = str | int
 
 _SUMMARISED_AT_ONCE = 2**22
+_STATISTICS = {"diverging": torch.bool, "n_steps": torch.int64, "tree_depth": torch.int64}
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -107,13 +108,23 @@ class Fit:
         return kept if group_by_chain else {name: v.flatten(0, 1) for name, v in kept.items()}
 
     @mps.with_float64
-    def plot(self, kind: str | None = None) -> Figure:
-        """Draw the result's main picture, or the one named `kind`, as a matplotlib figure."""
+    def plot(self, kind: str | None = None, *args: Any, **options: Any) -> Figure:
+        """Draw the result's main picture, or the one named `kind`, as a matplotlib figure.
+
+        A posterior's "ranks" and "pairs" may be given the names to show. Its "predictive" takes the
+        model and the model's arguments.
+        """
         # Looked up by name: plots depend on results, and results must not depend on plots.
-        return pkgutil.resolve_name("torchgb.plots.catalog:draw")(self, kind)
+        return pkgutil.resolve_name("torchgb.plots.catalog:draw")(self, kind, *args, **options)
 
     def to_arviz(self) -> Any:
-        """Export the draws: `InferenceData` under ArviZ 0.x, a `DataTree` from 1.0 on."""
+        """Export the draws, and the sampler's statistics if it has any.
+
+        That gives `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
+        """
+        return self._to_arviz({})
+
+    def _to_arviz(self, more: dict[str, dict[str, Tensor]]) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces 1.0 on import.
             import arviz
@@ -121,13 +132,27 @@ class Fit:
         # A DataTree nests on "/". ArviZ 0.x takes it, and programs look their sites up by name.
         old = arviz.__version__.startswith("0.")
         safe = str if old else unnested
-        posterior = {safe(name): value.detach().cpu().numpy() for name, value in self.draws.items()}
+        stored = self._stored("sample_stats").items()
+        statistics = {name: own.to(_STATISTICS.get(name, own.dtype)) for name, own in stored}
+        groups = {
+            group: {safe(name): value.detach().cpu().numpy() for name, value in own.items()}
+            for group, own in ({"posterior": self.draws, "sample_stats": statistics} | more).items()
+            if own
+        }
         coords = {safe(axis): labels for axis, labels in self._labels.items()}
         dims = {safe(name): list(map(safe, axes)) for name, axes in self._axes.items()}
         from_dict: Any = arviz.from_dict
         if old:
-            return from_dict(posterior=posterior, coords=coords, dims=dims)
-        return from_dict({"posterior": posterior}, coords=coords, dims=dims)
+            return from_dict(**groups, coords=coords, dims=dims)
+        return from_dict(groups, coords=coords, dims=dims)
+
+    def _store(self, **groups: dict[str, Tensor]) -> None:
+        for group, tensors in groups.items():
+            self._tensors |= {f"{group}/{name}": value for name, value in tensors.items()}
+
+    def _stored(self, group: str) -> dict[str, Tensor]:
+        parts = ((*name.partition("/"), value) for name, value in self._tensors.items())
+        return {name: value for own, _, name, value in parts if own == group}
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one safetensors file that `torchgb.load` opens."""

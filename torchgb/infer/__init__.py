@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from torchgb.core.lazy import exporter
 
 if TYPE_CHECKING:
+    from torchgb.infer.criticism.checks import expected_loss, to_arviz
+    from torchgb.infer.criticism.pointwise import log_likelihood
     from torchgb.infer.fitting import fit
     from torchgb.infer.mcmc.gibbs.kernel import Gibbs
     from torchgb.infer.mcmc.nuts_kernel import NUTS
@@ -13,7 +15,18 @@ if TYPE_CHECKING:
     from torchgb.infer.vi.msng.engine import MSNG
     from torchgb.infer.vi.stepping.svi import SVI
 
-__all__ = ["IVON", "MSNG", "NUTS", "SVI", "Gibbs", "fit", "predict"]
+__all__ = [
+    "IVON",
+    "MSNG",
+    "NUTS",
+    "SVI",
+    "Gibbs",
+    "expected_loss",
+    "fit",
+    "log_likelihood",
+    "predict",
+    "to_arviz",
+]
 
 # The compiled samplers use this package's runner, and should not wait for Pyro to load.
 __getattr__ = exporter(
@@ -24,7 +37,10 @@ __getattr__ = exporter(
         "NUTS": "mcmc.nuts_kernel",
         "SVI": "vi.stepping.svi",
         "Gibbs": "mcmc.gibbs.kernel",
+        "expected_loss": "criticism.checks",
         "fit": "fitting",
+        "log_likelihood": "criticism.pointwise",
+        "to_arviz": "criticism.checks",
         "predict": "prediction",
     },
 )

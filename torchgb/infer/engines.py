@@ -116,7 +116,7 @@ def _symmetry(model: PreparedModel, whole: PreparedModel, plan: Plan) -> labels.
 
 def _finish(coordinates: Coordinates, model: PreparedModel, drawn: Draws) -> None:
     """Turn the engine's draws into those of the user's own sites, in their own types."""
-    plain, values = coordinates.plain, drawn.values
+    plain, values, stretched = coordinates.plain, drawn.values, drawn.values.items()
     continuous = {n: v for n, v in values.items() if n in model.sites and n not in model.discrete}
     doubts = [drawn.convergence_warning, out_of_range(model, values), too_coarse(continuous)]
     drawn.convergence_warning = " ".join(filter(None, doubts)) or None
@@ -127,6 +127,9 @@ def _finish(coordinates: Coordinates, model: PreparedModel, drawn: Draws) -> Non
         dtypes |= {name: value.dtype for name, value in plain.values.items()}
         values = {name: narrowed(value, dtypes[name]) for name, value in values.items()}
     drawn.values = values
+    if drawn.unadjusted:
+        earlier = coordinates.values(model, {n: drawn.unadjusted.get(n, x) for n, x in stretched})
+        drawn.unadjusted = {name: earlier[name].to(values[name]) for name in drawn.unadjusted}
 
 
 def _with_sound_gradient(model: PreparedModel) -> tuple[PreparedModel, Fault | None]:
@@ -189,7 +192,7 @@ class _Run(NamedTuple):
         if chosen.adjustment:
             space = Space(model.sites.values())
             adjusted = chosen.adjustment.adjusted(space.unconstrain(drawn.values), method in EXACT)
-            drawn.values = space.constrain(adjusted)[0]
+            drawn.unadjusted, drawn.values = drawn.values, space.constrain(adjusted)[0]
         if model.summed:
             self._add_discrete(model, method, drawn)
         return method, drawn

@@ -55,7 +55,7 @@ def fit(
     chains: int = 8,
     draws: int = 500,
     warmup: int = 200,
-    max_thin: int = 8,
+    max_thin: int | None = None,
     target_accept: float | None = None,
     max_tree_depth: int | None = None,
     updates: Updates | None = None,
@@ -107,7 +107,7 @@ def fit(
         draws: Draws kept per chain.
         warmup: Iterations that tune a sampler and are dropped.
         max_thin: A sampler that has not converged doubles its run, and thins it to `draws`, until
-            it is this many times as long.
+            it is this many times as long. By default 8, or 32 if it is close by then.
         target_accept: For "nuts" and "hmc": the mean acceptance to which the step size is tuned.
             By default 0.85. A higher one gives smaller steps.
         max_tree_depth: For those: the most doublings of a trajectory. By default 10.
@@ -169,7 +169,8 @@ def fit(
     if device is not None or (call.home is not None and call.home != whole.device):
         home = call.home or checks.device(device)
         result.draws = {name: value.to(home) for name, value in result.draws.items()}
-    result._tensors = {f"sample_stats/{name}": own for name, own in drawn.statistics.items()}
+    result._store(sample_stats=drawn.statistics, unadjusted=drawn.unadjusted)
+    result._extras |= {"weighted": True} if weights is not None else {}
     result.info = {"method": method, "approximate": method not in EXACT, "seed": seed} | drawn.info
     result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}
     calibrated = chosen.method is not None or chosen.adjustment is not None

@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     chains: int
     draws: int
     warmup: int
-    max_thin: int
+    max_thin: int | None
     target_accept: float | None
     max_tree_depth: int | None
     updates: Updates | None
@@ -90,7 +90,7 @@ def read_plan(given: Mapping[str, Any], index: pd.Index | None) -> Plan:
             "scheduler: the fit lowers its rates."
         )
     for name, least in _LEAST.items():
-        if own[name] is not None or name not in (*_OWNERS, "steps", "max_tree_depth"):
+        if own[name] is not None or name not in (*_OWNERS, "steps", "max_tree_depth", "max_thin"):
             own[name] = checks.whole(name, own[name], least=least)
     _check_tuning(own)
     eta, adjust = None if own["eta"] is None else check_eta(own["eta"]), own["adjust"]

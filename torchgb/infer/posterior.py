@@ -378,7 +378,9 @@ class GibbsPosterior:
         design = read_design(clusters, strata, lags, fitting.index_of(data))
         options["clusters"] = design.weighted(kind, kwargs.get("weights"))
         eta = self._given_eta if eta is None else eta
-        return fitting.fit(model, *tensors, kwargs=kwargs, eta=eta, **options)
+        fit = fitting.fit(model, *tensors, kwargs=kwargs, eta=eta, **options)
+        fit._extras |= {"weighted": True} if kwargs else {}
+        return fit
 
     def _sample(self, device: torch.device | None, dtype: torch.dtype | None) -> Params:
         found = self.prior if isinstance(self.prior, Mapping) else self.prior()

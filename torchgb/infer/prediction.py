@@ -18,6 +18,7 @@ from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from torchgb import compiler
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.fit import Fit
@@ -28,7 +29,7 @@ from torchgb.core.runtime.entry import entry_point
 from torchgb.infer import rows
 from torchgb.infer.density.float64 import Float64
 
-_AT_ONCE, _PRIOR_DRAWS = 256, 1000  # Draws.
+_AT_ONCE, _PRIOR_DRAWS, _WORTH_COMPILING = 256, 1000, 100  # Draws.
 _INTERVENTIONS = (DoMessenger, ConditionMessenger)
 
 
@@ -108,9 +109,8 @@ def predict(
         with seeded(0, device), pyro.validation_enabled(False):
             _check_interventions(lambda: call(_Given(first)), settled=chose)
         with pyro.validation_enabled(False):
-            parts = [
-                _each(run, at, *(v[at] for v in samples.values())) for at in chosen.split(_AT_ONCE)
-            ]
+            batch = [chosen, *(own[chosen] for own in samples.values())]
+            parts = _vectorised(run, batch) or _compiled(run, batch) or _looped(run, batch)
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -140,11 +140,30 @@ def _check_interventions(run: Callable[[], "_Given"], settled: bool) -> None:
         )
 
 
-def _each(run: Callable[..., Values], *batch: Tensor) -> Values:
+def _vectorised(run: Callable[..., Values], batch: list[Tensor]) -> list[Values]:
     with contextlib.suppress(Exception):  # vmap follows neither every model nor every sampler.
-        return torch.vmap(run, randomness="different")(*batch)
+        mapped = torch.vmap(run, randomness="different")
+        return [mapped(*part) for part in zip(*(x.split(_AT_ONCE) for x in batch), strict=True)]
+    return []
+
+
+def _compiled(run: Callable[..., Values], batch: list[Tensor]) -> list[Values]:
+    if not batch[0].is_cpu or len(batch[0]) < _WORTH_COMPILING:
+        return []
+    first, last = ([own[at] for own in batch] for at in (0, -1))
+    like, seeds = run(*first), torch.randint(2**53, batch[0].shape).double().numpy()
+    with contextlib.suppress(compiler.Unsupported):
+        function = compiler.compile_function(lambda *x: [*run(*x).values()], first, last, state=0)
+        *found, changed = function.each(*batch, seeds=seeds)
+        if not changed.any():
+            pairs = zip(like.items(), found, strict=True)
+            return [{name: torch.from_numpy(own).to(x.dtype) for (name, x), own in pairs}]
+    return []
+
+
+def _looped(run: Callable[..., Values], batch: list[Tensor]) -> list[Values]:
     runs = [run(*state) for state in zip(*batch, strict=True)]
-    return {name: torch.stack([found[name] for found in runs]) for name in runs[0]}
+    return [{name: torch.stack([found[name] for found in runs]) for name in runs[0]}]
 
 
 class _Given(Messenger):

@@ -53,6 +53,12 @@ def outline(model: PreparedModel) -> dict[str, Any]:
     return found
 
 
+def changed(fit: Fit, args: Any, kwargs: Any) -> bool:
+    """Whether the fit has sites along its rows, and these arguments have other data."""
+    known = fit._extras.get("data")
+    return known is not None and any(_digest(x) not in known for x in _tensors(args, kwargs))
+
+
 def to_redraw(fit: Fit, shapes: Mapping[str, torch.Size], args: Any, kwargs: Any) -> list[str]:
     """Name the sites to draw anew on these arguments, under which the sites have `shapes`."""
     known, tensors = fit._extras, _tensors(args, kwargs)

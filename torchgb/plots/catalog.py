@@ -15,14 +15,20 @@ from torchgb.methods.deconvolution.result import DeconvolutionFit
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
-from torchgb.plots import binned, crowd, deconvolution, pca, posterior, quantification
+from torchgb.plots import binned, crowd, deconvolution, diagnostics, pca, posterior, quantification
 
 # Users' names are text, not mathematics, whatever dollar signs they hold.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
 _STYLE |= {"axes.spines.top": False, "axes.spines.right": False}
+# These are drawn only when they are asked for.
+_CHECKS = {
+    "ranks": diagnostics.ranks,
+    "pairs": diagnostics.pairs,
+    "predictive": diagnostics.predictive,
+}
 
 
-def pictures(fit: Fit) -> Mapping[str, Callable[[Any], Figure]]:
+def pictures(fit: Fit) -> Mapping[str, Callable[..., Figure]]:
     """Return the result's pictures by name, the main one first."""
     if isinstance(fit, PopulationsFit):
         return {
@@ -62,12 +68,12 @@ def pictures(fit: Fit) -> Mapping[str, Callable[[Any], Figure]]:
     return {"intervals": posterior.intervals, "trace": posterior.traces}
 
 
-def draw(fit: Fit, kind: str | None) -> Figure:
+def draw(fit: Fit, kind: str | None, *args: Any, **options: Any) -> Figure:
     """Draw the picture named `kind`, or the main one."""
-    choices = pictures(fit)
+    choices = {**pictures(fit), **(_CHECKS if "trace" in pictures(fit) else {})}
     kind = next(iter(choices)) if kind is None else checks.one_of("kind", kind, list(choices))
     with matplotlib.rc_context(_STYLE):
-        figure = choices[kind](fit)
+        figure = choices[kind](fit, *args, **options)
         if not fit.converged:
             figure.suptitle(
                 f"NOT CONVERGED: see the fit's warnings\n{figure.get_suptitle()}".strip()

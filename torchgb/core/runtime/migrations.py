@@ -85,6 +85,8 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
             _replace(facts, novelty, True, False)
         if facts["steps"] == 20_000:
             _replace(facts, "steps", None, facts.pop("steps"))
+        if facts["max_thin"] == 8:
+            _replace(facts, "max_thin", None, facts.pop("max_thin"))
         if facts["eta"] == 1:
             _replace(facts, "eta", None, facts.pop("eta"))
         _forget_adjustment(facts, loops)

@@ -22,6 +22,7 @@ from torchgb.core.latents.supports import inside
 from torchgb.core.placement import converted, on_device, unvalidated
 from torchgb.core.random import seeded
 from torchgb.infer.density.evaluation.vectorise import Vectorised
+from torchgb.infer.density.lookups import Lookups, has_lookups, looked_up
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.tails import Tails, has_tails, unclamp
 
@@ -39,7 +40,15 @@ def replay(
     run = poutine.condition(handler(model.run) if handler else model.run, given)
     guards = _Guards() if model.guarded else contextlib.nullcontext()
     tails = Tails() if has_tails(model) else contextlib.nullcontext()
-    with poutine.block(), pyro.validation_enabled(False), on_device(model.device), guards, tails:
+    lookups = Lookups() if has_lookups(model) else contextlib.nullcontext()
+    with (
+        poutine.block(),
+        pyro.validation_enabled(False),
+        on_device(model.device),
+        guards,
+        tails,
+        lookups,
+    ):
         trace = poutine.trace(run).get_trace()
     nodes: dict[str, Any] = {
         name: node for name, node in trace.nodes.items() if node["type"] == "sample"
@@ -102,9 +111,14 @@ def log_factors(nodes: Mapping[str, Any]) -> Values:
         if not node["infer"].get("_deterministic"):
             distribution: Any = unvalidated(node["fn"])
             value = node["value"]
-            unclamp(distribution, node.get("gates", True))
+            law, places = looked_up(distribution, value)
+            unclamp(law, node.get("gates", True))
             with on_device(value.device):
-                log_prob = distribution.log_prob(value)
+                if places is None:
+                    log_prob = law.log_prob(value)
+                else:
+                    shape = torch.broadcast_shapes(value.shape, distribution.batch_shape)
+                    log_prob = law.logits[places].expand(shape)
                 if (possible := inside(distribution, value)) is not None:
                     log_prob = torch.where(possible, log_prob, -math.inf)
             factors[name] = scale_and_mask(log_prob, node["scale"], node["mask"])

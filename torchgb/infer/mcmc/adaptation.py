@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgb.core.linalg import matrix_power, transport
 from torchgb.core.tensors import Tensors
+from torchgb.infer.mcmc.base import times
 from torchgb.infer.mcmc.low_rank import LowRank, low_rank_factor
 
 MOST_DENSE = 200  # Coordinates. Beyond that, their scales and a few directions are learned.
@@ -16,6 +17,7 @@ Factor = Any
 #: Maps a window's positions and gradients to those in new coordinates, which then hold.
 Learn = Callable[[Tensor, Tensor], Tensors]
 
+_UNEVEN = 1.7  # The variance of a whitened gradient, which is 1 for a Gaussian.
 _ENDS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
 
 
@@ -86,6 +88,19 @@ def matched_factor(
         return earlier
     covariance = transport(moments[0], moments[1])
     return (scale.unsqueeze(-1) * matrix_power(covariance, 0.5)).to(like)
+
+
+def widened(factor: Factor, gradients: Tensor) -> Factor:
+    """Give a large model's least Gaussian coordinates their whole spread.
+
+    A matched factor leaves such a coordinate both wide and stiff, as one of a horseshoe is, and the
+    widest sets the chain's pace. A few stiff ones among many shorten the step but little.
+    """
+    if gradients.shape[-1] <= MOST_DENSE:
+        return factor
+    variances = times(gradients.flatten(0, 1), factor).var(0)
+    sds = variances.where(variances > _UNEVEN, 1).sqrt().clamp(max=5)
+    return factor._replace(after=sds) if isinstance(factor, LowRank) else factor * sds
 
 
 def within_factor(positions: Tensor, earlier: Tensor) -> Tensor:

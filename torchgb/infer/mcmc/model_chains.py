@@ -33,6 +33,7 @@ class Draws:
     convergence_warning: str | None = None  # Why it has not converged.
     warnings: list[str] = field(default_factory=list)
     statistics: Values = field(default_factory=dict)  # The sampler's, (chains, draws)
+    unadjusted: Values = field(default_factory=dict)  # The values before a sandwich stretched them.
 
 
 class Sampler(Protocol):
@@ -92,7 +93,7 @@ def sample(
     names: Sequence[Name],
     *,
     draws: int,
-    max_thin: int,
+    max_thin: int | None,
     eta: float,
     monitor: Monitor,
     variable: str = "trace",

@@ -54,7 +54,7 @@ def run_chains(
     state: Any,
     *,
     draws: int,
-    max_thin: int,
+    max_thin: int | None,
     variable: str,
     names: Sequence[Name],
     monitor: Monitor,
@@ -75,7 +75,8 @@ def run_chains(
         sample: Maps (draws, thin) to the chains' next block.
         state: The live objects that `sample` changes, for the checkpoint.
         draws: How many draws to keep per chain.
-        max_thin: The longest run, in iterations per kept draw.
+        max_thin: The longest run, in iterations per kept draw. By default 8, or 32 for chains that
+            are close to the standard by then.
         variable: What the leading values are called.
         names: Their names. These are the values that are traced and judged.
         monitor: Where to report.
@@ -126,13 +127,19 @@ def run_chains(
         reachable = len(block.values) * draws >= MIN_ESS
         passed = meets_standard(*run.verdict).all()
         doubts = [doubt(*run.kept) if passed else None]
-        if reachable and 2 * run.thin <= max_thin and (doubts[0] or not passed):
+        if reachable and _may_double(run, max_thin) and (doubts[0] or not passed):
             run.kept, run.thin = [run.kept[0][:, 1 - 2 * (draws // 4) :: 2]], 2 * run.thin
             run.sizes = _block_sizes(draws - _length(run.kept))
 
     mixed = meets_standard(*run.verdict).all()
     doubted = doubts[0] if doubts else doubt(*run.kept) if mixed else None  # That is, on resuming.
     return _concluded(run, names, halve is not None, doubted, advise)
+
+
+def _may_double(run: SimpleNamespace, max_thin: int | None) -> bool:
+    ess, r_hat = run.verdict
+    close = (ess >= MIN_ESS / 4).all() and (r_hat < 1.05).all()
+    return 2 * run.thin <= (max_thin or (32 if close else 8))
 
 
 def _count(run: SimpleNamespace, block: Block, size: int) -> None:

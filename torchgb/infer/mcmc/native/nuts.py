@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchgb.infer.density.evaluation.compiled import WORK_PER_CALL, Compiled, seeds
-from torchgb.infer.mcmc.adaptation import Factor, matched_factor, window_ends
+from torchgb.infer.mcmc.adaptation import Factor, matched_factor, widened, window_ends
 from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.low_rank import LowRank
 from torchgb.infer.mcmc.native import nuts_transition
@@ -107,6 +107,8 @@ class NativeNuts:
                 window = window[self._fetch_stragglers(window, records[..., LOG_DENSITY])]
             positions, gradients = window.unbind(2)
             self.factor = matched_factor(positions, gradients, self.factor, options.dense)
+            if stop in self._ends[-2:] and not options.within_gibbs:
+                self.factor = widened(self.factor, gradients)
             self._window, self._log_steps = [], []
             if options.tunes_step:
                 self.log_step = torch.full_like(self.log_step, math.nan)

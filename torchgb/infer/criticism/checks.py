@@ -1,0 +1,168 @@
+"""Hand a fit and its data to ArviZ, and estimate a Gibbs posterior's loss on new rows."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from torchgb.core import checks
+from torchgb.core.errors import InputError, listing, warn_caller
+from torchgb.core.fit import Fit, to_numpy
+from torchgb.core.latents.sites import Values
+from torchgb.core.runtime.entry import entry_point
+from torchgb.infer.criticism.pointwise import Pointwise
+from torchgb.infer.prediction import predict
+
+_RELIABLE = 0.7  # The largest Pareto k at which importance sampling is.
+
+
+@entry_point
+def to_arviz(
+    model: Callable[..., Any],
+    fit: Fit,
+    *args: Any,
+    kwargs: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    clusters: Any = None,
+    seed: int | None = None,
+    **stray: Any,
+) -> Any:
+    """Return `fit.to_arviz()` with all that ArviZ's `loo`, `compare` and predictive checks read.
+
+    Those are the groups log_likelihood, posterior_predictive and observed_data. A loss has only the
+    first.
+
+    Args:
+        model: The Pyro model or `GibbsPosterior` that was fitted.
+        fit: Its result, fresh or loaded.
+        *args: The arguments that it was fitted on.
+        kwargs: Its keyword arguments.
+        weights: As in `fit`.
+        clusters: An id for each row. Whole clusters are then left out.
+        seed: Fixes the predictions.
+        **stray: Refused. The model's own keyword arguments go in `kwargs`.
+    """
+    checks.model_keywords(model, args, kwargs or {}, stray, {})
+    pointwise = _as_fitted(model, fit, args, kwargs or {}, weights, clusters)
+    found = {n: _by_cluster(x, clusters) for n, x in pointwise.log_densities().items()}
+    drawn = {"log_likelihood": found, "posterior_predictive": replicated(pointwise, fit, seed)}
+    shape = next(iter(fit.draws.values())).shape[:2]
+    groups = {key: {n: x.unflatten(0, shape) for n, x in own.items()} for key, own in drawn.items()}
+    return fit._to_arviz(groups | {"observed_data": pointwise.observed})
+
+
+def replicated(
+    pointwise: Pointwise, fit: Fit, seed: int | None, draws: int | None = None
+) -> Values:
+    """Draw the observed sites anew, given the fit's latent ones."""
+    if not pointwise.observed:
+        return {}
+    model = pointwise.model
+    options: Any = {"kwargs": model.kwargs, "redraw": [], "seed": seed, "draws": draws}
+    found = predict(poutine.uncondition(model.function), fit, *model.args, **options)
+    return {name: found[name].to(value) for name, value in pointwise.observed.items()}
+
+
+@dataclass(frozen=True)
+class ExpectedLoss:
+    """What `expected_loss` returns.
+
+    Attributes:
+        estimate: The mean loss of a new row, under a draw from the posterior.
+        standard_error: Its standard error.
+        training: The same mean on the fitted rows, which is too small.
+        pointwise: Each row's or cluster's loss when it is left out, times its weight.
+        pareto_k: Each one's diagnostic. Above 0.7, its figure cannot be trusted.
+    """
+
+    estimate: float
+    standard_error: float
+    training: float
+    pointwise: np.ndarray = field(repr=False)
+    pareto_k: np.ndarray = field(repr=False)
+
+
+@entry_point
+def expected_loss(
+    model: Callable[..., Any],
+    fit: Fit,
+    *args: Any,
+    kwargs: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    clusters: Any = None,
+    **stray: Any,
+) -> ExpectedLoss:
+    """Estimate the loss on new rows, by leaving each out. The arguments are those of `to_arviz`.
+
+    It is in the loss's own units, whatever eta is. Without a loss it is minus the log likelihood.
+    The draws are weighted by ArviZ's Pareto smoothing (Vehtari, Gelman and Gabry 2017, "Practical
+    Bayesian model evaluation using leave-one-out cross-validation and WAIC").
+    """
+    checks.model_keywords(model, args, kwargs or {}, stray, {})
+    pointwise = _as_fitted(model, fit, args, kwargs or {}, weights, clusters)
+    found, etas = pointwise.log_densities(), pointwise.model.etas
+    if len(names := list(etas or found)) > 1:
+        raise InputError(f"The model has rows at {listing(names)}. Use to_arviz, and choose one.")
+    terms = found[names[0]]
+    sizes = torch.ones_like(terms[:1]) * (1 if pointwise.weights is None else pointwise.weights)
+    terms, sizes = (
+        to_numpy(_by_cluster(x, clusters)).reshape(len(x), -1).T for x in (terms, sizes)
+    )
+    log_weights, pareto_k = _smoothed(-terms)
+    losses = -terms / (fit.eta if etas else 1)
+    own = (np.exp(log_weights) * losses).sum(1)
+    estimate, count = own.sum() / sizes.sum(), len(own)
+    error = np.linalg.norm(own - estimate * sizes[:, 0]) / sizes.sum()
+    pareto_k = np.where(np.ptp(terms, axis=1) > 0, pareto_k, 0)
+    if len(doubtful := np.flatnonzero(~(pareto_k <= _RELIABLE))):
+        warn_caller(
+            f"{len(doubtful)} of {count} rows or clusters ({listing(doubtful.tolist(), 5)}) move "
+            "the posterior too far for their loss to be estimated so. Refit without each of them."
+        )
+    error *= (count / max(count - 1, 1)) ** 0.5
+    training = losses.mean(1).sum() / sizes.sum()
+    return ExpectedLoss(float(estimate), float(error), float(training), own, pareto_k)
+
+
+def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Map (rows, draws) to normalised log weights, and each row's Pareto k."""
+    with warnings.catch_warnings(action="ignore"):  # ArviZ announces 1.0 on import.
+        import arviz
+
+        if arviz.__version__.startswith("0."):
+            return arviz.psislw(log_weights)
+        from arviz_stats.base import array_stats
+
+        return array_stats.psislw(-log_weights)
+
+
+def _as_fitted(
+    model: Any, fit: Fit, args: tuple, kwargs: Mapping, weights: Any, clusters: Any
+) -> Pointwise:
+    pointwise = Pointwise(model, fit, args, kwargs, weights)
+    if fit._extras.get("weighted") and pointwise.weights is None:
+        raise InputError("The fit had weights. Pass the same, as weights=.")
+    if "clusters" in fit.info and clusters is None:
+        raise InputError("The fit had clusters, which must be left out whole. Pass clusters=.")
+    if fit.info.get("lags"):
+        warn_caller(
+            "A row that is left out has correlated neighbours that stay, so it is predicted too "
+            "well. Pass stretches of time as clusters=."
+        )
+    return pointwise
+
+
+def _by_cluster(terms: Tensor, clusters: Any) -> Tensor:
+    if clusters is None:
+        return terms
+    ids = pd.factorize(np.asarray(clusters.cpu() if isinstance(clusters, Tensor) else clusters))[0]
+    if ids.shape != terms.shape[1:] or ids.min() < 0:
+        raise InputError(f"clusters needs an id for each of the rows {tuple(terms.shape[1:])}.")
+    sums = terms.new_zeros(len(terms), ids.max() + 1)
+    return sums.index_add_(1, torch.from_numpy(ids).to(terms.device), terms)

@@ -1,0 +1,211 @@
+"""Each row's log density, at each of a fit's draws."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from pyro.distributions import Unit
+from torch import Tensor
+
+from torchgb import compiler
+from torchgb.core import checks
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Fit
+from torchgb.core.latents.sites import Values
+from torchgb.core.latents.supports import bare
+from torchgb.core.memory import fits_in_memory
+from torchgb.core.placement import placement
+from torchgb.core.precision import widened
+from torchgb.core.random import seeded
+from torchgb.core.runtime.entry import entry_point
+from torchgb.core.tensors import Tensors
+from torchgb.infer import rows
+from torchgb.infer.density.evaluation.vectorise import Vectorised
+from torchgb.infer.density.float64 import in_float64, traced
+from torchgb.infer.density.prepared import PreparedModel
+from torchgb.infer.density.replay import log_factors, refuse_subsampling, replay
+from torchgb.infer.factor import WEIGHTS, check_weights, weighted, with_eta
+from torchgb.infer.posterior import GibbsPosterior, as_data
+
+_MOST_TERMS = 1024  # Joint values of a row's discrete sites.
+
+
+@entry_point
+def log_likelihood(
+    model: Callable[..., Any],
+    fit: Fit,
+    *args: Any,
+    kwargs: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    **stray: Any,
+) -> dict[str, Tensor]:
+    """Return each observed site's log density (draws, rows...), with the chains laid end to end.
+
+    For a loss it is minus `fit.eta` times the loss, at the draws from before any adjustment.
+    Discrete sites that belong to single rows are summed out.
+
+    Args:
+        model: The Pyro model or `GibbsPosterior` that was fitted.
+        fit: Its result, fresh or loaded.
+        *args: The model's arguments, with the observations. They may be new rows.
+        kwargs: Its keyword arguments.
+        weights: As in `fit`.
+        **stray: Refused. The model's own keyword arguments go in `kwargs`.
+    """
+    checks.model_keywords(model, args, kwargs or {}, stray, {})
+    return Pointwise(model, fit, args, kwargs or {}, weights).log_densities()
+
+
+class Pointwise:
+    """A fit, with its model traced on some data.
+
+    Attributes:
+        model: That model.
+        observed: Each observed site's values. Losses and factors have none.
+        weights: Those of the loss's rows, if there are any.
+    """
+
+    def __init__(self, model: Any, fit: Fit, args: tuple, kwargs: Mapping, weights: Any) -> None:
+        if not isinstance(fit, Fit):
+            raise InputError(f"fit is {type(fit).__name__}. Pass the model, its fit, and the data.")
+        data = list(map(widened, as_data([*args, *kwargs.values()], weights)))
+        keywords = dict(zip(kwargs, data[len(args) :], strict=True))
+        self.weights = None
+        if isinstance(model, GibbsPosterior):
+            model, self.weights = GibbsPosterior(model.loss, model.prior), keywords.get("weights")
+        if weights is not None:
+            self.weights = keywords[WEIGHTS] = check_weights(weights, *placement(data))
+            model = weighted(model)
+        own = traced(model, tuple(data[: len(args)]), keywords)
+        refuse_subsampling(own, "Each row's density")
+        self._fit, self._summed = fit, _discrete_in_rows(own, fit)
+        self._draws = _draws_for(own, fit, self._summed)
+        with seeded(0, own.device), torch.no_grad():
+            nodes = replay(own, own.values)
+        self._names = _observed_sites(own, nodes)
+        kept = [name for name in self._names if not isinstance(bare(nodes[name]["fn"]), Unit)]
+        self.observed: Values = {name: nodes[name]["value"] for name in kept}
+        self._dtype = next(iter(self._draws.values()), torch.zeros(())).dtype
+        own = in_float64(own)
+        self.model = with_eta(own, fit.eta) if len(own.etas) == 1 else own
+
+    def log_densities(self) -> Values:
+        """Return by site (draws, rows...)."""
+        model, count = self.model, math.prod(next(iter(self._fit.draws.values())).shape[:2])
+        draws = [own.flatten(0, 1).to(model.values[name]) for name, own in self._draws.items()]
+        draws = [torch.zeros(count, device=model.device), *draws]
+        with seeded(0, model.device), torch.no_grad():
+            size = sum(part.numel() for part in self._at(*(own[0] for own in draws)))
+            fits_in_memory(
+                12 * count * size,
+                f"The densities of {size:,} rows at {count:,} draws",
+                "Fit with fewer draws, or pass a part of the rows at a time.",
+            )
+            found = self._compiled(draws) or Vectorised(self._at, model.size)(*draws)
+        dtype = torch.promote_types(self._dtype, torch.float32)
+        return {name: own.to(dtype) for name, own in zip(self._names, found, strict=True)}
+
+    def _compiled(self, draws: list[Tensor]) -> Tensors:
+        if self.model.device.type == "cpu":
+            examples = ([own[at] for own in draws] for at in (0, -1))
+            with contextlib.suppress(compiler.Unsupported):
+                options: Any = {"state": 0, "widened": self.model.widened}
+                *found, changed = compiler.compile_function(self._at, *examples, **options).each(
+                    *draws
+                )
+                if not changed.any():
+                    return tuple(map(torch.from_numpy, found))
+        return ()
+
+    def _at(self, _: Tensor, *state: Tensor) -> Tensors:
+        model, values = self.model, dict(zip(self._draws, state, strict=True))
+        runs = []
+        for choices in itertools.product(*(model.sites[name].choices for name in self._summed)):  # type: ignore[misc]
+            pairs = zip(self._summed, choices, strict=True)
+            nodes = replay(model, values | {n: x.expand_as(model.values[n]) for n, x in pairs})
+            for name in self._names:  # A site whose rows are all one event is taken apart.
+                if not nodes[name]["fn"].batch_shape and nodes[name]["mask"] is None:
+                    nodes[name]["fn"] = _without_events(nodes[name]["fn"])
+            runs.append(log_factors(nodes))
+        if not self._summed:
+            return tuple(runs[0][name] for name in self._names)
+        return _summed_over(runs, self._names, model.sites[self._summed[0]].batch_shape)
+
+
+def _summed_over(runs: list[Values], names: list[str], shape: torch.Size) -> Tensors:
+    """Return each entry's density given all else in its row, from a run for each discrete value."""
+
+    def in_rows(factor: Tensor) -> bool:
+        pairs = zip(shape[::-1], factor.shape[::-1], strict=False)
+        return factor.ndim >= len(shape) and all(length in (1, own) for length, own in pairs)
+
+    totals = [sum(x.sum_to_size(shape) for x in run.values() if in_rows(x)) for run in runs]
+    found = []
+    for name in names:
+        if not in_rows(runs[0][name]):
+            found.append(runs[0][name])
+            continue
+        own = torch.stack([run[name].clamp(min=-1e6) for run in runs])
+        rest = [
+            (total - run[name]).nan_to_num(-math.inf, neginf=-math.inf)
+            if shape != run[name].shape
+            else sum(x.sum_to_size(shape) for n, x in run.items() if n != name and in_rows(x))
+            for total, run in zip(totals, runs, strict=True)
+        ]
+        found.append((torch.stack(rest).log_softmax(0) + own).logsumexp(0))
+    return tuple(found)
+
+
+def _without_events(law: Any) -> Any:
+    while isinstance(law, torch.distributions.Independent):
+        law = law.base_dist
+    return law
+
+
+def _discrete_in_rows(model: PreparedModel, fit: Fit) -> list[str]:
+    """Given these a row is all but certain, and leaving it out would seem to cost nothing."""
+    sites: Any = [model.sites[n] for n in model.discrete if n in fit._extras.get("local", [])]
+    sites = [site for site in sites if site.choices is not None]
+    if (
+        len({site.batch_shape for site in sites}) > 1
+        or any(site.element_shape != site.batch_shape for site in sites)
+        or math.prod(len(site.choices) for site in sites) > _MOST_TERMS
+    ):
+        return []
+    return [site.name for site in sites]
+
+
+def _draws_for(model: PreparedModel, fit: Fit, summed: list[str]) -> Values:
+    draws = fit.draws | fit._stored("unadjusted")
+    if fit.info.get("adjusted") and not fit._stored("unadjusted"):
+        raise InputError("This fit has not kept its draws from before the adjustment. Fit again.")
+    if "labeled_rows" in fit.info:
+        raise InputError("A fit with predicted= has no loss of its own for each row. Fit without.")
+    names = [name for name in model.sites if name not in summed]
+    if missing := [name for name in names if name not in draws]:
+        raise InputError(f"The fit has no draws of {listing(missing)}. Pass its own model.")
+    wrong = [name for name in names if draws[name].shape[2:] != model.values[name].shape]
+    if rows.changed(fit, model.args, model.kwargs):
+        wrong += [n for n in names if n in fit._extras["local"] + fit._extras["spanning"]]
+    if wrong:
+        raise InputError(
+            f"The draws of {listing(dict.fromkeys(wrong))} are for other data than these. Pass the "
+            "data that were fitted, or for new rows use predict."
+        )
+    return {name: draws[name] for name in names}
+
+
+def _observed_sites(model: PreparedModel, nodes: Mapping[str, Any]) -> list[str]:
+    """A `pyro.factor` may as well be a prior, so it counts only if nothing else does."""
+    names = [name for name in nodes if name not in (*model.sites, *model.deterministic)]
+    factors = [n for n in names if isinstance(bare(nodes[n]["fn"]), Unit) and n not in model.etas]
+    rowed = [name for name in factors if nodes[name]["fn"].batch_shape]
+    if found := [name for name in names if name not in factors] or rowed:
+        return found
+    raise InputError(
+        "The model has no observed site, loss, or factor with an entry for each row. Pass its "
+        "observations, and do not sum a factor over the rows."
+    )
