@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from torchgb.compiler.strides import Shape, View, broadcast, compose, row_major
+from torchgb.compiler.strides import Shape, View, broadcast, compose, places_of, row_major
+from torchgb.compiler.writes import MOST_NOTED, Writes
 from torchgb.core.errors import InputError
 
 #: Instructions from SciPy's `cython_special`. Others that a target lacks are the C library's.
@@ -33,6 +34,7 @@ SCIPY = (
 #: Of the instruction "uniform": the hash's increment, and each round's shift and factor.
 GAMMA, ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 LEAST_NARROW = 4096  # Entries. Smaller float32 data are widened once, and larger ones as read.
+_LONG, _FEW = 64, 16  # The entries of a tensor that a loop may fill, and of a step's part of it.
 _FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 
 
@@ -72,10 +74,11 @@ class Node:
     - "unknown": why it could not be recorded. That matters only if its value is used.
     """
 
-    __slots__ = ("args", "detail", "kind", "shape")
+    __slots__ = ("args", "detail", "kind", "shape", "writes")
 
     def __init__(self, kind: str, detail: Any, args: Sequence["Array"], shape: Shape) -> None:
         self.kind, self.detail, self.args, self.shape = kind, detail, tuple(args), shape
+        self.writes: tuple[Writes, int] | None = None  # Of a "place": its series, and its number.
 
     @property
     def size(self) -> int:
@@ -301,6 +304,10 @@ def place(base: Array, at: View, value: Array, add: bool = False) -> Array:
         pieces.insert(0, (row_major(base.shape).squeezed(), False, base))
     args = [Array(piece.node, piece.view.squeezed()) for _, _, piece in pieces]
     node = fresh("place", tuple(piece[:2] for piece in pieces), args, (base.size,)).node
+    if base.size > _LONG and math.prod(at.shape) <= MOST_NOTED:
+        writes, number = (base.whole and base.node.writes) or (Writes(), -1)
+        writes = writes if number == len(writes.nodes) - 1 else Writes()
+        node.writes = writes, writes.add(node, at)
     return Array(node, row_major(base.shape))
 
 
@@ -401,13 +408,24 @@ def _looked_up(node: Node, view: View) -> Array:
     added: list[Array] = []
     found = Array(node, view)
     while found.node.kind == "place" and found.size < found.node.size:
-        (at, add), piece, view = found.node.detail[-1], found.node.args[-1], found.view
+        view, reached = found.view, None
+        if found.node.writes and found.size <= MOST_NOTED:
+            writes, number = found.node.writes
+            number = writes.last(view, number)
+            found, reached = Array(writes.nodes[max(number, 0)], view), number >= 0
+        (at, add), piece = found.node.detail[-1], found.node.args[-1]
+        if reached and at != view.squeezed() and found.size <= _FEW:
+            if found.size > 1:
+                found = _entry_by_entry(found)
+                break
+            entry = places_of(at).ravel().tolist().index(view.offset)
+            at, piece = view.squeezed(), piece.strided(View((), (), entry))
         if at == view.squeezed():
             if not add:
                 found = piece.reshape(*view.shape)
                 break
             added.append(piece.reshape(*view.shape))
-        elif at.offset <= view.last and view.offset <= at.last:
+        elif reached is not False and at.offset <= view.last and view.offset <= at.last:
             break
         if len(found.node.args) == 1:
             found = full(view.shape, 0)
@@ -416,3 +434,10 @@ def _looked_up(node: Node, view: View) -> Array:
         else:
             found = found.node.args[0].strided(view)
     return sum(added[::-1], found)
+
+
+def _entry_by_entry(array: Array) -> Array:
+    found = full(array.shape, 0)
+    for at, entry in enumerate(places_of(array.view).ravel().tolist()):
+        found = place(found, View((), (), at), _looked_up(array.node, View((), (), entry)))
+    return found

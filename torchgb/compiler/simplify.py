@@ -97,9 +97,16 @@ def _ordered(ends: Sequence[Node]) -> list[Node]:
 def _join_writes(nodes: Sequence[Node]) -> None:
     """Let a write go on in its base's memory, where nothing else reads that base."""
     uses = collections.Counter(arg.node for node in nodes for arg in node.args)
-    for node in nodes:
-        if node.kind == "place" and len(node.args) > 1:
-            base = node.args[0]
-            if base.node.kind == "place" and base.whole and uses[base.node] == 1:
-                node.detail = base.node.detail + node.detail[1:]
-                node.args = base.node.args + node.args[1:]
+    joined: set[Node] = set()
+    for node in nodes[::-1]:
+        series = [node] if node.kind == "place" and node not in joined else []
+        while series and len(series[-1].args) > 1:
+            base = series[-1].args[0]
+            if not (base.node.kind == "place" and base.whole and uses[base.node] == 1):
+                break
+            series.append(base.node)
+        if series[1:]:
+            joined.update(series)
+            first, *later = series[::-1]
+            node.detail = (*first.detail, *(x for own in later for x in own.detail[1:]))
+            node.args = (*first.args, *(x for own in later for x in own.args[1:]))

@@ -12,6 +12,7 @@ from torchgb.core.errors import InputError, listing
 from torchgb.core.latents.sites import Values
 from torchgb.core.random import seeded
 from torchgb.infer.density.evaluation.vectorise import mapped_once
+from torchgb.infer.density.lookups import has_lookups
 from torchgb.infer.density.plates import scrambled
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, no_start, replay
@@ -80,7 +81,8 @@ class Summed:
         drawn = {n: v.new_empty(count, *v.shape) for n, v in self.defaults.items()}
         stacks: Sequence[Tensor] = [] if flat else self._possible_tables(rates)
         entries = sum(v.size * math.prod(self._tables.members(n)) for n, v in variables.items())
-        entries = max(self._entries, self._size // 8) if flat else entries
+        size = 0 if has_lookups(self.model) else self._size // 8  # That has counted their copies.
+        entries = max(self._entries, size) if flat else entries
         step = max(min(_CHUNK_PER_SITE * len(self._nodes), _CHUNK) // entries, 1)
         for first in range(0, count, step):
             own = {name: value[first : first + step] for name, value in flat.items()}
