@@ -87,6 +87,19 @@ class Part:
             mean = self.level() + self.unit * own
             self.observe(dist.Normal(mean, self.unit * self.scale()), mean)
 
+    def funnel(self) -> None:
+        middle, spread = (
+            self.level(),
+            self.sample("spread", dist.HalfCauchy(self.number(self.unit))),
+        )
+        with pyro.plate("units", 8):
+            if self.variant > 3:
+                means = self.sample("means", dist.StudentT(5.0, middle, spread))
+            else:
+                means = self.sample("means", dist.Normal(middle, spread))
+        mean = means[torch.arange(self.rows) % 8]
+        self.observe(dist.Normal(mean, self.unit * 3.0 ** (self.variant % 4 - 1)), mean)
+
     def bounded(self) -> None:
         if self.variant < 2:
             share = self.sample("share", dist.Beta(self.number(0.4), 1.5))
@@ -176,7 +189,7 @@ class Part:
 
 
 PARTS = ["regression", "hierarchy", "bounded", "dependent", "matrices", "angles", "masks"]
-PARTS += ["missing", "mixtures", "rare", "branches", "modes"]
+PARTS += ["missing", "mixtures", "rare", "branches", "modes", "funnel"]
 
 
 def trial(seed: int) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ from tests.devices.common import GPU, PRETEND, counted, never_waiting, on_gpu, s
 from tests.montecarlo import assert_moments
 from torchgb import kernels
 from torchgb.infer.density.prepared import prepare_model
-from torchgb.infer.mcmc import model_chains
+from torchgb.infer.mcmc.hamiltonian_chains import chains_for
 
 pytestmark = pytest.mark.usefixtures("cuda")
 WHOLE = "replayed" if PRETEND else "captured"
@@ -137,7 +137,7 @@ def test_many_chains_are_the_default_and_a_seed_fixes_them():
 
 def test_the_chains_never_wait_once_they_are_tuned():
     with GPU:
-        sampler = model_chains.hmc_chains(prepare_model(regression, (X, Y), {}), 4, 30, None, 8)
+        sampler = chains_for("hmc", prepare_model(regression, (X, Y), {}), 4, 30, nested=8)
         sampler.block(35, 1)
         with never_waiting() as count:
             for _ in range(10):

@@ -10,10 +10,22 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import hard_peers
 import numpy as np
 
 DRAWS = 4000  # Over all chains, as many as torchgb's default.
-Sampler = Callable[[int], dict[str, Any]]
+#: Maps a seed to the draws by site, and the gradients that they took.
+Sampler = Callable[[int], tuple[dict[str, Any], float]]
+HARD = [
+    "garch11",
+    "lotka_volterra",
+    "radon_all",
+    "election88",
+    "irt_2pl",
+    "ovarian",
+    "centred_schools",
+]
+HARD += ["correlated", "volatility", "topics"]
 
 
 def numpyro_model(name: str, *data: Any) -> None:
@@ -138,14 +150,22 @@ def numpyro_sampler(name: str, data: list[Any], dense: bool, cores: int) -> Samp
     import jax
     from numpyro.infer import MCMC, NUTS
 
-    @jax.pmap  # Compiled as a whole, so that a second call traces nothing.
     def chain(key: Any) -> Any:
-        kernel = NUTS(lambda: numpyro_model(name, *data), dense_mass=dense)
+        model = hard_peers.numpyro_model if name in HARD else numpyro_model
+        kernel = NUTS(lambda: model(name, *data), dense_mass=dense)
         mcmc = MCMC(kernel, num_warmup=500, num_samples=DRAWS // cores, progress_bar=False)
-        mcmc.run(key)
-        return mcmc.get_samples()
+        mcmc.run(key, extra_fields=["num_steps"])
+        return mcmc.get_samples(), mcmc.get_extra_fields()["num_steps"]
 
-    return lambda seed: jax.device_get(chain(jax.random.split(jax.random.PRNGKey(seed), cores)))
+    def keys(seed: int) -> Any:
+        return jax.random.split(jax.random.PRNGKey(seed), cores)
+
+    def sample(seed: int) -> tuple[dict[str, Any], float]:
+        draws, steps = jax.device_get(compiled(keys(seed)))
+        return draws, steps.sum()
+
+    compiled = jax.pmap(chain).lower(keys(0)).compile()  # As a whole, so a call traces nothing.
+    return sample
 
 
 def nutpie_sampler(name: str, data: list[Any], dense: bool, cores: int) -> Sampler:
@@ -153,28 +173,35 @@ def nutpie_sampler(name: str, data: list[Any], dense: bool, cores: int) -> Sampl
     import pymc as pm
 
     with pm.Model() as model:
-        pymc_model(name, *data)
+        (hard_peers.pymc_model if name in HARD else pymc_model)(name, *data)
     compiled = nutpie.compile_pymc_model(model)
     options = {"draws": DRAWS // cores, "chains": cores, "cores": cores, "progress_bar": False}
     options |= {"low_rank_modified_mass_matrix": dense, "save_warmup": False}
 
-    def sample(seed: int) -> dict[str, Any]:
-        found = nutpie.sample(compiled, seed=seed + 1, **options).posterior
-        return {site: found[site].values for site in found.data_vars if not site.endswith("__")}
+    def sample(seed: int) -> tuple[dict[str, Any], float]:
+        trace = nutpie.sample(compiled, seed=seed + 1, **options)
+        sites = [site for site in trace.posterior.data_vars if not site.endswith("__")]
+        steps = trace.sample_stats["n_steps"].values.sum()
+        return {site: trace.posterior[site].values for site in sites}, steps
 
     return sample
 
 
 def timed(make: Callable[[], Sampler], repeats: int, path: str) -> None:
-    """Save the seconds and draws of a first call, compilation included, and of further ones."""
-    begun, found = time.perf_counter(), {}
+    """Save the seconds of compiling, and the seconds, gradients and draws of each call."""
+    begun = time.perf_counter()
     sample = make()
+    found: dict[str, Any] = {"compiling": time.perf_counter() - begun, "seconds": [], "steps": []}
     for seed in range(1 + repeats):
-        draws = [np.asarray(value) for value in sample(seed).values()]
-        found[f"seconds{seed}"] = time.perf_counter() - begun
-        found[f"draws{seed}"] = np.concatenate([x.reshape(*x.shape[:2], -1) for x in draws], -1)
         begun = time.perf_counter()
-        if seed and found[f"seconds{seed}"] > 5:  # Its time is plain by now.
+        draws, steps = sample(seed)
+        found["seconds"].append(time.perf_counter() - begun)
+        found["steps"].append(steps)
+        draws = (
+            hard_peers.in_one_labelling(draws) if "phi" in draws and "mu" not in draws else draws
+        )
+        found |= {f"{seed}/{site}": np.asarray(value) for site, value in draws.items()}
+        if sum(found["seconds"]) > 10:  # Its time is plain by now.
             break
     np.savez(path, **found)
 

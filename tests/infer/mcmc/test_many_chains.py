@@ -10,7 +10,8 @@ import torch
 
 import torchgb
 from tests.montecarlo import assert_moments
-from torchgb.infer.mcmc import many_chains, model_chains
+from torchgb.infer import engines
+from torchgb.infer.mcmc import many_chains
 from torchgb.infer.mcmc.base import evaluate
 
 
@@ -54,9 +55,9 @@ def test_chains_that_part_at_random_for_good_have_not_converged(monkeypatch):
         sampler._point = evaluate(sampler.target.value_and_gradient, positions)
         return sampler
 
-    plain = model_chains.hmc_chains
-    monkeypatch.setattr(model_chains, "hmc_chains", started)
-    monkeypatch.setattr(model_chains, "nesting", lambda *_: 200)
+    plain = engines.chains_for
+    monkeypatch.setattr(engines, "chains_for", started)
+    monkeypatch.setattr(engines, "nesting", lambda *_: 200)
     monkeypatch.setattr(many_chains, "matched_factor", lambda *given, **_: given[2] * 0 + 1)
     with pytest.warns(torchgb.ConvergenceWarning):
         fit = torchgb.infer.fit(model, method="hmc", draws=6000, max_thin=1, warmup=60, seed=0)

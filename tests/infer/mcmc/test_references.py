@@ -23,10 +23,10 @@ def test_a_model_compiles_and_meets_its_reference(name, request):
     assert not real or max(BENCHMARK["errors"](name, fit.draws)) < 0.1
 
 
-@pytest.mark.parametrize("name", BENCHMARK["HARD"])
+@pytest.mark.parametrize("name", ["garch11", "lotka_volterra", "centred_schools"])
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.slow("^[1-9]")
-def test_a_moving_bound_and_minor_modes_need_no_help(name, seed, data_dir):
+def test_a_moving_bound_minor_modes_and_a_funnel_need_no_help(name, seed, data_dir):
     fit = torchgb.infer.fit(BENCHMARK["HARD"][name], *BENCHMARK["data_of"](name), seed=seed)
     assert fit.converged and max(BENCHMARK["errors"](name, fit.draws)) < 0.1
 

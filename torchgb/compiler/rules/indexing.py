@@ -15,7 +15,7 @@ from torch import Tensor
 from torchgb.compiler import graph
 from torchgb.compiler.graph import Array, full, place, positions, where
 from torchgb.compiler.rules.table import rewrite, rule
-from torchgb.compiler.strides import View, places_of, row_major
+from torchgb.compiler.strides import View, compose, places_of, row_major
 
 _SHORT = 6  # Along an axis this short, choosing by position fuses and so beats copying.
 aten = torch.ops.aten
@@ -233,9 +233,13 @@ def _unslice(grad: Array, shape: Sequence[int], dim: int, start: int, end: int, 
     taken = range(shape[dim])[start:end:step]
     if len(taken) == shape[dim]:
         return grad
+    window, node = _window(shape, dim, taken.start, len(taken), step), grad.node
+    sparse = node.writes and len(node.args) == 1 and grad.whole  # As that of x[i][t] is.
+    if sparse and (at := compose(node.detail[0][0], window)):
+        return place(full(shape, 0), at, node.args[0])
     if len(taken) == 1 and _is_short(shape, dim):
         return where(positions(tuple(shape), dim).eq(taken.start), grad, 0)
-    return place(full(shape, 0), _window(shape, dim, taken.start, len(taken), step), grad)
+    return place(full(shape, 0), window, grad)
 
 
 @rule("select_backward")

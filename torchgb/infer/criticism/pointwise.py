@@ -186,7 +186,9 @@ def _draws_for(model: PreparedModel, fit: Fit, summed: list[str]) -> Values:
         raise InputError("A fit with predicted= has no loss of its own for each row. Fit without.")
     names = [name for name in model.sites if name not in summed]
     if missing := [name for name in names if name not in draws]:
-        raise InputError(f"The fit has no draws of {listing(missing)}. Pass its own model.")
+        raise InputError(
+            f"The fit has no draws of {listing(missing)}. Pass its observations and its own model."
+        )
     wrong = [name for name in names if draws[name].shape[2:] != model.values[name].shape]
     if rows.changed(fit, model.args, model.kwargs):
         wrong += [n for n in names if n in fit._extras["local"] + fit._extras["spanning"]]
