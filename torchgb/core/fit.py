@@ -132,7 +132,7 @@ class Fit:
         # A DataTree nests on "/". ArviZ 0.x takes it, and programs look their sites up by name.
         old = arviz.__version__.startswith("0.")
         safe = str if old else unnested
-        stored = self._stored("sample_stats").items()
+        stored = self._group("sample_stats").items()
         statistics = {name: own.to(_STATISTICS.get(name, own.dtype)) for name, own in stored}
         groups = {
             group: {safe(name): value.detach().cpu().numpy() for name, value in own.items()}
@@ -150,7 +150,7 @@ class Fit:
         for group, tensors in groups.items():
             self._tensors |= {f"{group}/{name}": value for name, value in tensors.items()}
 
-    def _stored(self, group: str) -> dict[str, Tensor]:
+    def _group(self, group: str) -> dict[str, Tensor]:
         parts = ((*name.partition("/"), value) for name, value in self._tensors.items())
         return {name: value for own, _, name, value in parts if own == group}
 

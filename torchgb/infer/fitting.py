@@ -262,7 +262,7 @@ def _warn(result: Fit, messages: list[str], drawn: Draws) -> None:
     elif lost := drawn.info.get("divergences") or drawn.info.get("non_finite_steps"):
         result._warn(
             f"{lost} steps diverged or met a NaN density, and were not taken. If the posterior "
-            "reaches there, constrain the parameters, or write a hierarchy in non-centred form."
+            "reaches there, constrain the parameters. fit.plot('pairs') shows where."
         )
 
 

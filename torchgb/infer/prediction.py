@@ -68,7 +68,8 @@ def predict(
             f"fit is {type(fit).__name__}. Call predict(model, fit, *args), or for the prior "
             "predict(model, None, *args)."
         )
-    args, kwargs = tuple(map(as_tensor, args)), {n: as_tensor(v) for n, v in (kwargs or {}).items()}
+    data = [*map(as_tensor, rows.in_fitted_order(fit, [*args, *(kwargs or {}).values()]))]
+    args, kwargs = tuple(data[: len(args)]), dict(zip(kwargs or {}, data[len(args) :], strict=True))
     samples = fit.get_samples() if fit else {}
     device, dtype = placement(samples.values())
     home, given = placement([*args, *kwargs.values()])

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 import pyro
 import torch
 from pyro import poutine
@@ -51,6 +52,19 @@ def outline(model: PreparedModel) -> dict[str, Any]:
         found["spanning"] = [name for name in dict.fromkeys(spanning) if name not in local]
         found |= {"data": list(map(_digest, tensors)), "orders": list(map(_order, tensors))}
     return found
+
+
+def in_fitted_order(fit: Fit | None, data: Sequence[Any]) -> list[Any]:
+    """Put the columns of a table in the order of the fit's entries that are named after them."""
+    orders = {frozenset(labels): labels for labels in fit._labels.values()} if fit else {}
+    return [
+        part[orders[frozenset(part.columns)]]
+        if isinstance(part, pd.DataFrame)
+        and frozenset(part.columns) in orders
+        and part.columns.is_unique
+        else part
+        for part in data
+    ]
 
 
 def changed(fit: Fit, args: Any, kwargs: Any) -> bool:

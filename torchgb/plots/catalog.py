@@ -21,7 +21,7 @@ from torchgb.plots import binned, crowd, deconvolution, diagnostics, pca, poster
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
 _STYLE |= {"axes.spines.top": False, "axes.spines.right": False}
 # These are drawn only when they are asked for.
-_CHECKS = {
+_CHECKS: dict[str, Callable[..., Figure]] = {
     "ranks": diagnostics.ranks,
     "pairs": diagnostics.pairs,
     "predictive": diagnostics.predictive,

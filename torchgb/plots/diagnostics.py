@@ -42,8 +42,12 @@ def ranks(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:
 def pairs(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:
     """Pairs of quantities, with the draws that followed a divergence marked."""
     chosen, title = _chosen(fit, names, _PAIRED)
-    draws, labels = [own.ravel() for own, _ in chosen.values()], wrapped(chosen, 20)
-    diverging = fit._stored("sample_stats").get("diverging")
+    shown = {}
+    for name, (own, _) in chosen.items():  # A funnel's neck shows only in the log of its scale.
+        wide = 0 < 30 * own.min() < own.max() and own.mean() > np.median(own)
+        shown[f"log10 {name}" if wide else name] = (np.log10(own) if wide else own).ravel()
+    draws, labels = list(shown.values()), wrapped(shown, 20)
+    diverging = fit._group("sample_stats").get("diverging")
     marked = np.zeros(len(draws[0]), bool) if diverging is None else to_numpy(diverging).ravel() > 0
     figure = Picture(2.5 + 1.4 * len(draws), 2 + 1.4 * len(draws))
     grid = figure.subplots(len(draws), len(draws), sharex="col", squeeze=False)
@@ -60,7 +64,7 @@ def pairs(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:
     for at, label in enumerate(labels):
         grid[-1, at].set_xlabel(label, fontsize=9)
         grid[at, 0].set_ylabel(label, fontsize=9)
-    said = "" if diverging is None else f", with {marked.sum()} divergent in orange"
+    said = "" if diverging is None else f", with {marked.sum()} after a divergence in orange"
     figure.suptitle(f"Draws{said}{title}", fontsize=10)
     return figure
 
@@ -75,13 +79,17 @@ def predictive(
     if not (drawn := list(replicated(pointwise, fit, 0, _REPLICATES).items())[:_SITES]):
         raise InputError("The model has no observed site, and a loss does not say how data arise.")
     figure = Picture(6.4, 1 + 2.6 * len(drawn))
-    for at, (name, values) in enumerate(drawn):
-        seen, values = to_numpy(pointwise.observed[name]).ravel(), to_numpy(values)
+    for at, (name, replicates) in enumerate(drawn):
+        seen, values = (
+            to_numpy(pointwise.unmasked(name, pointwise.observed[name])).ravel(),
+            to_numpy(replicates),
+        )
         axes, values = figure.add_subplot(len(drawn), 1, at + 1), values.reshape(len(values), -1)
         low, high = np.nanquantile([seen, *values[:4]], [0.002, 0.998], axis=1)
         low, high = low.min(), max(high.max(), low.min() + 1e-9)
+        bins = int(np.clip(2 * len(seen) ** 0.4, 5, 30))
         whole = (seen == seen.round()).all() and high - low < 50
-        edges = np.arange(low // 1 - 0.5, high + 1) if whole else np.linspace(low, high, 31)
+        edges = np.arange(low // 1 - 0.5, high + 1) if whole else np.linspace(low, high, bins + 1)
         for own in values:
             line = axes.stairs(np.histogram(own, edges)[0], edges, color=BLUE, alpha=0.12)
         line.set(label="drawn from the fit", alpha=0.6)

@@ -41,7 +41,7 @@ def ours(name: str, repeats: int, path: str) -> None:
         fit = torchgb.infer.fit(model, *data, seed=seed, progress=False)
         assert fit.info["backend"] == "compiled", fit.info["backend_reason"]
         draws = {site: own for site, own in fit.draws.items() if own.is_floating_point()}
-        return draws, float(fit._stored("sample_stats")["n_steps"].sum())
+        return draws, float(fit._group("sample_stats")["n_steps"].sum())
 
     def compile(*args: Any) -> Any:
         begun = time.perf_counter()

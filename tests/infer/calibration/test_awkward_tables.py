@@ -60,7 +60,7 @@ def test_small_levels_do_not_widen_a_slope(subjects):
 def test_a_mean_near_its_bound_has_the_truncated_normal(mean, prior):
     y = mean + stats.zscore(np.random.default_rng(0).normal(size=100))
     posterior = torchgb.GibbsPosterior(lambda p, y: (y - p["m"]) ** 2, {"m": prior})
-    row = posterior.fit(y, seed=0).summary().iloc[0]
+    row = posterior.fit(y, draws=8000, seed=0).summary().iloc[0]
     expected = stats.truncnorm(-10 * mean, np.inf, mean, 0.1)
     assert row["mean"] == pytest.approx(expected.mean(), rel=0.12)
     assert row.upper == pytest.approx(expected.ppf(0.975), rel=0.15)

@@ -18,7 +18,7 @@ from torchgb.infer.mcmc.method_chains.in_torch import BatchedChains
 from torchgb.infer.mcmc.method_chains.native import NativeChains
 from torchgb.infer.mcmc.method_chains.tuning import tune
 from torchgb.infer.mcmc.native import metropolis
-from torchgb.infer.mcmc.native.nuts import NativeNuts
+from torchgb.infer.mcmc.native.nuts import NativeNuts, Options
 from torchgb.infer.mcmc.nuts import NoUTurn
 from torchgb.infer.mcmc.short_chains import ShortChains
 
@@ -88,6 +88,17 @@ def test_native_nuts_and_metropolis_sample_it():
     states, proposal = [seeds(32), nuts.position], (nuts.factor.contiguous().numpy(),)
     walked = compiled.drive(metropolis.run, (), states, [(3000, 3), ()], proposal, 9000, False)
     assert_moments(walked[2], MEAN, SD)
+
+
+@pytest.mark.parametrize("halvings", [-1, -3])
+def test_steps_that_are_mostly_split_and_long_jumps_leave_it_invariant(halvings):
+    compiled = Compiled(lambda x: density(x)[:1], probes(START[0], SCALE))
+    nuts = NativeNuts(compiled, (), START, torch.ones_like(SCALE), 150, Options(jumps=SCALE))
+    for _ in nuts.stops:
+        nuts.tune()
+    moves = nuts.sample(20_000, 1, halvings)
+    assert moves.leapfrog_steps.mean() > 1.3 * (2**moves.tree_depth - 1).mean()
+    assert_moments(moves.positions, MEAN, SD)
 
 
 @pytest.mark.parametrize("has_gradient", [False, True])

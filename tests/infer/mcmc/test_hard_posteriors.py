@@ -20,9 +20,9 @@ def funnel(sd):
 
 @pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 @pytest.mark.parametrize("seed", range(3))
-def test_divergences_shorten_the_step_until_a_funnel_is_right(seed):
+def test_neals_funnel_is_right(seed):
     fit = torchgb.infer.fit(funnel(2.0), draws=2000, seed=seed)
-    assert fit.converged and fit.info["step_halvings"] > 0
+    assert fit.converged and not fit.info["divergences"]
     assert_moments(fit.draws["v"], 0.0, 2.0)
 
 

@@ -23,7 +23,7 @@ def test_trajectories_grow_to_a_quarter_turn_of_a_direction_that_no_coordinate_s
         gradient = (1 - 1 / 64) * x.mean(-1, keepdim=True) - x
         return (x * gradient).sum(-1) / 2, gradient
 
-    monkeypatch.setattr(many_chains, "_MOST_DENSE", 0)
+    monkeypatch.setattr(many_chains, "matched_factor", lambda *given, **_: given[2])
     torch.manual_seed(seed)
     transition = many_chains.ManyChains(torch.ones(300, dtype=torch.float64), 200)
     state, draws = evaluate(density, torch.randn(64, 300, dtype=torch.float64)), []

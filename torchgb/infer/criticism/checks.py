@@ -50,11 +50,12 @@ def to_arviz(
     """
     checks.model_keywords(model, args, kwargs or {}, stray, {})
     pointwise = _as_fitted(model, fit, args, kwargs or {}, weights, clusters)
-    found = {n: _by_cluster(x, clusters) for n, x in pointwise.log_densities().items()}
+    found = {n: _units(pointwise, n, x, clusters) for n, x in pointwise.log_densities().items()}
     drawn = {"log_likelihood": found, "posterior_predictive": replicated(pointwise, fit, seed)}
     shape = next(iter(fit.draws.values())).shape[:2]
     groups = {key: {n: x.unflatten(0, shape) for n, x in own.items()} for key, own in drawn.items()}
-    return fit._to_arviz(groups | {"observed_data": pointwise.observed})
+    observed = {name: pointwise.unmasked(name, own) for name, own in pointwise.observed.items()}
+    return fit._to_arviz(groups | {"observed_data": observed})
 
 
 def replicated(
@@ -66,7 +67,7 @@ def replicated(
     model = pointwise.model
     options: Any = {"kwargs": model.kwargs, "redraw": [], "seed": seed, "draws": draws}
     found = predict(poutine.uncondition(model.function), fit, *model.args, **options)
-    return {name: found[name].to(value) for name, value in pointwise.observed.items()}
+    return {n: pointwise.unmasked(n, found[n].to(x), True) for n, x in pointwise.observed.items()}
 
 
 @dataclass(frozen=True)
@@ -109,11 +110,10 @@ def expected_loss(
     found, etas = pointwise.log_densities(), pointwise.model.etas
     if len(names := list(etas or found)) > 1:
         raise InputError(f"The model has rows at {listing(names)}. Use to_arviz, and choose one.")
-    terms = found[names[0]]
-    sizes = torch.ones_like(terms[:1]) * (1 if pointwise.weights is None else pointwise.weights)
-    terms, sizes = (
-        to_numpy(_by_cluster(x, clusters)).reshape(len(x), -1).T for x in (terms, sizes)
-    )
+    rows = found[names[0]]
+    counts = torch.ones_like(rows[:1]) * (1 if pointwise.weights is None else pointwise.weights)
+    units = (_units(pointwise, names[0], own, clusters) for own in (rows, counts))
+    terms, sizes = (to_numpy(own).reshape(len(own), -1).T for own in units)
     log_weights, pareto_k = _smoothed(-terms)
     losses = -terms / (fit.eta if etas else 1)
     own = (np.exp(log_weights) * losses).sum(1)
@@ -158,11 +158,13 @@ def _as_fitted(
     return pointwise
 
 
-def _by_cluster(terms: Tensor, clusters: Any) -> Tensor:
+def _units(pointwise: Pointwise, name: str, terms: Tensor, clusters: Any) -> Tensor:
+    """Map a site's terms (draws, rows...) to those of what is left out: rows, or clusters."""
     if clusters is None:
-        return terms
-    ids = pd.factorize(np.asarray(clusters.cpu() if isinstance(clusters, Tensor) else clusters))[0]
-    if ids.shape != terms.shape[1:] or ids.min() < 0:
+        return pointwise.unmasked(name, terms, True)
+    ids = np.asarray(clusters.cpu() if isinstance(clusters, Tensor) else clusters)
+    if ids.shape != terms.shape[1:] or pd.isna(ids).any():
         raise InputError(f"clusters needs an id for each of the rows {tuple(terms.shape[1:])}.")
-    sums = terms.new_zeros(len(terms), ids.max() + 1)
-    return sums.index_add_(1, torch.from_numpy(ids).to(terms.device), terms)
+    present = pointwise.present[name]
+    codes = torch.from_numpy(pd.factorize(ids[present.cpu().numpy()])[0]).to(terms.device)
+    return terms.new_zeros(len(terms), int(codes.max()) + 1).index_add_(1, codes, terms[:, present])

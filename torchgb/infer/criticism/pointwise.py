@@ -14,6 +14,7 @@ from torchgb import compiler
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
+from torchgb.core.latents.observations import unwrapped
 from torchgb.core.latents.sites import Values
 from torchgb.core.latents.supports import bare
 from torchgb.core.memory import fits_in_memory
@@ -65,13 +66,15 @@ class Pointwise:
     Attributes:
         model: That model.
         observed: Each observed site's values. Losses and factors have none.
+        present: For each observed site and loss, whether its rows are unmasked.
         weights: Those of the loss's rows, if there are any.
     """
 
     def __init__(self, model: Any, fit: Fit, args: tuple, kwargs: Mapping, weights: Any) -> None:
         if not isinstance(fit, Fit):
             raise InputError(f"fit is {type(fit).__name__}. Pass the model, its fit, and the data.")
-        data = list(map(widened, as_data([*args, *kwargs.values()], weights)))
+        data = rows.in_fitted_order(fit, [*args, *kwargs.values()])
+        data = list(map(widened, as_data(data, weights)))
         keywords = dict(zip(kwargs, data[len(args) :], strict=True))
         self.weights = None
         if isinstance(model, GibbsPosterior):
@@ -88,6 +91,7 @@ class Pointwise:
         self._names = _observed_sites(own, nodes)
         kept = [name for name in self._names if not isinstance(bare(nodes[name]["fn"]), Unit)]
         self.observed: Values = {name: nodes[name]["value"] for name in kept}
+        self.present = {name: _present(nodes[name]) for name in self._names}
         self._dtype = next(iter(self._draws.values()), torch.zeros(())).dtype
         own = in_float64(own)
         self.model = with_eta(own, fit.eta) if len(own.etas) == 1 else own
@@ -106,7 +110,16 @@ class Pointwise:
             )
             found = self._compiled(draws) or Vectorised(self._at, model.size)(*draws)
         dtype = torch.promote_types(self._dtype, torch.float32)
+        for name, own in zip(self._names, found, strict=True):  # A latent site may set a mask.
+            if not self.present[name].all():
+                self.present[name] = self.present[name] | own.any(0)
         return {name: own.to(dtype) for name, own in zip(self._names, found, strict=True)}
+
+    def unmasked(self, name: str, values: Tensor, drawn: bool = False) -> Tensor:
+        """Return a site's values, or if `drawn` a batch of those, without its masked rows."""
+        if (present := self.present[name]).all():
+            return values
+        return values[:, present] if drawn else values[present]
 
     def _compiled(self, draws: list[Tensor]) -> Tensors:
         if self.model.device.type == "cpu":
@@ -122,13 +135,12 @@ class Pointwise:
 
     def _at(self, _: Tensor, *state: Tensor) -> Tensors:
         model, values = self.model, dict(zip(self._draws, state, strict=True))
-        runs = []
-        for choices in itertools.product(*(model.sites[name].choices for name in self._summed)):  # type: ignore[misc]
+        runs, each = [], list[Any](model.sites[name].choices for name in self._summed)
+        for choices in itertools.product(*each):
             pairs = zip(self._summed, choices, strict=True)
             nodes = replay(model, values | {n: x.expand_as(model.values[n]) for n, x in pairs})
-            for name in self._names:  # A site whose rows are all one event is taken apart.
-                if not nodes[name]["fn"].batch_shape and nodes[name]["mask"] is None:
-                    nodes[name]["fn"] = _without_events(nodes[name]["fn"])
+            for name in self._names:
+                nodes[name] = _by_row(nodes[name])
             runs.append(log_factors(nodes))
         if not self._summed:
             return tuple(runs[0][name] for name in self._names)
@@ -149,7 +161,7 @@ def _summed_over(runs: list[Values], names: list[str], shape: torch.Size) -> Ten
             found.append(runs[0][name])
             continue
         own = torch.stack([run[name].clamp(min=-1e6) for run in runs])
-        rest = [
+        rest: Any = [
             (total - run[name]).nan_to_num(-math.inf, neginf=-math.inf)
             if shape != run[name].shape
             else sum(x.sum_to_size(shape) for n, x in run.items() if n != name and in_rows(x))
@@ -159,10 +171,20 @@ def _summed_over(runs: list[Values], names: list[str], shape: torch.Size) -> Ten
     return tuple(found)
 
 
-def _without_events(law: Any) -> Any:
-    while isinstance(law, torch.distributions.Independent):
-        law = law.base_dist
-    return law
+def _by_row(node: dict[str, Any]) -> dict[str, Any]:
+    """Take apart a site whose rows are all one event."""
+    if node["fn"].batch_shape:
+        return node
+    law, mask = unwrapped(node)
+    return node | {"fn": law, "mask": mask}
+
+
+def _present(node: dict[str, Any]) -> Tensor:
+    node = _by_row(node)
+    shape, (law, mask) = log_factors({"": node})[""].shape, unwrapped(node)
+    for _ in range(len(node["fn"].event_shape) - len(law.event_shape)):
+        mask = mask.any(-1) if mask.ndim else mask
+    return mask.expand(shape)
 
 
 def _discrete_in_rows(model: PreparedModel, fit: Fit) -> list[str]:
@@ -179,8 +201,8 @@ def _discrete_in_rows(model: PreparedModel, fit: Fit) -> list[str]:
 
 
 def _draws_for(model: PreparedModel, fit: Fit, summed: list[str]) -> Values:
-    draws = fit.draws | fit._stored("unadjusted")
-    if fit.info.get("adjusted") and not fit._stored("unadjusted"):
+    draws = fit.draws | fit._group("unadjusted")
+    if fit.info.get("adjusted") and not fit._group("unadjusted"):
         raise InputError("This fit has not kept its draws from before the adjustment. Fit again.")
     if "labeled_rows" in fit.info:
         raise InputError("A fit with predicted= has no loss of its own for each row. Fit without.")

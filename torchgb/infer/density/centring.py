@@ -14,44 +14,45 @@ Bayesian Hierarchical Models"). Any h and b give the same posterior. The warm-up
 import contextlib
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.distributions import LogNormal, MultivariateNormal
+from torch.distributions import LogNormal
 
 from torchgb import compiler
-from torchgb.core.latents.supports import bare
+from torchgb.core.latents.wrapper import Wrapper
 from torchgb.core.random import seeded
 from torchgb.core.tensors import Tensors
 from torchgb.infer.density.batched import Density
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.fingerprint import scattered
+from torchgb.infer.density.location_scale import (
+    family_of,
+    log_densities,
+    noise_of,
+    pulled,
+    scale_of,
+)
 from torchgb.infer.density.log_joint import LogJoint, log_density
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import replay
 from torchgb.infer.factor import unscaled
 
-_SHIFTED = tuple(
-    getattr(torch.distributions, name)
-    for name in ("Normal", "StudentT", "Cauchy", "Laplace", "Gumbel", "LogNormal")
-)
-_SHIFTED += (dist.Logistic, dist.SoftLaplace)
 _PASSES, _ROUNDS = 2, 8  # Over the gradients, since h of one entry moves that of its parents.
 
 
 def hierarchical_sites(model: PreparedModel) -> list[str]:
     """Name the sites whose prior has a scale that other sites set."""
-    names = [n for n in model.sites if _scale(bare(model.laws[n])) is not None]
-    if not names:
+    if (model.summed and model.summed.parents) or not any(map(family_of, model.laws.values())):
         return []
     with seeded(0, model.device), torch.no_grad():
-        first, second = replay(model, model.values), replay(model, scattered(model))
-    return [
-        n for n in names if not _scale(bare(first[n]["fn"])).equal(_scale(bare(second[n]["fn"])))
-    ]
+        runs = replay(model, model.values), replay(model, scattered(model))
+    laws = {name: [family_of(run[name]["fn"]) for run in runs] for name in model.sites}
+    return [n for n, own in laws.items() if all(own) and not torch.equal(*map(scale_of, own))]
 
 
 class Centring:
@@ -88,43 +89,45 @@ class Centring:
     def entered(self, plain: Tensor) -> Tensor:
         """Invert `plain`, for a few positions (count, size)."""
         found = Vectorised(self._priors, self._model.size)(plain)
-        return self._coordinates(plain, *found[1:])
+        return self._coordinates(plain, *found[1:3])
 
     def learn(self, positions: Tensor, gradients: Tensor) -> Tensors:
         """Choose h and b from a window (..., size). Return the window in the new coordinates."""
         shape, places = positions.shape, self._places
-        plain, location, scale = self._mapped(positions.flatten(0, -2))
+        plain, noise, scale = self._mapped(positions.flatten(0, -2))
         old, found = self.information, (positions, gradients)
         for _ in range(_PASSES):
-            sds = scale * (1 + self.information[0] * scale**2).rsqrt()
-            slopes = found[1].flatten(0, -2)[:, places] / sds
-            slopes = slopes + (plain[:, places] - location) / scale**2
+            slopes = (
+                found[1].flatten(0, -2)[:, places] * (1 + self.information[0] * scale**2).sqrt()
+            )
+            slopes = (slopes + noise) / scale
             both = plain[:, places].double(), slopes.double(), scale.double()
             needed = torch.cat([*map(_needs_centring, *(x.split(self._sizes, 1) for x in both))])
             self.information = _matched(*both, self.information) * needed
-            moved = self._coordinates(plain, location, scale).to(old)
+            moved = self._coordinates(plain, noise, scale).to(old)
             found = moved.view(shape), self.value_and_gradient(moved)[1].view(shape)
             if not (found[0] + found[1]).isfinite().all():
                 self.information = old
                 return positions, gradients
         return found[0].to(positions), found[1].to(gradients)
 
-    def _coordinates(self, plain: Tensor, location: Tensor, scale: Tensor) -> Tensor:
+    def _coordinates(self, plain: Tensor, noise: Tensor, scale: Tensor) -> Tensor:
         h, b = self.information
-        shrinkage = 1 / (1 + h * scale**2)
-        gaps = plain[:, self._places] - shrinkage * (location + scale**2 * b)
-        return plain.index_copy(1, self._places, (gaps / scale / shrinkage.sqrt()).to(plain))
+        own = (noise + scale * (h * plain[:, self._places] - b)) * (1 + h * scale**2).rsqrt()
+        return plain.index_copy(1, self._places, own.to(plain))
 
     def _log_density(self, position: Tensor, rates: Tensor, information: Tensor) -> tuple[Tensor]:
-        plain, _, scale = self._priors(position, information)
-        variances = scale**2 / (1 + information[0] * scale**2)
-        value = log_density(self._model, self._space, plain, rates)[0]
-        return (value + variances.log().sum(dtype=torch.float64) / 2,)
+        plain, _, scale, log_priors = self._priors(position, information)
+        known = dict(zip(self._names, log_priors.split(self._sizes), strict=True))
+        model = replace(self._model, function=_Known(self._model.function, known))
+        log_sds = scale.log() - (1 + information[0] * scale**2).log() / 2
+        value = log_density(model, self._space, plain, rates)[0]
+        return (value + log_sds.sum(dtype=torch.float64),)
 
     def _mapped(self, positions: Tensor) -> Tensors:
-        """Map a batch as `_priors` does."""
+        """Map a batch to the first three results of `_priors`."""
         own = positions.to(self.information), self.information.expand(len(positions), -1, -1)
-        return tuple(part.to(positions) for part in self._batched(*own))
+        return tuple(part.to(positions) for part in self._batched(*own)[:3])
 
     @functools.cached_property
     def _batched(self) -> Callable[..., Tensors]:
@@ -135,7 +138,7 @@ class Centring:
         return lambda *inputs: tuple(map(torch.from_numpy, function.each(*inputs)[:-1]))
 
     def _priors(self, position: Tensor, information: Tensor | None = None) -> Tensors:
-        """Return the plain position, and each entry's location and scale given those before it.
+        """Return the plain position, and each entry's noise, scale and log prior.
 
         Without `information`, the position is a plain one already.
         """
@@ -166,44 +169,47 @@ class _Reading(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         if (name := msg["name"]) not in self._sites:
             return
-        law, x = bare(msg["fn"]), self._parts[name]
+        law, x = family_of(msg["fn"]), self._parts[name]
+        scale = scale_of(law).expand_as(x)
         if name in self._information:
             h, b = self._information[name].to(x).view(2, *x.shape)
-            x = self._parts[name] = _values(law, x, h, b)
-        self.priors[name] = _location(law, x).expand_as(x), _scale(law).expand_as(x)
+            shrinkage = 1 / (1 + h * scale**2)
+            x, noise = pulled(
+                law, shrinkage * scale * h, shrinkage * scale * b + shrinkage.sqrt() * x
+            )
+        else:
+            noise = noise_of(law, x)
+        self._parts[name], self.priors[name] = x, (noise, scale, log_densities(law, x, noise))
         if len(self.priors) == len(self._sites):
             raise _Read
         msg["value"], msg["is_observed"] = x.exp() if isinstance(law, LogNormal) else x, True
 
 
-def _scale(law: Any) -> Any:
-    """Return each entry's scale given those before it, if the law is of a kind that has one."""
-    if isinstance(law, MultivariateNormal):
-        return law._unbroadcasted_scale_tril.diagonal(0, -2, -1)
-    return law.scale if isinstance(law, _SHIFTED) else None
+class _Known(Wrapper):
+    """Gives some sites a log density that has been worked out, entry by entry."""
+
+    def __init__(self, model: Callable[..., Any], log_priors: dict[str, Tensor]) -> None:
+        super().__init__(model)
+        self._log_priors = log_priors
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if msg["name"] in self._log_priors:
+            law = msg["fn"]
+            msg["fn"] = _Constant(
+                self._log_priors[msg["name"]].view(*law.batch_shape, -1).sum(-1), law
+            )
 
 
-def _location(law: Any, x: Tensor) -> Tensor:
-    if isinstance(law, MultivariateNormal):
-        return x - _scale(law) * _solved(law._unbroadcasted_scale_tril, x - law.loc)
-    return law.loc
+class _Constant(dist.TorchDistribution):
+    arg_constraints: Any = {}  # noqa: RUF012
+    support: Any = dist.constraints.real
 
+    def __init__(self, log_density: Tensor, like: Any) -> None:
+        self.log_density = log_density
+        super().__init__(like.batch_shape, like.event_shape, validate_args=False)
 
-def _values(law: Any, z: Tensor, h: Tensor, b: Tensor) -> Tensor:
-    """Solve x = shrinkage * location + rest, where the location may depend on earlier entries."""
-    scale = _scale(law)
-    shrinkage = 1 / (1 + h * scale**2)
-    x = shrinkage * scale**2 * b + shrinkage.sqrt() * scale * z
-    if isinstance(law, MultivariateNormal):
-        lower = law._unbroadcasted_scale_tril
-        mixed = (1 - shrinkage).unsqueeze(-1) * lower + (shrinkage * scale).diag_embed()
-        noise = _solved(mixed, x + (shrinkage - 1) * law.loc)
-        return law.loc + (lower * noise.unsqueeze(-2)).sum(-1)
-    return x + shrinkage * law.loc
-
-
-def _solved(lower: Tensor, vectors: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(lower, vectors.unsqueeze(-1), upper=False).squeeze(-1)
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.log_density
 
 
 def _needs_centring(x: Tensor, slopes: Tensor, scale: Tensor) -> Tensor:
@@ -213,8 +219,10 @@ def _needs_centring(x: Tensor, slopes: Tensor, scale: Tensor) -> Tensor:
     the scale is well known too, the mass matrix serves those sums, and the rest are best left as
     their prior has them.
     """
+    if scale.log().std(0).max() > 0.25:
+        return torch.ones_like(x[0], dtype=torch.bool)
     h = -((x - x.mean(0)) * slopes).mean(0) / x.var(0)  # With the others integrated out.
-    vague = ((h * scale.square().mean(0)).mean() < 0.2) & (scale.log().std(0).max() < 0.25)
+    vague = (h * scale.square().mean(0)).mean() < 0.2
     return (~vague).expand(x.shape[1])
 
 
@@ -224,7 +232,8 @@ def _matched(x: Tensor, slopes: Tensor, scale: Tensor, earlier: Tensor) -> Tenso
     The Fisher divergence is the mean of variance * (slope + h x - b)², where the slopes (draws,
     entries) leave the entries' own priors out. Its stationary point is found by iteration.
     """
-    precision, h = scale**-2, (slopes.var(0) / x.var(0)).sqrt()
+    spreads = [(own - own.median(0).values).abs().median(0).values for own in (slopes, x)]
+    precision, h = scale**-2, spreads[0] / spreads[1]
     for _ in range(_ROUNDS):
         variances = 1 / (precision + h)
         shares = variances / variances.sum(0)

@@ -20,13 +20,13 @@ _ALONG = {"sum": [-1, True], "logsumexp": [-1, True], "softmax": [-1], "log_soft
 
 
 class Lines(NamedTuple):
-    """The tensor table[index], expanded to some shape."""
+    """The tensor table[rows], expanded to some shape."""
 
     table: Tensor
-    index: tuple[Tensor, ...]  # For all axes but the last.
+    rows: tuple[Tensor, ...]  # For all axes but the last.
 
     def expanded(self, shape: tuple[int, ...]) -> Tensor:
-        found = self.table[self.index].expand(*shape[:-1], -1)
+        found = self.table[self.rows].expand(*shape[:-1], -1)
         found._lines = self  # type: ignore[attr-defined]
         return found
 
@@ -49,7 +49,7 @@ def looked_up(law: Any, value: Tensor) -> tuple[Any, tuple[Tensor, ...] | None]:
     whole = copy.copy(law)
     vars(whole).pop("logits", None)
     setattr(whole, name, lines.table)
-    return whole, (*lines.index, value.long().clamp(0, law._num_events - 1))
+    return whole, (*lines.rows, value.long().clamp(0, law._num_events - 1))
 
 
 class Lookups(TorchFunctionMode):
@@ -66,7 +66,7 @@ class Lookups(TorchFunctionMode):
         if name == "expand":
             found = func(*args, **kwargs)
             return lines.expanded(found.shape) if found.shape[-1] == args[0].shape[-1] else found
-        if name in ("div", "sub") and len(args) == 2 and other and other.index is lines.index:
+        if name in ("div", "sub") and len(args) == 2 and other and other.rows is lines.rows:
             table = func(lines.table, other.table, **kwargs)
         elif name in _ALONG and [*rest, *kwargs.values()] == _ALONG[name]:
             table = func(lines.table, *rest, **kwargs)
@@ -75,7 +75,7 @@ class Lookups(TorchFunctionMode):
         else:
             return func(*args, **kwargs)
         shapes = [own.shape for own in args if isinstance(own, Tensor)]
-        return Lines(table, lines.index).expanded(torch.broadcast_shapes(*shapes))
+        return Lines(table, lines.rows).expanded(torch.broadcast_shapes(*shapes))
 
 
 def _is_categorical(law: Any) -> bool:

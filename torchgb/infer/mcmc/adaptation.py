@@ -76,11 +76,12 @@ def matched_factor(
     count, size = x.shape
     scale = (x.square().mean(0) / g.square().mean(0)) ** 0.25
     like = earlier.before if isinstance(earlier, LowRank) else earlier
-    fallback = like.double() if like.ndim == 1 else like.double().norm(dim=1)
-    scale = torch.where(scale.isfinite() & (scale > 0), scale, fallback)
+    scale = torch.where(scale.isfinite() & (scale > 0), scale, row_norms(earlier).double())
     if dense is False or size > most or count < 2 * size + 10:
         found = low_rank_factor(x, g, scale) if dense is True else scale
-        return found.to(like) if found.ndim == 1 else LowRank(*(part.to(like) for part in found))
+        return (
+            LowRank(*(x.to(like) for x in found)) if isinstance(found, LowRank) else found.to(like)
+        )
     x, g = x / scale, g * scale
     ridge = 1e-7 * torch.eye(size, dtype=x.dtype, device=x.device)
     moments = torch.stack([g.T @ g, x.T @ x]) * dense / count + ridge
@@ -88,6 +89,13 @@ def matched_factor(
         return earlier
     covariance = transport(moments[0], moments[1])
     return (scale.unsqueeze(-1) * matrix_power(covariance, 0.5)).to(like)
+
+
+def row_norms(factor: Factor) -> Tensor:
+    """Return the sds of a factor's covariance."""
+    if isinstance(factor, LowRank):
+        return factor.row_norms()
+    return factor if factor.ndim == 1 else factor.norm(dim=1)
 
 
 def widened(factor: Factor, gradients: Tensor) -> Factor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgb.core.fit import to_numpy
 from torchgb.core.latents.sites import Values
+from torchgb.core.latents.supports import elementwise
 from torchgb.core.runtime.threads import torch_on_one_thread
 from torchgb.infer.density.centring import Centring, hierarchical_sites
 from torchgb.infer.density.log_joint import LogJoint
@@ -22,6 +23,7 @@ from torchgb.infer.mcmc.nuts import NoUTurn, Tuning
 
 _FEWEST_CHAINS = 32  # For HMC.
 _IDLE = 2**26  # The entries that a GPU makes in about the time of a step's launches.
+_FEW_SCALES = 8
 _LEAST_STEPS = 4  # In a usual trajectory.
 
 
@@ -124,7 +126,9 @@ class _CompiledNuts(_ByGradient):
         from torchgb.infer.mcmc.native.nuts import NativeNuts, Options
 
         others = centring.others(start) if centring else (target.own_rates(1.0, start),)
-        options = Options(tuning.target_acceptance, tuning.depth, centring=centring)
+        options = Options(
+            tuning.target_acceptance, tuning.depth, jumps=_jumps(target), centring=centring
+        )
         self.target, self.centring, self._halvings = target, centring, 0
         density = (centring or target).density.native
         self._nuts = NativeNuts(density, others, start, scale, warmup, options)
@@ -140,10 +144,19 @@ class _CompiledNuts(_ByGradient):
 
     @torch_on_one_thread()
     def block(self, draws: int, thin: int) -> Block:
+        step_size = (self._nuts.log_step.exp() / 2**self._halvings)[:, None].expand(-1, draws)
         positions, *reports = self._nuts.sample(draws, thin, self._halvings)
         acceptance, divergent, steps, energy, depth = (x.unflatten(1, (-1, thin)) for x in reports)
         kept = to_numpy(side_by_side(self._values(positions), self.target.model, 2))
-        step_size = (self._nuts.log_step.exp() / 2**self._halvings)[:, None].expand(-1, draws)
         columns = acceptance.mean(2), divergent.amax(2), steps.sum(2), energy[..., -1]
         statistics = torch.stack([*columns, depth.amax(2), step_size], -1).numpy()
         return Block(kept, float(acceptance.mean()), int(divergent.sum()), statistics)
+
+
+def _jumps(target: LogJoint) -> Tensor:
+    """Return the prior's spread in the small sites that may be scales, and 0 elsewhere."""
+    space, parts = target.space, []
+    for site, spread in zip(space.sites, space.split(space.prior_spread), strict=True):
+        bounded = hasattr(elementwise(target.model.laws[site.name].support), "lower_bound")
+        parts.append(spread.flatten().clamp(2, 6) * (bounded and spread.numel() <= _FEW_SCALES))
+    return torch.cat(parts).double()

@@ -4,18 +4,20 @@ import bisect
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchgb.infer.density.evaluation.compiled import WORK_PER_CALL, Compiled, seeds
-from torchgb.infer.mcmc.adaptation import Factor, matched_factor, widened, window_ends
+from torchgb.infer.mcmc.adaptation import Factor, matched_factor, row_norms, widened, window_ends
 from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.low_rank import LowRank
 from torchgb.infer.mcmc.native import nuts_transition
 from torchgb.infer.mcmc.native.nuts_transition import (
     ACCEPTANCE,
     COLUMNS,
+    CUT_SHORT,
     DIVERGENT,
     ENERGY,
     LEAPFROG_STEPS,
@@ -26,6 +28,8 @@ from torchgb.infer.mcmc.native.nuts_transition import (
 from torchgb.infer.mcmc.nuts import DEPTH, EARLY, EARLY_DEPTH, shared_log_step
 
 _LEAPFROG_STEPS = 30  # What a trajectory is taken to have, in sizing the calls.
+_OFTEN = 0.05
+_LOOSE = 0.12  # An sd, in a log or a logit.
 _SETTLED = 0.3  # The share of the warm-up after which chains are compared closely.
 
 
@@ -37,6 +41,9 @@ class Options(NamedTuple):
     tunes_mass: bool = True
     # Whether the caller sets `position` and `others` before each iteration. Chains then differ.
     within_gibbs: bool = False
+    # By coordinate, the sd of a jump to try before each draw, or 0. It is for scales, whose prior
+    # may have a mode of its own, far below the data's.
+    jumps: Tensor | None = None
     centring: Any = None  # A `Centring`, if the density is its own.
 
 
@@ -118,10 +125,18 @@ class NativeNuts:
         return _moves(kept, records)
 
     def sample(self, draws: int, thin: int, halvings: int = 0) -> Moves:
-        """Go on with the tuning fixed, and the step size halved so many times."""
+        """Go on with the step size halved so many times.
+
+        The tuning is fixed, except that the step shrinks for good if splitting it has cut many
+        trajectories short. The warm-up has then missed a narrow region.
+        """
         log_step = self.log_step - halvings * math.log(2)
         found, kept, records = self._run(log_step, draws, thin, self._options.depth, 0.0, 1)
         self.log_step = self.log_step.where(~self.log_step.isnan(), found)  # With no warm-up.
+        cut = records[..., CUT_SHORT]
+        careful = self._options.tunes_step and self._options.target_acceptance >= 0.8
+        if careful and cut.sum() > max(_OFTEN * cut.numel(), 5):
+            self.log_step = self.log_step - math.log(2) / 2
         return _moves(kept, records)
 
     def _fetch_stragglers(self, window: Tensor, log_densities: Tensor) -> Tensor:
@@ -141,6 +156,13 @@ class NativeNuts:
         self.position = self.position.where(usual[:, None], self.position[chain])
         return usual
 
+    def _jumps(self, sampling: bool) -> np.ndarray:
+        """List those in coordinates that the data leave loose."""
+        if self._options.jumps is None or not sampling:
+            return np.empty((0, 2))
+        places = (self._options.jumps * (row_norms(self.factor) > _LOOSE)).nonzero()[:, 0]
+        return torch.stack([places, self._options.jumps[places].double()], 1).numpy()
+
     def _run(
         self, log_step: Tensor, draws: int, thin: int, depth: int, target: float, parts: int
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -151,7 +173,7 @@ class NativeNuts:
             centring.others(self.position) if centring else self.others,
             [seeds(chains), self.position, log_step],
             [(draws, parts, size), (draws * thin, COLUMNS)],
-            (_laid_out(self.factor).numpy(), depth, float(target), tuned),
+            (_laid_out(self.factor).numpy(), depth, float(target), tuned, self._jumps(parts == 1)),
             _LEAPFROG_STEPS * draws * thin,
         )
         return log_step, kept, records

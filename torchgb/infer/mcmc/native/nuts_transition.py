@@ -26,7 +26,8 @@ from torchgb.infer.mcmc.base import DIVERGENCE
 from torchgb.kernels.simd import compiled, inner, interrupted
 
 #: The columns of a chain's record of each iteration.
-ACCEPTANCE, DIVERGENT, LEAPFROG_STEPS, LOG_STEP, LOG_DENSITY, ENERGY, TREE_DEPTH, COLUMNS = range(8)
+ACCEPTANCE, DIVERGENT, LEAPFROG_STEPS, LOG_STEP, LOG_DENSITY, ENERGY, TREE_DEPTH = range(7)
+CUT_SHORT, COLUMNS = 7, 8  # Whether it ended for want of a way back.
 
 # Rows of scratch space. A point is a position and its gradient. An edge is a position, a momentum
 # and a gradient. A subtree is its first momentum, its last, and the sum of all.
@@ -47,6 +48,7 @@ def run(
     depth: int,
     target: float,
     tuned: int,
+    jumps: np.ndarray,
 ) -> None:
     """Move the chains on.
 
@@ -62,6 +64,7 @@ def run(
         depth: The most doublings of a trajectory.
         target: The acceptance to steer the step size to, or 0 to keep it.
         tuned: The iterations for which it has been steered already.
+        jumps: (count, 2): coordinates, and the sds of the jumps that are tried in them.
     """
     work = np.empty((_TREES + 3 * depth + 6, positions.shape[1]))
     thin = records.shape[1] // kept.shape[1]
@@ -76,6 +79,8 @@ def run(
             if interrupted():
                 return
             record = records[chain, at]
+            if len(jumps):
+                value = _jump(handle, work, value, jumps)
             step_size = math.exp(log_steps[chain]) * (0.8 + 0.4 * uniform(handle.stream))
             value = _transition(handle, factors, work, value, step_size, depth, not target, record)
             if target:
@@ -90,6 +95,22 @@ def run(
 def _keep(handle: DensityHandle, work: np.ndarray, row: int) -> None:
     assign(work[row], handle.position)
     assign(work[row + 1], handle.gradient)
+
+
+@inner
+def _jump(handle: DensityHandle, work: np.ndarray, value: float, jumps: np.ndarray) -> float:
+    """Try a Metropolis step in one coordinate, to cross a valley that trajectories do not."""
+    jump = jumps[int(uniform(handle.stream) * len(jumps))]
+    assign(handle.position, work[_POINT])
+    fill_normal(handle.stream, work[_VELOCITY, :1])
+    handle.position[int(jump[0])] += jump[1] * work[_VELOCITY, 0]
+    proposed = evaluate(handle)
+    if not value + math.log(uniform(handle.stream)) < proposed < math.inf:
+        return value
+    if not dot(handle.gradient, handle.gradient) < math.inf:
+        return value
+    _keep(handle, work, _POINT)
+    return proposed
 
 
 @inner
@@ -240,7 +261,7 @@ def _transition(
     """Replace the present point, and return its log density."""
     energy = _kick(handle, factors, work, value)
     assign(work[_TREES + 2], work[_EDGES + 1])
-    record[DIVERGENT], record[LEAPFROG_STEPS], record[ENERGY] = 0, 0, energy
+    record[DIVERGENT], record[CUT_SHORT], record[LEAPFROG_STEPS], record[ENERGY] = 0, 0, 0, energy
     weight, proposed, accepted, leaves, stopped = 1.0, (value, energy), 0.0, 0, False
     # The end that grows, the other, and their energies.
     edge, other, spare, own_energy, other_energy = _EDGES, _EDGES + 3, _EDGES + 6, energy, energy
@@ -272,6 +293,7 @@ def _transition(
             if parts > 1 or (splits and abs(reached - own_energy) > _TOLERANCE):
                 back = _split_step(handle, factors, work, spare, _BACK, -step_size, reached, record)
                 stopped = back[2] != parts
+                record[CUT_SHORT] = stopped
             spent, within = spent + parts, within + parts * (leaf > 0)
             stopped |= within > budget
             edge, spare, own_energy, top = spare, edge, reached, top + 3

@@ -75,10 +75,12 @@ class Descent:
         )
         ways = []
         for group, leaf in zip(groups, self.leaves, strict=True):
-            moved = leaf - group.setdefault("start", leaf.clone()).to(leaf)
-            ways.append(moved.square().mean().sqrt().float() * (id(leaf) not in guided))
+            start = group.setdefault("start", leaf.clone()).to(leaf)
+            way = 0.3 * (leaf - start).square().mean().sqrt()
+            most = 0.5 * (start.std(correction=0) / 3).clamp(min=1)
+            ways.append(way.minimum(most).float() * (id(leaf) not in guided))
         for group, way in zip(groups, torch.stack(ways).tolist(), strict=True):
-            early = min(0.3 * way, 0.5) * math.exp(-((number / 300) ** 2))
+            early = way * math.exp(-((number / 300) ** 2))
             group["lr"] = max(group["first_lr"] / math.hypot(1, number / 100), early)
 
     def _usual_optimiser(self) -> torch.optim.Adam:
