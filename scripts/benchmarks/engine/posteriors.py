@@ -112,7 +112,7 @@ def hmm_example(y: Tensor) -> None:
 
 
 def median_regression(x: Tensor, y: Tensor) -> None:
-    torchgb.loss_factor("loss", (y - x @ sample("beta", normal(10, x.shape[1]))).abs())
+    torchgb.loss_factor("loss", (y - x @ sample("beta", normal(10, x.shape[1]))).abs(), eta=1)
 
 
 def varying_intercepts(group: Tensor, x: Tensor, y: Tensor) -> None:
