@@ -24,6 +24,7 @@ def runge_kutta(z: Any, theta: Any, stack: Any) -> Any:
 def numpyro_model(name: str, *data: Any) -> None:
     import jax
     import jax.numpy as jnp
+    import numpyro
     import numpyro.distributions as dist
     from numpyro import factor, sample
 
@@ -38,7 +39,8 @@ def numpyro_model(name: str, *data: Any) -> None:
     if name == "garch11":
         mu, alpha0 = flat("mu", dist.constraints.real), flat("alpha0", dist.constraints.positive)
         alpha1 = sample("alpha1", dist.Uniform(0, 1))
-        beta1 = flat("beta1", dist.constraints.interval(0, 1 - alpha1))
+        beta1 = numpyro.deterministic("beta1", (1 - alpha1) * sample("share", dist.Uniform(0, 1)))
+        factor("flat", jnp.log1p(-alpha1))
         shocks = alpha0 + alpha1 * (x[:-1] - mu) ** 2
         _, later = jax.lax.scan(lambda last, now: (now + beta1 * last,) * 2, y**2, shocks)
         law, y = dist.Normal(mu, jnp.sqrt(jnp.append(y**2, later))), x
@@ -146,6 +148,8 @@ def pymc_model(name: str, *data: Any) -> None:
 
 def in_one_labelling(draws: dict[str, Any]) -> dict[str, Any]:
     """Let each chain's first topic be the one that favours the word on which they differ most."""
+    if not draws.keys() >= {"theta", "phi"} or np.ndim(draws["phi"]) < 4:
+        return draws
     theta, phi = np.asarray(draws["theta"]), np.asarray(draws["phi"])
     gaps = (phi[:, :, 0] - phi[:, :, 1]).mean(1)
     swapped = (gaps[:, abs(gaps).mean(0).argmax()] < 0)[:, None, None, None]

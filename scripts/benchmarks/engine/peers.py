@@ -197,9 +197,7 @@ def timed(make: Callable[[], Sampler], repeats: int, path: str) -> None:
         draws, steps = sample(seed)
         found["seconds"].append(time.perf_counter() - begun)
         found["steps"].append(steps)
-        draws = (
-            hard_peers.in_one_labelling(draws) if "phi" in draws and "mu" not in draws else draws
-        )
+        draws = hard_peers.in_one_labelling(draws)
         found |= {f"{seed}/{site}": np.asarray(value) for site, value in draws.items()}
         if sum(found["seconds"]) > 10:  # Its time is plain by now.
             break

@@ -13,10 +13,11 @@ Bayesian Hierarchical Models"). Any h and b give the same posterior. The warm-up
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
@@ -65,12 +66,11 @@ class Centring:
     _saved: ClassVar = {"information": "information"}
 
     def __init__(self, target: LogJoint, names: list[str]) -> None:
-        self._target, self._space, self._names = target, target.space, names
+        self._target, self._space, self._names = target, target.space, dict.fromkeys(names)
         self._model = model = unscaled(target.model)[0]
         self._sizes = [self._space.shapes[name].numel() for name in names]
-        places = self._space.split(torch.arange(self._space.size).to(self._space.centre).double())
-        own = [p.flatten() for n, p in zip(self._space.shapes, places, strict=True) if n in names]
-        self._places = torch.cat(own).long()
+        own = [[n in self._names] * shape.numel() for n, shape in self._space.shapes.items()]
+        self._places = torch.from_numpy(np.concatenate(own).nonzero()[0]).to(model.device)
         self.information = self._space.centre.new_zeros(2, len(self._places))
         self.density = Density(self._log_density, model, key=self)
 
@@ -97,10 +97,8 @@ class Centring:
         plain, noise, scale = self._mapped(positions.flatten(0, -2))
         old, found = self.information, (positions, gradients)
         for _ in range(_PASSES):
-            slopes = (
-                found[1].flatten(0, -2)[:, places] * (1 + self.information[0] * scale**2).sqrt()
-            )
-            slopes = (slopes + noise) / scale
+            stretch = (1 + self.information[0] * scale**2).sqrt()
+            slopes = (found[1].flatten(0, -2)[:, places] * stretch + noise) / scale
             both = plain[:, places].double(), slopes.double(), scale.double()
             needed = torch.cat([*map(_needs_centring, *(x.split(self._sizes, 1) for x in both))])
             self.information = _matched(*both, self.information) * needed
@@ -145,7 +143,7 @@ class Centring:
         space = self._space
         parts = dict(zip(space.shapes, space.split(position), strict=True))
         pairs = {} if information is None else information.split(self._sizes, 1)
-        handler = _Reading(space, parts, self._names, dict(zip(self._names, pairs, strict=False)))
+        handler = _Reading(parts, self._names, dict(zip(self._names, pairs, strict=False)))
         given = {n: v for n, v in space.constrain(position)[0].items() if n not in self._names}
         with contextlib.suppress(_Read):
             replay(self._model, given, handler)
@@ -160,27 +158,25 @@ class _Read(Exception):
 class _Reading(Messenger):
     """Gives the sites `names` their values, and notes their entries' priors."""
 
-    def __init__(self, space: Any, parts: dict, names: list[str], information: dict) -> None:
+    def __init__(self, parts: dict, names: Collection[str], information: dict) -> None:
         super().__init__()
-        self._sites = {site.name: site for site in space.sites if site.name in set(names)}
-        self._parts, self._information = parts, information
+        self._parts, self._names, self._information = parts, names, information
         self.priors: dict[str, Any] = {}
 
     def _pyro_sample(self, msg: Any) -> None:
-        if (name := msg["name"]) not in self._sites:
+        if (name := msg["name"]) not in self._names:
             return
         law, x = family_of(msg["fn"]), self._parts[name]
         scale = scale_of(law).expand_as(x)
         if name in self._information:
             h, b = self._information[name].to(x).view(2, *x.shape)
             shrinkage = 1 / (1 + h * scale**2)
-            x, noise = pulled(
-                law, shrinkage * scale * h, shrinkage * scale * b + shrinkage.sqrt() * x
-            )
+            rest = shrinkage * scale * b + shrinkage.sqrt() * x
+            x, noise = pulled(law, shrinkage * scale * h, rest)
         else:
             noise = noise_of(law, x)
         self._parts[name], self.priors[name] = x, (noise, scale, log_densities(law, x, noise))
-        if len(self.priors) == len(self._sites):
+        if len(self.priors) == len(self._names):
             raise _Read
         msg["value"], msg["is_observed"] = x.exp() if isinstance(law, LogNormal) else x, True
 

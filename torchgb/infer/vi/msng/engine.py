@@ -13,7 +13,6 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torchgb import guides
 from torchgb.compiler import Unsupported
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
@@ -26,9 +25,9 @@ from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.density.replay import log_factors, log_probabilities, total
 from torchgb.infer.vi.msng import estimators
+from torchgb.infer.vi.msng.adoption import adopt, automatic_guide, module_parameters
 from torchgb.infer.vi.msng.logits import (
     Logits,
-    find_logits,
     full_shape,
     in_minibatch,
     start_at_prior,
@@ -237,7 +236,7 @@ class MSNG:
 
     def _compile(self, model: PreparedModel, field: Field) -> PreparedModel:
         """Give the field compiled conditionals for the present data, or else give those up."""
-        trained = self._train_model and (model.parameters or _module_parameters(self.model))
+        trained = self._train_model and (model.parameters or module_parameters(self.model))
         reasons = {
             "the model offers its own conditionals": field.direct,
             f"{self._update.name!r} takes none": self._update.name not in ("msng", "scavi"),
@@ -333,44 +332,19 @@ class MSNG:
         return field
 
     def _adopt_guide(self, model: PreparedModel) -> None:
-        smooth = [name for name in model.sites if name not in model.discrete]
-        automatic = self.guide is None
-        if automatic:
-            parts: list[Any] = [guides.Discrete(model, sites=model.discrete, plates=self._plates)]
-            parts += [guides.MeanField(model, sites=smooth)] if smooth else []
-            self.guide = guides.Product(*parts) if smooth else parts[0]
+        if automatic := self.guide is None:
+            self.guide = automatic_guide(model, self._plates)
         self._rows = minibatch(model)
         self._frames = {p.name: p for site in model.sites.values() for p in site.plates}
-        with poutine.block():
-            trace: Any = poutine.trace(self.guide).get_trace(*model.args, **model.kwargs)
-        unfit = [n for n in model.sites if n not in trace.nodes]
-        unfit += [n for n in smooth if n in trace.nodes and not trace.nodes[n]["fn"].has_rsample]
-        if unfit:
-            raise InputError(
-                f"The guide misses the sites {listing(unfit)}, or cannot reparameterise them. "
-                "Cover every latent site, or pass no guide."
-            )
-        modules = self.guide.modules() if isinstance(self.guide, nn.Module) else ()
-        encoded = [n for part in modules if isinstance(part, guides.Amortised) for n in part.sites]
-        self._encoded = {name: torch.zeros(0) for name in encoded if name in model.discrete}
-        if self._encoded and self._update.name != "msng":
-            raise InputError("Only estimator='msng' trains an encoder. Leave estimator out.")
-        tabled = [name for name in model.discrete if name not in encoded]
-        logits = {name: find_logits(self.guide, model, model.sites[name]) for name in tabled}
-        if automatic:
-            with torch.no_grad():
-                start_at_prior(logits, model)
-                for part in parts[1:]:  # Components that start alike would stay alike.
-                    part.loc.uniform_(-1, 1)
-        leaves = [trace.nodes[name]["value"].unconstrained() for name in trace.param_nodes]
-        leaves += _module_parameters(self.guide)
-        leaves += (
-            [*model.parameters.values(), *_module_parameters(self.model)]
+        own = (
+            [*model.parameters.values(), *module_parameters(self.model)]
             if self._train_model
             else []
         )
-        held = {id(found.leaf) for found in logits.values()}
-        leaves = list({id(leaf): leaf for leaf in leaves if id(leaf) not in held}.values())
+        logits, encoded, leaves = adopt(self.guide, model, automatic, own)
+        self._encoded = {name: torch.zeros(0) for name in encoded}
+        if encoded and self._update.name != "msng":
+            raise InputError("Only estimator='msng' trains an encoder. Leave estimator out.")
         self._descent = Descent(self.guide, leaves)
         self._logits, self._adopted = logits, True
         for name, found in logits.items():
@@ -429,11 +403,6 @@ class MSNG:
         self._settings.tracking = any(leaf.requires_grad for leaf in self._descent.leaves)
         field.bind(model, variables, {name: value.detach() for name, value in drawn.items()})
         return drawn, log_q
-
-
-def _module_parameters(function: Any) -> list[Tensor]:
-    owner = getattr(function, "__self__", function)
-    return list(owner.parameters()) if isinstance(owner, nn.Module) else []
 
 
 def _outline(argument: Any) -> Any:
