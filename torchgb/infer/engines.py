@@ -263,7 +263,8 @@ class _Run(NamedTuple):
             new = self.monitor.checkpoint.begun_with("centring", True)
             nested = nesting(model, *plan.shape) if method == "hmc" else 1
             tuning = Tuning(plan.target_accept or TARGET_ACCEPTANCE, plan.max_tree_depth or DEPTH)
-            sampler = chains_for(method, model, plan.chains, plan.warmup, tuning, near, nested, new)
+            how = tuning, near, nested, new, self.symmetry
+            sampler = chains_for(method, model, plan.chains, plan.warmup, *how)
             statistics = sampler.statistics if new else ()
         else:
             settings = plan.warmup, plan.updates, temperatures

@@ -41,3 +41,13 @@ def test_many_chains_meet_the_references_too(name, request):
     fit = torchgb.infer.fit(model, *data(name), method="hmc", draws=1500, seed=0)
     assert fit.converged and fit.draws[next(iter(fit.draws))].shape[:2] == (8, 1500)
     assert not real or max(BENCHMARK["errors"](name, fit.draws)) < 0.1
+
+
+@pytest.mark.slow
+def test_a_large_mixtures_chains_share_one_labelling_and_so_take_short_trajectories():
+    with pytest.warns(torchgb.FitWarning, match="describe one labelling"):
+        fit = torchgb.infer.fit(
+            BENCHMARK["HARD"]["topics"], *BENCHMARK["data_of"]("topics"), seed=1
+        )
+    assert fit.converged and fit.info["labels"] == "kept"
+    assert fit.to_arviz().sample_stats["n_steps"].mean() < 40

@@ -67,10 +67,15 @@ def search(target: LogJoint, symmetry: Labelling | None) -> Modes | None:
         starts = _mutations(target, positions[0], wide, labellings)
     positions = positions[heights > heights[0] - 20 - space.size]
     if symmetry and symmetry.exact and len(positions) > 1:
-        values = space.constrain(positions)[0]
-        aligned = space.unconstrain(symmetry.relabelled(values, symmetry.order(values)))
-        positions = aligned.where(aligned.isfinite().all(1, keepdim=True), positions)
+        positions = in_one_labelling(space, symmetry, positions)
     return _distinct(target, positions, heights[: len(positions)])
+
+
+def in_one_labelling(space: Space, symmetry: Labelling, positions: Tensor) -> Tensor:
+    """Renumber each position's components to match the others'."""
+    values = space.constrain(positions)[0]
+    aligned = space.unconstrain(symmetry.relabelled(values, symmetry.order(values)))
+    return aligned.where(aligned.isfinite().all(1, keepdim=True), positions)
 
 
 def explore(target: LogJoint, starts: Tensor) -> Modes | None:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -14,12 +15,13 @@ from torchgb.core.runtime.threads import torch_on_one_thread
 from torchgb.infer.density.centring import Centring, hierarchical_sites
 from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.density.prepared import PreparedModel
-from torchgb.infer.enumeration.modes import chain_starts
+from torchgb.infer.enumeration.labels import Labelling
+from torchgb.infer.enumeration.modes import chain_starts, in_one_labelling
 from torchgb.infer.laplace import Quadratic
 from torchgb.infer.mcmc.base import Block, evaluate
 from torchgb.infer.mcmc.many_chains import ManyChains
 from torchgb.infer.mcmc.model_chains import SHORTEST, InTorch, side_by_side
-from torchgb.infer.mcmc.nuts import NoUTurn, Tuning
+from torchgb.infer.mcmc.nuts import EARLY, NoUTurn, Tuning
 
 _FEWEST_CHAINS = 32  # For HMC.
 _IDLE = 2**26  # The entries that a GPU makes in about the time of a step's launches.
@@ -36,11 +38,13 @@ def chains_for(
     near: Quadratic | None = None,
     nested: int = 1,
     centres: bool = True,
+    symmetry: Labelling | None = None,
 ) -> Any:
     """Return "nuts", or "hmc" with `nested` chains that start at each point.
 
     It starts with the scales of `near`, if calibration has found them. If it `centres`, hierarchies
-    get the coordinates of `Centring`.
+    get the coordinates of `Centring`. Compiled chains share a mass matrix, so under an exact
+    `symmetry` they are brought to one labelling, unless a search for modes has done that.
     """
     target, tuning = LogJoint(model, method.upper()), tuning or Tuning()
     start, scale = chain_starts(target, chains), target.space.spread
@@ -53,7 +57,10 @@ def chains_for(
         start = start.repeat_interleave(nested, 0)
         (centring or target).density.expect(start, _LEAST_STEPS * 2 * warmup)
     elif target.density.native:
-        return _CompiledNuts(target, centring, start, scale, warmup, tuning)
+        sampler = _CompiledNuts(target, centring, start, scale, warmup, tuning)
+        if symmetry and symmetry.exact and model.summed and not (centring or model.summed.modes):
+            sampler.relabel = functools.partial(in_one_labelling, target.space, symmetry)
+        return sampler
     transition = (ManyChains if method == "hmc" else NoUTurn)(scale, warmup, tuning)
     return _TorchChains(target, centring, start, transition, warmup)
 
@@ -113,6 +120,7 @@ class _TorchChains(_ByGradient, InTorch):
 class _CompiledNuts(_ByGradient):
     _own: ClassVar = {"nuts": "_nuts"}
     statistics = ("acceptance_rate", "diverging", "n_steps", "energy", "tree_depth", "step_size")
+    relabel: Callable[[Tensor], Tensor] | None = None
 
     def __init__(
         self,
@@ -140,7 +148,11 @@ class _CompiledNuts(_ByGradient):
 
     @torch_on_one_thread()
     def tune(self, iterations: int) -> float:
-        return float(self._nuts.tune().acceptance.mean())
+        nuts = self._nuts
+        acceptance = float(nuts.tune().acceptance.mean())
+        if self.relabel and nuts.done <= EARLY * self.stops[-1] and len(nuts.position) > 1:
+            nuts.position = self.relabel(nuts.position).double()
+        return acceptance
 
     @torch_on_one_thread()
     def block(self, draws: int, thin: int) -> Block:
