@@ -12,6 +12,7 @@ Bayesian Hierarchical Models"). Any h and b give the same posterior. The warm-up
 """
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -25,6 +26,7 @@ from torch import Tensor
 from torch.distributions import LogNormal
 
 from torchgb import compiler
+from torchgb.core.latents.space import Space
 from torchgb.core.latents.wrapper import Wrapper
 from torchgb.core.random import seeded
 from torchgb.core.tensors import Tensors
@@ -81,6 +83,15 @@ class Centring:
 
     def value_and_gradient(self, positions: Tensor) -> Tensors:
         return self.density(positions, *self.others(positions))
+
+    def as_target(self) -> LogJoint:
+        """Return the density as it now is, for a search. Unlike a funnel's, it has a mode."""
+        target = copy.copy(self._target)
+        target.density = _WithInformation(self)  # type: ignore[assignment]
+        target.space = Space(
+            _standard(site) if site.name in self._names else site for site in self._space.sites
+        )
+        return target
 
     def plain(self, positions: Tensor) -> Tensor:
         """Map positions (..., size) to those of `target`."""
@@ -149,6 +160,24 @@ class Centring:
             replay(self._model, given, handler)
         columns = parts.values(), *zip(*map(handler.priors.get, self._names), strict=True)
         return tuple(torch.cat([part.flatten() for part in own]).to(position) for own in columns)
+
+
+class _WithInformation:
+    """A centring's density, called as the plain one is."""
+
+    def __init__(self, centring: Centring) -> None:
+        self._density, self._others = centring.density, centring.others
+
+    def __call__(self, positions: Tensor, _: Tensor, gradient: bool = True) -> Tensors:
+        return self._density(positions, *self._others(positions), gradient=gradient)
+
+    def maximise(self, start: Tensor, _: Tensors, *settings: Any) -> Any:
+        return self._density.maximise(start, self._others(start), *settings)
+
+
+def _standard(site: Any) -> Any:
+    zeros = torch.zeros_like(site.value)
+    return replace(site, value=site.transform(zeros), spread=zeros + 1)
 
 
 class _Read(Exception):

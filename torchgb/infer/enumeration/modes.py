@@ -118,10 +118,14 @@ def explore(target: LogJoint, starts: Tensor) -> Modes | None:
 
 def chain_starts(target: LogJoint, chains: int) -> Tensor:
     """Return a position for each chain, none of them in a mode of negligible mass."""
-    starts = target.starts(chains)
+    return among_modes(target, target.starts(chains))
+
+
+def among_modes(target: LogJoint, starts: Tensor) -> Tensor:
+    """Share the starts out among the modes that hold some mass, if they lie in several."""
     if not (found := explore(target, starts)):
         return starts
-    return found.positions[torch.arange(chains, device=starts.device) % len(found.positions)]
+    return found.positions[torch.arange(len(starts), device=starts.device) % len(found.positions)]
 
 
 def _distinct(target: LogJoint, positions: Tensor, heights: Tensor) -> Modes:

@@ -16,7 +16,7 @@ from torchgb.infer.density.centring import Centring, hierarchical_sites
 from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.enumeration.labels import Labelling
-from torchgb.infer.enumeration.modes import chain_starts, in_one_labelling
+from torchgb.infer.enumeration.modes import among_modes, chain_starts, in_one_labelling
 from torchgb.infer.laplace import Quadratic
 from torchgb.infer.mcmc.base import Block, evaluate
 from torchgb.infer.mcmc.many_chains import ManyChains
@@ -50,7 +50,8 @@ def chains_for(
     start, scale = chain_starts(target, chains), target.space.spread
     names = hierarchical_sites(model) if centres else []
     if centring := Centring(target, names) if names else None:
-        start, tuning = centring.entered(start), tuning._replace(learn=centring.learn)
+        start = among_modes(centring.as_target(), centring.entered(start))
+        tuning = tuning._replace(learn=centring.learn)
     elif near:
         scale = near.factor.to(start)
     if method == "hmc":
