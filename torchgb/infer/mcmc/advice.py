@@ -85,8 +85,8 @@ def slow(r_hat: np.ndarray, iterations: int) -> str | None:
         return None
     return (
         "They mix too slowly for a longer run to help. Look for parameters that the data cannot "
-        "tell apart, an improper posterior, a hard threshold, or a hierarchy that should be "
-        "non-centred."
+        "tell apart, an improper posterior, a hard threshold, separate modes, or a hierarchy that "
+        "should be non-centred."
     )
 
 
