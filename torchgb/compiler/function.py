@@ -4,12 +4,13 @@ A recording is a guess that the function has no hidden state. So the two are com
 first use, and a caller may have them compared again wherever its work has led.
 """
 
+import collections
 import contextlib
 import copy
 import functools
 import gc
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,9 @@ from torch import Tensor
 from torchgb.compiler.agreement import agrees, largest
 from torchgb.compiler.draws import StreamDraws
 from torchgb.compiler.graph import Mismatch, Unsupported, unsupported_if_failing
+from torchgb.compiler.recipe import Constants
 from torchgb.compiler.record import held_as, record
+from torchgb.compiler.rehearsal import Rehearsal
 from torchgb.compiler.rules import Rule
 from torchgb.compiler.rules.blas import blas_rules
 from torchgb.compiler.simplify import Cost, Graph
@@ -30,6 +33,9 @@ from torchgb.core.placement import CPU, on_device
 from torchgb.core.tensors import Tensors
 
 BRANCHES = "it branches on a latent value"
+_KEPT, _LONGEST = 32, 50_000  # Recordings, and the operations of all their rehearsals.
+
+_recorded: collections.OrderedDict[tuple, "Function"] = collections.OrderedDict()
 
 
 def compile_function(
@@ -39,6 +45,7 @@ def compile_function(
     widened: bool = False,
     incremental: bool = False,
     blas: bool = False,
+    reuse: tuple[Hashable, Rehearsal] | None = None,
 ) -> "Function":
     """Return a pure function of tensors as native code, for inputs of the examples' shapes.
 
@@ -54,10 +61,25 @@ def compile_function(
         widened: Whether the function computes in float32, though its inputs and outputs are not.
         incremental: Whether it is meant for `Function.circuit`.
         blas: Whether large products go to BLAS, in float32 if `widened`.
+        reuse: A rehearsal that the function calls, and a name for all else that it does, which must
+            read no other data. The last recording of that name and signature is then used again.
     """
     rules = circuit.RULES if incremental else blas_rules(widened) if blas else {}
+    if reuse:
+        name, rehearsal = reuse
+        inputs = tuple((part.shape, part.dtype) for part in examples[0])
+        key = name, rehearsal.signature, inputs, state, widened, blas
+        if (earlier := _recorded.pop(key, None)) is not None:
+            _recorded[key] = earlier
+            if (constants := earlier._recipe.follow(rehearsal.outside)) is not None:
+                return earlier._on(function, examples[1:][-1:], constants)
     with _compiling():
-        return Function(function, examples, state, widened, rules)
+        found = Function(function, examples, state, widened, rules)
+    if reuse and found._recipe.holds and len(rehearsal.signature) <= _LONGEST:
+        _recorded[key] = found._on(None, [], {})
+        while len(_recorded) > _KEPT or sum(len(own[1]) for own in _recorded) > _LONGEST:
+            _recorded.popitem(last=False)
+    return found
 
 
 class Function:
@@ -66,6 +88,7 @@ class Function:
     Batches are NumPy arrays whose first axis counts the members. Their results are in float64.
 
     Attributes:
+        shapes: Those of its inputs.
         branches: Whether it read a value to choose a branch. The code holds only for that branch.
         guarded: Whether it did, or has an index that may leave its table.
     """
@@ -88,7 +111,7 @@ class Function:
                 if example is examples[-1]:
                     raise
         self._inputs, self._outputs = [x.dtype for x in example], recording.outputs
-        self._shapes = [tuple(x.shape) for x in example]
+        self.shapes = [tuple(x.shape) for x in example]
         self._types = [result.dtype for result in recording.results]
         self._usual = list(map(largest, recording.results))
         self._places = tuple(range(len(self._types)))
@@ -96,14 +119,27 @@ class Function:
         self._guard = [recording.branch_changed | recording.outside]
         self.branches = recording.branch_changed.number != 0
         self.guarded = self.branches or recording.outside.number != 0
+        self._recipe, self._constants = recording.recipe, recording.recipe.close()
+        self._graphs: dict[tuple, Graph] = {}
+
+    def _on(
+        self, function: Any, probes: Sequence[Sequence[Tensor]], constants: Constants
+    ) -> "Function":
+        """Return the same recording, as that of a function with other data."""
+        other = copy.copy(self)
+        other._function, other._probes, other._constants = function, probes, constants
+        return other
+
+    def unchecked(self) -> "Function":
+        """Return it for a caller that holds the results to the function by itself."""
+        return self.only(*self._places, checked=False)
 
     def only(self, *places: int, guard: bool = True, checked: bool = True) -> "Function":
         """Keep some outputs, and the work for them. Without `guard` no flag follows them."""
         part = copy.copy(self)
         part._places, part._guard = places, self._guard if guard else []
         part._probes = self._probes if checked else []
-        for name in ("_graph", "program"):
-            vars(part).pop(name, None)
+        vars(part).pop("program", None)
         return part
 
     @property
@@ -120,7 +156,7 @@ class Function:
     def program(self) -> Program:
         """The native code. Its `addresses` let other compiled code `call` it."""
         with _compiling():
-            program = Program(self._graph)
+            program = Program(self._graph, self._constants)
         for probe in self._probes:
             self._check(program, probe, closely=False)
         return program
@@ -168,7 +204,7 @@ class Function:
         found = []
         for at, (part, own) in enumerate(zip(batch, self._inputs, strict=True)):
             part = np.asarray(part, held_as(own) if at >= self._state else np.float64)
-            if part.shape != (expected := (len(batch[0]), *self._shapes[at])):
+            if part.shape != (expected := (len(batch[0]), *self.shapes[at])):
                 raise ValueError(
                     f"Input {at} has shape {part.shape} as a batch, and not {expected}."
                 )
@@ -212,12 +248,13 @@ class Function:
                 torch.full(self._outputs[at].shape, math.nan, device=CPU) for at in self._places
             )
 
-    @functools.cached_property
+    @property
     def _graph(self) -> Graph:
-        with _compiling():
-            return Graph(
-                len(self._inputs), [self._outputs[at] for at in self._places] + self._guard
-            )
+        if (key := (self._places, len(self._guard))) not in self._graphs:
+            with _compiling():
+                outputs = [self._outputs[at] for at in self._places] + self._guard
+                self._graphs[key] = Graph(len(self._inputs), outputs)
+        return self._graphs[key]
 
     def _seeds(self, seeds: Any) -> np.ndarray:
         found = np.asarray([] if seeds is None else seeds, np.float64)

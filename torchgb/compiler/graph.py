@@ -74,11 +74,12 @@ class Node:
     - "unknown": why it could not be recorded. That matters only if its value is used.
     """
 
-    __slots__ = ("args", "detail", "kind", "shape", "writes")
+    __slots__ = ("args", "baked", "detail", "kind", "shape", "writes")
 
     def __init__(self, kind: str, detail: Any, args: Sequence["Array"], shape: Shape) -> None:
         self.kind, self.detail, self.args, self.shape = kind, detail, tuple(args), shape
         self.writes: tuple[Writes, int] | None = None  # Of a "place": its series, and its number.
+        self.baked = False  # Of a constant: whether the graph holds for its present values alone.
 
     @property
     def size(self) -> int:

@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 
 from torchgb.compiler.graph import LEAST_NARROW, Array, constant, fresh, full, place
+from torchgb.compiler.recipe import Recipe
 from torchgb.compiler.strides import View, row_major
+from torchgb.core.tensors import storage
 
 _PRECISE = (torch.float64, torch.float32)
 
@@ -18,7 +20,8 @@ _PRECISE = (torch.float64, torch.float32)
 class Memory:
     """Storages are held weakly, so a recording needs no more memory than a plain run."""
 
-    def __init__(self) -> None:
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
         self._held: list[StorageWeakRef] = []  # These keep an address from being used again.
         self._computed: dict[int, tuple[Array, torch.dtype]] = {}
         self._data: dict[int, dict[View, Array]] = {}
@@ -49,6 +52,7 @@ class Memory:
         if own not in known:
             values = tensor.detach().as_strided(*own).resolve_neg().numpy()
             known[own] = full((), values) if self._uniform.get(key) else constant(_short(values))
+            self._recipe.read(tensor, own, known[own].node)
         strides = dict(zip(axes, known[own].view.strides, strict=True))
         steps = tuple(strides.get(a, 0) for a in range(tensor.ndim))
         return Array(known[own].node, View(view.shape, steps))
@@ -92,11 +96,6 @@ class Memory:
     def _hold(self, tensor: Tensor) -> int:
         self._held.append(StorageWeakRef(tensor.untyped_storage()))
         return self._held[-1].cdata
-
-
-def storage(tensor: Tensor) -> int:
-    """Return the address that identifies a tensor's storage."""
-    return tensor.untyped_storage()._cdata
 
 
 def unknown(reason: str, like: Tensor) -> Array:

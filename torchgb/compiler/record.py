@@ -30,10 +30,11 @@ from torchgb.compiler.graph import (
     reduce,
     where,
 )
-from torchgb.compiler.memory import Memory, storage, unknown
+from torchgb.compiler.memory import Memory, unknown
+from torchgb.compiler.recipe import Recipe
 from torchgb.compiler.rules import RULES, Rule, functions
 from torchgb.compiler.rules.indexing import INDEXING, index_ranges
-from torchgb.core.tensors import Tensors, tensors_in
+from torchgb.core.tensors import Tensors, storage, tensors_in
 from torchgb.kernels.paths import plain_torch
 
 # These read no entry of the tensors that they are given, and fill their result evenly.
@@ -52,6 +53,7 @@ class Recording(NamedTuple):
     branch_changed: Array  # 1 where the function would branch otherwise than it did, and else 0.
     outside: Array  # 1 where an index has left its table, and else 0.
     results: Tensors  # What the function returned.
+    recipe: Recipe  # It is empty unless the function has called a `Rehearsal`.
 
 
 def record(
@@ -82,7 +84,7 @@ def record(
     if streams != other_streams():
         raise Unsupported("it draws random numbers outside torch")
     outputs = [memory.read(result) for result in results]
-    return Recording(outputs, recorder.branch_changed, recorder.outside, results)
+    return Recording(outputs, recorder.branch_changed, recorder.outside, results, recorder.recipe)
 
 
 def held_as(dtype: torch.dtype) -> str:
@@ -152,11 +154,17 @@ def _describe(func: Any) -> _Operation:
 class _Recorder(TorchDispatchMode):
     def __init__(self, rules: Mapping[str, Rule]) -> None:
         super().__init__()
-        self._rules = rules
-        self.memory, self.branch_changed, self.outside = Memory(), lift(0), lift(0)
+        self._rules, self.recipe = rules, Recipe()
+        self.memory, self.branch_changed, self.outside = Memory(self.recipe), lift(0), lift(0)
         self.refusal: str | None = None
         self._rewriting: list[Any] = []
         self._loops, self._looping = 0, False
+
+    def root(self, number: int, tensor: Tensor) -> None:
+        """Note a tensor that a rehearsed function has read and not made."""
+        with torch._C.DisableTorchFunction():
+            if not self.memory.varies(tensor):
+                self.recipe.root(number, tensor)
 
     def draw(self, kind: str, number: int, shape: torch.Size) -> Tensor:
         """Return a draw from the stream. See `StreamDraws`."""
@@ -232,12 +240,16 @@ class _Recorder(TorchDispatchMode):
             plain = {key: x for key, x in kwargs.items() if all(x is not t for t in targets)}
             values = self._lower(func, args, plain, targets) if varies else []
             bases = [memory.before_write(target, varies) for target in targets]
+            self.recipe.writing(targets, [] if varies else given)
             result = func(*args, **kwargs)
+            if not varies:
+                self.recipe.note(func, args, kwargs, result)
             for target, value, base in zip(targets, values, bases, strict=varies):
                 memory.write(target, value, base)
             return result
         result = func(*args, **kwargs)
         if not varies:
+            self.recipe.note(func, args, kwargs, result)
             if isinstance(result, Tensor) and (name in _CASTS or torch.Tag.pointwise in func.tags):
                 memory.derive(result, given)
         elif isinstance(result, bool | int | float):

@@ -18,6 +18,11 @@ class Cost(NamedTuple):
     products: int  # In products of matrices and factorisations, which torch does quicker.
     others: int
 
+    @property
+    def suits_torch(self) -> bool:
+        """Whether its products outweigh all else, and the cost of torch's calls."""
+        return self.products > 8_000_000 + 8 * self.others
+
 
 class Graph:
     """A simplified graph, whose cost can be seen before it is compiled."""

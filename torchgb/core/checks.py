@@ -14,6 +14,7 @@ from torchgb.core.errors import InputError, listing
 def positive(name: str, value: Any) -> float:
     """Return `value` as a float, if it is a finite number above zero."""
     try:
+        value = value.reshape(()).tolist() if isinstance(value, torch.Tensor) else value
         number = math.nan if isinstance(value, bool | str) else float(value)
     except (TypeError, ValueError, RuntimeError):
         number = math.nan

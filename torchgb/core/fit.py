@@ -6,9 +6,9 @@ import itertools
 import os
 import pkgutil
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchgb.core import checks, mps, storage
 from torchgb.core.diagnostics import ess_and_r_hat
-from torchgb.core.errors import ConvergenceWarning, FitWarning, warn_caller
+from torchgb.core.errors import ConvergenceWarning, FitWarning, InputError, warn_caller
 from torchgb.core.placement import placed
 
 if TYPE_CHECKING:
@@ -37,6 +37,21 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 def unnested(name: object) -> str:
     """TensorBoard and xarray nest on "/", so in a user's name it gets a look-alike."""
     return str(name).replace("/", "\N{DIVISION SLASH}")
+
+
+def at_each_draw(function: Callable[[Any], Any], draws: dict[str, Tensor]) -> Tensor:
+    """Map a function of one draw's sites over draws (samples, ...). Truth values become floats."""
+
+    def as_floats(state: dict[str, Tensor]) -> Tensor:
+        if not isinstance(found := function(state), Tensor):
+            raise InputError(f"The function returned {type(found).__name__}. Return one tensor.")
+        return found if found.is_floating_point() else found.to(torch.get_default_dtype())
+
+    try:
+        return torch.vmap(as_floats, randomness="different")(draws)
+    except RuntimeError:  # It branches, or reads a number. If it is at fault, the loop says so.
+        states = zip(*(own.unbind() for own in draws.values()), strict=True)
+        return torch.stack([as_floats(dict(zip(draws, own, strict=True))) for own in states])
 
 
 def describe(draws: Tensor, level: float, independent: bool) -> pd.DataFrame:
@@ -69,6 +84,8 @@ class Fit:
 
     _kind: ClassVar[str] = "posterior"
     _in_units: ClassVar[bool] = False  # Whether the summary may be tiny or huge.
+    # A differentiable fit's gradients, and what lets it be repeated. Neither is stored or copied.
+    _linked = _repeat = cast(Any, None)
 
     draws: dict[str, Tensor]
     eta: Any
@@ -106,6 +123,19 @@ class Fit:
             n: v for n, v in self.draws.items() if n not in self._extras.get("deterministic", [])
         }
         return kept if group_by_chain else {name: v.flatten(0, 1) for name, v in kept.items()}
+
+    def expect(self, function: Callable[[Any], Tensor]) -> Tensor:
+        """Return the posterior mean of `function(params)`, where `params` maps names to one draw.
+
+        For a differentiable fit its gradient is right whatever the function, an indicator too.
+        """
+        if self._linked and torch.is_grad_enabled():
+            return self._linked.expect(function)
+        return at_each_draw(function, {n: x.flatten(0, 1) for n, x in self.draws.items()}).mean(0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: x for name, x in vars(self).items() if name not in ("_linked", "_repeat")}
+        return state | {"draws": {name: value.detach() for name, value in self.draws.items()}}
 
     @mps.with_float64
     def plot(self, kind: str | None = None, *args: Any, **options: Any) -> Figure:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 from torch.overrides import TorchFunctionMode
 
+from torchgb.core.errors import InputError
 from torchgb.core.placement import CPU, placed
 
 P = ParamSpec("P")
@@ -78,6 +79,11 @@ def on_cpu(
     finally:
         _inside.copies = None
         copies.write_back()
+    if copies.met and kwargs.get("differentiable"):
+        raise InputError(
+            "A differentiable fit needs float64, which mps lacks. Pass it tensors after .cpu(), "
+            "which gradients go through."
+        )
     goes_back = _names_mps(kwargs["device"]) if kwargs.get("device") else copies.met
     return _sent_back(result) if goes_back else result
 

@@ -21,3 +21,8 @@ def span(tensor: Tensor) -> int:
     """Return how many entries of memory lie between a tensor's first and last, with those."""
     reach = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
     return reach + 1 if tensor.numel() else 0
+
+
+def storage(tensor: Tensor) -> int:
+    """Return the address that identifies a tensor's storage."""
+    return tensor.untyped_storage()._cdata

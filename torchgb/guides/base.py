@@ -98,6 +98,10 @@ class Guide(nn.Module, abc.ABC):
     @torch.no_grad()
     def sample(self, count: int, *args: Any) -> Values:
         """Return draws (count, ...) of every site in full. Only `Amortised` needs `args`."""
+        return self.rsample(count, *args)
+
+    def rsample(self, count: int, *args: Any) -> Values:
+        """As `sample`, with the continuous sites' gradients in the parameters and in `args`."""
         depth = max(len(site.batch_shape) for site in self.sites.values())
         with poutine.block(), on_device(self._device):
             plates = self._plates(args, {}, subsample=False)

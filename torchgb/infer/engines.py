@@ -1,5 +1,6 @@
 """Take a traced model through calibration, an engine and the adjustment."""
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -28,9 +29,11 @@ from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.density.replay import deterministic, refuse_subsampling
 from torchgb.infer.density.sparse_priors import in_logs
 from torchgb.infer.density.validity import out_of_range
+from torchgb.infer.derivatives import origins
+from torchgb.infer.derivatives.linked import Linked
 from torchgb.infer.enumeration import labels, modes
 from torchgb.infer.factor import unscaled, with_eta
-from torchgb.infer.laplace import first_starts, laplace
+from torchgb.infer.laplace import first_starts, laplace, standard_noise
 from torchgb.infer.mcmc import model_chains
 from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.convergence import ConvergenceCheck
@@ -52,6 +55,14 @@ _CHECKED = 2**24  # The entries that may be spent on checking an approximation's
 _MOST_JUDGED = 100  # Elements of the sites that are summed out.
 
 
+class Outcome(NamedTuple):
+    method: str
+    chosen: Calibration
+    drawn: Draws
+    model: PreparedModel  # As the engine saw it.
+    linked: Linked | None  # The draws with their gradients, if those were asked for.
+
+
 def infer(
     coordinates: Coordinates,
     model: PreparedModel,
@@ -59,8 +70,8 @@ def infer(
     names: Mapping[str, Sequence[Name]],
     seed: int,
     monitor: Monitor,
-) -> tuple[str, Calibration, Draws]:
-    """Return the method that ran, its eta and its draws.
+) -> Outcome:
+    """Fit the model as planned.
 
     `model` is that of `coordinates`, with its ranks and backend. `names` are each site's entries'.
     """
@@ -85,6 +96,8 @@ def infer(
         in_parts = model.subsampled or plan.minibatch
         if not (model.discrete or model.summed or in_parts or plan.method == "gibbs"):
             model, fault = _with_sound_gradient(model)
+        if plan.differentiable:
+            origins.check(model, plan.method, plan.guide, fault)
         choose = functools.partial(
             calibrate, model, plan.eta, plan.adjust, plan.replicates, plan.design, monitor, named
         )
@@ -95,15 +108,18 @@ def infer(
             plan = plan._replace(method=plan.method or "laplace")
         if plan.eta is not None:
             model, whole = with_eta(model, chosen.eta), with_eta(whole, chosen.eta)
-        run = _Run(plan, chosen, named, symmetry, fault, monitor)
+        run = _Run(plan, chosen, named, symmetry, fault, monitor, coordinates, seed)
         method, drawn = run.first(model)
         if drawn.convergence_warning and whole.discrete and method in EXACT:
             method, drawn = run.again(whole, method, drawn)
         # With learned parameters, the density is not the one that a run starts with.
         if "learned" not in drawn.info:
             monitor.checkpoint.follow(functools.partial(outermost, dict(drawn.values)))
-        _finish(coordinates, whole, drawn)
-    return method, chosen, drawn
+        state, linked, model = copy.copy(drawn), None, whole if method == "gibbs" else model
+        finish(coordinates, whole, drawn)
+        if plan.differentiable:
+            linked = origins.linked(coordinates, model, whole, state, drawn.values)
+    return Outcome(method, chosen, drawn, model, linked)
 
 
 def _symmetry(model: PreparedModel, whole: PreparedModel, plan: Plan) -> labels.Labelling | None:
@@ -114,7 +130,7 @@ def _symmetry(model: PreparedModel, whole: PreparedModel, plan: Plan) -> labels.
     return None if summed_whole else found
 
 
-def _finish(coordinates: Coordinates, model: PreparedModel, drawn: Draws) -> None:
+def finish(coordinates: Coordinates, model: PreparedModel, drawn: Draws) -> None:
     """Turn the engine's draws into those of the user's own sites, in their own types."""
     plain, values, stretched = coordinates.plain, drawn.values, drawn.values.items()
     continuous = {n: v for n, v in values.items() if n in model.sites and n not in model.discrete}
@@ -154,6 +170,8 @@ class _Run(NamedTuple):
     symmetry: labels.Labelling | None
     fault: Fault | None  # Of the gradient.
     monitor: Monitor
+    coordinates: Coordinates
+    seed: int
 
     def first(self, model: PreparedModel) -> tuple[str, Draws]:
         """Run the method that was asked for, or else the one that suits."""
@@ -171,7 +189,7 @@ class _Run(NamedTuple):
                 kwargs = {**model.kwargs, **plan.minibatch}
                 stepped = prepare_model(model.function, model.args, kwargs)
             learns = any(leaf.requires_grad for leaf in model.parameters.values()) and not (
-                chosen.method or chosen.adjustment or model.ranks.sharded
+                chosen.method or chosen.adjustment or model.ranks.sharded or plan.differentiable
             )
             learns = learns and self.monitor.checkpoint.begun_with("learning", True)
             training = Training(
@@ -180,7 +198,7 @@ class _Run(NamedTuple):
             options = plan.guide, training, plan.shape, self.monitor
             drawn = fit_guide(model, stepped, *options, checked=not chosen.adjustment)
         elif method == "laplace":
-            drawn = _laplace(model, plan.shape, chosen, self.fault, self.monitor)
+            drawn = self._laplace(model)
         else:
             method = method or self._sampler(model)
             drawn = self._sample(model, method, plan.temperatures or 1)
@@ -308,31 +326,29 @@ class _Run(NamedTuple):
             ess[certain], r_hat[certain] = np.inf, 1.0
             drawn.convergence_warning = convergence_warning(names, ess, r_hat)
 
-
-def _laplace(
-    model: PreparedModel,
-    shape: tuple[int, int],
-    chosen: Calibration,
-    fault: Fault | None,
-    monitor: Monitor,
-) -> Draws:
-    target = LogJoint(model, "The Laplace approximation")
-    if target.without_gradient(partly=False):
-        raise InputError(f"The loss at {listing(model.etas)} has no gradient. Use method='gibbs'.")
-    if fault:
-        raise InputError(f"{fault} Or use method='gibbs', which needs no gradient.")
-    monitor.phase("finding the mode", 1)
-    found = None
-    if chosen.adjustment:
-        near = chosen.adjustment.posterior
-    else:
-        found = modes.explore(target, start := first_starts(target))
-        near = laplace(target, start=found.positions[:1] if found else start)
-    log_density = float(target.value(near.mode.unsqueeze(0)))
-    monitor.scalars("laplace", {"log_density": log_density, "eta": chosen.eta}, 0)
-    values = target.space.constrain(near.draws(*shape))[0]
-    return Draws(
-        values,
-        {"log_density": log_density, "smoothed": not near.smooth},
-        modes.rivals_warning(found),
-    )
+    def _laplace(self, model: PreparedModel) -> Draws:
+        target, chosen = LogJoint(model, "The Laplace approximation"), self.chosen
+        if target.without_gradient(partly=False):
+            raise InputError(
+                f"The loss at {listing(model.etas)} has no gradient. Use method='gibbs'."
+            )
+        if self.fault:
+            raise InputError(f"{self.fault} Or use method='gibbs', which needs no gradient.")
+        self.monitor.phase("finding the mode", 1)
+        found = exact = None
+        if chosen.adjustment:
+            near = chosen.adjustment.posterior
+        else:
+            found = modes.explore(target, start := first_starts(target))
+            near = laplace(target, start=found.positions[:1] if found else start)
+        if self.plan.differentiable:
+            near, exact = origins.at_mode(self.coordinates, model, near)
+        log_density = float(target.value(near.mode.unsqueeze(0)))
+        self.monitor.scalars("laplace", {"log_density": log_density, "eta": chosen.eta}, 0)
+        noise = standard_noise(self.seed, *self.plan.shape, len(near.mode)).to(near.factor)
+        return Draws(
+            target.space.constrain(near.mode + (noise @ near.factor.T).to(near.mode))[0],
+            {"log_density": log_density, "smoothed": not near.smooth},
+            modes.rivals_warning(found),
+            approximation=exact or near,
+        )

@@ -26,7 +26,7 @@ WEIGHTS = "_torchgb_weights"
 Model = TypeVar("Model", bound=ModelStructure)
 
 
-def loss_factor(name: str, losses: Tensor, eta: float | None = None) -> None:
+def loss_factor(name: str, losses: Tensor, eta: float | Tensor | None = None) -> None:
     """Put `exp(-eta * losses)` in place of a likelihood, inside a Pyro model.
 
     Plates, subsampling, masks and scale act on it as on an observed site.
@@ -38,7 +38,8 @@ def loss_factor(name: str, losses: Tensor, eta: float | None = None) -> None:
         eta: The learning rate. Without one, `infer.fit` calibrates it, and Pyro's own algorithms
             take it as 1.
     """
-    given, eta = eta is not None, 1.0 if eta is None else checks.positive("eta", eta)
+    given, tensor = eta is not None, eta if isinstance(eta, Tensor) else None
+    eta = 1.0 if eta is None else checks.positive("eta", eta if tensor is None else tensor.tolist())
     check_losses(name, losses)
     # The first trace is let through: the engines try other points before they give up.
     if is_validation_enabled() and not (_under(Start) or transformed()) and losses.isnan().any():
@@ -62,6 +63,7 @@ def loss_factor(name: str, losses: Tensor, eta: float | None = None) -> None:
         # A 0-1 loss may come as booleans. As a tensor, eta is data to the compiler.
         losses = losses.to(torch.promote_types(losses.dtype, torch.float32))
         rate = torch.tensor(-eta, dtype=losses.dtype, device="cpu")
+        rate = rate if tensor is None else -tensor.reshape(()).to(losses)
         unit = Unit(rate * losses, validate_args=False)
         marks: Any = {"is_auxiliary": True, "eta": eta, "eta_given": given}
         pyro.sample(name, unit, obs=unit.sample(), infer=marks)
@@ -120,6 +122,18 @@ class _Weighted(Messenger):
                     f"has {tuple(self._weights.shape)}. Give one weight per entry."
                 )
             msg["scale"], self.used = msg["scale"] * self._weights, True
+
+
+class WithRate(Wrapper):
+    """A model whose loss takes the gradient of a tensor, which gives it its eta elsewhere."""
+
+    def __init__(self, plain: Callable[..., Any], eta: Tensor) -> None:
+        super().__init__(plain)
+        self._one = (eta / eta.detach()).reshape(())
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if "eta" in msg["infer"]:
+            msg["scale"] = msg["scale"] * self._one.to(msg["fn"].log_factor)
 
 
 def with_eta(model: Model, eta: float) -> Model:

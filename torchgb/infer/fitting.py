@@ -10,12 +10,13 @@ import pandas as pd
 import torch
 
 from torchgb.core import checks
-from torchgb.core.errors import InputError, listing
+from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.fit import Fit, Name
 from torchgb.core.latents.sites import Values
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.placement import as_tensor, placed, placement
 from torchgb.core.precision import widened
+from torchgb.core.random import resolve_seed
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks, join
@@ -28,13 +29,19 @@ from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.density.float64 import traced
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import naming_indices
-from torchgb.infer.engines import infer
-from torchgb.infer.factor import WEIGHTS, check_weights, weighted
+from torchgb.infer.engines import Outcome, infer
+from torchgb.infer.factor import WEIGHTS, WithRate, check_weights, weighted
 from torchgb.infer.hosting import small_model_on_cpu
 from torchgb.infer.mcmc.gibbs.sweep import Updates
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.plan import EXACT, Plan, read_plan
+from torchgb.infer.repeat import Repeat
 from torchgb.infer.rows import outline
+
+_DETACHED = (
+    "The data require a gradient, and none passes through this fit. Pass differentiable=True, or "
+    "else detach them."
+)
 
 
 @entry_point
@@ -43,7 +50,7 @@ def fit(
     *args: Any,
     kwargs: Mapping[str, Any] | None = None,
     method: str | None = None,
-    eta: float | str | None = None,
+    eta: float | str | torch.Tensor | None = None,
     adjust: bool | None = None,
     weights: Any = None,
     sampling_weights: Any = None,
@@ -67,7 +74,8 @@ def fit(
     optim: Any = None,
     particles: int | None = None,
     minibatch: Mapping[str, Any] | None = None,
-    init: Mapping[str, Any] | None = None,
+    init: Mapping[str, Any] | Fit | None = None,
+    differentiable: bool = False,
     names: Mapping[str, Sequence[Name]] | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
@@ -124,7 +132,8 @@ def fit(
             ELBO is kept. By default 4 if there are continuous sites too, and else 1.
         minibatch: For "svi": keyword arguments that make the model subsample. Only the steps get
             them, so that calibration sees all the data.
-        init: Values at which the chains or the optimiser start, by site.
+        init: Values at which the chains or the optimiser start, by site. Or an earlier fit.
+        differentiable: Whether the draws carry gradients, to every tensor that the density reads.
         names: By site, a name for each entry of a vector. By default a DataFrame's columns, if just
             one site is a vector of that length.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
@@ -151,32 +160,92 @@ def fit(
     check_orders([*data, weights])
     ranks = join(distributed, shards=True)
     monitor = Monitor("fit", log_dir, writer, progress, checkpoint, ranks)
+    tracked, last = torch.is_grad_enabled(), init if isinstance(init, Fit) else None
     with torch.inference_mode(False), torch.enable_grad():
-        call, ranks = _Call.of(model, args, kwargs or {}, weights, device, ranks)
+        call = _Call.of(model, args, kwargs or {}, weights, device, ranks)
+        if differentiable and isinstance(eta, torch.Tensor):
+            call = call._replace(model=WithRate(call.model, eta))
         if weights is not None:
             plan = plan._replace(design=plan.design.weighted(kind, call.data[-1]))
-        coordinates, plan = _traced(call, init, plan, backend, monitor, ranks)
-        whole = replace(shards.among(coordinates.model, ranks), backend=engine)
-        shown = {name: value[None, None] for name, value in coordinates.plain.values.items()}
-        result = named_fit(shown, names, args)
-        seed, plan = _begin(whole, plan, {"init": init, "backend": backend}, seed, monitor)
-        rows = {name: result._row_names(name) for name in shown}
-        run = functools.partial(infer, coordinates, whole, plan, rows, seed, monitor)
-        with monitor, naming_indices():
-            method, chosen, drawn = engine.run(run, whole.device, monitor.checkpoint)
+        found = last and _repeated(last, call, plan, engine, seed, monitor)
+        if not found:
+            start = _last_draw(last) if last else init
+            found = _afresh(call, plan, (names, args), start, engine, seed, monitor)
+        result, outcome = found
+        if outcome.linked and tracked:
+            result._linked = linked = outcome.linked
+            result.draws = {name: x.unflatten(0, plan.shape) for name, x in linked.draws.items()}
+        if device is not None or (call.home is not None and call.home != outcome.model.device):
+            home = call.home or checks.device(device)
+            result.draws = {name: value.to(home) for name, value in result.draws.items()}
 
-    result.draws, result.eta, result._extras = drawn.values, chosen.eta, outline(coordinates.plain)
-    if device is not None or (call.home is not None and call.home != whole.device):
-        home = call.home or checks.device(device)
-        result.draws = {name: value.to(home) for name, value in result.draws.items()}
-    result._store(sample_stats=drawn.statistics, unadjusted=drawn.unadjusted)
     result._extras |= {"weighted": True} if weights is not None else {}
+    engine.report(result)
+    held = [] if differentiable else _point_estimates(outcome.model, "learned" in result.info)
+    _warn(result, held + outcome.chosen.warnings, outcome.drawn)
+    if (
+        tracked
+        and not differentiable
+        and any(getattr(x, "requires_grad", False) for x in (*data, weights, eta))
+    ):
+        result.notes.append(_DETACHED)
+        warn_caller(_DETACHED)
+    return result
+
+
+def _afresh(
+    call: "_Call",
+    plan: Plan,
+    naming: tuple,
+    init: Any,
+    engine: Backend,
+    seed: int | None,
+    monitor: Monitor,
+) -> tuple[Fit, Outcome]:
+    coordinates, plan = _traced(call, init, plan, engine.wanted, monitor)
+    whole = replace(shards.among(coordinates.model, call.ranks), backend=engine)
+    shown = {name: value[None, None] for name, value in coordinates.plain.values.items()}
+    result = named_fit(shown, *naming)
+    seed, plan = _begin(whole, plan, {"init": init, "backend": engine.wanted}, seed, monitor)
+    rows = {name: result._row_names(name) for name in shown}
+    run = functools.partial(infer, coordinates, whole, plan, rows, seed, monitor)
+    with monitor, naming_indices():
+        outcome = engine.run(run, whole.device, monitor.checkpoint)
+    result._extras = outline(coordinates.plain)
+    if "local" not in result._extras and call.home in (None, whole.device):
+        result._repeat = Repeat.of(call.model, coordinates, plan, outcome)
+    return _filled(result, outcome, plan, seed), outcome
+
+
+def _repeated(
+    last: Fit, call: "_Call", plan: Plan, engine: Backend, seed: int | None, monitor: Monitor
+) -> tuple[Fit, Outcome] | None:
+    repeat, seed = last._repeat, resolve_seed(seed)
+    if not repeat or monitor.checkpoint.path or call.ranks.size > 1:
+        return None
+    if engine.wanted != (backend := repeat.model.backend).wanted:
+        return None
+    if not (found := repeat(call.model, *call.split(call.data), plan, seed)):
+        return None
+    result = Fit({}, 1.0, _axes=last._axes, _labels=last._labels)
+    result._extras = {"deterministic": last._extras["deterministic"]}
+    outcome, result._repeat = found
+    engine.compiles, engine.reason = backend.compiles, backend.reason
+    return _filled(result, outcome, plan, seed), outcome
+
+
+def _last_draw(fit: Fit) -> Values:
+    return {name: draws[0, -1].detach() for name, draws in fit.get_samples(True).items()}
+
+
+def _filled(result: Fit, outcome: Outcome, plan: Plan, seed: int) -> Fit:
+    method, chosen, drawn = outcome[:3]
+    result.draws, result.eta = drawn.values, chosen.eta
+    result._store(sample_stats=drawn.statistics, unadjusted=drawn.unadjusted)
     result.info = {"method": method, "approximate": method not in EXACT, "seed": seed} | drawn.info
     result.info |= {"calibration": chosen.method, "adjusted": chosen.adjustment is not None}
     calibrated = chosen.method is not None or chosen.adjustment is not None
     result.info |= {"calibrated": calibrated and chosen.holds} | plan.design.info
-    engine.report(result)
-    _warn(result, _point_estimates(whole, "learned" in drawn.info) + chosen.warnings, drawn)
     return result
 
 
@@ -187,6 +256,12 @@ class _Call(NamedTuple):
     data: list[Any]
     keys: list[str]
     home: torch.device | None  # Where they are.
+    ranks: Ranks
+
+    def split(self, data: Sequence[Any]) -> tuple[tuple, dict[str, Any]]:
+        """Return the data, or copies of them, as arguments and keyword arguments."""
+        count = len(data) - len(self.keys)
+        return tuple(data[:count]), dict(zip(self.keys, data[count:], strict=True))
 
     @classmethod
     def of(
@@ -197,7 +272,7 @@ class _Call(NamedTuple):
         weights: Any,
         device: Any,
         ranks: Ranks,
-    ) -> tuple["_Call", Ranks]:
+    ) -> "_Call":
         data = [as_tensor(widened(part)) for part in (*args, *kwargs.values())]
         data, ranks = shards.with_rows(data, ranks)
         if device is not None:
@@ -207,26 +282,24 @@ class _Call(NamedTuple):
             if weights is not None:
                 data = [*data, check_weights(weights, *placement(data))]
                 model, keys = weighted(model), [*keys, WEIGHTS]
-        return cls(model, data, keys, home), ranks
+        return cls(model, data, keys, home, ranks)
 
 
 def _traced(
-    call: _Call, init: Any, plan: Plan, backend: str | None, monitor: Monitor, ranks: Ranks
+    call: _Call, init: Any, plan: Plan, backend: str | None, monitor: Monitor
 ) -> tuple[Coordinates, Plan]:
     """Trace the model where it is to run, and give it coordinates of our own if it may have any."""
-    count = len(call.data) - len(call.keys)
 
     def trace(data: Sequence[Any]) -> list[PreparedModel]:
-        keywords = dict(zip(call.keys, data[count:], strict=True))
-        return [traced(call.model, tuple(data[:count]), keywords, init)]
+        return [traced(call.model, *call.split(data), init)]
 
     own = [plan.guide, *(plan.updates or {}).values()]  # The user's objects stay where they are.
     movable = all(isinstance(part, str | None) for part in own)
     copies = small_model_on_cpu(trace, call.data, call.home, backend, monitor) if movable else None
     re_expressed = monitor.checkpoint.begun_with("re-expressing", True) and movable
-    with ranks.together():
+    with call.ranks.together():
         [model] = trace(copies or call.data)
-        coordinates = Coordinates(model, re_expressed, re_expressed)
+        coordinates = Coordinates(model, re_expressed, re_expressed, plan.differentiable)
     return coordinates, plan._replace(re_expressed=re_expressed)
 
 

@@ -38,7 +38,8 @@ def small_model_on_cpu(
         with contextlib.suppress(Exception), seeded(0, device), torch.no_grad():
             # A pyro.param stays for good on the device of the run that first meets it.
             if all(not model.parameters and model.size <= 16 * SMALL for model in trace(data)):
-                moved = [placed(part, CPU, None) for part in data]
+                with torch.enable_grad():
+                    moved = [placed(part, CPU, None) for part in data]
                 copies = moved if all(map(_on_host, trace(moved))) else None
     return copies if all(monitor.ranks.gather(copies is not None)) else None
 

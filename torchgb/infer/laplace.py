@@ -38,6 +38,12 @@ class Quadratic:
         return self.mode + (noise @ self.factor.T).to(self.mode)
 
 
+def standard_noise(seed: int, *shape: int) -> Tensor:
+    """Return the whitened draws of a Laplace fit, which no search before them moves."""
+    generator = torch.Generator().manual_seed(seed % 2**63)
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+
+
 def laplace(
     target: LogJoint,
     rate: float = 1.0,

@@ -54,6 +54,7 @@ class Plan(NamedTuple):
     particles: int | None
     minibatch: Mapping[str, Any] | None
     design: Design
+    differentiable: bool
     re_expressed: bool = True  # Whether the model may run in float64, and in our own coordinates.
 
     @property
@@ -63,7 +64,7 @@ class Plan(NamedTuple):
     @property
     def options(self) -> dict[str, Any]:
         """Those that are arguments of `fit`."""
-        return {name: getattr(self, name) for name in self._fields[:-2]}
+        return {name: getattr(self, name) for name in self._fields[:-3]}
 
     @property
     def insists_on_sum(self) -> bool:
@@ -74,7 +75,7 @@ class Plan(NamedTuple):
 
 def read_plan(given: Mapping[str, Any], index: pd.Index | None) -> Plan:
     """Check the arguments of `fit`. `index` is that of the data, if they are a table."""
-    own = {name: given[name] for name in Plan._fields[:-2]}
+    own = {name: given[name] for name in Plan._fields[:-3]}
     if own["temperatures"] is not None:
         own["method"] = own["method"] or "gibbs"
     if own["method"] is not None:
@@ -102,7 +103,11 @@ def read_plan(given: Mapping[str, Any], index: pd.Index | None) -> Plan:
                 "Leave adjust out."
             )
         eta, adjust = (eta, True) if eta or adjust else ("calibrate", None)
-    return Plan(**own | {"eta": eta, "adjust": adjust}, design=design)
+    return Plan(
+        **own | {"eta": eta, "adjust": adjust},
+        design=design,
+        differentiable=bool(given["differentiable"]),
+    )
 
 
 def _check_tuning(own: dict[str, Any]) -> None:

@@ -36,7 +36,7 @@ from torchgb.infer.factor import check_losses, check_weights, loss_factor
 from torchgb.infer.laplace import NoMode
 from torchgb.infer.networks import fitting as networks
 from torchgb.infer.networks.loss import NetworkLoss
-from torchgb.infer.networks.predict import predict
+from torchgb.infer.networks.predict import followed, predict
 from torchgb.infer.networks.variational.baseline import Baseline
 from torchgb.infer.plan import check_eta
 from torchgb.infer.predicted import at_rows, labelled_rows, powered
@@ -73,7 +73,8 @@ class GibbsPosterior:
         check_prior(prior)
         self.loss = loss
         self.prior = prior
-        self.eta = eta if isinstance(eta, _Unset) else check_eta(eta)
+        checked = check_eta(eta)
+        self.eta: Any = eta if isinstance(eta, _Unset | Tensor) else checked
         self._placer = Placer()
 
     @classmethod
@@ -208,6 +209,17 @@ class GibbsPosterior:
         rate = self._given_eta
         given = {"weights": weights, "batch_size": batch_size, "eta": rate if eta is None else eta}
         given = {name: v for name, v in (own | options | given).items() if v is not None}
+        if given.pop("differentiable", False):
+            if (
+                is_loader(data)
+                or own.keys() - {"curvature"}
+                or own.get("curvature", "hessian") != "hessian"
+            ):
+                raise InputError(
+                    "differentiable=True needs tensors, and none of validation, curvature, "
+                    "prior_scale and target. Leave those out."
+                )
+            loss, given["curvature"] = loss.following(), "hessian"
         if networks.streams(loss, data, given):
             return networks.fit_network(loss, data, given)
         return self._fit_weights(loss, data, (kind, weights), batch_size, eta, options, given)
@@ -241,6 +253,8 @@ class GibbsPosterior:
             )
         if not isinstance(fit, Fit) or not inputs:
             raise InputError("Call posterior.predict(fit, inputs), with the result of fit().")
+        if fit._linked and torch.is_grad_enabled():
+            return followed(self.loss, fit, inputs, checks.whole("draws", draws), noise)
         with torch.inference_mode(False):
             batches = self.loss.batches(
                 inputs, fit._extras.get("target"), labelled=False, inputs=fit._extras.get("inputs")
@@ -362,13 +376,11 @@ class GibbsPosterior:
         model = GibbsPosterior(self.loss, self.prior)
         with ranks.together():
             kwargs = {} if weights is None else {"weights": check_weights(weights, device, dtype)}
-            seen = prepare_model(model, tuple(tensors), kwargs, options.get("init"))
-            _check_entries(seen, tensors)
+            shapes = _checked_shapes(model, tensors, kwargs, options.get("init"))
         if kwargs and not any(ranks.gather(bool(kwargs["weights"].any()))):
             raise InputError(
                 "weights must be finite and at least 0, but all are zero. Correct them."
             )
-        shapes = {name: tuple(value.shape) for name, value in seen.values.items()}
         options.setdefault("names", fitting.default_names(shapes, data))
         if batch_size is not None:
             if options.get("method") != "svi":
@@ -431,6 +443,17 @@ def _rows(data: Sequence[Any], weights: Tensor | None) -> int:
             "Put anything that is not by row inside the loss."
         )
     return lengths[0]
+
+
+def _checked_shapes(
+    model: GibbsPosterior, data: Sequence[Any], kwargs: Any, init: Any
+) -> dict[str, tuple]:
+    """Return the parameters' shapes. A fit that can be repeated has been through the checks."""
+    if isinstance(init, Fit) and init._repeat:
+        return {name: tuple(draws.shape[2:]) for name, draws in init.draws.items()}
+    seen = prepare_model(model, tuple(data), kwargs, None if isinstance(init, Fit) else init)
+    _check_entries(seen, data)
+    return {name: tuple(value.shape) for name, value in seen.values.items()}
 
 
 def _check_entries(model: PreparedModel, data: Sequence[Any]) -> None:

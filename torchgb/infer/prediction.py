@@ -34,7 +34,6 @@ _INTERVENTIONS = (DoMessenger, ConditionMessenger)
 
 
 @entry_point
-@torch.no_grad()
 def predict(
     model: Callable[..., Any],
     fit: Fit | None = None,
@@ -48,7 +47,8 @@ def predict(
     """Return the model's observed, deterministic and redrawn sites (draws, ...) on these arguments.
 
     Leave the observations out of the arguments, or they come back as they are. `poutine.do` and
-    `poutine.condition` act on it, whether they wrap the model or this call.
+    `poutine.condition` act on it, whether they wrap the model or this call. The draws of a
+    differentiable fit pass their gradients on.
 
     Args:
         model: The Pyro model that was fitted, or one with the same latent sites.
@@ -95,7 +95,8 @@ def predict(
             raise InputError(f"The model has none of the fit's sites {listing(samples)}. Check it.")
         return handler.found
 
-    with seeded(resolve_seed(seed), device), on_device(device):
+    tracked = bool(fit and fit._linked) and torch.is_grad_enabled()
+    with seeded(resolve_seed(seed), device), on_device(device), torch.set_grad_enabled(tracked):
         chose = redraw is not None
         if not chose and fit and "local" in fit._extras:
             with seeded(0, device), pyro.validation_enabled(False):
@@ -149,7 +150,7 @@ def _vectorised(run: Callable[..., Values], batch: list[Tensor]) -> list[Values]
 
 
 def _compiled(run: Callable[..., Values], batch: list[Tensor]) -> list[Values]:
-    if not batch[0].is_cpu or len(batch[0]) < _WORTH_COMPILING:
+    if not batch[0].is_cpu or len(batch[0]) < _WORTH_COMPILING or torch.is_grad_enabled():
         return []
     first, last = ([own[at] for own in batch] for at in (0, -1))
     like, seeds = run(*first), torch.randint(2**53, batch[0].shape).double().numpy()

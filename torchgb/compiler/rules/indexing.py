@@ -91,7 +91,10 @@ def _evenly_spaced(places: Array, size: int) -> View | None:
     view = View(places.shape, tuple(int(held[s]) - first if n > 1 else 0 for n, s in axes), first)
     if min(first, *view.strides, 0) < 0 or not found.flat[-1] == view.last < size:
         return None
-    return view if np.array_equal(found, places_of(view)) else None
+    if not np.array_equal(found, places_of(view)):
+        return None
+    places.node.baked = True
+    return view
 
 
 def _is_one_to_one(view: View) -> bool:

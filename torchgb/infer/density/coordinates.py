@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import ComposeTransform, Transform, constraints
 
 from torchgb.core.latents.sites import Values
-from torchgb.core.latents.supports import bare, bijection, hides_bounds
+from torchgb.core.latents.supports import bare, bijection, hides_bounds, tensor_bounds
 from torchgb.core.latents.wrapper import Wrapper
 from torchgb.core.random import seeded
 from torchgb.infer.density.fingerprint import scattered
@@ -33,9 +33,16 @@ class Coordinates:
         plain: The model as the user wrote it.
         bounds: Whether to re-express sites whose bounds move.
         angles: The same, for angles.
+        differentiable: Whether bounds that require a gradient count as moving.
     """
 
-    def __init__(self, plain: PreparedModel, bounds: bool = True, angles: bool = True) -> None:
+    def __init__(
+        self,
+        plain: PreparedModel,
+        bounds: bool = True,
+        angles: bool = True,
+        differentiable: bool = False,
+    ) -> None:
         self.plain = self.model = plain
         continuous = [name for name, site in plain.sites.items() if site.transform is not None]
         laws = {name: plain.laws[name] for name in continuous if not plain.subsampled}
@@ -51,6 +58,13 @@ class Coordinates:
         self.names = list(self._turns)
         if bounds:
             self.names += [n for n, law in laws.items() if n in plain.moving or hides_bounds(law)]
+        if differentiable and any(map(tensor_bounds, laws.values())):
+            with seeded(0, plain.device):
+                nodes = replay(plain, plain.values)
+            for name in (name for name in laws if name not in self.names):
+                self.names += [name] * any(
+                    x.requires_grad for x in tensor_bounds(nodes[name]["fn"])
+                )
         if not self.names:
             return
         given = [name for name, site in plain.sites.items() if site.given]
@@ -72,20 +86,21 @@ class Coordinates:
         """Invert `coordinates`."""
         with seeded(0, self.plain.device), torch.no_grad():
             return coordinates | dict(
-                zip(self.names, self._read(replay(self.model, coordinates)), strict=True)
+                zip(self.names, self.read(replay(self.model, coordinates)), strict=True)
             )
 
     def values(self, model: PreparedModel, draws: Values) -> Values:
         """Map draws (chains, draws, ...) of `model`, ours or a wrapper of it, to plain ones."""
         if not self.names:
             return draws
-        found = dict(zip(self.names, read_at(model, draws, self._read), strict=True))
+        found = dict(zip(self.names, read_at(model, draws, self.read), strict=True))
         for name in self._centred:  # So that their mean and sd are those on the circle.
             centre = found[name].sin().mean((0, 1)).atan2(found[name].cos().mean((0, 1)))
             found[name] = _wrapped(found[name], centre - math.pi)
         return draws | found
 
-    def _read(self, nodes: Mapping[str, Any]) -> tuple[Tensor, ...]:
+    def read(self, nodes: Mapping[str, Any]) -> tuple[Tensor, ...]:
+        """Return the plain values of `names`, from the sites of a run of `model`."""
         return tuple(nodes[name]["fn"].transform(nodes[name]["value"]) for name in self.names)
 
 

@@ -109,13 +109,17 @@ def narrowed(draws: Tensor, dtype: torch.dtype) -> Tensor:
     low, high = draws.amin((0, 1)), draws.amax((0, 1))
     # What is constant but for float64's own rounding has no spread to keep.
     varies = high - low > 1e-14 * high.abs()
-    error = (single - draws).abs_().amax((0, 1))
-    if (varies & (error > _ROUNDING * draws.flatten(0, 1).std(0, correction=0))).any():
-        return draws
+    tiny, eps = torch.finfo(dtype).tiny, torch.finfo(dtype).eps
+    least_sd = (high - low) / (2 * draws.shape[0] * draws.shape[1]) ** 0.5
+    if not (eps * high.maximum(-low).float() + tiny <= _ROUNDING * least_sd).all():
+        error = (single - draws).abs_().amax((0, 1))
+        if (varies & (error > _ROUNDING * draws.flatten(0, 1).std(0, correction=0))).any():
+            return draws
     # A scale or a share must not be rounded on to the end of its support.
-    tiny, below_one = torch.finfo(dtype).tiny, 1 - torch.finfo(dtype).eps / 2
-    single.masked_fill_((single < tiny) & (low > 0), tiny)
-    return single.masked_fill_((single == 1) & (high < 1) & varies, below_one)
+    if ((low > 0) & (low < tiny)).any() or ((high < 1) & (high > 1 - eps)).any():
+        single.masked_fill_((single < tiny) & (low > 0), tiny)
+        single.masked_fill_((single == 1) & (high < 1) & varies, 1 - eps / 2)
+    return single
 
 
 def too_coarse(draws: Mapping[str, Tensor]) -> str | None:

@@ -66,7 +66,7 @@ def replay(
         node["gates"] = gates
     for node in nodes.values() if model.guarded else ():
         node["fn"] = converted(
-            node["fn"], lambda t: _Guard.apply(t) if t.is_floating_point() else t
+            node["fn"], lambda t: _Guard.apply(t.view_as(t)) if t.is_floating_point() else t
         )
     return nodes
 

@@ -34,6 +34,7 @@ class Draws:
     warnings: list[str] = field(default_factory=list)
     statistics: Values = field(default_factory=dict)  # The sampler's, (chains, draws)
     unadjusted: Values = field(default_factory=dict)  # The values before a sandwich stretched them.
+    approximation: Any = None  # The guide or the Gaussian that they are from, if they are.
 
 
 class Sampler(Protocol):

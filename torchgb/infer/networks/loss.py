@@ -36,7 +36,7 @@ class NetworkLoss:
                 "an nn.Module, as it was before torch.jit."
             )
         self.module, self.loss, self._prior = module, loss, prior
-        self._matched = Matched(loss)
+        self._matched, self._follows = Matched(loss), False
         self._inner, self._prefix = unwrapped(module)
         every = dict(module.named_parameters())
         if parameters is None:
@@ -75,7 +75,8 @@ class NetworkLoss:
                     note = layer.register_forward_hook(lambda *_, path=path: order.append(path))
                     scope.enter_context(note)
             self.network().call(batch)
-        return NetworkLoss(self.module, self.loss, self._prior, self._last_of(order))
+        found = NetworkLoss(self.module, self.loss, self._prior, self._last_of(order))
+        return found.following() if self._follows else found
 
     def to(self, device: torch.device) -> "NetworkLoss":
         """Return the loss of a copy of the module, if that is on another device."""
@@ -106,12 +107,22 @@ class NetworkLoss:
         """Read data as the module's. `Batches` lists the options."""
         return Batches(data, self._inner, *args, **options)
 
+    def following(self) -> "NetworkLoss":
+        """Return the loss whose gradient reaches the weights that are not chosen."""
+        loss = copy.copy(self)
+        loss._follows = True
+        return loss
+
+    def output(self, params: Mapping[str, Tensor], *inputs: Tensor) -> Any:
+        """Return the module's, at these values of the chosen weights."""
+        others = () if self._follows else self.module.named_parameters()
+        fixed = {name: weight.detach() for name, weight in others}
+        with evaluating(self.module):
+            return torch.func.functional_call(self.module, fixed | dict(params), inputs)
+
     def __call__(self, params: Mapping[str, Tensor], *data: Tensor) -> Tensor:
         *inputs, target = data
-        fixed = {name: weight.detach() for name, weight in self.module.named_parameters()}
-        with evaluating(self.module):
-            output = torch.func.functional_call(self.module, fixed | dict(params), tuple(inputs))
-        losses = self._matched(output, target)
+        losses = self._matched(self.output(params, *inputs), target)
         return losses[:, 0] if getattr(losses, "shape", ())[1:] == (1,) else losses
 
     def _prior_of(self, name: str, shape: torch.Size) -> Any:

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_map
 from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.fit import Fit
 from torchgb.core.memory import fits_in_memory
+from torchgb.core.placement import as_tensor
 from torchgb.infer.networks import linearised
 from torchgb.infer.networks.batches import Batch, Batches
 from torchgb.infer.networks.derivatives.jacobians import Jacobians
@@ -63,6 +64,22 @@ def predict(
         return _finished(passes, count, fit, network.link, noise)
     parts = [[[spread] for spread in own] for own in zip(*passes, strict=True)]
     return tree_map(_padded, *(_finished(own, count, fit, network.link, noise) for own in parts))
+
+
+def followed(loss: NetworkLoss, fit: Fit, inputs: tuple, count: int, noise: bool) -> Any:
+    """Return the module's own outputs at a differentiable fit's draws, with their gradients."""
+    inputs = tuple(map(as_tensor, inputs))
+    if noise or not all(isinstance(part, Tensor) for part in inputs):
+        raise InputError(
+            "With gradients, predict takes tensors and adds no noise. Call it so, or under "
+            "torch.no_grad()."
+        )
+    draws, live = fit.get_samples(), loss.following()
+    total = len(next(iter(draws.values())))
+    chosen = torch.arange(count, device=inputs[0].device) * total // count
+    return torch.vmap(lambda own: live.output(own, *inputs))(
+        {n: x[chosen] for n, x in draws.items()}
+    )
 
 
 def _finished(passes: list[list[Spread]], count: int, fit: Fit, link: str, noise: bool) -> Any:

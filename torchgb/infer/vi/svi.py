@@ -95,6 +95,7 @@ def fit_guide(
             elif model.subsampled and not model.discrete and not ran_out:
                 result.convergence_warning = _UNCHECKED
     result.values = {name: value.unflatten(0, shape) for name, value in values.items()}
+    result.approximation = trained
     result.info |= {
         "guide": getattr(trained, "__name__", type(trained).__name__),
         "independent": True,

@@ -3,12 +3,14 @@
 import collections
 import math
 import threading
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from torchgb.compiler.graph import LEAVES
+from torchgb.compiler.recipe import Constants
 from torchgb.compiler.simplify import Graph, signature
 from torchgb.compiler.targets.native import driver
 from torchgb.compiler.targets.native.emit import emit
@@ -30,23 +32,23 @@ class _Code(NamedTuple):
 
 
 _codes: collections.OrderedDict[tuple, _Code] = collections.OrderedDict()
+_by_graph = weakref.WeakKeyDictionary[Graph, _Code]()
 
 
 class Program:
     """Machine code for a graph, and the graph's constants. Threads may share it."""
 
-    def __init__(self, graph: Graph) -> None:
-        key = graph.inputs, signature(graph.nodes), tuple(map(graph.nodes.index, graph.ends))
-        code = _codes.pop(key, None) or _compile(graph)
-        _codes[key] = code
-        while len(_codes) > _KEPT:
-            _codes.popitem(last=False)
+    def __init__(self, graph: Graph, constants: Constants) -> None:
+        code = _by_graph[graph] = _by_graph.get(graph) or _code_for(graph)
         self._machine, self.shapes, self.cost = code.machine, graph.shapes, sum(graph.cost)
         self._data, self._room = _aligned(code.sizes["data"]), code.sizes["work"]
         self._local = threading.local()
         for at, (_, start, view, kind, _) in code.buffers.items():
             strides = [np.dtype(kind).itemsize * stride for stride in view.strides]
-            np.ndarray(view.shape, kind, self._data, start, strides)[...] = graph.nodes[at].detail
+            own = graph.nodes[at].detail
+            np.ndarray(view.shape, kind, self._data, start, strides)[...] = constants.get(
+                id(own), own
+            )
 
     def addresses(self, work: np.ndarray | None = None) -> tuple[int, int, int]:
         """Return those of the function, its data and its scratch space, by default the thread's."""
@@ -119,6 +121,14 @@ def _room_for(*counts: int, shape: tuple[int, ...]) -> np.ndarray:
 
 def _shaped(room: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return room[..., : math.prod(shape)].reshape((*room.shape[:-1], *shape))
+
+
+def _code_for(graph: Graph) -> _Code:
+    key = graph.inputs, signature(graph.nodes), tuple(map(graph.nodes.index, graph.ends))
+    code = _codes[key] = _codes.pop(key, None) or _compile(graph)
+    while len(_codes) > _KEPT:
+        _codes.popitem(last=False)
+    return code
 
 
 def _compile(graph: Graph) -> _Code:

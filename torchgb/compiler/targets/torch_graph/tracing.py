@@ -16,9 +16,8 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchgb.compiler.graph import Unsupported
-from torchgb.compiler.memory import storage
 from torchgb.compiler.record import Escapes, other_streams
-from torchgb.core.tensors import Tensors, span, tensors_in
+from torchgb.core.tensors import Tensors, span, storage, tensors_in
 from torchgb.kernels.paths import plain_torch
 
 T = TypeVar("T")

@@ -5,6 +5,7 @@ and once more at its end.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgb.compiler import Function, Mismatch, Unsupported, compile_function
+from torchgb.compiler import Function, Mismatch, Rehearsal, Unsupported, compile_function
 from torchgb.core.runtime.ranks import ALONE, Ranks
 from torchgb.core.runtime.threads import thread_count, thread_map
 from torchgb.core.tensors import Tensors
@@ -23,9 +24,6 @@ from torchgb.infer.density.evaluation.handle import DensityHandle
 WORK_PER_CALL = 8e9
 #: A call that is expected to take fewer is short, even if its trajectories are 30 times as long.
 LONG_WORK = 1e7
-# Torch multiplies matrices several times quicker. That pays once they outweigh all else, and the
-# cost of its calls.
-_FEW_PRODUCTS, _PRODUCTS_PER_OTHER = 8_000_000, 8
 
 
 class Compiled:
@@ -153,21 +151,17 @@ class Compiled:
             (probe, *_row(inputs[1:], at * count // len(self._probes)))
             for at, probe in enumerate(self._probes)
         ]
-        function = compile_function(self._with_gradient, *examples, widened=self._widened)
-        products, others = function.cost
+        density, reuse = self._function, None
+        with contextlib.suppress(Exception), torch.random.fork_rng([]):  # Recording says why.
+            density = Rehearsal(density, *examples[0])
+            reuse = "gradient", density
+        with_gradient = functools.partial(_with_gradient, density)
+        function = compile_function(with_gradient, *examples, widened=self._widened, reuse=reuse)
         if function.random:
             raise Unsupported("it draws random numbers outside its sites")
-        if products > _FEW_PRODUCTS + _PRODUCTS_PER_OTHER * others and not self._forced:
+        if function.cost.suits_torch and not self._forced:
             raise Unsupported("its time is in large products, which torch does quicker")
         return function.ready()
-
-    def _with_gradient(self, position: Tensor, *others: Tensor) -> Tensors:
-        with torch.enable_grad():
-            position = position.detach().requires_grad_()
-            (value,) = self._function(position, *others)
-            if not value.requires_grad:
-                return value, torch.zeros_like(position)
-            return value.detach(), *torch.autograd.grad(value, position, materialize_grads=True)
 
     @contextlib.contextmanager
     def _together(self) -> Iterator[None]:
@@ -180,6 +174,15 @@ class Compiled:
         for found in self._ranks.gather(fault and (isinstance(fault, Mismatch), str(fault))):
             if found:
                 raise (Mismatch if found[0] else Unsupported)(found[1]) from fault
+
+
+def _with_gradient(density: Callable[..., Tensors], position: Tensor, *others: Tensor) -> Tensors:
+    with torch.enable_grad():
+        position = position.detach().requires_grad_()
+        (value,) = density(position, *others)
+        if not value.requires_grad:
+            return value, torch.zeros_like(position)
+        return value.detach(), *torch.autograd.grad(value, position, materialize_grads=True)
 
 
 def seeds(count: int) -> Tensor:
