@@ -1,5 +1,6 @@
 """`torchgb regress`."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -119,6 +120,13 @@ def regress(
     def predictions(fit: Any) -> dict[str, Any]:
         whole = options["missing"] == "error"
         found = {"fitted": fit.predict(frame)} if whole else {}
-        return found | ({} if new is None else {"predictions": fit.predict(new)})
+        found |= {} if new is None else {"predictions": fit.predict(new)}
+        with contextlib.suppress(InputError):  # Not with predictions, or only a large factor.
+            influence = fit.influence(frame)
+            found |= {"influence": influence.effects, "robustness": influence.summary()}
+            found["robustness"] = found["robustness"].join(
+                fit.sensitivity(frame).summary()[["shift", "share"]].add_prefix("prior_")
+            )
+        return found
 
     run_and_report(common, "regression", compute, more=predictions)

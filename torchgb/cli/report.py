@@ -28,7 +28,7 @@ _FILES = {
     "posterior": "intervals.png trace.png",
     "network": "intervals.png",
     "glm": "intervals.png trace.png",
-    "regression": "fitted.csv predictions.csv intervals.png trace.png",
+    "regression": "fitted.csv predictions.csv influence.csv robustness.csv intervals.png trace.png",
     "quantification": _QUANTIFY,
     "populations": f"{_QUANTIFY} overall.csv differences.csv populations.csv overall.png",
     "compositions": "coefficients.csv intervals.png trace.png",

@@ -20,7 +20,7 @@ from torchgb.kernels.paths import plain_torch
 _FROM_NUMBERS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 # These are answered by a tensor itself, and not by its stand-in.
 _OWN = {"stride", "is_contiguous", "item", "tolist", "numpy", "__float__", "__int__", "__bool__"}
-_OWN |= {"dim", "size", "numel", "__len__", "is_floating_point"}
+_OWN |= {"dim", "size", "numel", "__len__", "is_floating_point", "lift_fresh.default"}
 _ATOMS = (int, float, bool, str, type(None), type(...), torch.dtype, torch.device, np.generic)
 _ATOMS += (torch.layout, torch.memory_format)  # type: ignore[assignment]
 

@@ -6,7 +6,9 @@ from torchgb.core.lazy import exporter
 
 if TYPE_CHECKING:
     from torchgb.infer.criticism.checks import expected_loss, to_arviz
+    from torchgb.infer.criticism.influence import influence
     from torchgb.infer.criticism.pointwise import log_likelihood
+    from torchgb.infer.criticism.sensitivity import sensitivity
     from torchgb.infer.fitting import fit
     from torchgb.infer.mcmc.gibbs.kernel import Gibbs
     from torchgb.infer.mcmc.nuts_kernel import NUTS
@@ -23,8 +25,10 @@ __all__ = [
     "Gibbs",
     "expected_loss",
     "fit",
+    "influence",
     "log_likelihood",
     "predict",
+    "sensitivity",
     "to_arviz",
 ]
 
@@ -39,6 +43,8 @@ __getattr__ = exporter(
         "Gibbs": "mcmc.gibbs.kernel",
         "expected_loss": "criticism.checks",
         "fit": "fitting",
+        "influence": "criticism.influence",
+        "sensitivity": "criticism.sensitivity",
         "log_likelihood": "criticism.pointwise",
         "to_arviz": "criticism.checks",
         "predict": "prediction",

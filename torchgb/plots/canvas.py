@@ -3,6 +3,7 @@
 import io
 import textwrap
 from collections.abc import Iterable
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,6 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#BBBBBB"
+# Users' names are text, not mathematics, whatever dollar signs they hold.
+STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
+STYLE |= {"axes.spines.top": False, "axes.spines.right": False}
 
 
 class Picture(Figure):

@@ -16,10 +16,8 @@ from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.pca.result import PCAFit
 from torchgb.methods.quantification.result import PopulationsFit, QuantificationFit
 from torchgb.plots import binned, crowd, deconvolution, diagnostics, pca, posterior, quantification
+from torchgb.plots.canvas import STYLE
 
-# Users' names are text, not mathematics, whatever dollar signs they hold.
-_STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
-_STYLE |= {"axes.spines.top": False, "axes.spines.right": False}
 # These are drawn only when they are asked for.
 _CHECKS: dict[str, Callable[..., Figure]] = {
     "ranks": diagnostics.ranks,
@@ -72,7 +70,7 @@ def draw(fit: Fit, kind: str | None, *args: Any, **options: Any) -> Figure:
     """Draw the picture named `kind`, or the main one."""
     choices = {**pictures(fit), **(_CHECKS if "trace" in pictures(fit) else {})}
     kind = next(iter(choices)) if kind is None else checks.one_of("kind", kind, list(choices))
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         figure = choices[kind](fit, *args, **options)
         if not fit.converged:
             figure.suptitle(

@@ -1,1 +1,1 @@
-"""What follows a fit: each row's density, leave-one-out, and the hand-over to ArviZ."""
+"""What follows a fit: each row's density, leave-one-out, influence and the hand-over to ArviZ."""

@@ -49,7 +49,7 @@ def to_arviz(
         **stray: Refused. The model's own keyword arguments go in `kwargs`.
     """
     checks.model_keywords(model, args, kwargs or {}, stray, {})
-    pointwise = _as_fitted(model, fit, args, kwargs or {}, weights, clusters)
+    pointwise = _for_leaving_out(model, fit, args, kwargs or {}, weights, clusters)
     found = {n: _units(pointwise, n, x, clusters) for n, x in pointwise.log_densities().items()}
     drawn = {"log_likelihood": found, "posterior_predictive": replicated(pointwise, fit, seed)}
     shape = next(iter(fit.draws.values())).shape[:2]
@@ -106,7 +106,7 @@ def expected_loss(
     Bayesian model evaluation using leave-one-out cross-validation and WAIC").
     """
     checks.model_keywords(model, args, kwargs or {}, stray, {})
-    pointwise = _as_fitted(model, fit, args, kwargs or {}, weights, clusters)
+    pointwise = _for_leaving_out(model, fit, args, kwargs or {}, weights, clusters)
     found, etas = pointwise.log_densities(), pointwise.model.etas
     if len(names := list(etas or found)) > 1:
         raise InputError(f"The model has rows at {listing(names)}. Use to_arviz, and choose one.")
@@ -142,14 +142,19 @@ def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return array_stats.psislw(-log_weights)
 
 
-def _as_fitted(
+def as_fitted(
     model: Any, fit: Fit, args: tuple, kwargs: Mapping, weights: Any, clusters: Any
 ) -> Pointwise:
+    """Trace the model, once it is plain that the fit's weights and clusters were given again."""
     pointwise = Pointwise(model, fit, args, kwargs, weights)
-    if fit._extras.get("weighted") and pointwise.weights is None:
-        raise InputError("The fit had weights. Pass the same, as weights=.")
+    pointwise.require_weights()
     if "clusters" in fit.info and clusters is None:
         raise InputError("The fit had clusters, which must be left out whole. Pass clusters=.")
+    return pointwise
+
+
+def _for_leaving_out(model: Any, fit: Fit, *given: Any) -> Pointwise:
+    pointwise = as_fitted(model, fit, *given)
     if fit.info.get("lags"):
         warn_caller(
             "A row that is left out has correlated neighbours that stay, so it is predicted too "

@@ -1,6 +1,7 @@
 """Each row's log density, at each of a fit's draws."""
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -96,19 +97,20 @@ class Pointwise:
         own = in_float64(own)
         self.model = with_eta(own, fit.eta) if len(own.etas) == 1 else own
 
+    def require_weights(self) -> None:
+        """Refuse to go on without the weights that the fit had."""
+        if self._fit._extras.get("weighted") and self.weights is None:
+            raise InputError("The fit had weights. Pass the same, as weights=.")
+
     def log_densities(self) -> Values:
         """Return by site (draws, rows...)."""
-        model, count = self.model, math.prod(next(iter(self._fit.draws.values())).shape[:2])
-        draws = [own.flatten(0, 1).to(model.values[name]) for name, own in self._draws.items()]
-        draws = [torch.zeros(count, device=model.device), *draws]
-        with seeded(0, model.device), torch.no_grad():
-            size = sum(part.numel() for part in self._at(*(own[0] for own in draws)))
-            fits_in_memory(
-                12 * count * size,
-                f"The densities of {size:,} rows at {count:,} draws",
-                "Fit with fewer draws, or pass a part of the rows at a time.",
-            )
-            found = self._compiled(draws) or Vectorised(self._at, model.size)(*draws)
+        count, size = len(self._states[0]), sum(own.numel() for own in self.present.values())
+        fits_in_memory(
+            12 * count * size,
+            f"The densities of {size:,} rows at {count:,} draws",
+            "Fit with fewer draws, or pass a part of the rows at a time.",
+        )
+        found = self.over_draws(self._at)(slice(None))
         dtype = torch.promote_types(self._dtype, torch.float32)
         for name, own in zip(self._names, found, strict=True):  # A latent site may set a mask.
             if not self.present[name].all():
@@ -121,20 +123,45 @@ class Pointwise:
             return values
         return values[:, present] if drawn else values[present]
 
-    def _compiled(self, draws: list[Tensor]) -> Tensors:
-        if self.model.device.type == "cpu":
-            examples = ([own[at] for own in draws] for at in (0, -1))
-            with contextlib.suppress(compiler.Unsupported):
-                options: Any = {"state": 0, "widened": self.model.widened}
-                *found, changed = compiler.compile_function(self._at, *examples, **options).each(
-                    *draws
-                )
+    def by_row(self) -> Callable[[Any], Values]:
+        """Return `log_densities` in float64, as a function of the places of some draws."""
+        evaluate = self.over_draws(self._at)
+        return lambda places: dict(zip(self._names, evaluate(places), strict=True))
+
+    def over_draws(self, function: Callable[[Values], Tensors]) -> Callable[[Any], Tensors]:
+        """Turn a function of one draw into one of the places of some, compiled if it can be."""
+        model, program = self.model, None
+
+        def run(_: Tensor, *state: Tensor) -> Tensors:
+            return function(dict(zip(self._draws, state, strict=True)))
+
+        plain = Vectorised(run, model.size)
+        if model.device.type == "cpu":
+            examples = ([own[at] for own in self._states] for at in (0, -1))
+            with contextlib.suppress(compiler.Unsupported), seeded(0), torch.no_grad():
+                options: Any = {"state": 0, "widened": model.widened}
+                program = compiler.compile_function(run, *examples, **options).ready()
+
+        def evaluate(places: Any) -> Tensors:
+            states = [own[places] for own in self._states]
+            if program:
+                *found, changed = program.each(*states)
                 if not changed.any():
                     return tuple(map(torch.from_numpy, found))
-        return ()
+            with seeded(0, model.device), torch.no_grad():
+                return plain(*states)
 
-    def _at(self, _: Tensor, *state: Tensor) -> Tensors:
-        model, values = self.model, dict(zip(self._draws, state, strict=True))
+        return evaluate
+
+    @functools.cached_property
+    def _states(self) -> list[Tensor]:
+        """The sites' draws, after a tensor that counts them even if there is no site."""
+        model, count = self.model, math.prod(next(iter(self._fit.draws.values())).shape[:2])
+        draws = [x.detach().flatten(0, 1).to(model.values[n]) for n, x in self._draws.items()]
+        return [torch.zeros(count, device=model.device), *draws]
+
+    def _at(self, values: Values) -> Tensors:
+        model = self.model
         runs, each = [], list[Any](model.sites[name].choices for name in self._summed)
         for choices in itertools.product(*each):
             pairs = zip(self._summed, choices, strict=True)

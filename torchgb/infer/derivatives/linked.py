@@ -103,7 +103,7 @@ class Linked:
         found, weights = at(self._held()), self._log_weights
         if seen & set(self._jumping):
             weights = weights + self._discrete_weights()
-        mean = torch.tensordot(weights.softmax(0), found.double(), 1).to(found.dtype)
+        mean = sampled.weighted_mean(found, weights)
         return mean if smooth is None or path is None else path.mean(0).where(smooth, mean)
 
     def _draws(self) -> Values:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchgb.core.fit import at_each_draw
 from torchgb.core.tensors import Tensors
 from torchgb.infer.derivatives.slopes import Slopes
 
@@ -41,17 +42,18 @@ class _LogWeights(torch.autograd.Function):
 
 
 def steadying(
-    positions: Tensor, gradients: Callable[[], Tensor]
+    positions: Tensor, gradients: Callable[[], Tensor], approximate: bool = False
 ) -> Callable[[Tensor], Tensor] | None:
     """Return a control variate for centred weights (draws, ...), which is exact in a linear model.
 
     By Stein's identity, the covariance of the gradient and the position is minus the identity. How
     far the draws miss that shows the error in their own covariance. The density must have no edge.
+    For `approximate` draws the miss may be of any size, and this is their linear response.
     """
     count, size = positions.shape
     centred = positions - positions.mean(0)
     limit = 4 * (1 + size**0.5) / count**0.5  # Beyond it, the gradients have heavy tails.
-    if limit > 0.6:
+    if count < 2 * size if approximate else limit > 0.6:
         return None
     factor, failed = torch.linalg.cholesky_ex(centred.T @ centred / count)
     if failed:
@@ -59,7 +61,13 @@ def steadying(
     white = torch.linalg.solve_triangular(factor, centred.T, upper=False).T
     stein = (gradients() @ factor).T @ white / -count
     eye = torch.eye(size).to(stein)
-    if not stein.isfinite().all() or torch.linalg.matrix_norm(stein - eye, 2) > limit:
+    if not stein.isfinite().all():
+        return None
+    if (
+        torch.linalg.eigvalsh(stein + stein.T)[0] <= 0
+        if approximate
+        else torch.linalg.matrix_norm(stein - eye, 2) > limit
+    ):
         return None
     correction = (torch.linalg.inv(stein).T - eye) / count
     return lambda weights: weights + white @ (correction @ (white.T @ weights))
@@ -106,3 +114,18 @@ def _projected(targets: Tensor, columns: Tensor) -> Tensor:
     kept = squares > 1e-11 * squares[-1]
     basis = vectors[:, kept] if wide else unit @ (vectors[:, kept] / squares[kept].sqrt())
     return basis @ (basis.T @ targets)
+
+
+class Reweighted:
+    """Draws (draws, ...) of a method's own sampler, with gradients through their log weights."""
+
+    def __init__(self, draws: dict[str, Tensor], log_densities: Tensor) -> None:
+        self._held, self._weights = draws, log_densities - log_densities.detach()
+        self.draws = dict(zip(draws, moving(self._weights, *draws.values()), strict=True))
+
+    def expect(self, function: Callable[[Any], Tensor]) -> Tensor:
+        return weighted_mean(at_each_draw(function, self._held), self._weights)
+
+
+def weighted_mean(values: Tensor, log_weights: Tensor) -> Tensor:
+    return torch.tensordot(log_weights.softmax(0), values.to(log_weights), 1).to(values)

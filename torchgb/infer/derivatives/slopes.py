@@ -45,8 +45,8 @@ class Run:
         if not self.sources:
             return
         with torch.enable_grad():
-            found = self.rehearsal(*self._inputs, sources=self.stand_ins())
-            found = [own.sum() for own in found if own.requires_grad]
+            results = self.rehearsal(*self._inputs, sources=self.stand_ins())
+            found = [own.sum() for own in results if own.requires_grad]
             passed = found and torch.autograd.grad(
                 found, self.sources, retain_graph=True, allow_unused=True
             )

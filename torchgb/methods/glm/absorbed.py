@@ -97,12 +97,6 @@ def _refuse_dependent(rows: Levels, terms: list[Name]) -> None:
         )
 
 
-def _inner(rows: Levels, found: Estimate) -> Tensor:
-    """1 for the rows that curve the loss. Beyond Huber's delta a row only pulls."""
-    residuals = rows.y - rows.linear(found.slopes, found.effects)
-    return (residuals.abs() <= rows.delta).double().clamp(min=1e-6)
-
-
 def _of_slopes(
     rows: Levels, found: Estimate, design: Design, terms: list[Name]
 ) -> tuple[Tensor, list[str]]:
@@ -114,7 +108,7 @@ def _of_slopes(
     if rows.loss == "gamma":  # In a small level it is less than expected.
         curvature = curvature + pull
     if rows.loss == "huber":  # A level's one inner row does not fit the others.
-        curvature = rows.weights * rows.counts * _inner(rows, found)
+        curvature = rows.weights * rows.counts * rows.inner(found.slopes, found.effects)
         absorbed = rows.weights / rows.sums(rows.weights * rows.counts)[rows.level]
     x, pull, curvature = rows.centred(curvature)[0], pull * found.used, curvature * found.used
     factor = matrix_power(x.T * curvature @ x, -0.5, least=1e-12)
@@ -144,7 +138,7 @@ def _of_effects(
     effects = jeffreys_effects(rows, found.slopes, found.effects) if rows.events else found.effects
     pull, curvature, _ = rows.derivatives(found.slopes, effects)
     if rows.loss == "huber":
-        curvature = rows.weights * rows.counts * _inner(rows, found).mean()
+        curvature = rows.weights * rows.counts * rows.inner(found.slopes, found.effects).mean()
     totals, sizes = rows.sums(curvature), rows.sums(rows.counts)
     share = curvature / totals[rows.level]
     pooled = rows.sums(share * rows.weights) / totals  # The variances, if the dispersion were 1.

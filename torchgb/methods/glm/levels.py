@@ -72,6 +72,11 @@ class Levels:
     def linear(self, slopes: Tensor, effects: Tensor) -> Tensor:
         return self.x @ slopes + effects[self.level] + self.offset
 
+    def inner(self, slopes: Tensor, effects: Tensor) -> Tensor:
+        """1 for the rows that curve the loss. Beyond Huber's delta a row only pulls."""
+        residuals = self.y - self.linear(slopes, effects)
+        return (residuals.abs() <= self.delta).double().clamp(min=1e-6)
+
     def derivatives(self, slopes: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return each row's pull, its expected curvature, and the slope of the log of that."""
         linear, mass = self.linear(slopes, effects), self.weights * self.counts

@@ -123,6 +123,14 @@ def regress(
         "levels": rows.levels,
         "available": rows.available,
     }
+    given = {name: value for name, value in beside.items() if value is not None}
+    extras["arguments"] = {
+        name: value if isinstance(value, str) else None for name, value in given.items()
+    }
+    extras["arguments"] |= {"missing": missing, "eta": eta if isinstance(eta, str) else float(eta)}
+    extras["arguments"] |= (
+        {} if lags is None else {"lags": lags if isinstance(lags, str) else int(lags)}
+    )
     extras |= {"state": stored, "rewritten": True, "absorbed": factor and factor.stored}
     fit = RegressionFit(
         found.draws,
@@ -150,7 +158,8 @@ def _engine_is_ours(options: dict[str, Any]) -> bool:
     return approximate and given <= plain | {"method", "checkpoint"} and not begun
 
 
-def _fit(problem: Problem, eta: float | str, options: dict[str, Any]) -> tuple[Fit, list[Name]]:
+def posterior_of(problem: Problem) -> tuple[GibbsPosterior, list[Tensor], Tensor | None]:
+    """Return the posterior on the standard scale, its data, and the weights that it is to take."""
     columns, scaled, response = problem.columns, problem.scaled, problem.response
     x, outcomes, cox = columns.x, scaled.y.T.contiguous(), problem.loss == "cox"
     precision = x.T @ x / len(x) / _VAGUE**2
@@ -166,11 +175,23 @@ def _fit(problem: Problem, eta: float | str, options: dict[str, Any]) -> tuple[F
         linear = linear + named.pop("offset") if "offset" in named else linear
         return scaled.function(linear, *data[: len(outcomes)], **named)
 
-    found = GibbsPosterior(losses, {"coefficient": prior}).fit(
-        x,
-        *outcomes,
-        *beside.values(),
-        sampling_weights=None if cox else weights,  # The design knows if they are counts.
+    posterior = GibbsPosterior(losses, {"coefficient": prior})
+    return posterior, [x, *outcomes, *beside.values()], None if cox else weights
+
+
+def in_units(problem: Problem, standard: Tensor, level: float = 0.0) -> Tensor:
+    """Map coefficients (..., p) from the standard scale. Changes in them have no `level`."""
+    columns = problem.columns
+    found = problem.scaled.unit * standard / columns.spread
+    found[..., : columns.first] += (level - found @ columns.centre).unsqueeze(-1)
+    return found
+
+
+def _fit(problem: Problem, eta: float | str, options: dict[str, Any]) -> tuple[Fit, list[Name]]:
+    columns, (posterior, data, weights) = problem.columns, posterior_of(problem)
+    found = posterior.fit(
+        *data,
+        sampling_weights=weights,  # The design knows if they are counts.
         predicted=problem.predicted,
         clusters=problem.design,
         eta=eta,
@@ -178,11 +199,9 @@ def _fit(problem: Problem, eta: float | str, options: dict[str, Any]) -> tuple[F
         **options,
     )
     standard = found.draws["coefficient"]
-    draws = scaled.unit * standard / columns.spread
-    draws[..., : columns.first] += (scaled.level - draws @ columns.centre).unsqueeze(-1)
-    found.draws = {"coefficient": draws}
+    found.draws = {"coefficient": in_units(problem, standard, problem.scaled.level)}
     if problem.loss in ("logistic", "hinge", "poisson", "cox"):
-        reach = standard * x.abs().amax(0) / _VAGUE
+        reach = standard * columns.x.abs().amax(0) / _VAGUE
         far = (reach.mean((0, 1)).abs() > 2) & (reach.std((0, 1)) > 0.5)
         for message in unbounded_warning(columns.terms, far):
             found.info["calibrated"] = False

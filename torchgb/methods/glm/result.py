@@ -1,6 +1,6 @@
 """The results of `glm` and `regress`, which predict."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from torchgb.core.fit import Fit, Name, describe
 from torchgb.core.tables import factors
 from torchgb.core.tables.columns import read_beside, read_columns
 from torchgb.core.tables.names import finder, key, positions
+
+if TYPE_CHECKING:
+    from torchgb.infer.criticism.robustness import Influence, Sensitivity
 
 _ENTRIES = 2**22  # Draws of predictions that are held at once.
 _MEANS = {"identity": lambda linear: linear, "log": torch.exp, "logit": torch.sigmoid}
@@ -169,6 +172,23 @@ class RegressionFit(_Linear):
         return self._predicted(
             x, shift, *given, (effects, torch.tensor(codes.to_numpy(np.int64), device="cpu"))
         )
+
+    def influence(self, table: pd.DataFrame, **options: Any) -> "Influence":
+        """Say how each row or cluster moves each coefficient, as `infer.influence` does.
+
+        Args:
+            table: The one that was fitted.
+            **options: Any weights or ids that the fit got as values, and not as a column's name.
+        """
+        from torchgb.methods.glm import robustness
+
+        return robustness.influence(self, table, options)
+
+    def sensitivity(self, table: pd.DataFrame, **options: Any) -> "Sensitivity":
+        """Say how far each coefficient rests on the prior. The arguments are `influence`'s."""
+        from torchgb.methods.glm import robustness
+
+        return robustness.sensitivity(self, table, options)
 
     def _row_names(self, variable: str) -> list[str]:
         return list(map(str, self.terms))

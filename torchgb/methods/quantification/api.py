@@ -12,6 +12,7 @@ from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
 from torchgb.kernels import compositional_kl
+from torchgb.methods.quantification import gradients
 from torchgb.methods.quantification.data.chunks import Tally, read_and_sum
 from torchgb.methods.quantification.data.matching import Inputs, Reading
 from torchgb.methods.quantification.data.moments import worker
@@ -60,6 +61,7 @@ def quantify(
     draws: int | None = None,
     warmup: int = 500,
     max_thin: int = 16,
+    differentiable: bool = False,
     seed: int | None = None,
     device: torch.device | str | None = None,
     backend: str | None = None,
@@ -134,6 +136,7 @@ def quantify(
         warmup: Iterations that tune the sampler and are dropped.
         max_thin: A run that has not converged doubles in length, and is thinned to `draws`,
             until it is this many times as long.
+        differentiable: For the paper's model: whether the draws carry gradients to the predictions.
         seed: Fixes the result. By default a fresh one, recorded in `info["seed"]`.
         device: Where to work and put the draws. By default, where `unlabeled` is.
         backend: The exact sampler's implementation: "numba" (always on the CPU) or "torch".
@@ -147,6 +150,8 @@ def quantify(
     """
     arguments = dict(locals()) | {"labeled_by": labeled_by or "class"}
     options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
+    if differentiable:
+        gradients.check(arguments, options)
     names = matrix_names(matrix_prior if matrix is None else matrix)
     arguments["matrix_classes"], arguments["matrix_truths"] = names
     reading = Reading(**{field.name: arguments[field.name] for field in fields(Reading)})
@@ -183,6 +188,8 @@ def quantify(
         fit.info["loss"] = _mean_losses(inputs, tally, fit, worker(home))
     if whole_table and options.labeled_by == "class":
         count_labelled_in(fit, data)
+    if differentiable and torch.is_grad_enabled():
+        gradients.link(fit, inputs, unlabeled, labeled)
     return fit
 
 

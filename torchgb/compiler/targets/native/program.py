@@ -125,7 +125,8 @@ def _shaped(room: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _code_for(graph: Graph) -> _Code:
     key = graph.inputs, signature(graph.nodes), tuple(map(graph.nodes.index, graph.ends))
-    code = _codes[key] = _codes.pop(key, None) or _compile(graph)
+    code = _codes.pop(key) if key in _codes else _compile(graph)
+    _codes[key] = code
     while len(_codes) > _KEPT:
         _codes.popitem(last=False)
     return code
