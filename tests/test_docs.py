@@ -142,7 +142,7 @@ def test_a_pages_code_runs(page, files, shorten, tmp_path, monkeypatch):
         assert result.exit_code == 0, (words, result.stderr)
 
 
-@pytest.mark.slow("network|csv|pyro")
+@pytest.mark.slow("network|csv|pyro|features|autoencoder")
 @pytest.mark.parametrize("page", WORKED, ids=page_id)
 def test_a_worked_page_prints_what_it_shows(page, tmp_path):
     """Another processor gives other digits, so only the words are compared."""

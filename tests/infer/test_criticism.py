@@ -2,6 +2,7 @@
 
 import arviz
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -135,3 +136,53 @@ def test_the_pictures_show_what_is_asked_for(fit):
     assert len(axes.patches) == 101 and 58 <= axes.patches[-1].get_data().values.sum() <= 60
     with pytest.raises(torchgb.InputError, match="needs the model"):
         fit.plot("predictive")
+
+
+def test_other_data_than_the_fitted_are_refused(fit):
+    for check in (infer.to_arviz, infer.expected_loss, infer.influence, infer.sensitivity):
+        with pytest.raises(torchgb.InputError, match="another density"):
+            check(regression, fit, X, Y.flip(0))
+
+
+def test_censored_rows_in_a_factor_count_and_masked_rows_do_not():
+    seen = Y < 1
+
+    def censored(y):
+        law = dist.Normal(pyro.sample("mean", dist.Normal(0.0, 5.0)), 2.0)
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", law.mask(seen), obs=y.where(seen, torch.nan))
+        pyro.factor("beyond", (1 - law.cdf(torch.tensor(1.0))).log().expand(int((~seen).sum())))
+
+    fit = infer.fit(censored, Y, method="laplace", seed=0)
+    assert infer.to_arviz(censored, fit, Y).log_likelihood["observations"].shape[2:] == (60,)
+    assert len(infer.expected_loss(censored, fit, Y).pointwise) == 60
+    assert len(infer.expected_loss(censored, fit, Y, sites="y").pointwise) == seen.sum()
+
+
+def test_a_factor_that_is_left_out_is_named(fit):
+    with pytest.warns(torchgb.FitWarning, match="'no prior' are taken for priors"):
+        infer.log_likelihood(regression, fit, X, Y)
+
+
+def test_a_tables_columns_are_matched_by_name():
+    table = pd.DataFrame(X.numpy(), columns=list("abcd"))
+    fit = SQUARES.fit(table, Y, method="laplace", seed=0)
+    assert_close(
+        *(infer.log_likelihood(SQUARES, fit, own, Y) for own in (table, table[list("dcab")]))
+    )
+
+
+def test_predict_says_when_it_draws_nothing_or_cannot(fit):
+    def renamed(x):
+        pyro.sample(
+            "y",
+            dist.Normal(x @ pyro.sample("c", PRIOR) + pyro.sample("a", dist.Normal(0.0, 1.0)), 1.0),
+        )
+
+    with pytest.warns(torchgb.FitWarning, match="come back as they are"):
+        infer.predict(regression, fit, X, Y, draws=2)
+    more = torchgb.Fit(fit.draws | {"a": fit.draws["b"][..., 0]}, 1.0)
+    with pytest.warns(torchgb.FitWarning, match="renamed"):
+        infer.predict(renamed, more, X, draws=2)
+    with pytest.raises(torchgb.InputError, match="'a' has a flat prior"):
+        infer.predict(lambda: pyro.sample("a", dist.ImproperUniform(dist.constraints.real, (), ())))

@@ -173,3 +173,28 @@ def test_the_command_writes_the_rows_influence(tmp_path):
     summary = pd.read_csv(tmp_path / "out" / "robustness.csv", index_col=0)
     assert summary.loc["x", "most_influential"] == effects.x.abs().idxmax()
     assert effects.index[0] == "'=row 0" and "prior_share" in summary
+
+
+def test_rows_of_several_outputs_keep_their_shared_sites_and_plates_are_not_merged():
+    def items(y, other):
+        means = pyro.sample("means", dist.Normal(0.0, 1.0).expand([3]).to_event(1))
+        with pyro.plate("items", 3), pyro.plate("people", 40):
+            pyro.sample("y", dist.Normal(means, 1.0), obs=y)
+        with pyro.plate("more items", 3), pyro.plate("others", 40):
+            pyro.sample("other", dist.Normal(means, 1.0), obs=other)
+
+    y, other = Y[:240].view(2, 40, 3)
+    fit = infer.fit(items, y, other, method="laplace", seed=0)
+    with pytest.raises(InputError, match="sites="):
+        infer.influence(items, fit, y, other)
+    effects = infer.influence(items, fit, y, other, sites="y").effects["means[1]"].unstack()[1]
+    assert gap(effects, ((y + other).sum(0)[1] / 81 - y[:, 1]) / 80) < 0.05
+    assert len(infer.sensitivity(items, fit, y, other).summary()) == 3
+
+
+def test_a_regression_refuses_a_table_of_other_values():
+    fit = torchgb.regress("y ~ x", TABLE, method="laplace", seed=0)
+    for y in (3 * TABLE.y, TABLE.y.to_numpy()[::-1]):
+        with pytest.raises(InputError, match="other values"):
+            fit.influence(TABLE.assign(y=y))
+    assert fit.influence(TABLE[::-1]).effects.index[0] == "row 399"

@@ -36,7 +36,7 @@ from torchgb.infer.mcmc.gibbs.sweep import Updates
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.plan import EXACT, Plan, read_plan
 from torchgb.infer.repeat import Repeat
-from torchgb.infer.rows import outline
+from torchgb.infer.rows import checksums, outline
 
 _DETACHED = (
     "The data require a gradient, and none passes through this fit. Pass differentiable=True, or "
@@ -214,7 +214,10 @@ def _afresh(
     result._extras = outline(coordinates.plain)
     if "local" not in result._extras and call.home in (None, whole.device):
         result._repeat = Repeat.of(call.model, coordinates, plan, outcome)
-    return _filled(result, outcome, plan, seed), outcome
+    _filled(result, outcome, plan, seed)
+    if "learned" not in result.info and not call.ranks.sharded:
+        result._extras["checksums"] = checksums(coordinates.plain, result)
+    return result, outcome
 
 
 def _repeated(

@@ -4,30 +4,34 @@ import contextlib
 import copy
 import functools
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import Unit
+from pyro.distributions import ImproperUniform, Unit
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchgb import compiler
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.fit import Fit
 from torchgb.core.latents.sites import Values
+from torchgb.core.latents.supports import bare
 from torchgb.core.placement import CPU, as_tensor, on_device, placement
 from torchgb.core.random import resolve_seed, seeded
 from torchgb.core.runtime.entry import entry_point
 from torchgb.infer import rows
 from torchgb.infer.density.float64 import Float64
+from torchgb.kernels.paths import transformed
 
 _AT_ONCE, _PRIOR_DRAWS, _WORTH_COMPILING = 256, 1000, 100  # Draws.
 _INTERVENTIONS = (DoMessenger, ConditionMessenger)
@@ -110,6 +114,7 @@ def predict(
         run(chosen[0], *first.values())  # The data are checked once.
         with seeded(0, device), pyro.validation_enabled(False):
             _check_interventions(lambda: call(_Given(first)), settled=chose)
+            _check_sites(call(_Given(first)), first)
         with pyro.validation_enabled(False):
             batch = [chosen, *(own[chosen] for own in samples.values())]
             parts = _vectorised(run, batch) or _compiled(run, batch) or _looped(run, batch)
@@ -142,6 +147,18 @@ def _check_interventions(run: Callable[[], "_Given"], settled: bool) -> None:
         )
 
 
+def _check_sites(run: "_Given", fitted: Values) -> None:
+    """Numbered sites may be missing, since their series may be shorter."""
+    unused = sorted(name for name in fitted.keys() - run.names if not re.search(r"\d", name))
+    if run.found and not (run.drawn or run.interventions):
+        warn_caller("Every site was given its values, which come back as they are. Leave them out.")
+    elif unused and run.drawn and not run.interventions:
+        warn_caller(
+            f"The model has none of the fit's sites {listing(unused)}. If they were renamed, they "
+            "are drawn from their priors."
+        )
+
+
 def _vectorised(run: Callable[..., Values], batch: list[Tensor]) -> list[Values]:
     with contextlib.suppress(Exception):  # vmap follows neither every model nor every sampler.
         mapped = torch.vmap(run, randomness="different")
@@ -168,6 +185,15 @@ def _looped(run: Callable[..., Values], batch: list[Tensor]) -> list[Values]:
     return [{name: torch.stack([found[name] for found in runs]) for name in runs[0]}]
 
 
+class _NewNoise(TorchFunctionMode):
+    """Torch's distributions fill an empty tensor with noise, which vmap cannot give each draw."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in ("normal_", "uniform_", "exponential_", "cauchy_"):
+            args = torch.rand(args[0].shape, device=args[0].device).to(args[0].dtype), *args[1:]
+        return func(*args, **(kwargs or {}))
+
+
 class _Given(Messenger):
     """Sets the latent sites, and keeps all others that have values."""
 
@@ -176,6 +202,7 @@ class _Given(Messenger):
         self._values, self.found, self.met = values, Values(), False
         #: By site that was set: a function that gives its log density.
         self.used: dict[str, Callable[[], Tensor]] = {}
+        self.drawn = set[str]()  # With the deterministic ones.
         self.names, self.interventions = set[str](), list[Any]()
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -202,6 +229,17 @@ class _Given(Messenger):
                 )
             msg["value"] = self._values[name]
             self.used[name] = functools.partial(msg["fn"].log_prob, msg["value"])
+        elif msg["value"] is None and not site_is_subsample(msg):
+            self.drawn.add(name)
+            if isinstance(bare(msg["fn"]), ImproperUniform):
+                raise InputError(
+                    f"Site {name!r} has a flat prior, so it cannot be drawn. Give it one."
+                )
+            if torch.is_grad_enabled() and transformed():
+                with _NewNoise():
+                    msg["value"] = msg["fn"]()
+        elif msg["infer"].get("_deterministic"):
+            self.drawn.add(name)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if msg["name"] not in self.used and not (

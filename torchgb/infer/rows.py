@@ -38,7 +38,7 @@ def outline(model: PreparedModel) -> dict[str, Any]:
     found: dict[str, Any] = {"deterministic": model.deterministic}
     local, fixed, spanning = list[str](), list[str](), list[str]()
     with seeded(0, model.device), torch.no_grad():
-        for count in sorted(() if model.subsampled else _row_counts(model)):
+        for count in sorted(() if model.subsampled else row_counts(model)):
             along = [n for n, value in model.values.items() if _has_about(value.shape, count)]
             if along or len(model.sites) >= count - 1 > 1:
                 rows, growing = _Rows(model, count), _growing(model, count)
@@ -52,6 +52,19 @@ def outline(model: PreparedModel) -> dict[str, Any]:
         found["spanning"] = [name for name in dict.fromkeys(spanning) if name not in local]
         found |= {"data": list(map(_digest, tensors)), "orders": list(map(_order, tensors))}
     return found
+
+
+def checksums(model: PreparedModel, fit: Fit) -> list[float]:
+    """Return the sum of the densities at a fit's first draw, and of their sizes."""
+    if model.subsampled or model.ranks.sharded or not fit.draws.keys() >= model.sites.keys():
+        return []
+    values = {name: fit.draws[name][0, 0].detach().to(like) for name, like in model.values.items()}
+    with contextlib.suppress(ArithmeticError, IndexError, RuntimeError, ValueError):
+        with seeded(0, model.device), torch.no_grad():
+            factors = log_factors(replay(model, values)).values()
+        entries = torch.cat([own.double().flatten().nan_to_num(0, 0, 0) for own in factors])
+        return [float(entries.sum()), float(entries.abs().sum())]
+    return []
 
 
 def in_fitted_order(fit: Fit | None, data: Sequence[Any]) -> list[Any]:
@@ -105,7 +118,7 @@ def to_redraw(fit: Fit, shapes: Mapping[str, torch.Size], args: Any, kwargs: Any
     return new + guessed
 
 
-def _row_counts(model: PreparedModel) -> set[int]:
+def row_counts(model: PreparedModel) -> set[int]:
     """Return the lengths of the observed sites' axes."""
     laws = [law for n, law in model.laws.items() if n not in (*model.sites, *model.deterministic)]
     return {length for law in laws for length in getattr(law, "shape", tuple)() if length > 1}

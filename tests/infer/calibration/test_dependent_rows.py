@@ -189,6 +189,17 @@ def test_automatic_lags_find_the_long_run_variance(eta):
     assert sds(fit) == pytest.approx(3 / 6000**0.5, rel=0.2)
 
 
+def test_serial_rows_get_a_series_intervals_unless_they_are_sorted_or_called_independent():
+    (x, y), options = autoregressive(), GAUSSIAN | {"eta": "calibrate"}
+    plain, wanted = (sds(SQUARES.fit(x, y, lags=lags, **options)) for lags in (0, "auto"))
+    with pytest.warns(torchgb.FitWarning, match="were widened"):
+        found = sds(SQUARES.fit(x, y, **options))
+    assert found == pytest.approx(wanted, rel=0.03) and (found > 1.7 * plain).all()
+    with pytest.warns(torchgb.FitWarning, match="should be wider"):
+        ordered = sds(SQUARES.fit(x[y.argsort()], np.sort(y), **options))
+    assert ordered == pytest.approx(plain, rel=0.05)
+
+
 def test_serial_correlation_is_warned_of():
     with pytest.warns(torchgb.FitWarning, match="Neighbouring rows.*lags='auto'"):
         assert "(calibrated)" not in repr(

@@ -349,3 +349,20 @@ def test_what_would_get_a_wrong_gradient_is_refused():
     cloned = torchgb.GibbsPosterior(lambda p, x, y: squared(p, Twice.apply(x.clone()), y), prior, 1)
     exact = torch.linalg.solve(4 * x.T @ x + torch.eye(3), 2 * x.T @ y)
     assert gap(cloned.fit(x, y, **LAPLACE).draws["b"].mean(), exact.mean(), [x]) < 0.03
+
+
+def test_features_that_start_at_zero_get_their_gradient():
+    x, y = leaf(torch.zeros(60, 3)), rows()[1]
+    ridge().fit(x, y, eta=1, **LAPLACE).draws["b"][..., 0].mean().backward()
+    assert x.grad[:, 0].allclose(y) and not x.grad[:, 1:].any()
+
+
+def test_predictions_with_gradients_are_made_in_one_batch_and_have_their_own_noise():
+    def counted_line(x):
+        counted()
+        line(x)
+
+    x, y = map(leaf, rows())
+    fit, counted.calls = infer.fit(line, x, y, **LAPLACE), 0
+    noise = infer.predict(counted_line, fit, x[:2], seed=0)["y"] - fit.get_samples()["b"] @ x[:2].T
+    assert counted.calls < 30 and noise.T.cov().allclose(torch.eye(2).double(), atol=0.08)

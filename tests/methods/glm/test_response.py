@@ -139,3 +139,32 @@ def test_the_command_reads_them(tmp_path):
     assert len(pd.read_csv(tmp_path / "out" / "fitted.csv")) == len(table)
     result = CliRunner().invoke(main, [*given[:3], "--weights", "n"])
     assert result.exit_code == 2 and "--frequency-weights" in result.stderr
+
+
+def test_a_response_may_compare_a_column_with_text():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"x": rng.normal(size=300), "n": rng.poisson(1, 300), "t": rng.random(300)}
+    )
+    table["status"] = np.where(rng.random(300) < 1 / (1 + np.exp(-table.x)), "case", "control")
+    table = table.assign(case=1 * (table.status == "case"))
+    table = table.assign(either=1 * ((table.case == 1) | (table.n > 2)))
+    pairs = {'status == "case"': "case", 'I(status == "case" | n > 2)': "either"}
+    pairs['Surv(t, status == "case")'] = "Surv(t, case)"
+    for written, plain in pairs.items():
+        options = {"loss": "cox" if "Surv" in plain else "logistic", "method": "laplace", "seed": 0}
+        found, expected = (torchgb.regress(f"{y} ~ x", table, **options) for y in (written, plain))
+        assert found.draws["coefficient"].allclose(expected.draws["coefficient"])
+    with pytest.raises(torchgb.InputError, match="never holds"):
+        torchgb.regress('status == "Case" ~ x', table, loss="logistic")
+
+
+def test_the_eta_of_poissons_likelihood_is_named():
+    table = pd.DataFrame({"deaths": [30, 60, 45, 105], "exposed": [0, 1, 0, 1]})
+    options = {"loss": "poisson", "method": "laplace", "seed": 0}
+    for eta in (1, "calibrate"):
+        with pytest.warns(torchgb.FitWarning):
+            fit = torchgb.regress("deaths ~ exposed", table, eta=eta, **options)
+        assert "eta=60" in fit.warnings[-1]
+    sd = torchgb.regress("deaths ~ exposed", table, eta=60, **options).summary()["sd"]["exposed"]
+    assert sd == pytest.approx((1 / 75 + 1 / 165) ** 0.5, 0.04)

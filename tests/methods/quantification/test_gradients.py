@@ -58,6 +58,23 @@ def test_an_ensemble_of_three_classes_agrees_with_differences():
     assert lean.grad.item() == pytest.approx((share(0.2) - share(-0.2)).item() / 0.4, 0.07)
 
 
+@pytest.mark.parametrize("prior", ["auto", "average"])
+def test_a_prior_that_leans_to_the_predictions_passes_gradients_too(prior):
+    (labels, old), (_, new) = judged(20, 0.5, 0), judged(200, 0.3, 1)
+
+    def share(lean, **options):
+        given = (new / 6 + lean).sigmoid(), (old / 6).sigmoid(), labels
+        return (
+            torchgb.quantify(*given, eta=1, prior=prior, seed=0, **options)
+            .draws["prevalence"][..., 1]
+            .mean()
+        )
+
+    lean = torch.zeros((), requires_grad=True)
+    share(lean, differentiable=True).backward()
+    assert lean.grad.item() == pytest.approx((share(0.1) - share(-0.1)).item() / 0.2, 0.08)
+
+
 def test_other_models_are_refused():
     labels, scores = judged(40, 0.5, 0)
     given = scores.sigmoid(), scores.sigmoid(), labels

@@ -53,6 +53,8 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "ge": lambda x, y: x >= y,
     "isnan": lambda x: x.ne(x),
     "isinf": lambda x: abs(x).eq(math.inf),
+    "isposinf": lambda x: x.eq(math.inf),  # Torch's decompositions of these load its compiler.
+    "isneginf": lambda x: x.eq(-math.inf),
     "logical_not": lambda x: x.eq(0),
     "logical_xor": lambda x, y: x.ne(0).ne(lift(y).ne(0)),
     "masked_fill": lambda x, mask, value: where(mask, value, x),

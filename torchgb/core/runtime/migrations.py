@@ -75,7 +75,7 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
     A model ran in its own type, and without coordinates for moving bounds and angles. A large
     model's default guide was of low rank. A GPU's default sampler was NUTS. SVI held a model's
     parameters fixed, and ended once its ELBO was level. Hierarchies were sampled as they were
-    written, and a sampler kept no statistics.
+    written, and a sampler kept no statistics. `quantify` used any structure that it was given.
     """
     if task == "fit":
         _replace(facts, "calibrating by default", True, False)
@@ -94,6 +94,7 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
             _replace(facts, "method", None, facts.pop("method"))
     if task == "quantify":
         _replace(facts, "counting labelled rows in", True, False)
+        _replace(facts, "testing structures", True, False)
     if task == "deconvolve" and facts.pop("backend") == "torch":
         _forget_torch_sweeps(facts, loops)
     if task == "pca" and facts["align"] == "procrustes":

@@ -36,7 +36,7 @@ def find_levels(frame: pd.DataFrame) -> Levels:
             if words and numbers.sum() > _MOST_NUMBERS:
                 raise InputError(
                     f"The column {name!r} is numbers but for {listing(words, 3)}. Correct those, "
-                    "or make it Categorical."
+                    "name them as missing (--na-value), or make it Categorical."
                 )
             found |= {key(name): cells} if words else {}
     return found

@@ -26,6 +26,11 @@ from torchgb.infer.laplace import NoMode, Quadratic, laplace
 METHODS = ("calibrate", "sandwich", "bootstrap", "coverage")
 
 LEAST_PER_PARAMETER = 10
+_AS_A_SERIES = (
+    "Neighbouring rows have correlated scores, so the intervals were widened as for one series. "
+    "To confirm that, pass lags='auto'. For rows in groups pass clusters=, and for rows that were "
+    "only sorted, lags=0."
+)
 
 
 @recorded("Calibration", "eta method adjustment warnings holds slope")
@@ -66,7 +71,7 @@ def calibrate(
     )
     replace(design, whole_weights=all(shards)).check_weights("pass them as frequency_weights")
     target = LogJoint(with_eta(model, 1.0), "Calibration")
-    flat, units = target.without_gradient(), Units(target, design)
+    flat, units = target.without_gradient(unless_constant=False), Units(target, design)
     if flat and (eta not in ("calibrate", "coverage") or adjust):
         raise InputError(
             f"The loss at site {listing(model.etas)} has no gradient in {listing(flat)}, which the "
@@ -88,7 +93,12 @@ def calibrate(
         mode = found.sandwich.posterior
         monitor.checkpoint.follow(lambda: target.space.constrain(mode.draws(8))[0])
     adjusted = not flat and (eta == "calibrate" if adjust is None else adjust)
-    return replace(_concluded(found, target, units, design, adjusted, names), slope=slope)
+    if not (adjusted and found.sandwich and not found.matched and units.serial):
+        return replace(_concluded(found, target, units, design, adjusted, names), slope=slope)
+    units = Units(target, replace(units.design, lags="auto"))
+    found = found._replace(sandwich=sandwich_at(target, units, found.eta, found.sandwich.posterior))
+    result = _concluded(found, target, units, design, adjusted, names)
+    return replace(result, slope=slope, holds=False, warnings=[_AS_A_SERIES, *result.warnings])
 
 
 def _with_jeffreys_slope(

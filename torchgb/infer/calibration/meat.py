@@ -22,7 +22,7 @@ _SATURATED = 0.97  # A leverage from which a cluster fits itself, and its score 
 _WIDEST = 13.0  # About the 95% point with one degree of freedom.
 # Below so many degrees of freedom, or clusters, an interval is little more than a guess.
 _FEW, _FEW_CLUSTERS = 2.0, 10
-_SERIAL = 1.2  # Serial correlation is mentioned from this factor, at which 90% of intervals hold.
+SERIAL = 1.2  # Serial correlation counts from this factor, at which 90% of intervals hold.
 _BEND = 0.6  # The spectrum may fall to 1 / (1 + this) of its peak, over the frequencies in use.
 
 #: Maps clusters (k,), and each row's cluster, to their shares of the whitened curvature (k, p, p).
@@ -259,13 +259,13 @@ def serial_excess(series: Tensor) -> Tensor:
 def serial_doubts(series: Tensor, names: Sequence[Name]) -> list[str]:
     """Word a warning if the rows' effects (n, parameters) are correlated with their neighbours'."""
     excess = serial_excess(series)
-    shown = [name for name, own in zip(names, excess.tolist(), strict=True) if own > _SERIAL]
+    shown = [name for name, own in zip(names, excess.tolist(), strict=True) if own > SERIAL]
     if not shown:
         return []
     return [
         f"Neighbouring rows have correlated scores, so the intervals of {listing(shown)} should be "
         f"wider, by a factor of {float(excess.max()):.1f} or more. Pass lags='auto' for rows in "
-        "time order, or clusters= for rows in groups. If they were only sorted, shuffle them."
+        "time order, or clusters= for rows in groups. If they were only sorted, pass lags=0."
     ]
 
 

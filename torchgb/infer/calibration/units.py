@@ -199,6 +199,26 @@ class Units:
             return meat.serial_doubts(self._series, names)
         return found
 
+    @property
+    def serial(self) -> bool:
+        """Whether rows that were taken as independent go with their neighbours, and not by sorting.
+
+        Data that never fall, or never rise, are sorted, unless they are a time index.
+        """
+        if (
+            not (self.plain and self.design.ordered)
+            or self._series is None
+            or self._target.shards.size > 1
+        ):
+            return False
+        model = self._target.model
+        for part in (*model.args, *model.kwargs.values()):
+            if isinstance(part, Tensor) and part.shape == self._series.shape[:1]:
+                steps = part.double().diff()
+                if steps.min() * steps.max() >= 0 and steps.std() > 0.1 * steps.mean().abs():
+                    return False
+        return bool((meat.serial_excess(self._series) > meat.SERIAL).any())
+
     def _row_values(self, position: Tensor) -> Tensor:
         """Return what each row adds to the loss, but for a constant."""
         target: ByRows = self.resampled  # type: ignore[assignment]

@@ -1,7 +1,7 @@
 """Hand a fit and its data to ArviZ, and estimate a Gibbs posterior's loss on new rows."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +30,7 @@ def to_arviz(
     kwargs: Mapping[str, Any] | None = None,
     weights: Any = None,
     clusters: Any = None,
+    sites: Sequence[str] | str | None = None,
     seed: int | None = None,
     **stray: Any,
 ) -> Any:
@@ -45,12 +46,16 @@ def to_arviz(
         kwargs: Its keyword arguments.
         weights: As in `fit`.
         clusters: An id for each row. Whole clusters are then left out.
+        sites: As in `log_likelihood`. Several are joined into one variable, "observations".
         seed: Fixes the predictions.
         **stray: Refused. The model's own keyword arguments go in `kwargs`.
     """
     checks.model_keywords(model, args, kwargs or {}, stray, {})
-    pointwise = _for_leaving_out(model, fit, args, kwargs or {}, weights, clusters)
-    found = {n: _units(pointwise, n, x, clusters) for n, x in pointwise.log_densities().items()}
+    pointwise = _for_leaving_out(model, fit, args, kwargs or {}, weights, clusters, sites)
+    found = pointwise.log_densities()
+    found = {
+        "observations" if len(found) > 1 else next(iter(found)): _joined(pointwise, found, clusters)
+    }
     drawn = {"log_likelihood": found, "posterior_predictive": replicated(pointwise, fit, seed)}
     shape = next(iter(fit.draws.values())).shape[:2]
     groups = {key: {n: x.unflatten(0, shape) for n, x in own.items()} for key, own in drawn.items()}
@@ -97,6 +102,7 @@ def expected_loss(
     kwargs: Mapping[str, Any] | None = None,
     weights: Any = None,
     clusters: Any = None,
+    sites: Sequence[str] | str | None = None,
     **stray: Any,
 ) -> ExpectedLoss:
     """Estimate the loss on new rows, by leaving each out. The arguments are those of `to_arviz`.
@@ -106,13 +112,14 @@ def expected_loss(
     Bayesian model evaluation using leave-one-out cross-validation and WAIC").
     """
     checks.model_keywords(model, args, kwargs or {}, stray, {})
-    pointwise = _for_leaving_out(model, fit, args, kwargs or {}, weights, clusters)
+    pointwise = _for_leaving_out(model, fit, args, kwargs or {}, weights, clusters, sites)
     found, etas = pointwise.log_densities(), pointwise.model.etas
-    if len(names := list(etas or found)) > 1:
-        raise InputError(f"The model has rows at {listing(names)}. Use to_arviz, and choose one.")
-    rows = found[names[0]]
-    counts = torch.ones_like(rows[:1]) * (1 if pointwise.weights is None else pointwise.weights)
-    units = (_units(pointwise, names[0], own, clusters) for own in (rows, counts))
+    if len(etas) > 1 or (etas and not etas.keys() & found.keys()):
+        raise InputError(f"The model has losses at {listing(etas)}. Use to_arviz, and name one.")
+    found = {name: found[name] for name in etas or found}
+    weight = 1 if pointwise.weights is None else pointwise.weights
+    counts = {name: torch.ones_like(rows[:1]) * weight for name, rows in found.items()}
+    units = (_joined(pointwise, own, clusters) for own in (found, counts))
     terms, sizes = (to_numpy(own).reshape(len(own), -1).T for own in units)
     log_weights, pareto_k = _smoothed(-terms)
     losses = -terms / (fit.eta if etas else 1)
@@ -143,11 +150,11 @@ def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def as_fitted(
-    model: Any, fit: Fit, args: tuple, kwargs: Mapping, weights: Any, clusters: Any
+    model: Any, fit: Fit, args: tuple, kwargs: Mapping, weights: Any, clusters: Any, sites: Any
 ) -> Pointwise:
     """Trace the model, once it is plain that the fit's weights and clusters were given again."""
-    pointwise = Pointwise(model, fit, args, kwargs, weights)
-    pointwise.require_weights()
+    pointwise = Pointwise(model, fit, args, kwargs, weights, sites)
+    pointwise.require_fitted_data()
     if "clusters" in fit.info and clusters is None:
         raise InputError("The fit had clusters, which must be left out whole. Pass clusters=.")
     return pointwise
@@ -163,6 +170,14 @@ def _for_leaving_out(model: Any, fit: Fit, *given: Any) -> Pointwise:
     return pointwise
 
 
+def _joined(pointwise: Pointwise, terms: Values, clusters: Any) -> Tensor:
+    """Lay several sites' rows end to end, or add up their clusters."""
+    parts = [_units(pointwise, name, own, clusters) for name, own in terms.items()]
+    if len(parts) == 1 or clusters is not None:
+        return torch.stack(parts).sum(0)
+    return torch.cat([own.reshape(len(own), -1) for own in parts], 1)
+
+
 def _units(pointwise: Pointwise, name: str, terms: Tensor, clusters: Any) -> Tensor:
     """Map a site's terms (draws, rows...) to those of what is left out: rows, or clusters."""
     if clusters is None:
@@ -170,6 +185,7 @@ def _units(pointwise: Pointwise, name: str, terms: Tensor, clusters: Any) -> Ten
     ids = np.asarray(clusters.cpu() if isinstance(clusters, Tensor) else clusters)
     if ids.shape != terms.shape[1:] or pd.isna(ids).any():
         raise InputError(f"clusters needs an id for each of the rows {tuple(terms.shape[1:])}.")
-    present = pointwise.present[name]
+    present = torch.stack([x for x in pointwise.present.values() if x.shape == ids.shape]).any(0)
     codes = torch.from_numpy(pd.factorize(ids[present.cpu().numpy()])[0]).to(terms.device)
-    return terms.new_zeros(len(terms), int(codes.max()) + 1).index_add_(1, codes, terms[:, present])
+    kept = terms.where(pointwise.present[name], 0)[:, present]
+    return terms.new_zeros(len(terms), int(codes.max()) + 1).index_add_(1, codes, kept)

@@ -36,7 +36,7 @@ def influence(
     *args: Any,
     kwargs: Mapping[str, Any] | None = None,
     variables: Sequence[str] | str | None = None,
-    site: str | None = None,
+    sites: Sequence[str] | str | None = None,
     clusters: Any = None,
     **options: Any,
 ) -> Influence:
@@ -49,7 +49,7 @@ def influence(
         kwargs: Its keyword arguments.
         variables: The sites whose entries are the estimates. By default all but those of single
             rows, and deterministic ones of over 100 entries.
-        site: The observed site or loss that has the rows. By default all, which must be alike.
+        sites: The observed sites whose entries make up a row. By default all, in one plate.
         clusters: An id for each row. Whole clusters are then left out.
         **options: The fit's weights, `strata` and `lags`, and any others of `fit` for the refits.
     """
@@ -58,10 +58,10 @@ def influence(
         model, args, kwargs or {}, {n: options[n] for n in options.keys() - known}, {}
     )
     weights = chosen_weights(**{name: options.get(name) for name in _WEIGHTS})[1]
-    pointwise = as_fitted(model, fit, args, kwargs or {}, weights, clusters)
+    pointwise = as_fitted(model, fit, args, kwargs or {}, weights, clusters, sites)
     if missing := [name for name in ("strata", "lags") if name in fit.info and name not in options]:
         raise InputError(f"The fit had {listing(missing)}. Pass the same.")
-    sites = _sites(pointwise, site)
+    sites = _sites(pointwise, named=sites is not None)
     shape = pointwise.present[sites[0]].shape
     codes, labels = _units(shape, clusters, fitting.index_of([*args, *(kwargs or {}).values()]))
     found = response(pointwise, fit, variables, few=True)
@@ -85,13 +85,13 @@ def influence(
     return Influence(table, found.table, fit, lambda gone: refit(~gone[codes].reshape(shape)))
 
 
-def _sites(pointwise: Pointwise, site: str | None) -> list[str]:
+def _sites(pointwise: Pointwise, named: bool) -> list[str]:
     shapes = {name: tuple(own.shape) for name, own in pointwise.present.items()}
-    if site is not None:
-        return [checks.one_of("site", site, list(shapes))]
-    if len(set(shapes.values())) > 1 or () in shapes.values():
+    shared = named or len(shapes) == 1 or set.intersection(*pointwise.plates.values())
+    if len(set(shapes.values())) > 1 or () in shapes.values() or not shared:
         raise InputError(
-            f"The observed sites have the rows {shapes}. Name one that has rows, as site=."
+            f"The observed sites have the rows {shapes}, in no one plate. Name one that has rows, "
+            "or several that have the same, as sites=."
         )
     return list(shapes)
 

@@ -4,16 +4,17 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.distributions import Unit
 from torch import Tensor
 
 from torchgb import compiler
 from torchgb.core import checks
-from torchgb.core.errors import InputError, listing
+from torchgb.core.errors import InputError, listing, warn_caller
 from torchgb.core.fit import Fit
 from torchgb.core.latents.observations import unwrapped
 from torchgb.core.latents.sites import Values
@@ -42,6 +43,7 @@ def log_likelihood(
     *args: Any,
     kwargs: Mapping[str, Any] | None = None,
     weights: Any = None,
+    sites: Sequence[str] | str | None = None,
     **stray: Any,
 ) -> dict[str, Tensor]:
     """Return each observed site's log density (draws, rows...), with the chains laid end to end.
@@ -55,10 +57,12 @@ def log_likelihood(
         *args: The model's arguments, with the observations. They may be new rows.
         kwargs: Its keyword arguments.
         weights: As in `fit`.
+        sites: The sites that hold the observations. By default the observed ones, the losses, and
+            the factors that have an entry for each row.
         **stray: Refused. The model's own keyword arguments go in `kwargs`.
     """
     checks.model_keywords(model, args, kwargs or {}, stray, {})
-    return Pointwise(model, fit, args, kwargs or {}, weights).log_densities()
+    return Pointwise(model, fit, args, kwargs or {}, weights, sites).log_densities()
 
 
 class Pointwise:
@@ -68,10 +72,13 @@ class Pointwise:
         model: That model.
         observed: Each observed site's values. Losses and factors have none.
         present: For each observed site and loss, whether its rows are unmasked.
+        plates: For each of those, the names of its plates.
         weights: Those of the loss's rows, if there are any.
     """
 
-    def __init__(self, model: Any, fit: Fit, args: tuple, kwargs: Mapping, weights: Any) -> None:
+    def __init__(
+        self, model: Any, fit: Fit, args: tuple, kwargs: Mapping, weights: Any, sites: Any = None
+    ) -> None:
         if not isinstance(fit, Fit):
             raise InputError(f"fit is {type(fit).__name__}. Pass the model, its fit, and the data.")
         data = rows.in_fitted_order(fit, [*args, *kwargs.values()])
@@ -89,7 +96,8 @@ class Pointwise:
         self._draws = _draws_for(own, fit, self._summed)
         with seeded(0, own.device), torch.no_grad():
             nodes = replay(own, own.values)
-        self._names = _observed_sites(own, nodes)
+        self._names, self._traced = _observed_sites(own, nodes, sites), own
+        self.plates = {n: {x.name for x in nodes[n]["cond_indep_stack"]} for n in self._names}
         kept = [name for name in self._names if not isinstance(bare(nodes[name]["fn"]), Unit)]
         self.observed: Values = {name: nodes[name]["value"] for name in kept}
         self.present = {name: _present(nodes[name]) for name in self._names}
@@ -97,10 +105,26 @@ class Pointwise:
         own = in_float64(own)
         self.model = with_eta(own, fit.eta) if len(own.etas) == 1 else own
 
-    def require_weights(self) -> None:
-        """Refuse to go on without the weights that the fit had."""
-        if self._fit._extras.get("weighted") and self.weights is None:
+    def require_fitted_data(self) -> None:
+        """Refuse other arguments than those of the fit."""
+        extras = self._fit._extras
+        if extras.get("weighted") and self.weights is None:
             raise InputError("The fit had weights. Pass the same, as weights=.")
+        if known := extras.get("checksums"):
+            now = rows.checksums(self._traced, self._fit) or known
+            if not np.allclose(now, known, rtol=0, atol=1e-5 * known[1]):
+                raise InputError(
+                    "The model has another density than it had in the fit. Pass the model, the "
+                    "data, the weights and the kwargs that were fitted."
+                )
+
+    @property
+    def of_single_rows(self) -> list[str]:
+        """The latent sites that have an entry for each row."""
+        extras, values = self._fit._extras, self.model.values
+        count = max(rows.row_counts(self._traced), default=0)
+        along = extras.get("local", []) + extras.get("spanning", [])
+        return [name for name in along if name not in values or values[name].numel() >= count - 1]
 
     def log_densities(self) -> Values:
         """Return by site (draws, rows...)."""
@@ -249,14 +273,25 @@ def _draws_for(model: PreparedModel, fit: Fit, summed: list[str]) -> Values:
     return {name: draws[name] for name in names}
 
 
-def _observed_sites(model: PreparedModel, nodes: Mapping[str, Any]) -> list[str]:
-    """A `pyro.factor` may as well be a prior, so it counts only if nothing else does."""
+def _observed_sites(model: PreparedModel, nodes: Mapping[str, Any], given: Any) -> list[str]:
+    """A `pyro.factor` may as well be a prior. It is taken so if it is shaped like a latent site."""
     names = [name for name in nodes if name not in (*model.sites, *model.deterministic)]
+    if given is not None:
+        chosen = [given] if isinstance(given, str) else given
+        return [checks.one_of("Each of sites", name, names) for name in chosen]
+    shapes = {name: nodes[name]["fn"].batch_shape for name in names}
     factors = [n for n in names if isinstance(bare(nodes[n]["fn"]), Unit) and n not in model.etas]
-    rowed = [name for name in factors if nodes[name]["fn"].batch_shape]
-    if found := [name for name in names if name not in factors] or rowed:
-        return found
-    raise InputError(
-        "The model has no observed site, loss, or factor with an entry for each row. Pass its "
-        "observations, and do not sum a factor over the rows."
-    )
+    rowed = [shapes[name] for name in names if name not in factors]
+    latent = [own.shape for own in model.values.values() if rowed and own.shape not in rowed]
+    priors = [name for name in factors if not shapes[name] or shapes[name] in latent]
+    if not (found := [name for name in names if name not in priors]):
+        raise InputError(
+            "The model has no observed site, loss, or factor with an entry for each row. Pass its "
+            "observations, and do not sum a factor over the rows."
+        )
+    if priors:
+        warn_caller(
+            f"The factors {listing(priors)} are taken for priors, and left out. If one holds "
+            "observations, do not sum it over its rows. To settle it, name those that do in sites=."
+        )
+    return found

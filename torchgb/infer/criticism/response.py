@@ -42,7 +42,7 @@ def response(
     pointwise: Pointwise, fit: Fit, variables: Sequence[str] | str | None, few: bool
 ) -> Response:
     """With `few`, an approximation is represented by no more draws than its Gaussian needs."""
-    variables, model = _chosen(fit, variables), pointwise.model
+    variables, model = _chosen(fit, variables, pointwise.of_single_rows), pointwise.model
     if not fit.converged:
         warn_caller("The fit has not converged, so what follows from it is as doubtful.")
     draws = {
@@ -68,12 +68,11 @@ def response(
     return Response(variables, names, places, centred, steady(weights) if steady else weights)
 
 
-def _chosen(fit: Fit, variables: Sequence[str] | str | None) -> list[str]:
+def _chosen(fit: Fit, variables: Sequence[str] | str | None, left: list[str]) -> list[str]:
     if variables is not None:
         given = [variables] if isinstance(variables, str) else variables
         return [checks.one_of("Each of variables", name, list(fit.draws)) for name in given]
     extras = fit._extras
-    left = extras.get("local", []) + extras.get("spanning", [])
     left += [
         n
         for n in extras.get("deterministic", [])

@@ -14,6 +14,7 @@ from torchgb.core.latents.sites import Values
 from torchgb.core.random import seeded
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.tensors import Tensors
+from torchgb.infer.calibration.design import chosen_weights
 from torchgb.infer.criticism.pointwise import Pointwise
 from torchgb.infer.criticism.response import response
 from torchgb.infer.criticism.robustness import Sensitivity
@@ -33,6 +34,8 @@ def sensitivity(
     variables: Sequence[str] | str | None = None,
     priors: Sequence[str] | str | None = None,
     weights: Any = None,
+    sampling_weights: Any = None,
+    frequency_weights: Any = None,
     **stray: Any,
 ) -> Sensitivity:
     """Say how far each estimate's mean and precision come from each prior.
@@ -45,14 +48,21 @@ def sensitivity(
         variables: As in `influence`.
         priors: The sites whose priors are varied. By default the continuous ones that depend on no
             other site, and do not belong to single rows.
-        weights: Those of the fit, of any kind.
+        weights: Those of the fit, as are the next two.
+        sampling_weights: See `fit`.
+        frequency_weights: See `fit`.
         **stray: Refused. The model's own keyword arguments go in `kwargs`.
     """
     checks.model_keywords(model, args, kwargs or {}, stray, {})
-    pointwise = Pointwise(model, fit, args, kwargs or {}, weights)
-    pointwise.require_weights()
+    weights = chosen_weights(
+        weights=weights, sampling_weights=sampling_weights, frequency_weights=frequency_weights
+    )[1]
+    pointwise = Pointwise(model, fit, args, kwargs or {}, weights, sites=())
+    pointwise.require_fitted_data()
     own = pointwise.model
-    given = [priors] if isinstance(priors, str) else priors or _top_level(own, fit)
+    given = (
+        [priors] if isinstance(priors, str) else priors or _top_level(own, pointwise.of_single_rows)
+    )
     names = [checks.one_of("Each of priors", name, list(own.sites)) for name in given]
 
     def log_priors(values: Values) -> Tensors:
@@ -73,10 +83,10 @@ def sensitivity(
     )
 
 
-def _top_level(model: PreparedModel, fit: Fit) -> list[str]:
+def _top_level(model: PreparedModel, local: list[str]) -> list[str]:
     with seeded(0, model.device), torch.no_grad():
         here, there = replay(model, model.values), replay(model, scattered(model))
-        names = [n for n in model.sites if n not in model.discrete + fit._extras.get("local", [])]
+        names = [n for n in model.sites if n not in model.discrete + local]
         before = log_factors({name: here[name] for name in names})
         after = log_factors({name: there[name] | {"value": here[name]["value"]} for name in names})
     if found := [name for name in names if before[name].equal(after[name])]:

@@ -159,7 +159,7 @@ class LogJoint:
         points = probes(self.space.centre, self.space.spread) if points is None else points
         return fault_at(self.value_and_gradient, self.space, points)
 
-    def without_gradient(self, partly: bool = True) -> list[str]:
+    def without_gradient(self, partly: bool = True, unless_constant: bool = True) -> list[str]:
         """Name the sites that move the loss and get no gradient from it, as a threshold does.
 
         Unless `partly`, none is named if any has a gradient. Else those with a faulty one are too.
@@ -173,7 +173,9 @@ class LogJoint:
             self.value_and_gradient(unconstrained, rate) for rate in (0.0, 1.0)
         )
         if (flat := (without == with_loss).all(0)).all():
-            return list(self.space.shapes)
+            change = level - base  # A loss may be constant, as on features that are all zero.
+            varies = (change - change[0]).abs().max() > 1e-9 * (1 + level.abs().max())
+            return list(self.space.shapes) if varies or not unless_constant else []
         found, ends = (
             [],
             itertools.accumulate(shape.numel() for shape in self.space.shapes.values()),

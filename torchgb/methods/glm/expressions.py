@@ -96,6 +96,17 @@ def variables(term: str) -> list[str]:
     return list(map(_column, _names(_tree(term), term)))
 
 
+def compared_texts(term: str) -> list[tuple[str, str]]:
+    """Return each column that a term compares with text, and that text."""
+    found = []
+    for node in ast.walk(_tree(term)):
+        sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+        columns = [name for side in sides for name in _names(side, term)]
+        texts = [x.value for x in sides if isinstance(x, ast.Constant) and isinstance(x.value, str)]
+        found += [(_column(name), text) for name in columns for text in texts]
+    return found
+
+
 def rewritten(term: str) -> str:
     """Return code in which arithmetic is in floating point, and names are plain."""
     return ast.unparse(_Floating().visit(_tree(term)))

@@ -80,6 +80,12 @@ class Parsed:
         if any(None in _call(term.factors[0])[1] for term in apart["strata"]):
             raise InputError("strata() takes names of columns. Put anything else in a column.")
 
+    @property
+    def compared(self) -> list[tuple[str, str]]:
+        """Each column that the response compares with text, and that text."""
+        codes = [f.expr for term in self.response for f in term.factors if _call(f)[0]]
+        return [pair for code in codes for pair in expressions.compared_texts(code)]
+
     def shown(self, names: Iterable[str]) -> list[str]:
         """Name columns with the operators that the formula has."""
         for code in {f.expr for term in self.terms for f in term.factors if _call(f)[0]}:

@@ -49,6 +49,14 @@ class Problem:
     factor: formulas.Absorbed | None
     predicted: Tensor | None = None  # On the scale of `scaled.y`, which then has NaN in its gaps.
 
+    @property
+    def checksums(self) -> list[float]:
+        """Sums that other data would change, and another order of the rows would not."""
+        y, weights, x = self.scaled.y.nan_to_num(0), self.response.weights, self.columns.x
+        products = (y if weights is None else y * weights.to(y)[:, None]).T @ x.cos()
+        sums = self.scaled.unit, self.scaled.level, self.columns.spread.sum(), products.abs().sum()
+        return list(map(float, sums))
+
 
 def read_problem(
     table: Table, loss: str, quantile: float, lags: Any, absorb: bool, home: torch.device

@@ -127,6 +127,7 @@ def regress(
     extras["arguments"] = {
         name: value if isinstance(value, str) else None for name, value in given.items()
     }
+    extras["checksums"] = problem.checksums
     extras["arguments"] |= {"missing": missing, "eta": eta if isinstance(eta, str) else float(eta)}
     extras["arguments"] |= (
         {} if lags is None else {"lags": lags if isinstance(lags, str) else int(lags)}
@@ -144,9 +145,24 @@ def regress(
         _tensors=tensors | {"reference": columns.centre.cpu() * (loss == "cox")},
         _extras=extras,
     )
-    for message in factors.twin_warnings(rows.levels):
+    for message in factors.twin_warnings(rows.levels) + _scale_of_counts(problem, eta, fit):
         fit._warn(message)
     return fit
+
+
+def _scale_of_counts(problem: Problem, eta: float | str, fit: Fit) -> list[str]:
+    """Say which eta gives Poisson's own likelihood, where that may be wanted."""
+    events, (count, width) = problem.scaled.events, problem.columns.x.shape
+    if problem.loss != "poisson" or not events:
+        return []
+    if eta == 1 and abs(events - 1) > 0.01:
+        return [f"eta is for counts over their mean. Poisson's likelihood is eta={events:.4g}."]
+    if isinstance(eta, str) and width < count < 3 * width and fit.warnings:
+        return [
+            "So few rows hardly show their own dispersion, which makes the intervals wide. If the "
+            f"counts are Poisson's, eta={events:.4g} gives that likelihood's intervals."
+        ]
+    return []
 
 
 def _engine_is_ours(options: dict[str, Any]) -> bool:

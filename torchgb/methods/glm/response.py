@@ -71,14 +71,21 @@ def read_response(table: Table, loss: str) -> Response:
 
 def _outcomes(table: Table, loss: str) -> np.ndarray:
     frame = table.frame[table.parsed.outcomes].copy()
-    for name in set(table.parsed.outcomes) & set(table.levels):
+    compared = table.parsed.compared
+    for name, text in compared:
+        if text not in table.levels.get(name, []):
+            raise InputError(
+                f"The response compares {name!r} with {text!r}, which it never holds. It has "
+                f"{listing(table.levels.get(name) or ['numbers'])}. Correct the formula."
+            )
+    for name in (set(table.parsed.outcomes) & set(table.levels)) - dict(compared).keys():
         binary = loss in ("logistic", "hinge") or (
             loss == "squared" and "predicted" in table.beside
         )
         if len(levels := table.levels[name]) != 2 or not binary:
             raise InputError(
                 f"The response {name!r} is a factor, of {listing(levels, 4)}. Recode it as "
-                "numbers, or with two levels use loss='logistic'."
+                f"numbers, write {name} == {levels[-1]!r}, or with two levels use loss='logistic'."
             )
         frame[name] = frame[name].cat.codes
         table.notes.append(f"{name} = {levels[1]!r} counts as 1, and {levels[0]!r} as 0.")

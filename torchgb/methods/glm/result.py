@@ -196,7 +196,9 @@ class RegressionFit(_Linear):
     def _facts(self) -> list[str]:
         info = self.info
         loss = f"quantile {info['quantile']:g}" if "quantile" in info else info["loss"]
-        return [f"{loss} loss", f"{info['rows']:,} rows", *super()._facts()]
+        logs = {"logistic": "odds", "poisson": "rate", "gamma": "mean", "cox": "hazard"}.get(loss)
+        loss += " loss" + (f", so coefficients are logs of {logs} ratios" if logs else "")
+        return [loss, f"{info['rows']:,} rows", *super()._facts()]
 
 
 def _chosen(table: Any, names: list[str]) -> pd.DataFrame:

@@ -105,6 +105,10 @@ def _read(fit: Fit, table: pd.DataFrame, given: dict[str, Any]) -> _Fitted:
         raise InputError(
             f"The fit had {info['rows']:,} rows, and these are {total:,}. Pass its table."
         )
+    if not np.allclose(problem.checksums, fit._extras.get("checksums", problem.checksums), 1e-6):
+        raise InputError(
+            "These rows have other values than those that were fitted. Pass its table."
+        )
     return _Fitted(rows, problem, {"eta": options["eta"], "lags": options["lags"]})
 
 

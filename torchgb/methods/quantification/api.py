@@ -189,7 +189,7 @@ def quantify(
     if whole_table and options.labeled_by == "class":
         count_labelled_in(fit, data)
     if differentiable and torch.is_grad_enabled():
-        gradients.link(fit, inputs, unlabeled, labeled)
+        gradients.link(fit, inputs, unlabeled, labeled, prior)
     return fit
 
 

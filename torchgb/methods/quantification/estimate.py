@@ -11,8 +11,9 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.tables.names import positions, twins_warning
 from torchgb.methods.quantification import first_stage
 from torchgb.methods.quantification.assembly import assemble
-from torchgb.methods.quantification.checks import caveats, designs, misfit
+from torchgb.methods.quantification.checks import caveats, designs, misfit, structure
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
+from torchgb.methods.quantification.model import priors
 from torchgb.methods.quantification.model.clusters import with_design_effects
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.overall import FirstStage
@@ -35,6 +36,9 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         options = replace(options, labeled_by="class")  # They are no sample of all rows together.
     rng, notes = np.random.default_rng(seed), list(data.notes)
     whole, calibrated = SufficientStatistics.of(data), _calibrated(options.uncalibrated, data)
+    unstructured = _misfit_of_structure(data, whole, options, monitor)
+    if unstructured:
+        options = replace(options, structure="free", whole_score=False)
     kind = first_stage.choose(data, whole, options, notes)
     given = first_stage.specify(data, whole, kind, options, settings, notes)
     model = given if calibrated.all() else given.among(calibrated)
@@ -47,9 +51,11 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     fit = assemble(data, given.prior, model.statistics, model.prior, overall, populations)
     data, statistics = model.data, model.statistics
     hints, doubts = designs.design_remarks(data, statistics, options.labeled_by, overall.budget)
+    notes += [caveats.TAKEN_AS_EXACT] if kind == "given" and overall.fixed else []
     fit.notes = notes + (hints if options is stated else [])
     fit.info = _info(model, stated, overall, calibrated) | {"seed": seed, "waic": fit.waic}
-    messages = _caveats(fit, data, statistics, overall, calibrated, model.published)
+    fit.info |= {"matrix": "free"} if unstructured else {}
+    messages = unstructured + _caveats(fit, data, statistics, overall, calibrated, model.published)
     for message in [*messages, *doubts, *_check_fit(fit, data, statistics, overall, populations)]:
         fit._warn(message)
     if overall.convergence_warning:
@@ -58,6 +64,24 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         stuck = listing((data.populations or [])[g] for g in np.flatnonzero(~populations.mixed))
         fit._warn(UNMIXED.format(f" for {stuck}"), unconverged=True)
     return fit
+
+
+def _misfit_of_structure(
+    data: Data, statistics: SufficientStatistics, options: Options, monitor: Monitor
+) -> list[str]:
+    """Word a warning if the labelled rows contradict the structure, which is then not used."""
+    if options.structure == "free" or not monitor.checkpoint.begun_with("testing structures", True):
+        return []
+    given = options.prior, options.matrix_prior, options.zeros, statistics.mean.mean(0)
+    allowed = priors.resolve_prior(*given, data.classes, data.classifiers, data.outputs).matrix > 0
+    one_accuracy = options.structure == "equicorrelated" and not data.terms
+    if (found := structure.p_value(statistics, allowed, one_accuracy)) >= structure.LEVEL:
+        return []
+    return [
+        f"The labelled rows contradict structure={options.structure!r} "
+        f"(p = {max(found, 1e-16):.1g}), under which intervals would miss. So the matrix was left "
+        "free. Leave structure out."
+    ]
 
 
 def _info(
@@ -69,7 +93,7 @@ def _info(
         "method": settings.method,
         "approximate": settings.method in caveats.APPROXIMATE,
         "backend": settings.backend if settings.method == "exact" else None,
-        "calibrated": options.rate is None,
+        "calibrated": options.rate is None and settings.method in ("exact", "nuts"),
         "intervals": options.intervals,
         "matrix": matrix,
         "pooling": options.pooling,

@@ -115,6 +115,11 @@ def specify(
     published = not labeled and (kind == "given" or known_matrix.is_table(source))
     if published and not known_matrix.matrix_names(source)[0] and isinstance(data.classes[0], str):
         notes.append(f"The matrix's rows and columns were taken as {listing(data.classes, 40)}.")
+    if published and kind != "given" and np.allclose(prior.matrix.sum(-1), 1, atol=0.02):
+        data.warnings.append(
+            "The rows of matrix_prior (--dirichlet) sum to 1, so each is worth one validated case. "
+            "Give the validation's counts, or pass the shares as a fixed matrix."
+        )
     caveats.check_zeros(data, statistics, prior.matrix > 0)
     return Model(kind, data, statistics, prior, settings, matrices, published)
 

@@ -9,10 +9,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import to_numpy
 from torchgb.core.linalg import FLOOR
 from torchgb.infer.derivatives.sampled import Reweighted
 from torchgb.methods.quantification.data.matching import Inputs
 from torchgb.methods.quantification.data.moments import distinct, normalised
+from torchgb.methods.quantification.model.priors import prevalence_prior
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.result import QuantificationFit
 
@@ -41,7 +43,7 @@ def check(arguments: Mapping[str, Any], options: Options) -> None:
         _classifiers(arguments[name], name)
 
 
-def link(fit: QuantificationFit, inputs: Inputs, unlabeled: Any, labeled: Any) -> None:
+def link(fit: QuantificationFit, inputs: Inputs, unlabeled: Any, labeled: Any, prior: Any) -> None:
     """Give the fit's draws their gradients."""
     new = _as_read(_classifiers(unlabeled, "unlabeled"), inputs.unlabeled)
     old = _as_read(_classifiers(labeled, "labeled"), inputs.labeled)
@@ -49,16 +51,33 @@ def link(fit: QuantificationFit, inputs: Inputs, unlabeled: Any, labeled: Any) -
     draws = {name: value.flatten(0, 1) for name, value in fit.draws.items()}
     shares, matrices = draws["prevalence"].double(), draws["misclassification"].double()
     matrices = matrices if inputs.ensemble else matrices[:, None]  # (draws, K, C, J)
-    if matrices.shape[-1] != new.shape[-1]:
-        raise InputError("Some column of the predictions is 0 in every row. Leave it out.")
+    if fit._outputs != fit.classes:
+        raise InputError("differentiable=True needs the predictions to be of the labels' classes.")
     beliefs, group = map(torch.from_numpy, distinct(normalised(inputs.beliefs.cpu()).numpy()))
     sums = old.new_zeros(len(old), len(beliefs), old.shape[-1]).index_add(
         1, group.to(old.device), old
     )
     totals = fit.eta * torch.cat([new.sum(1, keepdim=True).to(shares), sums.to(shares)], 1)
+    mixture = _concentrations(fit, prior, new.mean((0, 1)).to(shares))
     posterior = _Posterior(copy.copy(fit), shares, matrices, beliefs.to(shares), totals.detach())
-    fit._linked = linked = Reweighted(draws, _LogWeights.apply(posterior, totals))
+    fit._linked = linked = Reweighted(draws, _LogWeights.apply(posterior, totals, mixture))
     fit.draws = {name: value.unflatten(0, shape) for name, value in linked.draws.items()}
+
+
+def _concentrations(fit: QuantificationFit, prior: Any, average: Tensor) -> Tensor:
+    """Return the prevalence's prior, which by default leans to the predictions' average."""
+    kept, at = fit._tensors["prior_prevalence"].to(average), to_numpy(average)
+    slopes = (
+        prevalence_prior(prior, at + 1e-6, fit.classes) - prevalence_prior(prior, at, fit.classes)
+    ) / 1e-6
+    if len(slopes) != len(kept):  # A random sample of labels has replaced it.
+        return kept
+    return kept + average.new_tensor(slopes) * (average - average.detach())
+
+
+def _log_priors(shares: Tensor, mixture: Tensor) -> Tensor:
+    """Return each Dirichlet's log density (draws, components), in the shares' logits."""
+    return (shares + FLOOR).log() @ mixture.T + mixture.sum(1).lgamma() - mixture.lgamma().sum(1)
 
 
 class _Posterior(NamedTuple):
@@ -98,8 +117,7 @@ class _Posterior(NamedTuple):
         )
         if (strength := self.fit.draws.get("strength")) is not None:
             counts = counts * strength.detach().reshape(count, *counts.shape[:2], 1)
-        norms = mixture.sum(1).lgamma() - mixture.lgamma().sum(1)
-        first = ((self.shares + FLOOR).log() @ mixture.T + norms).softmax(1) @ mixture
+        first = _log_priors(self.shares, mixture).softmax(1) @ mixture
         for at, (truths, expected) in enumerate(self.groups()):
             own = (
                 truths[:, None, :, None]
@@ -120,15 +138,18 @@ def _solved(columns: Tensor, products: Tensor) -> Tensor:
 
 class _LogWeights(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, posterior: _Posterior, totals: Tensor) -> Tensor:
-        ctx.posterior = posterior
+    def forward(ctx: Any, posterior: _Posterior, totals: Tensor, mixture: Tensor) -> Tensor:
+        ctx.posterior, ctx.mixture = posterior, mixture.detach().requires_grad_()
         return totals.new_zeros(len(posterior.shares))
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, weights: Tensor) -> tuple:
         weights, groups = ctx.posterior.steadied(weights), ctx.posterior.groups()
-        return None, torch.stack([torch.tensordot(weights, x.log(), 1) for _, x in groups], 1)
+        of_totals = torch.stack([torch.tensordot(weights, x.log(), 1) for _, x in groups], 1)
+        with torch.enable_grad():
+            priors = _log_priors(ctx.posterior.shares, ctx.mixture).logsumexp(1)
+        return None, of_totals, *torch.autograd.grad(priors, ctx.mixture, weights)
 
 
 def _classifiers(given: Any, name: str) -> dict[Any, Tensor]:

@@ -221,7 +221,9 @@ class QuantificationFit(Fit):
 
     def _facts(self) -> list[str]:
         shown = "waic" in self._tensors and self.info["method"] != "average"
-        return super()._facts() + ([f"WAIC = {self.waic:.1f}"] if shown else [])
+        exact = self.info["method"] != "average" and self.info.get("matrix") == "fixed"
+        facts = super()._facts() + (["the matrix is taken as exact"] if exact else [])
+        return facts + ([f"WAIC = {self.waic:.1f}"] if shown else [])
 
 
 class PopulationsFit(QuantificationFit):

@@ -30,6 +30,12 @@ CPU = torch.device("cpu")
 SHARP = 0.85 * np.eye(3) + 0.05
 
 
+@pytest.fixture(autouse=True)
+def any_structure_is_used(monkeypatch):
+    """These check the sampler, on data that need not suit the structure."""
+    monkeypatch.setattr("torchgb.methods.quantification.checks.structure.LEVEL", 0)
+
+
 def two_sites(rows=(500, 1500), labeled=(900, 300)):
     """The classifier is worse at the second site, where the shares differ too."""
     tables = [[], []]

@@ -17,6 +17,10 @@ UNCORRECTED = (
     "Its intervals show sampling noise only, not the classifier's bias. Add labelled rows, or give "
     "a matrix from elsewhere."
 )
+TAKEN_AS_EXACT = (
+    "The matrix is taken as exact. If it comes from a validation study, the intervals are too "
+    "narrow: give that study's counts as matrix_prior (--matrix FILE --dirichlet)."
+)
 APPROXIMATE = {
     "svi": "SVI is approximate, and its intervals are too narrow, most of all for small shares.",
     "coarsened": "The coarsened sampler is approximate, and its intervals are a third too narrow.",

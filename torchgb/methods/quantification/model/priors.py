@@ -271,7 +271,11 @@ def _concentrations(name: str, array: np.ndarray) -> np.ndarray:
     """Return `array`, if a Dirichlet can have these concentrations."""
     bad = array[~(np.isfinite(array) & (array > 0))]
     if bad.size:
-        remedy = " To rule a cell out, name it in zeros." if array.ndim == 2 else ""
+        remedy = (
+            " If they are counts, add 0.5 to each. To rule a cell out, name it in zeros (--zero)."
+            if array.ndim == 2
+            else ""
+        )
         raise InputError(
             f"{name} holds {bad[0]}, but Dirichlet concentrations are finite and above 0.{remedy}"
         )

@@ -160,7 +160,7 @@ def _read(
             f"Row {classes[row]!r} of matrix has a negative or missing entry. Give probabilities."
         )
     for draw, row in np.argwhere(np.abs(totals - 1) > tolerance)[:1]:
-        remedy = "If it holds counts or Dirichlet concentrations, give it as matrix_prior."
+        remedy = "If it holds counts or concentrations, give it as matrix_prior (--dirichlet)."
         if (np.abs(draws.sum(-2) - 1) <= tolerance).all():
             remedy = "Its columns do, so transpose it."
         raise InputError(

@@ -1,0 +1,93 @@
+"""The coverage of 95% intervals where a fit rests on something that may not hold."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+import torchgb
+
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.simulations.quantification import MATRIX, PREVALENCES, simulate
+
+Cases = Iterator[tuple[str, Any, pd.DataFrame, Any]]  # A title, a fit, its summary and the truth.
+
+
+def matrices(seed: int) -> Cases:
+    """A test of sensitivity 0.8 and specificity 0.95, validated on 100 of each class."""
+    rng, share = np.random.default_rng(seed), 0.1
+    positives, right = rng.binomial(2000, 0.05 + 0.75 * share), rng.binomial(100, [0.95, 0.8])
+    counts = np.array([[right[0], 100 - right[0]], [100 - right[1], right[1]]])
+    given: dict[str, Any] = {
+        "no labels": {},
+        "the true matrix": {"matrix": [[0.95, 0.05], [0.2, 0.8]]},
+    }
+    given["an estimated matrix"] = {"matrix": counts / 100}
+    given["its counts, as matrix_prior"] = {"matrix_prior": counts + 0.5}
+    for title, options in given.items():
+        fit = torchgb.quantify({0: 2000 - positives, 1: positives}, draws=500, seed=seed, **options)
+        yield title, fit, fit.summary(), [1 - share, share]
+
+
+def structures(seed: int) -> Cases:
+    for title, matrix in {"right": 0.7 * np.eye(5) + 0.06, "wrong": MATRIX}.items():
+        data = simulate(truth := PREVALENCES[seed % 4], matrix, labeled=50, seed=seed)
+        fit = torchgb.quantify(*data, structure="equicorrelated", draws=500, seed=seed)
+        yield f"a {title} structure", fit, fit.summary(), truth
+
+
+def approximations(seed: int) -> Cases:
+    data = simulate(truth := PREVALENCES[seed % 4], MATRIX, seed=seed)
+    for method in ("exact", "coarsened", "svi")[: 3 if seed % 5 == 0 else 2]:  # SVI is slow.
+        fit = torchgb.quantify(*data, whole_score=False, method=method, draws=500, seed=seed)
+        yield f"method={method!r}", fit, fit.summary(), truth
+
+
+def series(seed: int) -> Cases:
+    for memory in (0.0, 0.4, 0.8):
+        x, noise = signal.lfilter(
+            [1], [1, -memory], np.random.default_rng(seed).normal(size=(2, 300))
+        )
+        table = pd.DataFrame({"x": x, "y": x + noise})
+        fit = torchgb.regress("y ~ x", table, method="laplace", seed=seed)
+        yield f"AR({memory}) rows, without lags", fit, fit.summary(), [0, 1]
+
+
+def days(seed: int) -> Cases:
+    """The second day is lower by half an sd of the errors, and the table is shuffled."""
+    rng, subject, day = np.random.default_rng(seed), np.arange(600) // 2, np.arange(600) % 2
+    values = 10 + rng.normal(size=300)[subject] + rng.normal(size=600) - 0.5 * (day - 0.5)
+    table = pd.DataFrame({"id": subject, "w": values}).sample(frac=1, random_state=seed)
+    fit = torchgb.deconvolve(table, "id", seed=seed)
+    yield "a day effect in a shuffled table", fit, fit.quantiles([0.1, 0.9]), [8.718, 11.282]
+
+
+def main() -> None:
+    studies = {own.__name__: own for own in (matrices, structures, approximations, series, days)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
+    parser.add_argument("--repeats", type=int, default=100)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", torchgb.FitWarning)
+    for name in options.studies:
+        found = pd.DataFrame(
+            {
+                "case": title,
+                "coverage": ((table["lower"] <= truth) & (table["upper"] >= truth)).mean(),
+                "width": (table["upper"] - table["lower"]).mean(),
+                "warned": bool(fit.warnings),
+            }
+            for seed in range(options.repeats)
+            for title, fit, table, truth in studies[name](seed)
+        )
+        print(found.groupby("case", sort=False).mean().round(3).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
