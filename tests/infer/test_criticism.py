@@ -133,7 +133,7 @@ def test_the_pictures_show_what_is_asked_for(fit):
     fit._tensors["sample_stats/diverging"][0, :3] = 0
     assert (marks.get_xdata() == fit.draws["b"][0, :3, 0].numpy()).all()
     [axes] = fit.plot("predictive", regression, X, Y).axes
-    assert len(axes.patches) == 101 and 58 <= axes.patches[-1].get_data().values.sum() <= 60
+    assert len(axes.patches) == 101 and axes.patches[-1].get_data().values.sum() == 60
     with pytest.raises(torchgb.InputError, match="needs the model"):
         fit.plot("predictive")
 

@@ -259,6 +259,8 @@ def quantify(
         if reference is not None:
             fit.difference(reference, reference)  # Refuses an unknown name, with or without --out.
         table = summary_table(fit).join(fit.classical) if classical else summary_table(fit)
+        if settings["by"] and len(fit.populations) == len(fit.classes) == 2:
+            fit.notes.append(_compared(fit, reference))
         if plan is None:
             return table
         widths, labels = fit.plan(plan)
@@ -277,3 +279,13 @@ def quantify(
 
     kind = "populations" if settings["by"] else "quantification"
     run_and_report(common, kind, compute, tabulate, more)
+
+
+def _compared(fit: Any, reference: str | None) -> str:
+    """Word the difference between two populations, in the second class's share."""
+    base, other = fit.populations[:: -1 if str(fit.populations[1]) == reference else 1]
+    mean, lower, upper = fit.difference(other, base).iloc[-1][["mean", "lower", "upper"]]
+    return (
+        f"The share of {fit.classes[1]!r} in {other!r} less that in {base!r} is {mean:.3f}, with a "
+        f"95% interval from {lower:.3f} to {upper:.3f}."
+    )

@@ -72,7 +72,10 @@ def pairs(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:
 def predictive(
     fit: Fit, model: Any = None, *args: Any, kwargs: Mapping[str, Any] | None = None
 ) -> Figure:
-    """The distribution of each observed site, beside those of data drawn from the fit."""
+    """The distribution of each observed site, beside those of data drawn from the fit.
+
+    The outermost bars also count what lies beyond them.
+    """
     if model is None:
         raise InputError("That needs the model and its data: plot('predictive', model, *args).")
     pointwise = Pointwise(model, fit, args, kwargs or {}, None)
@@ -90,6 +93,7 @@ def predictive(
         bins = int(np.clip(2 * len(seen) ** 0.4, 5, 30))
         whole = (seen == seen.round()).all() and high - low < 50
         edges = np.arange(low // 1 - 0.5, high + 1) if whole else np.linspace(low, high, bins + 1)
+        seen, values = (own.clip(edges[0], edges[-1]) for own in (seen, values))
         for own in values:
             line = axes.stairs(np.histogram(own, edges)[0], edges, color=BLUE, alpha=0.12)
         line.set(label="drawn from the fit", alpha=0.6)

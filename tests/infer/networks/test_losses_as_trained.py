@@ -174,3 +174,17 @@ def test_without_validation_the_noise_is_that_of_rows_left_out(kind):
         < ((low < y[150:]) & (y[150:] < high)).float().mean()
         <= (0.98 if kind == "linear" else 1)
     )
+
+
+def test_logits_that_a_balanced_sampler_has_shifted_are_shifted_back():
+    torch.manual_seed(0)
+    x, net = torch.randn(4000, 1), nn.Linear(1, 2)
+    chances = (1.5 * x[:, 0] - 3).sigmoid()
+    y, loss = torch.bernoulli(chances).long(), nn.CrossEntropyLoss(reduction="none")
+    posterior = torchgb.GibbsPosterior.from_module(net, loss, dist.Normal(0.0, 1.0))
+    for bias in (-3.0, -0.8):
+        net.load_state_dict({"weight": torch.tensor([[0], [1.5]]), "bias": torch.tensor([0, bias])})
+        fit = posterior.fit([(x[:1000], y[:1000])], validation=[(x[1000:], y[1000:])], seed=0)
+        found = posterior.predict(fit, x, seed=0).softmax(-1).mean(0)[:, 1]
+        assert (found - chances).abs().mean() < 0.02
+        assert ("logit_offsets" in fit._tensors) == (bias != -3)

@@ -18,7 +18,7 @@ from torchgb.methods.quantification.data.matching import Inputs, Reading
 from torchgb.methods.quantification.data.moments import worker
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.estimate import estimate
-from torchgb.methods.quantification.model.verdicts import as_read, without_verdicts
+from torchgb.methods.quantification.model.verdicts import as_read, refuse_scores, without_verdicts
 from torchgb.methods.quantification.one_table import count_labelled_in, design_of, split_by_label
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.result import QuantificationFit
@@ -176,6 +176,7 @@ def quantify(
         data = as_read(data, trim=len(inputs.beliefs) > 0 and matrix_prior is None)
     elif free and monitor.checkpoint.begun_with("finding verdicts", True):
         data = without_verdicts(data)
+    refuse_scores(data)
     if whole_table and labeled_by is None:
         options.labeled_by = design_of(data, options)
     with monitor:

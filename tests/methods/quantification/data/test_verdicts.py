@@ -96,3 +96,11 @@ def test_a_verdict_that_no_label_explains_is_named_and_a_square_model_is_refused
     assert "No labelled row has the prediction 'pas'" in fit.warnings[0]
     with pytest.raises(torchgb.InputError, match="are not the classes"):
         torchgb.quantify(*unsure(), classes=["pass", "fail"], structure="equicorrelated")
+
+
+def test_a_score_out_of_a_hundred_is_refused_at_once():
+    scores = np.arange(600) % 101
+    labels = np.where(scores[:150] > 40, "pass", "fail")
+    for classes in (None, ["fail", "pass"]):
+        with pytest.raises(torchgb.InputError, match="divide them"):
+            torchgb.quantify(scores, scores[:150], labels, classes=classes)

@@ -90,7 +90,8 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     gaussian.eta, gaussian.precision = choice.eta, choice.precision
     info: dict[str, Any] = {"method": "laplace", "curvature": curvature.structure, "seed": job.seed}
     info |= {"rows": int(totals.rows), "prior_scale": choice.precision**-0.5}
-    info |= {"temperature": choice.temperature, "calibrated": chosen and bool(job.validation)}
+    calibrated = chosen and bool(job.validation) and shape.kind != "other"
+    info |= {"temperature": choice.temperature, "calibrated": calibrated}
     info |= {"calibration": ("validation" if job.validation else "evidence") if chosen else None}
     info |= {"output_etas": [choice.eta * weight for weight in weights]} if weights else {}
     fit = NetworkFit.of(
@@ -98,6 +99,11 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     )
     fit._extras |= {"link": network.link, "sizes": jacobians.sizes}
     fit._tensors |= {name: value.to(like) for name, value in choice.tensors.items()}
+    if job.validation and shape.kind == "other":
+        fit.notes.append(
+            "The loss is of neither labels nor residuals, so eta sets only the outputs' spread. A "
+            "noise that the network predicts is left as it is: check it on held-out rows."
+        )
     _add_caveats(fit, curvature, untrained)
     return fit
 

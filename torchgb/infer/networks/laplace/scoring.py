@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import optimize
+from scipy import optimize, special
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -25,6 +25,7 @@ DECADES = range(-2, 7)  # Of the prior's precision over eta, about the evidence'
 _PAIRS, _FEW_PAIRS = 32, 8
 _KEPT = 2**25  # The values of the deviations that are kept.
 _BINS = 15
+_LEVEL = 0.01  # At which the plain loss's logits get offsets.
 
 
 class OutputDraws(NamedTuple):
@@ -79,9 +80,10 @@ class HeldOut:
     def use_log_loss(self, shape: LossShape) -> Tensor | None:
         """Score labels by their probabilities, whatever the loss. Return the logits' offsets."""
         own = as_log_loss(self.network, shape, *self.groups[0][:3]) if self.groups else None
-        offsets = next((x for x in self.ranks.gather(own and own[1].cpu()) if x is not None), None)
-        if offsets is None:
+        found = [x for x in self.ranks.gather(own and (own[1].cpu(), own[2])) if x is not None]
+        if not found:
             return None
+        offsets, plain, given = found[0][0], all(x[1] for x in found), self.network
         self.network = own[0] if own else self.network
         groups = [g._replace(form=g.form._replace(holder=None)) for g in self.groups]
         if (
@@ -90,17 +92,27 @@ class HeldOut:
             and offsets.ndim == 1
         ):
             offsets = offsets[:1]  # That axis is a sequence's.
-        offsets = self._fitted(groups, offsets)
+        # A sampler that balances the classes shifts the logits too, though the loss is plain.
+        before = self._fitted(groups, offsets, shifts=False)[1] if plain else math.inf
+        offsets, after = self._fitted(groups, offsets)
+        if 2 * (before - after) < special.chdtri(offsets.numel(), _LEVEL):
+            self.network = given
+            return None
         self.groups = [g._replace(outputs=g.form.shifted(g.outputs, offsets)) for g in groups]
         return offsets
 
-    def _fitted(self, groups: list[OutputDraws], start: Tensor) -> Tensor:
-        """A focal or smoothed loss bends the logits, so the weights give only a first guess."""
+    def _fitted(
+        self, groups: list[OutputDraws], start: Tensor, shifts: bool = True
+    ) -> tuple[Tensor, float]:
+        """Return the best offsets, and the loss with those and a temperature.
+
+        A focal or smoothed loss bends the logits, so the weights give only a first guess.
+        """
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
             own = self._zero.new_tensor(point).requires_grad_()
             with torch.enable_grad():
-                offsets, total = start.to(own) + own[1:].view_as(start), 0 * own.sum()
+                offsets, total = start.to(own) + shifts * own[1:].view_as(start), 0 * own.sum()
                 for group in groups:
                     logits = group.form.shifted(group.outputs, offsets) * own[0].exp()
                     total = total + self.network.losses(logits, group.form, group.target).sum()
@@ -108,7 +120,7 @@ class HeldOut:
             return float(value) + point @ point / 2, slope.cpu().numpy() + point
 
         found = optimize.minimize(loss, np.zeros(1 + start.numel()), jac=True, method="L-BFGS-B")
-        return start + start.new_tensor(found.x[1:]).view_as(start)
+        return start + start.new_tensor(found.x[1:]).view_as(start), float(found.fun)
 
     def total(self, values: Iterable[Tensor]) -> Tensor:
         """Add up over groups and ranks."""

@@ -22,11 +22,11 @@ _UNEQUAL = 4.0  # Standard errors by which the outputs' noises must differ.
 
 def as_log_loss(
     network: Network, shape: LossShape, outputs: Tensor, form: Form, target: Any
-) -> tuple[Network, Tensor] | None:
-    """Return a classifier under the plain log loss, and what to add to its logits for that.
+) -> tuple[Network, Tensor, bool] | None:
+    """Return a classifier under the log loss, what to add to its logits, and if its loss was that.
 
-    A weight on a class adds its log to the best logit. None is for a loss that is the plain one,
-    or whose labels are not understood.
+    A weight on a class adds its log to the best logit. None is for a loss whose labels are not
+    understood.
     """
     if shape.kind != "labels" or not isinstance(target, Tensor) or len(form.shapes) > 1:
         return None
@@ -40,7 +40,7 @@ def as_log_loss(
             return None
         plain = replace(network, loss=found[0], link="identity", wants_holder=False)
         own = plain.losses(outputs, form._replace(holder=None), target)
-        return None if close(own, network.losses(outputs, form, target)) else (plain, found[1])
+        return plain, found[1], close(own, network.losses(outputs, form, target))
     return None
 
 

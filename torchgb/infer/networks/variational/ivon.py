@@ -197,7 +197,7 @@ class IVON(torch.optim.Optimizer):
         elif short and left <= _FORGOTTEN:
             fit._warn(
                 f"The steps were too short or too few for {listing(short)} to reach the optimum. "
-                "lr is a share of Newton's step, and not Adam's rate: try 0.1, or train longer.",
+                "lr is a share of Newton's step, and not Adam's: raise it, or train longer.",
                 unconverged=True,
             )
         elif left > _FORGOTTEN:

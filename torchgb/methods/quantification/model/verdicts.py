@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchgb.core.errors import listing
+from torchgb.core.errors import InputError, listing
 from torchgb.core.tables.names import loose_key
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 
 _ABSTENTIONS = {"unsure", "not sure", "uncertain", "unclear", "undecided", "abstain", "maybe"}
 _COMMON, _LEAST_ROWS = 0.1, 5  # Among the labelled rows' predictions.
+_MOST_RATINGS = 40
 
 
 def as_read(data: Data, trim: bool) -> Data:
@@ -66,6 +67,21 @@ def without_verdicts(data: Data) -> Data:
         notes=data.notes + ([remark] if not guessed else []),
         warnings=data.warnings + ([remark] if guessed else []),
     ).among_outputs(used if foreign else np.ones_like(used))
+
+
+def refuse_scores(data: Data) -> None:
+    """Refuse a score of many whole numbers, each of which would be a verdict of its own."""
+    numbered = all(str(name).replace(".", "", 1).isdigit() for name in data.outputs)
+    if (
+        not data.square
+        and numbered
+        and len(data.outputs) > max(_MOST_RATINGS, 2 * len(data.classes))
+    ):
+        raise InputError(
+            f"The predictions are {len(data.outputs)} distinct numbers, which are too many for "
+            "verdicts. If they are scores, divide them by the highest possible, or round them to "
+            "about ten levels."
+        )
 
 
 def _renumbered(data: Data, verdicts: np.ndarray) -> np.ndarray:
