@@ -10,6 +10,7 @@ from pathlib import Path
 import anndata
 import numpy as np
 import pandas as pd
+import pyro
 import pytest
 import torch
 from click.testing import CliRunner
@@ -158,7 +159,9 @@ def test_a_worked_page_prints_what_it_shows(page, tmp_path):
 
 def test_the_readme_shows_its_examples_output():
     names = {}
-    exec(blocks(PAGES[0], "python")[0], names)
+    with pyro.get_param_store().scope():
+        exec("\n".join(blocks(PAGES[0], "python")), names)
+    assert names["svi"].backend == "native"
     table, lines = names["fit"].summary(), blocks(PAGES[0], "text")[0].splitlines()[3:]
     shown = np.array([line.split()[1:3] for line in lines], float)
     assert [line.split()[0] for line in lines] == list(table.index)
