@@ -222,12 +222,14 @@ class Function:
             found, expected = program.each(arrays, np.ones(1), 1), self._reference(given)
             if self._guard and found.pop()[0]:
                 if expected[0].isfinite().all():
+                    _recorded.clear()
                     raise Unsupported(BRANCHES)
                 return expected, expected
             return tuple(torch.from_numpy(part)[0] for part in found), expected
 
         usual = [self._usual[at] for at in self._places]
         if not agrees(both, inputs[0].to(self._inputs[0]), closely, usual, self._single):
+            _recorded.clear()  # It must not serve a function that only looks the same.
             raise Mismatch(
                 "its compiled density differs from the model's own, as it does if the model has "
                 "hidden state or computes outside torch"

@@ -62,7 +62,8 @@ def test_so_it_does_under_the_samplers_in_torch(options):
 @pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_funnel_that_the_trace_hides_is_entered_by_split_steps(seed):
-    fit = torchgb.infer.fit(hidden, Y[2::5], 1.0, draws=2000, seed=seed)
+    """Its visits to the neck are few and long, so a short run cannot tell its own error there."""
+    fit = torchgb.infer.fit(hidden, Y[2::5], 1.0, draws=20_000, seed=seed)
     assert fit.converged
     assert_scale_is_right(fit, Y[2::5], 1.0)
 

@@ -57,7 +57,7 @@ def test_it_matches_robust_glms_and_their_predictions(response, loss, family):
     ],
 )
 def test_quantiles_and_units(options, level):
-    fit = torchgb.regress("y ~ x + site", TABLE, **options, **GAUSSIAN)
+    fit = torchgb.regress("y ~ x + site", TABLE, **options, **GAUSSIAN | {"draws": 10_000})
     assert (fit.predict(TABLE)["mean"] > TABLE.y).mean() == pytest.approx(level, abs=0.02)
     other = TABLE.assign(x=1e-6 * TABLE.x + 3, y=1e8 * TABLE.y - 5)
     scaled = torchgb.regress("y ~ x + site", other, **options, **GAUSSIAN).summary().loc["x"] / 1e14

@@ -217,7 +217,9 @@ class Units:
                 steps = part.double().diff()
                 if steps.min() * steps.max() >= 0 and steps.std() > 0.1 * steps.mean().abs():
                     return False
-        return bool((meat.serial_excess(self._series) > meat.SERIAL).any())
+        if not (meat.serial_excess(self._series) > meat.SERIAL).any():
+            return False
+        return not (self._near and hidden_doubts(self._target, *self._near))
 
     def _row_values(self, position: Tensor) -> Tensor:
         """Return what each row adds to the loss, but for a constant."""

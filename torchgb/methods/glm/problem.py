@@ -54,8 +54,8 @@ class Problem:
         """Sums that other data would change, and another order of the rows would not."""
         y, weights, x = self.scaled.y.nan_to_num(0), self.response.weights, self.columns.x
         products = (y if weights is None else y * weights.to(y)[:, None]).T @ x.cos()
-        sums = self.scaled.unit, self.scaled.level, self.columns.spread.sum(), products.abs().sum()
-        return list(map(float, sums))
+        sums = float(self.columns.spread.sum()), float(products.abs().sum())
+        return [float(self.scaled.unit), float(self.scaled.level), *sums]
 
 
 def read_problem(

@@ -36,7 +36,7 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         options = replace(options, labeled_by="class")  # They are no sample of all rows together.
     rng, notes = np.random.default_rng(seed), list(data.notes)
     whole, calibrated = SufficientStatistics.of(data), _calibrated(options.uncalibrated, data)
-    unstructured = _misfit_of_structure(data, whole, options, monitor)
+    unstructured = _misfit_of_structure(data, calibrated, options, monitor)
     if unstructured:
         options = replace(options, structure="free", whole_score=False)
     kind = first_stage.choose(data, whole, options, notes)
@@ -67,13 +67,15 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
 
 
 def _misfit_of_structure(
-    data: Data, statistics: SufficientStatistics, options: Options, monitor: Monitor
+    data: Data, calibrated: np.ndarray, options: Options, monitor: Monitor
 ) -> list[str]:
     """Word a warning if the labelled rows contradict the structure, which is then not used."""
     if options.structure == "free" or not monitor.checkpoint.begun_with("testing structures", True):
         return []
+    statistics = SufficientStatistics.of(replace(data, labeled=data.labeled.among(calibrated)))
     given = options.prior, options.matrix_prior, options.zeros, statistics.mean.mean(0)
     allowed = priors.resolve_prior(*given, data.classes, data.classifiers, data.outputs).matrix > 0
+    allowed &= np.outer(calibrated, calibrated)
     one_accuracy = options.structure == "equicorrelated" and not data.terms
     if (found := structure.p_value(statistics, allowed, one_accuracy)) >= structure.LEVEL:
         return []
