@@ -1,4 +1,4 @@
-"""Accuracy and coverage of `quantify` with zeros, structures, covariates, weights and populations.
+"""Accuracy and coverage of `quantify` with zeros, covariates, weights and populations.
 
 Predictions are Dirichlet(5 M_y) unless they are called hard, as in section 5 of Fiksel et al.
 """
@@ -59,19 +59,6 @@ def zeros(seed: int) -> Rows:
             scores.append(torchgb.ccnaa(fit.summary()["mean"], truth))
             row = scored(fit.summary(), truth, fit, design=f"n = {labeled}, {prior}", model=model)
             yield row | {"ccnaa": scores[-1], "gain": scores[-1] - scores[0]}
-
-
-def structures(seed: int) -> Rows:
-    truth = PREVALENCES[seed % 4]
-    for design, matrix in [("equicorrelated truth", GOOD), ("the paper's matrix", MATRIX)]:
-        data = simulate(truth, matrix, labeled=50, seed=seed)
-        fits = {
-            name: torchgb.quantify(*data, structure=name, whole_score=False, draws=500, seed=seed)
-            for name in ["free", "row-equicorrelated", "equicorrelated"]
-        }
-        for name, fit in fits.items():
-            row = scored(fit.summary(), truth, fit, design=design, model=name)
-            yield row | {"least waic": fit.waic == min(other.waic for other in fits.values())}
 
 
 def covariates(seed: int) -> Rows:
@@ -195,7 +182,7 @@ def report(rows: pd.DataFrame) -> pd.Series:
 
 
 def main() -> None:
-    studies = [zeros, structures, covariates, ages, weights, populations, misfit, compositions]
+    studies = [zeros, covariates, ages, weights, populations, misfit, compositions]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=[study.__name__ for study in studies], nargs="+")
     parser.add_argument("--repeats", type=int, default=200)
