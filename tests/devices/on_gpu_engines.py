@@ -230,3 +230,22 @@ def test_distributions_losses_and_kernels_agree_with_the_cpu():
         return found
 
     assert_close(values(GPU), values("cpu"), check_device=False)
+
+
+@pytest.mark.parametrize("backend", [None, "torch"])
+@pytest.mark.parametrize("method", ["laplace", "svi", "nuts"])
+def test_gradients_and_influence_come_back_on_the_gpu(method, backend):
+    x, options = (
+        X.clone().requires_grad_(),
+        {"method": method, "backend": backend, "eta": 1} | SHORT,
+    )
+    options |= {"steps": 5} if method == "svi" else {}
+    fit = None
+    for _ in range(2):
+        fit = POSTERIOR.fit(x, Y, differentiable=True, init=fit, **options)
+    (name,) = fit.draws
+    value = fit.draws[name].square().mean() + fit.expect(lambda p: p[name].sum() > 0)
+    (found,) = torch.autograd.grad(value, x)
+    assert found.device == GPU and found.isfinite().all() and found.any()
+    assert len(torchgb.infer.influence(POSTERIOR, fit, X, Y).effects) == len(X)
+    assert len(torchgb.infer.sensitivity(POSTERIOR, fit, X, Y).table) == X.shape[1]
