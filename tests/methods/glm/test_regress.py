@@ -53,12 +53,17 @@ def test_it_matches_robust_glms_and_their_predictions(response, loss, family):
     [
         ({"loss": "median"}, 0.5),
         ({"loss": "quantile", "quantile": 0.8}, 0.8),
-        ({"loss": "huber"}, 0.5),
+        ({"loss": "huber"}, None),
     ],
 )
 def test_quantiles_and_units(options, level):
-    fit = torchgb.regress("y ~ x + site", TABLE, **options, **GAUSSIAN | {"draws": 10_000})
-    assert (fit.predict(TABLE)["mean"] > TABLE.y).mean() == pytest.approx(level, abs=0.02)
+    fit = torchgb.regress("y ~ x + site", TABLE, **options, **GAUSSIAN)
+    found = fit.predict(TABLE)
+    if level:
+        assert (found["mean"] > TABLE.y).mean() == pytest.approx(level, abs=0.02)
+    else:  # Huber's centre is no quantile.
+        peer = smf.rlm("y ~ x + site", TABLE).fit().fittedvalues
+        assert ((found["mean"] - peer).abs() < 0.1 * found["sd"]).all()
     other = TABLE.assign(x=1e-6 * TABLE.x + 3, y=1e8 * TABLE.y - 5)
     scaled = torchgb.regress("y ~ x + site", other, **options, **GAUSSIAN).summary().loc["x"] / 1e14
     np.testing.assert_allclose(scaled[:2], fit.summary().loc["x"][:2], rtol=0.05)
