@@ -113,17 +113,17 @@ def predict(
         first = {name: value[0] for name, value in samples.items()}
         run(chosen[0], *first.values())  # The data are checked once.
         with seeded(0, device), pyro.validation_enabled(False):
-            _check_interventions(lambda: call(_Given(first)), settled=chose)
-            _check_sites(call(_Given(first)), first)
+            acted = call(_Given(first))
+            _check_interventions(acted, lambda: call(_Given(first)), settled=chose)
+            _check_sites(acted, first)
         with pyro.validation_enabled(False):
             batch = [chosen, *(own[chosen] for own in samples.values())]
             parts = _vectorised(run, batch) or _compiled(run, batch) or _looped(run, batch)
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
-def _check_interventions(run: Callable[[], "_Given"], settled: bool) -> None:
+def _check_interventions(acted: "_Given", run: Callable[[], "_Given"], settled: bool) -> None:
     """Refuse an intervention that would stop at a site that keeps its draws."""
-    acted = run()
     if not (data := [handler.data for handler in acted.interventions]):
         return
     named = {name for own in data if isinstance(own, Mapping) for name in own}
