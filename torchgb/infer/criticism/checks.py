@@ -178,13 +178,19 @@ def _joined(pointwise: Pointwise, terms: Values, clusters: Any) -> Tensor:
     return torch.cat([own.reshape(len(own), -1) for own in parts], 1)
 
 
+def cluster_ids(clusters: Any, shape: torch.Size) -> np.ndarray:
+    """Return `clusters` as an array, if it has an id for each row."""
+    ids = np.asarray(clusters.cpu() if isinstance(clusters, Tensor) else clusters)
+    if ids.shape != shape or pd.isna(ids).any():
+        raise InputError(f"clusters needs an id for each of the rows {tuple(shape)}.")
+    return ids
+
+
 def _units(pointwise: Pointwise, name: str, terms: Tensor, clusters: Any) -> Tensor:
     """Map a site's terms (draws, rows...) to those of what is left out: rows, or clusters."""
     if clusters is None:
         return pointwise.unmasked(name, terms, True)
-    ids = np.asarray(clusters.cpu() if isinstance(clusters, Tensor) else clusters)
-    if ids.shape != terms.shape[1:] or pd.isna(ids).any():
-        raise InputError(f"clusters needs an id for each of the rows {tuple(terms.shape[1:])}.")
+    ids = cluster_ids(clusters, terms.shape[1:])
     present = torch.stack([x for x in pointwise.present.values() if x.shape == ids.shape]).any(0)
     codes = torch.from_numpy(pd.factorize(ids[present.cpu().numpy()])[0]).to(terms.device)
     kept = terms.where(pointwise.present[name], 0)[:, present]

@@ -17,7 +17,7 @@ from torchgb.core.memory import fits_in_memory
 from torchgb.core.runtime.entry import entry_point
 from torchgb.infer import fitting
 from torchgb.infer.calibration.design import chosen_weights
-from torchgb.infer.criticism.checks import as_fitted
+from torchgb.infer.criticism.checks import as_fitted, cluster_ids
 from torchgb.infer.criticism.pointwise import Pointwise
 from torchgb.infer.criticism.response import Response, response
 from torchgb.infer.criticism.robustness import Influence
@@ -104,10 +104,7 @@ def _units(shape: torch.Size, clusters: Any, index: pd.Index | None) -> tuple[np
         elif index is None or len(index) != shape.numel():
             index = pd.RangeIndex(shape.numel(), name="row")
         return np.arange(shape.numel()), index
-    ids = np.asarray(clusters.cpu() if isinstance(clusters, Tensor) else clusters)
-    if ids.shape != shape or pd.isna(ids).any():
-        raise InputError(f"clusters needs an id for each of the rows {tuple(shape)}.")
-    codes, labels = pd.factorize(ids.ravel())
+    codes, labels = pd.factorize(cluster_ids(clusters, shape).ravel())
     return codes, pd.Index(labels, name="cluster")
 
 
