@@ -366,3 +366,20 @@ def test_predictions_with_gradients_are_made_in_one_batch_and_have_their_own_noi
     fit, counted.calls = infer.fit(line, x, y, **LAPLACE), 0
     noise = infer.predict(counted_line, fit, x[:2], seed=0)["y"] - fit.get_samples()["b"] @ x[:2].T
     assert counted.calls < 30 and noise.T.cov().allclose(torch.eye(2).double(), atol=0.08)
+
+
+def test_summed_out_draws_refuse_a_backward_pass_under_a_calibrated_eta():
+    def model(y, share):
+        centre = pyro.sample("centre", dist.Normal(0.0, 3.0))
+        with pyro.plate("rows", len(y)):
+            shifted = pyro.sample("shifted", dist.Bernoulli(share))
+            torchgb.loss_factor("loss", (y - centre - shifted) ** 2 / 2)
+
+    y = torch.randn(60, generator=torch.Generator().manual_seed(0))
+    share = torch.tensor(0.3, requires_grad=True)
+    fit = infer.fit(model, y, share, eta="sandwich", method="laplace", differentiable=True, seed=0)
+    draws = fit.get_samples()
+    (slope,) = torch.autograd.grad(draws["centre"].mean(), share, retain_graph=True)
+    assert slope < 0  # More shifted rows leave less for the centre.
+    with pytest.raises(InputError, match="pass no gradient"):
+        (draws["shifted"].mean() + share).backward()

@@ -23,6 +23,9 @@ from torchgb.infer.derivatives.slopes import Slopes
 from torchgb.infer.factor import unscaled
 
 _NUDGE = 0.02  # Of the way to another draw.
+_NO_GRADIENT = (
+    "Under a calibrated eta, {} pass no gradient. Give a number for eta, such as this fit's."
+)
 
 
 def slopes_of(model: PreparedModel, centre: Tensor) -> Slopes:
@@ -122,6 +125,9 @@ class Linked:
             held, weights = self._held(), self._log_weights + self._conditional
             moved = sampled.moving(weights, *(held[name] for name in jumping))
             found |= dict(zip(jumping, moved, strict=True))
+        elif jumping:
+            message = _NO_GRADIENT.format(listing(self._jumping))
+            found |= {n: _Refused.apply(found[n], self._log_weights, message) for n in jumping}
         return found
 
     @functools.cached_property
@@ -173,10 +179,7 @@ class Linked:
 
     def _discrete_weights(self) -> Tensor:
         if self._conditional is None:
-            raise InputError(
-                f"Under a calibrated eta, {listing(self._jumping)} pass no gradient. Give a number "
-                "for eta, such as this fit's."
-            )
+            raise InputError(_NO_GRADIENT.format(listing(self._jumping)))
         return self._conditional
 
     def _held(self) -> Values:
@@ -230,6 +233,19 @@ class _Linked(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple:
         return None, cotangent
+
+
+class _Refused(torch.autograd.Function):
+    """Draws that move with the log weights in a way that is not known, so that backward raises."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, log_weights: Tensor, message: str) -> Tensor:
+        ctx.message = message
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple:
+        raise InputError(ctx.message)
 
 
 class _Noting(Mapping[str, Tensor]):
