@@ -19,13 +19,21 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchgb
 from scripts.simulations.deconvolution import recalls
 from tests import runs
+from tests.infer.mcmc.test_straightening import hidden
 from tests.runs import assert_same
 from torchgb.cli.main import main
 from torchgb.core import storage
 from torchgb.core.runtime import checkpoint
 
-# No release has a checkpoint of this one yet.
-RUNS = runs.RUNS | {"hmc": lambda **options: runs.regression(method="hmc", **options)}
+# No release has a checkpoint of these yet.
+RUNS = runs.RUNS | {
+    "hmc": lambda **options: runs.regression(method="hmc", **options),
+    "funnel": lambda **options: (
+        torchgb.infer.fit(
+            hidden, torch.linspace(-2, 2, 12), **{"draws": 40, "max_thin": 1, "seed": 0} | options
+        ).draws
+    ),
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
 STORED = Path(__file__).parents[2] / "stored" / "checkpoints"
@@ -138,7 +146,7 @@ def test_the_names_in_a_checkpoint_are_the_pinned_ones(name, tmp_path):
     assert {key: " ".join(names) for key, names in found.items()} == PINNED[name]
     # Only the facts that both sides have are compared, so none may go without a migration.
     gone = {"backend"} if name.startswith("deconvolve") else set()
-    released = name != "hmc"  # Editions 1 and 4 had no such method.
+    released = name in runs.RUNS
     for stored in (STORED / name, STORED / "edition-4" / name) if released else ():
         assert set(format_of(stored)["facts"]) - gone <= set(found["facts"])
 

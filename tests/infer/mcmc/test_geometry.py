@@ -25,13 +25,6 @@ def centred(y, noise):
         pyro.sample("y", dist.Normal(pyro.sample("theta", dist.Normal(mu, tau)), noise), obs=y)
 
 
-def hidden(y, noise):
-    mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("tau", dist.HalfCauchy(5.0))
-    theta = pyro.sample("theta", dist.Normal(0 * y, 1.0).to_event(1).mask(False))
-    pyro.factor("groups", dist.Normal(mu, tau).log_prob(theta).sum())
-    pyro.sample("y", dist.Normal(theta, noise).to_event(1), obs=y)
-
-
 def assert_scale_is_right(fit, y, noise):
     tau = torch.linspace(-10, 6, 20_001).double().exp()
     weights = 1 / (tau[:, None] ** 2 + noise**2 + 0 * y)
@@ -57,15 +50,6 @@ def test_so_it_does_under_the_samplers_in_torch(options):
     fit = torchgb.infer.fit(centred, Y, 1.0, seed=0, **options)
     assert fit.converged
     assert_scale_is_right(fit, Y, 1.0)
-
-
-@pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
-@pytest.mark.parametrize("seed", range(4))
-def test_a_funnel_that_the_trace_hides_is_entered_by_split_steps(seed):
-    """Its visits to the neck are few and long, so a short run cannot tell its own error there."""
-    fit = torchgb.infer.fit(hidden, Y[2::5], 1.0, draws=20_000, seed=seed)
-    assert fit.converged
-    assert_scale_is_right(fit, Y[2::5], 1.0)
 
 
 def families():

@@ -23,6 +23,7 @@ class Density:
 
     def __init__(self, function: Callable[..., Tensors], model: PreparedModel, key: Any) -> None:
         ranks, backend = model.ranks, model.backend
+        self.function = function
         self.mapped = Vectorised(function, model.size, ranks=ranks)
         self._with_gradient = Vectorised(function, model.size, gradient=True, ranks=ranks)
         #: The ranks over which sums of rows must be added up.

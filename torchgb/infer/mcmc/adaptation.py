@@ -1,7 +1,6 @@
 """Learn a posterior's shape during the warm-up, in windows that forget the earlier ones."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -14,11 +13,14 @@ from torchgb.infer.mcmc.low_rank import LowRank, low_rank_factor
 MOST_DENSE = 200  # Coordinates. Beyond that, their scales and a few directions are learned.
 #: A factor of a covariance: its diagonal, the matrix, or a `LowRank`.
 Factor = Any
-#: Maps a window's positions and gradients to those in new coordinates, which then hold.
-Learn = Callable[[Tensor, Tensor], Tensors]
 
 _UNEVEN = 1.7  # The variance of a whitened gradient, which is 1 for a Gaussian.
 _ENDS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
+
+
+class Learner(Protocol):
+    def learn(self, positions: Tensor, gradients: Tensor) -> Tensors:
+        """Map a window's positions and gradients to those in new coordinates, which then hold."""
 
 
 def window_ends(warmup: int) -> list[int]:
@@ -35,8 +37,8 @@ class Windows:
 
     _saved: ClassVar = {"done": "_done", "states": "_states"}
 
-    def __init__(self, warmup: int, learn: Learn | None = None) -> None:
-        self._warmup, self._done, self.learn = warmup, 0, learn
+    def __init__(self, warmup: int, learner: Learner | None = None) -> None:
+        self._warmup, self._done, self.learner = warmup, 0, learner
         self._ends = window_ends(warmup)
         self._states: list[tuple[Tensor, ...]] = []
 
@@ -57,7 +59,7 @@ class Windows:
             return []
         window = [torch.stack(part).double() for part in zip(*self._states, strict=True)]
         self._states = []
-        return list(self.learn(*window)) if self.learn else window
+        return list(self.learner.learn(*window)) if self.learner else window
 
 
 def matched_factor(

@@ -1,5 +1,6 @@
 """NUTS and HMC as `Sampler`s on a model: where they start, and in which coordinates they move."""
 
+import abc
 import functools
 import math
 from collections.abc import Callable
@@ -19,13 +20,16 @@ from torchgb.infer.enumeration.labels import Labelling
 from torchgb.infer.enumeration.modes import among_modes, chain_starts, in_one_labelling
 from torchgb.infer.laplace import Quadratic
 from torchgb.infer.mcmc.base import Block, evaluate
+from torchgb.infer.mcmc.funnel import Funnel
 from torchgb.infer.mcmc.many_chains import ManyChains
 from torchgb.infer.mcmc.model_chains import SHORTEST, InTorch, side_by_side
 from torchgb.infer.mcmc.nuts import EARLY, NoUTurn, Tuning
+from torchgb.infer.mcmc.straightening import Straightening
 
 _FEWEST_CHAINS = 32  # For HMC.
 _IDLE = 2**26  # The entries that a GPU makes in about the time of a step's launches.
 _FEW_SCALES = 8
+_MOST_REPEATS = 2  # Of the warm-up, when it has found funnels.
 _LEAST_STEPS = 4  # In a usual trajectory.
 
 
@@ -43,27 +47,37 @@ def chains_for(
     """Return "nuts", or "hmc" with `nested` chains that start at each point.
 
     It starts with the scales of `near`, if calibration has found them. If it `centres`, hierarchies
-    get the coordinates of `Centring`. Compiled chains share a mass matrix, so under an exact
+    get the coordinates of `Centring`, and if its warm-up still meets funnels, it has a `successor`
+    without them. Compiled chains share a mass matrix, so under an exact
     `symmetry` they are brought to one labelling, unless a search for modes has done that.
     """
-    target, tuning = LogJoint(model, method.upper()), tuning or Tuning()
+    target = LogJoint(model, method.upper())
     start, scale = chain_starts(target, chains), target.space.spread
     names = hierarchical_sites(model) if centres else []
     if centring := Centring(target, names) if names else None:
         start = among_modes(centring.as_target(), centring.entered(start))
-        tuning = tuning._replace(learn=centring.learn)
     elif near:
         scale = near.factor.to(start)
-    if method == "hmc":
-        start = start.repeat_interleave(nested, 0)
-        (centring or target).density.expect(start, _LEAST_STEPS * 2 * warmup)
-    elif target.density.native:
-        sampler = _CompiledNuts(target, centring, start, scale, warmup, tuning)
-        if symmetry and symmetry.exact and model.summed and not (centring or model.summed.modes):
-            sampler.relabel = functools.partial(in_one_labelling, target.space, symmetry)
+    tuning = tuning or Tuning()
+
+    def begin(funnels: list[Funnel], start: Tensor, scale: Tensor, spare: int) -> Any:
+        coordinates = Straightening(target, centring, funnels, warmup) if centres else None
+        density, own = (coordinates or target).density, tuning._replace(learner=coordinates)
+        if method == "hmc":
+            density.expect(start, _LEAST_STEPS * 2 * warmup)
+        sampler: Any
+        if method == "nuts" and density.native:
+            sampler = _CompiledNuts(target, coordinates, start, scale, warmup, own)
+        else:
+            transition = (ManyChains if method == "hmc" else NoUTurn)(scale, warmup, own)
+            sampler = _TorchChains(target, coordinates, start, transition, warmup)
+        sampler.begin = functools.partial(begin, spare=spare - 1) if spare else None
         return sampler
-    transition = (ManyChains if method == "hmc" else NoUTurn)(scale, warmup, tuning)
-    return _TorchChains(target, centring, start, transition, warmup)
+
+    sampler = begin([], start.repeat_interleave(nested, 0), scale, _MOST_REPEATS)
+    if symmetry and symmetry.exact and model.summed and not (centring or model.summed.modes):
+        sampler.relabel = functools.partial(in_one_labelling, target.space, symmetry)
+    return sampler
 
 
 def nesting(model: PreparedModel, chains: int, draws: int) -> int:
@@ -75,20 +89,35 @@ def nesting(model: PreparedModel, chains: int, draws: int) -> int:
     return max(1, math.ceil(_FEWEST_CHAINS / chains), min(idle // chains, draws // SHORTEST))
 
 
-class _ByGradient:
+class _ByGradient(abc.ABC):
     _own: ClassVar[dict[str, str]]
     target: LogJoint
-    centring: Centring | None
+    coordinates: Straightening | None
+    begin: Callable[[list[Funnel], Tensor, Tensor], Any] | None  # Makes such chains anew.
 
     @property
     def _saved(self) -> dict[str, str]:
-        return self._own | ({"centring": "centring"} if self.centring else {})
+        return self._own | ({"coordinates": "coordinates"} if self.coordinates else {})
+
+    def successor(self) -> Any:
+        """Return chains that go on from here without the funnels that the warm-up found, if any."""
+        if not (self.begin and (own := self.coordinates) and own.further):
+            return None
+        return self.begin(own.funnels + own.further, own.onward(self.position), own.spread)
+
+    @property
+    @abc.abstractmethod
+    def position(self) -> Tensor:
+        """Where the chains are, in their own coordinates."""
+
+    def values(self) -> Values:
+        return self._values(self.position)
 
     def log_density(self, values: Values) -> Tensor:
         return self.target.value(self.target.space.unconstrain(values))
 
     def _values(self, positions: Tensor) -> Values:
-        plain = self.centring.plain(positions) if self.centring else positions
+        plain = self.coordinates.plain(positions) if self.coordinates else positions
         return self.target.space.constrain(plain)[0]
 
 
@@ -99,19 +128,20 @@ class _TorchChains(_ByGradient, InTorch):
     def __init__(
         self,
         target: LogJoint,
-        centring: Centring | None,
+        coordinates: Straightening | None,
         start: Tensor,
         transition: Any,
         warmup: int,
     ) -> None:
         super().__init__(target.model, warmup)
-        self.target, self.centring, self._transition = target, centring, transition
-        self._density = (centring or target).value_and_gradient
+        self.target, self.coordinates, self._transition = target, coordinates, transition
+        self._density = (coordinates or target).value_and_gradient
         self._point = evaluate(self._density, start)
         self.halve: Any = functools.partial(setattr, self._transition, "halvings")
 
-    def values(self) -> Values:
-        return self._values(self._point.position)
+    @property
+    def position(self) -> Tensor:
+        return self._point.position
 
     def _advance(self) -> tuple[Values, Tensor, Tensor]:
         self._point, (acceptance, divergent) = self._transition.step(self._density, self._point)
@@ -126,7 +156,7 @@ class _CompiledNuts(_ByGradient):
     def __init__(
         self,
         target: LogJoint,
-        centring: Centring | None,
+        coordinates: Straightening | None,
         start: Tensor,
         scale: Tensor,
         warmup: int,
@@ -134,18 +164,19 @@ class _CompiledNuts(_ByGradient):
     ) -> None:
         from torchgb.infer.mcmc.native.nuts import NativeNuts, Options
 
-        others = centring.others(start) if centring else (target.own_rates(1.0, start),)
+        others = coordinates.others(start) if coordinates else (target.own_rates(1.0, start),)
         options = Options(
-            tuning.target_acceptance, tuning.depth, jumps=_jumps(target), centring=centring
+            tuning.target_acceptance, tuning.depth, jumps=_jumps(target), learner=tuning.learner
         )
-        self.target, self.centring, self._halvings = target, centring, 0
-        density = (centring or target).density.native
+        self.target, self.coordinates, self._halvings = target, coordinates, 0
+        density = (coordinates or target).density.native
         self._nuts = NativeNuts(density, others, start, scale, warmup, options)
         self.stops, self.stride = self._nuts.stops, self._nuts.stride
         self.halve: Any = functools.partial(setattr, self, "_halvings")
 
-    def values(self) -> Values:
-        return self._values(self._nuts.position.to(self.target.space.centre))
+    @property
+    def position(self) -> Tensor:
+        return self._nuts.position.to(self.target.space.centre)
 
     @torch_on_one_thread()
     def tune(self, iterations: int) -> float:

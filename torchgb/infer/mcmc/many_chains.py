@@ -42,7 +42,7 @@ class ManyChains:
     } | {"principal": "_principal", "jumps": "_jumps", "heavy": "_heavy"}
 
     def __init__(self, scale: Tensor, warmup: int, tuning: Tuning = Tuning()) -> None:  # noqa: B008
-        self._factor, self._windows, self._tuning = scale, Windows(warmup, tuning.learn), tuning
+        self._factor, self._windows, self._tuning = scale, Windows(warmup, tuning.learner), tuning
         self._log_step: Tensor | None = None
         self._log_steps: list[Tensor] = []
         self._length, self._steps, self._done = math.pi / 2, 1.0, 0  # The first two are means.
@@ -72,7 +72,7 @@ class ManyChains:
             velocity = times(momentum, self._factor.T if self._factor.ndim == 2 else self._factor)
             onward = count * step_size.unsqueeze(-1) * velocity
             self._note(proposal.position - state.position, onward, info.acceptance * (not longer))
-            if (window := self._tune(new, info.acceptance)) and self._windows.learn:
+            if (window := self._tune(new, info.acceptance)) and self._windows.learner:
                 new = evaluate(density, window[0][-1].to(new.position))
             if self._log_step is None and self._windows.progress < EARLY:  # A window has ended.
                 new = _without_stragglers(new)

@@ -110,10 +110,8 @@ def sample(
     chains"). `statistics` name those in the sampler's blocks, if they are to be kept.
     """
     judge = judge or ConvergenceCheck(model, len(names))
+    sampler = _warmed_up(sampler, model, monitor)
     state = [sampler, GlobalStreams(model.device)]
-    monitor.checkpoint.follow(sampler.values)
-    warm_up(lambda _, n: {"acceptance": sampler.tune(n)}, sampler.stops, monitor, chains=state)
-
     size = sum(value.numel() for value in model.values.values())
 
     def block(draws: int, thin: int) -> Block:
@@ -157,18 +155,29 @@ def sample(
         doubt=doubt,
         advise=advise,
     )
-    drawn = Draws({}, dict(run.info), run.convergence_warning)
+    coordinates = getattr(sampler, "coordinates", None)
+    said = run.convergence_warning, coordinates and coordinates.doubt()
+    drawn = Draws({}, dict(run.info), " ".join(filter(None, said)) or None)
     kept, beside = joined(run.values), joined(run.values, slice(size, None))
     drawn.statistics = {name: torch.tensor(beside[..., at]) for at, name in enumerate(statistics)}
     if judge.symmetry and (judge.symmetry.exact or not run.mixed):
         passed = run.mixed
-        kept, drawn.info["labels"], said = judge.labelled(kept, passed)
+        kept, drawn.info["labels"], of_labels = judge.labelled(kept, passed)
         if passed:
-            drawn.warnings.append(said)
+            drawn.warnings.append(of_labels)
         else:
-            drawn.convergence_warning = f"{run.convergence_warning} {said}"
+            drawn.convergence_warning = f"{drawn.convergence_warning} {of_labels}"
     drawn.values = split(kept, model)
     return drawn
+
+
+def _warmed_up(sampler: Sampler, model: PreparedModel, monitor: Monitor) -> Sampler:
+    """Return the sampler, or the `successor` that its warm-up has shown to be needed."""
+    monitor.checkpoint.follow(sampler.values)
+    state = [sampler, GlobalStreams(model.device)]
+    warm_up(lambda _, n: {"acceptance": sampler.tune(n)}, sampler.stops, monitor, chains=state)
+    successor = getattr(sampler, "successor", lambda: None)()
+    return _warmed_up(successor, model, monitor) if successor else sampler
 
 
 def side_by_side(values: Values, model: PreparedModel, leading: int) -> Tensor:

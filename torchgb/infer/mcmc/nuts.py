@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchgb.infer.mcmc.adaptation import Learn, Windows, matched_factor
+from torchgb.infer.mcmc.adaptation import Learner, Windows, matched_factor
 from torchgb.infer.mcmc.base import (
     DIVERGENCE,
     TARGET_ACCEPTANCE,
@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
 
     target_acceptance: float = TARGET_ACCEPTANCE
     depth: int = DEPTH  # The most doublings of a trajectory.
-    learn: Learn | None = None
+    learner: Learner | None = None
 
     def depth_at(self, progress: float) -> int:
         return min(self.depth, EARLY_DEPTH) if progress < EARLY else self.depth
@@ -73,7 +73,7 @@ class NoUTurn:
 
     def __init__(self, scale: Tensor, warmup: int, tuning: Tuning = Tuning()) -> None:  # noqa: B008
         self._factor, self._tuning = scale, tuning
-        self._windows = Windows(warmup, tuning.learn)
+        self._windows = Windows(warmup, tuning.learner)
         self._log_step: Tensor | None = None
         self._log_steps: list[Tensor] = []
         #: How often the tuned step size is halved, in answer to divergences.
@@ -97,7 +97,7 @@ class NoUTurn:
                     matched_factor(window[0], window[1], self._factor),
                     None,
                 )
-                if windows.learn:
+                if windows.learner:
                     point = evaluate(density, window[0][-1].to(point.position))
             elif windows.progress == 1:
                 self._log_step = shared_log_step(torch.stack(self._log_steps))

@@ -44,7 +44,7 @@ class Options(NamedTuple):
     # By coordinate, the sd of a jump to try before each draw, or 0. It is for scales, whose prior
     # may have a mode of its own, far below the data's.
     jumps: Tensor | None = None
-    centring: Any = None  # A `Centring`, if the density is its own.
+    learner: Any = None  # A `Learner`. It also gives the density's `others`.
 
 
 class Moves(NamedTuple):
@@ -105,8 +105,8 @@ class NativeNuts:
         self.done = stop
         if stop in self._ends:
             window = torch.cat(self._window, 1)
-            if centring := options.centring:
-                window = torch.stack(centring.learn(*window.unbind(2)), 2)
+            if learner := options.learner:
+                window = torch.stack(learner.learn(*window.unbind(2)), 2)
                 self.position = window[:, -1, 0]
             if options.within_gibbs:
                 window = window - window.mean(1, keepdim=True)
@@ -166,11 +166,11 @@ class NativeNuts:
     def _run(
         self, log_step: Tensor, draws: int, thin: int, depth: int, target: float, parts: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        (chains, size), centring = self.position.shape, self._options.centring
+        (chains, size), learner = self.position.shape, self._options.learner
         tuned = sum(part.shape[1] for part in self._log_steps)
         _, self.position, log_step, kept, records = self._density.drive(
             nuts_transition.run,
-            centring.others(self.position) if centring else self.others,
+            learner.others(self.position) if learner else self.others,
             [seeds(chains), self.position, log_step],
             [(draws, parts, size), (draws * thin, COLUMNS)],
             (_laid_out(self.factor).numpy(), depth, float(target), tuned, self._jumps(parts == 1)),

@@ -1,0 +1,162 @@
+"""One funnel, as a warm-up's draws and gradients show it, and a map that straightens it.
+
+Given a scale t, a block of coordinates is taken to be Gaussian with the precision R + exp(a t) Q,
+as it is in any normal hierarchy, random walk or field, however the model writes that. One basis
+makes both matrices diagonal. In it, each direction is sampled as (u - mean) / sd, with
+
+    1 / sd² = r + q exp(a t),    mean = sd² (b + exp(a t) (c + d t)).
+
+Any values give the same posterior. The basis comes from the curvature in the neck and in the bulk,
+and the rest from regressing the gradients on the draws.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+
+from torchgb.core.runtime.states import recorded
+from torchgb.core.tensors import Tensors
+
+Slopes = Callable[[Tensor], Tensor]  # From positions (count, size) to the log density's gradients.
+
+_LOG_RATES = -1.5, 2.5  # The range of log a, by the scale's sd.
+_USELESS = 1e3
+_NARROWS = 0.05  # The least rise in a direction's curvature, from the bulk to the neck.
+_TIED = 0.8  # A correlation.
+_BATCH = 64
+
+
+@recorded("Funnel", "scale block line origin basis coefficients")
+class Funnel(NamedTuple):
+    scale: int  # Its coordinate.
+    block: Tensor  # The coordinates that it narrows.
+    line: Tensor  # The scale's centre, and a.
+    origin: Tensor
+    basis: Tensor  # (directions, block)
+    coefficients: Tensor  # (5, directions): r, q, b, c and d
+
+    def plain(self, position: Tensor) -> Tensors:
+        """Map straightened positions (..., size) back. Return the log Jacobians too."""
+        mean, sd = self._given_scale(position)
+        own = self.origin + (mean + sd * position[..., self.block]) @ self.basis
+        return position.index_copy(-1, self.block, own), sd.log().sum(-1)
+
+    def entered(self, plain: Tensor) -> Tensor:
+        mean, sd = self._given_scale(plain)
+        along = torch.linalg.solve(self.basis, plain[..., self.block] - self.origin, left=False)
+        return plain.index_copy(-1, self.block, (along - mean) / sd)
+
+    def slopes(self, position: Tensor, of_plain: Slopes) -> Tensor:
+        """Return the gradients at straightened positions."""
+        with torch.enable_grad():
+            plain, log_jacobian = self.plain(position := position.detach().requires_grad_())
+            total = (plain * of_plain(plain.detach())).sum() + log_jacobian.sum()
+            return torch.autograd.grad(total, position)[0]
+
+    def _given_scale(self, position: Tensor) -> Tensors:
+        r, q, b, c, d = self.coefficients
+        t = self.line[1] * (position[..., self.scale, None] - self.line[0])
+        precision = r + q * t.exp()
+        return (b + t.exp() * (c + d * t)) / precision, precision.rsqrt()
+
+
+def fitted(
+    necks: Sequence[tuple[int, float]], block: Tensor, x: Tensor, g: Tensor, slopes: Slopes
+) -> Funnel | None:
+    """Fit a funnel to draws and their gradients (count, size).
+
+    `necks` has its scale and the side of its neck, and then those of the funnels that follow. Its
+    basis is found deep in theirs, so that its map leaves alone what they narrow.
+    """
+    (scale, side), *later = necks
+    centre, unit = x[:, scale].mean(), side * x[:, scale].std()
+    t = (x[:, scale] - centre) / unit
+    deepest = t.topk(max(8, len(t) // 10)).indices
+    depths = torch.stack([t.max() + 1, t.mean()]) - t[deepest].mean()
+    neck, bulk = x[deepest].mean(0) + side * depths[:, None] * (step := ridge(scale, x))
+    for other, way in later:
+        neck[other] = bulk[other] = way * ((way * x[:, other]).max() + 2 * x[:, other].std())
+    steps = 1 / g[deepest][:, block].abs().median(0).values.clamp(min=1e-30)
+    wide, narrow = (_curvature(slopes, point, block, steps) for point in (bulk, neck))
+    if not (wide + narrow).isfinite().all():
+        return None
+    sizes, axes = torch.linalg.eigh(wide + wide.T)
+    white = axes.T * (sizes.abs() / 2).clamp(min=1e-10).rsqrt()[:, None]
+    _, rises, turn = torch.linalg.svd(white @ (narrow - wide) @ white.T)
+    basis = turn @ white * steps
+    shape = Funnel(scale, block, torch.stack([centre, 1 / unit]), neck[block], basis, rises)
+
+    def given_the_rest(draws: Tensor) -> Funnel | None:
+        """Coordinates outside the block would be noise in the regression, so they are held."""
+        held = neck + (draws[:, scale, None] - neck[scale]) / step[scale] * step
+        held[:, block] = draws[:, block]
+        return _best(shape, rises > _NARROWS, held, slopes(held))
+
+    if not (first := given_the_rest(x)):
+        return None
+    deeper = first.plain(first.entered(x) + 2 * side * step.index_fill(0, block, 0))[0]
+    return given_the_rest(torch.cat([x, deeper])) or first
+
+
+def _best(shape: Funnel, narrows: Tensor, x: Tensor, g: Tensor) -> Funnel | None:
+    """Give a funnel the rate and coefficients of the least Fisher divergence from a Gaussian."""
+    scale, block, (centre, per_sd) = shape[:3]
+    u = torch.linalg.solve(shape.basis, x[:, block] - shape.origin, left=False)
+    along, t = g[:, block] @ shape.basis.T, per_sd * (x[:, scale] - centre)
+
+    def at(log_rate: float) -> Funnel:
+        rate = math.exp(log_rate)
+        found = _regressed(u.T, along.T, rate * t, narrows)
+        return shape._replace(line=torch.stack([centre, rate * per_sd]), coefficients=found)
+
+    def divergence(log_rate: float) -> float:
+        mean, sd = (own := at(log_rate))._given_scale(x)
+        straight = x.index_copy(1, block, (u - mean) / sd)
+        found = own.slopes(straight, lambda _: g)
+        total = (straight + found)[:, block].var(0).sum() + (found[:, scale] / per_sd).var()
+        return float(total.log().nan_to_num(_USELESS, _USELESS))
+
+    best = minimize_scalar(divergence, bounds=_LOG_RATES, options={"xatol": 0.01})
+    return at(best.x) if best.fun < _USELESS else None
+
+
+def ridge(scale: int, x: Tensor) -> Tensor:
+    """Return a step of one sd in a scale, with that of the coordinates which keep pace with it.
+
+    The two shapes of a beta prior are such a pair. Their ratio is well known, and their sum is not.
+    """
+    centred = x - x.mean(0)
+    steps = centred[:, scale] @ centred / (len(x) - 1) / x[:, scale].std()
+    return steps * (steps.abs() > _TIED * x.std(0))
+
+
+def _curvature(slopes: Slopes, point: Tensor, block: Tensor, steps: Tensor) -> Tensor:
+    """Return minus the block's Hessian in units of `steps`, by differences. A kink has one too."""
+    rows = []
+    for places, own in zip(block.split(_BATCH), steps.split(_BATCH), strict=True):
+        shifts = point.new_zeros(len(own), len(point)).scatter(1, places[:, None], own[:, None])
+        rows.append((slopes(point - shifts) - slopes(point + shifts))[:, block])
+    return torch.cat(rows) * steps / 2
+
+
+def _regressed(u: Tensor, g: Tensor, t: Tensor, narrows: Tensor) -> Tensor:
+    """Return the coefficients, from positions and gradients (directions, count).
+
+    A direction that does not narrow, or whose regression says otherwise, is left as it is.
+    """
+    w = t.exp()
+    terms = torch.stack(torch.broadcast_tensors(-u, -u * w, torch.ones_like(w), w, w * t), 1)
+    variances, plain = 1 / (1 + w), torch.eye(5).to(u)[0]
+    for _ in range(2):
+        weighted = terms * variances
+        square = weighted @ terms.mT
+        square = square + 1e-10 * square.diagonal(dim1=1, dim2=2).diag_embed()
+        found = torch.linalg.solve_ex(square, weighted @ g[..., None]).result[..., 0]
+        found[:, 0].clamp_(min=0)
+        found = found.where((narrows & (found[:, 1] > 0))[:, None], plain)
+        variances = (1 / (found[:, :1] + found[:, 1:2] * w))[:, None]
+    return found.T.contiguous()
