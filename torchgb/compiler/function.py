@@ -121,6 +121,7 @@ class Function:
         self.guarded = self.branches or recording.outside.number != 0
         self._recipe, self._constants = recording.recipe, recording.recipe.close()
         self._graphs: dict[tuple, Graph] = {}
+        self._shortened = rules is not circuit.RULES
 
     def _on(
         self, function: Any, probes: Sequence[Sequence[Tensor]], constants: Constants
@@ -255,7 +256,7 @@ class Function:
         if (key := (self._places, len(self._guard))) not in self._graphs:
             with _compiling():
                 outputs = [self._outputs[at] for at in self._places] + self._guard
-                self._graphs[key] = Graph(len(self._inputs), outputs)
+                self._graphs[key] = Graph(len(self._inputs), outputs, self._shortened)
         return self._graphs[key]
 
     def _seeds(self, seeds: Any) -> np.ndarray:

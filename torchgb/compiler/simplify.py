@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torchgb.compiler.graph import LEAVES, Array, Node, Unsupported
+from torchgb.compiler.least_squares import shorten
 from torchgb.compiler.strides import row_major
 
 _COMMUTATIVE = ("add", "mul")
@@ -25,11 +26,16 @@ class Cost(NamedTuple):
 
 
 class Graph:
-    """A simplified graph, whose cost can be seen before it is compiled."""
+    """A simplified graph, whose cost can be seen before it is compiled.
 
-    def __init__(self, inputs: int, outputs: Sequence[Array]) -> None:
+    It is `shortened` as `least_squares` says. Some constants are then `derived` from the others.
+    """
+
+    def __init__(self, inputs: int, outputs: Sequence[Array], shortened: bool) -> None:
         self.inputs, self.shapes = inputs, [output.shape for output in outputs]
         self.nodes, self.ends = simplify(outputs)
+        self.derived = shorten(self.nodes) if shortened else {}
+        self.nodes = _ordered(self.ends) if self.derived else self.nodes
         self.cost = Cost(*map(sum, zip(*map(_cost, self.nodes), strict=True)))
         self.random = any(node.kind == "input" and node.detail[0] < 0 for node in self.nodes)
 
