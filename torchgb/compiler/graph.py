@@ -350,7 +350,7 @@ def _elementwise(kind: str, detail: Any, args: Sequence[Array], *others: Array) 
     return fresh(kind, detail, [*args, *others], small).expand(shape)
 
 
-def _operands(array: Array, *names: str) -> list[Array]:
+def operands_of(array: Array, *names: str) -> list[Array]:
     """Return the arguments of an instruction on many entries, seen as its result is, or none."""
     node = array.node
     if node.kind != "map" or node.detail not in names or node.size == 1:
@@ -361,7 +361,7 @@ def _operands(array: Array, *names: str) -> list[Array]:
 
 def _scaled(array: Array) -> tuple[Array, Array | None]:
     """Take an array apart into another and a scalar factor, if it is such a product."""
-    factors = sorted(_operands(array, "mul"), key=lambda factor: -factor.node.size)
+    factors = sorted(operands_of(array, "mul"), key=lambda factor: -factor.node.size)
     return (factors[0], factors[1]) if factors and factors[1].node.size == 1 else (array, None)
 
 
@@ -372,10 +372,10 @@ def _distributed(axes: Sequence[int], args: list[Array]) -> Array | None:
         return math.prod(scales, start=reduce("add", axes, *(part for part, _ in parts)))
     if len(args) > 1:
         return None
-    terms = _operands(args[0], "add", "sub")
+    terms = operands_of(args[0], "add", "sub")
     if any(term.node.size == 1 for term in terms):
         return apply(args[0].node.detail, *(reduce("add", axes, term) for term in terms))
-    return reduce("add", axes, *factors) if (factors := _operands(args[0], "mul")) else None
+    return reduce("add", axes, *factors) if (factors := operands_of(args[0], "mul")) else None
 
 
 def _shortcut(name: str, args: list[Array]) -> Array | None:

@@ -4,14 +4,23 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from torchgb.compiler.graph import Array, apply, full, lift, reduce, where
+from torchgb.compiler.graph import Array, apply, full, lift, operands_of, reduce, where
 
 _SHIFT = 8  # From here on, the asymptotic series of the gamma functions reach full precision.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 
 
 def exp(x: Array) -> Array:
+    """The gradient of `logsumexp` has exp(x - logsumexp(x)), and can use its terms again."""
+    if (terms := operands_of(x, "sub")) and (parts := operands_of(terms[1], "add")):
+        totals = operands_of(parts[0], "log")
+        if totals and _of_exponentials(totals[0]) and operands_of(parts[1], "where"):
+            return apply("exp", terms[0] - parts[1]) / totals[0]
     return apply("exp", x)
+
+
+def _of_exponentials(total: Array) -> bool:
+    return total.node.kind == "reduce" and bool(operands_of(total.node.args[0], "exp"))
 
 
 def log(x: Array) -> Array:

@@ -11,7 +11,7 @@ from torchgb.compiler.rules.table import RULES, Rule, rule
 
 _LIBM = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh"]
 _LIBM += ["atanh", "erf", "erfc", "fmod"]
-_SAME = ["mul", "abs", "sqrt", "exp", "log", "floor", "lt", "le", "eq", "ne", "where"]
+_SAME = ["mul", "abs", "sqrt", "log", "floor", "lt", "le", "eq", "ne", "where"]
 _SCIPY = {"igamma": "gammainc", "igammac": "gammaincc", "erfinv": "erfinv", "i0": "i0"}
 _SCIPY |= {f"special_{name}": name for name in SCIPY if name not in [*_SCIPY.values(), "betainc"]}
 _INSTRUCTIONS = {name: name for name in _SAME + _LIBM} | _SCIPY
@@ -30,6 +30,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "pow": f.power,
     "remainder": f.remainder,
     "floor_divide": f.floor_divide,
+    "exp": f.exp,
     "exp2": lambda x: f.exp(x * math.log(2)),
     "expm1": f.expm1,
     "log2": lambda x: f.log(x) / math.log(2),

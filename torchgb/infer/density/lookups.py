@@ -85,8 +85,9 @@ def _is_categorical(law: Any) -> bool:
 def _index(table: Tensor, index: Any) -> tuple[Tensor, ...]:
     index = index if isinstance(index, tuple) else (index,)
     whole = all(isinstance(own, Tensor) and own.dtype == torch.int64 for own in index)
-    lined = table.is_floating_point() and table.ndim == len(index) + 1 and table.shape[-1] >= _LONG
-    return index if whole and lined else ()
+    if not (whole and table.is_floating_point() and table.ndim == len(index) + 1):
+        return ()
+    return index if table.shape[-1] >= _LONG or index[0].numel() > table.numel() else ()
 
 
 def _unexpanded(index: Tensor) -> Tensor:

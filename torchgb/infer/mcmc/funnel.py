@@ -27,7 +27,7 @@ _LOG_RATES = -1.5, 2.5  # The range of log a, by the scale's sd.
 _USELESS = 1e3
 _NARROWS = 0.05  # The least rise in a direction's curvature, from the bulk to the neck.
 _TIED = 0.8  # A correlation.
-_BATCH = 64
+_BATCH, _MOST_DRAWS = 64, 150
 
 
 @recorded("Funnel", "scale block line origin basis coefficients")
@@ -96,6 +96,7 @@ def fitted(
         held[:, block] = draws[:, block]
         return _best(shape, rises > _NARROWS, held, slopes(held))
 
+    x = x[:: math.ceil(len(x) / _MOST_DRAWS)]
     if not (first := given_the_rest(x)):
         return None
     deeper = first.plain(first.entered(x) + 2 * side * step.index_fill(0, block, 0))[0]

@@ -26,14 +26,15 @@ _NOISE = 0.2  # Twice the error of a mean over a window, in sds.
 # The diagnostics miss the neck if the log density gains so much by the scale's sd, and if the scale
 # takes so many iterations to cross that.
 _DEEP, _SLOW = 10, 10
+_REFITS = 3, 1  # The windows that are left when the funnels are fitted again.
 _MOST_COMPARED, _PROBES = 256, 32
 
 
 class Straightening:
     """The density of `target`, or of its `centring`, in coordinates without some funnels.
 
-    Each funnel is in the coordinates that the one before gives. Every window of a warm-up fits them
-    again, or else teaches the centring. The last also looks for more.
+    Each funnel is in the coordinates that the one before gives. A warm-up's windows fit them
+    again, or else teach the centring. The last looks for more.
 
     Attributes:
         further: The funnels that it found.
@@ -87,7 +88,7 @@ class Straightening:
     def learn(self, positions: Tensor, gradients: Tensor) -> Tensors:
         """Take a window (..., size), and return it in the coordinates that then hold."""
         enough, self._left = positions[..., 0].numel() >= _FEWEST_DRAWS, self._left - 1
-        if self.funnels and enough:
+        if self.funnels and enough and self._left in _REFITS:
             positions, gradients = self._refit(positions, gradients)
         elif self._centring and not self.funnels:
             positions, gradients = self._centring.learn(positions, gradients)
@@ -161,14 +162,16 @@ class Straightening:
     def _suspects(self, x: Tensor, g: Tensor) -> list[int]:
         """List the coordinates with which the gradients' sizes vary most.
 
-        A coordinate's variance times its gradient's is at least 1, and a funnel's is to be halved.
+        Under a Gaussian, the slope along a regression on one of them has variance 1, by its sd. A
+        funnel's is to be halved.
         """
         sizes = torch.tensor([shape.numel() for shape in self._target.space.shapes.values()])
-        order = sizes.repeat_interleave(sizes).argsort(stable=True).to(x.device)
-        own = order[(x.var(0) * g.var(0))[order] > 2][:_MOST_COMPARED]
-        logs, values = g.abs().clamp(min=1e-30).log(), x[:, own] - x[:, own].mean(0)
-        scores = ((values / values.norm(dim=0)).T @ (logs - logs.mean(0))).square().sum(1)
-        return own[scores.nan_to_num(0).argsort(descending=True)[:_MOST_SCALES]].tolist()
+        own = sizes.repeat_interleave(sizes).argsort(stable=True)[:_MOST_COMPARED].to(x.device)
+        centred, logs = x - x.mean(0), g.abs().clamp(min=1e-30).log()
+        t = centred[:, own] / centred[:, own].std(0)
+        uneven = (g @ (centred.T @ t) / len(x)).var(0) > 2
+        scores = (t[:, uneven].T @ (logs - logs.mean(0))).square().sum(1).nan_to_num(0)
+        return own[uneven][scores.argsort(descending=True)[:_MOST_SCALES]].tolist()
 
     def _slopes(self, density: Any, positions: Tensor) -> Tensor:
         return density.value_and_gradient(positions.to(self.spread))[1].double()

@@ -7,6 +7,7 @@ and once more at its end.
 import contextlib
 import functools
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from torchgb.infer.density.evaluation.handle import DensityHandle
 WORK_PER_CALL = 8e9
 #: A call that is expected to take fewer is short, even if its trajectories are 30 times as long.
 LONG_WORK = 1e7
+_PATIENCE = 1.0  # Seconds.
 
 
 class Compiled:
@@ -49,7 +51,7 @@ class Compiled:
         self._ranks, self._sharers = ranks, ALONE if ranks.sharded else ranks
         self._widened = widened
         self._functions: dict[Any, Function] = {}
-        self._calls, self._due = 0, 4
+        self._calls, self._due, self._begun = 0, 4, time.monotonic()
         self._latest: list[Tensors] = []  # Inputs from the last call.
         self._strays: list[Tensors] = []  # Inputs at which the function takes another branch.
 
@@ -130,10 +132,13 @@ class Compiled:
 
     def _used(self, inputs: Tensors, rows: Sequence[int]) -> None:
         self._latest, self._calls = [_row(inputs, row) for row in rows], self._calls + 1
-        if self._calls == self._due:
+        alone = self._ranks.size == 1  # Ranks must check at the same calls.
+        if due := self._calls == self._due:
             self._due *= 4
+        # These checks only save a long fit from going on in vain. The last one decides.
+        if due and (not alone or time.monotonic() > self._begun + _PATIENCE):
             self.verify(closely=False, most=1)
-        elif self._strays and self._ranks.size == 1:  # Ranks must check at the same calls.
+        elif self._strays and alone:
             self.verify(most=0)
 
     def _compiled(self, inputs: Tensors, gradient: bool) -> Function:
