@@ -12,8 +12,10 @@ from torch.testing import assert_close
 import torchgb
 from tests import runs
 from tests.devices.common import GPU, PRETEND, assert_usable, counted, on_gpu, synchronisations
+from tests.infer.mcmc.test_straightening import hidden
 from tests.kernels.cases import CASES
 from torchgb import distributions, guides, losses, models
+from torchgb.infer.mcmc import straightening
 from torchgb.infer.vi.msng.estimators import NAMES
 
 pytestmark = [
@@ -245,7 +247,16 @@ def test_gradients_and_influence_come_back_on_the_gpu(method, backend):
         fit = POSTERIOR.fit(x, Y, differentiable=True, init=fit, **options)
     (name,) = fit.draws
     value = fit.draws[name].square().mean() + fit.expect(lambda p: p[name].sum() > 0)
+    assert fit.expect(lambda p: X[0] @ p[name]).device == GPU
     (found,) = torch.autograd.grad(value, x)
     assert found.device == GPU and found.isfinite().all() and found.any()
     assert len(torchgb.infer.influence(POSTERIOR, fit, X, Y).effects) == len(X)
     assert len(torchgb.infer.sensitivity(POSTERIOR, fit, X, Y).table) == X.shape[1]
+
+
+def test_a_funnel_is_straightened_on_the_gpu(monkeypatch):
+    found, fitted = [], straightening.fitted
+    monkeypatch.setattr(straightening, "fitted", lambda *a: found.append(fitted(*a)) or found[-1])
+    y = torch.linspace(-2, 2, 12).to(GPU)
+    fit = torchgb.infer.fit(hidden, y, backend="torch", warmup=40, draws=10, max_thin=1, seed=0)
+    assert fit.draws["tau"].device == found[-1].basis.device == GPU

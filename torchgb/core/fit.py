@@ -130,7 +130,7 @@ class Fit:
         For a differentiable fit its gradient is right whatever the function, an indicator too.
         """
         if self._linked and torch.is_grad_enabled():
-            return self._linked.expect(function)
+            return self._linked.expect(function, next(iter(self.draws.values())).device)
         return at_each_draw(function, {n: x.flatten(0, 1) for n, x in self.draws.items()}).mean(0)
 
     def __getstate__(self) -> dict[str, Any]:

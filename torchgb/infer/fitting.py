@@ -36,7 +36,7 @@ from torchgb.infer.mcmc.gibbs.sweep import Updates
 from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.plan import EXACT, Plan, read_plan
 from torchgb.infer.repeat import Repeat
-from torchgb.infer.rows import checksums, outline
+from torchgb.infer.rows import checksums, norms, outline
 
 _DETACHED = (
     "The data require a gradient, and none passes through this fit. Pass differentiable=True, or "
@@ -234,7 +234,13 @@ def _repeated(
     result._extras = {"deterministic": last._extras["deterministic"]}
     outcome, result._repeat = found
     engine.compiles, engine.reason = backend.compiles, backend.reason
-    return _filled(result, outcome, plan, seed), outcome
+    _filled(result, outcome, plan, seed)
+    result._extras["norms"] = norms(*call.split(call.data))  # Checksums would cost another run.
+    with monitor:
+        monitor.scalars(
+            "laplace", {"log_density": result.info["log_density"], "eta": result.eta}, 0
+        )
+    return result, outcome
 
 
 def _last_draw(fit: Fit) -> Values:

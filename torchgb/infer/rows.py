@@ -67,6 +67,11 @@ def checksums(model: PreparedModel, fit: Fit) -> list[float]:
     return []
 
 
+def norms(args: Any, kwargs: Any) -> list[float]:
+    """Return the norm of each tensor among a model's arguments."""
+    return [float(x.detach().double().nan_to_num(0, 0, 0).norm()) for x in _tensors(args, kwargs)]
+
+
 def in_fitted_order(fit: Fit | None, data: Sequence[Any]) -> list[Any]:
     """Put the columns of a table in the order of the fit's entries that are named after them."""
     orders = {frozenset(labels): labels for labels in fit._labels.values()} if fit else {}

@@ -383,3 +383,15 @@ def test_summed_out_draws_refuse_a_backward_pass_under_a_calibrated_eta():
     assert slope < 0  # More shifted rows leave less for the centre.
     with pytest.raises(InputError, match="pass no gradient"):
         (draws["shifted"].mean() + share).backward()
+
+
+def test_a_repeated_fit_knows_its_own_data_and_logs(tmp_path):
+    prior = {"b": dist.Normal(torch.zeros(3), 5.0).to_event(1)}
+    posterior = torchgb.GibbsPosterior(lambda p, x, y: (y - x @ p["b"]) ** 2, prior)
+    x, y = rows(60)
+    first = posterior.fit(leaf(x), y, eta=0.5, **LAPLACE)
+    fit = posterior.fit(leaf(x), y + 1, eta=2.0, init=first, log_dir=tmp_path, **LAPLACE)
+    assert fit._labels is first._labels and list(tmp_path.rglob("events*"))
+    assert len(infer.influence(posterior, fit, x, y + 1).effects) == 60
+    with pytest.raises(InputError, match="another density"):
+        infer.influence(posterior, fit, x, y)

@@ -110,13 +110,18 @@ class Pointwise:
         extras = self._fit._extras
         if extras.get("weighted") and self.weights is None:
             raise InputError("The fit had weights. Pass the same, as weights=.")
+        same = True
         if known := extras.get("checksums"):
             now = rows.checksums(self._traced, self._fit) or known
-            if not np.allclose(now, known, rtol=0, atol=1e-5 * known[1]):
-                raise InputError(
-                    "The model has another density than it had in the fit. Pass the model, the "
-                    "data, the weights and the kwargs that were fitted."
-                )
+            same = np.allclose(now, known, rtol=0, atol=1e-5 * known[1])
+        elif known := extras.get("norms"):
+            now = rows.norms(self._traced.args, self._traced.kwargs)
+            same = all(np.isclose(norm, known, 1e-6).any() for norm in now)
+        if not same:
+            raise InputError(
+                "The model has another density than it had in the fit. Pass the model, the data, "
+                "the weights and the kwargs that were fitted."
+            )
 
     @property
     def of_single_rows(self) -> list[str]:

@@ -89,12 +89,16 @@ class Linked:
         self._conditional = self._given_continuous() if whole.discrete else None
         self.draws = self._draws()
 
-    def expect(self, function: Callable[[Any], Tensor]) -> Tensor:
-        """Return a function's mean. Weights carry the gradient where it jumps, or was sampled."""
+    def expect(self, function: Callable[[Any], Tensor], device: torch.device) -> Tensor:
+        """Return a function's mean. Weights carry the gradient where it jumps, or was sampled.
+
+        The function runs on `device`, the user's, though a small model was fitted on the CPU.
+        """
         seen = set[str]()
 
         def at(draws: Values) -> Tensor:
-            return at_each_draw(lambda state: function(_Noting(state, seen)), draws)
+            moved = {name: value.to(device) for name, value in draws.items()}
+            return at_each_draw(lambda state: function(_Noting(state, seen)), moved)
 
         path = at(self.draws) if self._origin and self._origin.gaussian else None
         if path is not None and not seen & set(self._jumping):
@@ -106,7 +110,7 @@ class Linked:
         found, weights = at(self._held()), self._log_weights
         if seen & set(self._jumping):
             weights = weights + self._discrete_weights()
-        mean = sampled.weighted_mean(found, weights)
+        mean = sampled.weighted_mean(found, weights.to(device))
         return mean if smooth is None or path is None else path.mean(0).where(smooth, mean)
 
     def _draws(self) -> Values:

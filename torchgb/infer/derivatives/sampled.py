@@ -123,8 +123,9 @@ class Reweighted:
         self._held, self._weights = draws, log_densities - log_densities.detach()
         self.draws = dict(zip(draws, moving(self._weights, *draws.values()), strict=True))
 
-    def expect(self, function: Callable[[Any], Tensor]) -> Tensor:
-        return weighted_mean(at_each_draw(function, self._held), self._weights)
+    def expect(self, function: Callable[[Any], Tensor], device: torch.device) -> Tensor:
+        held = {name: value.to(device) for name, value in self._held.items()}
+        return weighted_mean(at_each_draw(function, held), self._weights.to(device))
 
 
 def weighted_mean(values: Tensor, log_weights: Tensor) -> Tensor:
