@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyro.distributions as dist
+import torch
 from scipy import signal
+from torch import Tensor, nn
 
 import torchgb
 
@@ -68,8 +71,41 @@ def days(seed: int) -> Cases:
     yield "a day effect in a shuffled table", fit, fit.quantiles([0.1, 0.9]), [8.718, 11.282]
 
 
+def variances(seed: int) -> Cases:
+    """Networks that predict a variance, written in three ways. The truth is 1,000 new targets."""
+    forms = [torch.exp, nn.functional.softplus, lambda s: (nn.functional.softplus(s) + 1e-3) ** 2]
+
+    def loss(outputs: Tensor, y: Tensor) -> Tensor:
+        variance = forms[seed % 3](outputs[:, 1])
+        return nn.functional.gaussian_nll_loss(outputs[:, 0], y, variance, reduction="none")
+
+    designs = {"1 input": (300, 1, 600), "8 inputs": (300, 8, 150), "memorised": (150, 8, 800)}
+    designs |= {"1,500 rows": (1500, 8, 300), "t(3) noise": (300, 4, 300)}
+    for title, (rows, inputs, steps) in designs.items():
+        torch.manual_seed(seed)
+        x = torch.randn(rows + 1300, inputs)
+        noise = dist.StudentT(3 if "t(3)" in title else 1000).sample((len(x),))
+        y = (2 * x[:, 0]).sin() + x[:, -1] + 0.4 * (0.6 * x[:, 0]).exp() * noise
+        train, held, new = zip(*(own.split([rows, 300, 1000]) for own in (x, y)), strict=True)
+        net = nn.Sequential(nn.Linear(inputs, 32), nn.Tanh(), nn.Linear(32, 2))
+        adam = torch.optim.Adam(net.parameters(), 0.01)
+        for _ in range(steps):
+            adam.zero_grad()
+            loss(net(train[0]), train[1]).mean().backward()
+            adam.step()
+        posterior = torchgb.GibbsPosterior.from_module(net, loss, dist.Normal(0.0, 1.0))
+        for how, validation in {"validated": held, "not validated": None}.items():
+            fit = posterior.fit([train], method="laplace", validation=validation, seed=seed)
+            means, scales = posterior.predict(fit, new[0], seed=seed).unbind(-1)
+            drawn = means + forms[seed % 3](scales).sqrt() * torch.randn_like(means)
+            lower, upper = np.quantile(drawn, [0.025, 0.975], axis=0)
+            table = pd.DataFrame({"lower": lower, "upper": upper})
+            yield f"a predicted variance, {title}, {how}", fit, table, new[1].numpy()
+
+
 def main() -> None:
-    studies = {own.__name__: own for own in (matrices, structures, approximations, series, days)}
+    every = matrices, structures, approximations, series, days, variances
+    studies = {own.__name__: own for own in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
     parser.add_argument("--repeats", type=int, default=100)

@@ -188,3 +188,75 @@ def test_logits_that_a_balanced_sampler_has_shifted_are_shifted_back():
         found = posterior.predict(fit, x, seed=0).softmax(-1).mean(0)[:, 1]
         assert (found - chances).abs().mean() < 0.02
         assert ("logit_offsets" in fit._tensors) == (bias != -3)
+
+
+class Heads(nn.Module):
+    """Linear means for two targets, and variances, which `write` puts into a loss's form."""
+
+    def __init__(self, write):
+        super().__init__()
+        self.mean, self.scale, self.write = nn.Linear(1, 2), nn.Linear(1, 2), write
+        for layer, weight, bias in ((self.mean, 1.0, 0.0), (self.scale, 1.0, -3.2)):
+            nn.init.constant_(layer.weight, weight), nn.init.constant_(layer.bias, bias)
+
+    def forward(self, x):
+        return self.write(self.mean(x), self.scale(x).exp())
+
+
+# How a module writes its means and variances, and how its loss reads them.
+GAUSSIANS = {
+    "a variance": (lambda m, v: (m, v), lambda out: out),
+    "a log variance": (
+        lambda m, v: torch.cat([m, v.log()], -1),
+        lambda out: (out[..., :2], out[..., 2:].exp()),
+    ),
+    "an sd, first": (
+        lambda m, v: {"sd": v.sqrt(), "mean": m},
+        lambda out: (out["mean"], out["sd"] ** 2),
+    ),
+    "softplus, in turns": (
+        lambda m, v: torch.stack([m, v.sqrt().expm1().log()], -1),
+        lambda out: (out[..., 0], (F.softplus(out[..., 1]) + 1e-4) ** 2),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GAUSSIANS)
+def test_a_predicted_variance_is_corrected_to_the_true_one(name, tmp_path):
+    torch.manual_seed(0)
+    (write, read), x = GAUSSIANS[name], torch.randn(8000, 1)
+    true = torch.cat([9 * (x - 3.2).exp(), (x - 3.2).exp() + 1], 1)  # A multiple, and an addition.
+    y = x + true.sqrt() * torch.randn(8000, 2)
+
+    def loss(outputs, y):
+        return 2 * F.gaussian_nll_loss(read(outputs)[0], y, read(outputs)[1], reduction="none")
+
+    posterior = torchgb.GibbsPosterior.from_module(Heads(write), loss, dist.Normal(0.0, 1.0))
+    fit = posterior.fit([(x[:2000], y[:2000])], validation=[(x[2000:6000], y[2000:6000])], seed=0)
+    assert fit.info["calibrated"] and fit.info["plain_validation"]["coverage"] < 0.6
+    fit.save(tmp_path / "fit")
+    fit = torchgb.load(tmp_path / "fit")
+    variances = read(posterior.predict(fit, x[6000:], seed=0))[1].mean(0)
+    assert (variances / true[6000:]).log().abs().mean() < 0.07  # 3 errors of 4,000 rows' variance
+    drawn = posterior.predict(fit, x[6000:], noise=True, seed=0)
+    low, high = drawn.quantile(torch.tensor([0.025, 0.975]), 0)
+    inside = ((low < y[6000:]) & (y[6000:] < high)).float().mean(0)
+    assert inside.tolist() == pytest.approx([0.95, 0.95], abs=0.018)
+
+
+@pytest.mark.parametrize("validated", [True, False])
+def test_a_network_that_has_overfitted_its_variance_covers(validated):
+    torch.manual_seed(0)
+    x, net = torch.randn(2650, 8), nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 2))
+    y = x[:, 0].sin() + 0.4 * (0.5 * x[:, 1]).exp() * torch.randn(2650)
+
+    def loss(outputs, y):
+        return outputs[:, 1] + (y - outputs[:, 0]) ** 2 / outputs[:, 1].exp()
+
+    posterior = trained(net, loss, x[:150], y[:150], 600, 0.01)
+    held = [(x[150:650], y[150:650])] if validated else None
+    fit = posterior.fit([(x[:150], y[:150])], method="laplace", validation=held, seed=0)
+    drawn = posterior.predict(fit, x[650:], noise=True, seed=0)
+    low, high = drawn.quantile(torch.tensor([0.025, 0.975]), 0)
+    assert fit.info["calibrated"] == validated
+    assert 0.92 < ((low < y[650:]) & (y[650:] < high)).float().mean() <= (0.98 if validated else 1)

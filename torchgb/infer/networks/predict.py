@@ -21,6 +21,7 @@ from torchgb.infer.networks.gaussian import Gaussian
 from torchgb.infer.networks.linearised import Spread
 from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.result import NetworkFit, checksums
+from torchgb.infer.networks.variances import Variances, corrected
 
 
 def predict(
@@ -32,12 +33,12 @@ def predict(
     else:
         network = loss.network({name: v.mean(0) for name, v in fit.get_samples().items()})
     network.link = fit._extras.get("link", "identity")
-    if noise and "noise_sd" not in fit._tensors:
+    if noise and "noise_sd" not in fit._tensors and "variances" not in fit._extras:
         raise InputError(
             "noise=True needs a Laplace fit, on a loader or with validation=, of a loss of target "
-            "minus output. Otherwise draw the targets from these outputs yourself."
+            "minus output or a Gaussian's. Otherwise draw the targets from these outputs yourself."
         )
-    if noise and "residuals" not in fit._tensors and "noise" not in fit.info:
+    if noise and "validation" not in fit.info and "noise" not in fit.info:
         warn_caller(
             "The noise comes from the training residuals, which a network makes too small, so "
             "these intervals may be far too narrow. Fit with validation=."
@@ -89,7 +90,15 @@ def _finished(passes: list[list[Spread]], count: int, fit: Fit, link: str, noise
         drawn = form.shifted(drawn, fit._tensors["logit_offsets"])
     if (temperature := fit.info.get("temperature", 1)) != 1:
         drawn /= temperature
-    if noise:
+    if "variances" in fit._extras:
+        found = Variances(*fit._extras["variances"])
+        outputs, (means, scales) = torch.cat([own.outputs for own in passes[0]]), found.split(drawn)
+        variances = corrected(found.at(outputs, drawn - outputs), fit._tensors["variance_terms"])
+        if noise:
+            targets = means + variances.sqrt() * _evenly(torch.rand_like(means))
+            return targets.unflatten(2, found.sides) if found.sides else targets[..., 0]
+        scales.copy_(found.outputs_for(variances))
+    elif noise:
         drawn = _with_noise(drawn, torch.cat([spread.outputs for spread in passes[0]]), fit)
     flat = form.restore(drawn.flatten(0, 1), link)
     return tree_map(lambda leaf: leaf.unflatten(0, drawn.shape[:2]), flat)
@@ -187,18 +196,21 @@ def _with_noise(drawn: Tensor, outputs: Tensor, fit: Fit) -> Tensor:
     """Add Gaussian noise, and then give each sum the shape of the held-out residuals."""
     sd = fit._tensors["noise_sd"].to(drawn)
     deviations = (drawn - outputs).view(len(drawn), -1, len(sd))
-    # The noise is spread evenly over its quantiles, so that a few draws reach the tails.
     order = torch.rand_like(deviations)
     if "noise_factor" in fit._tensors:  # The outputs' noises are correlated.
         order = (torch.randn_like(order) @ fit._tensors["noise_factor"].to(order).T).argsort(0)
-    levels = order.argsort(0).add(0.5).div(len(drawn))
-    sums = deviations + sd * torch.special.ndtri(levels)
+    sums = deviations + sd * _evenly(order)
     if "residuals" in fit._tensors:
         ordered = fit._tensors["residuals"].to(drawn).sort(0).values
         total = (deviations.square().mean(0) + sd**2).sqrt()
         places = (torch.special.ndtr(sums / total) * len(ordered)).long().clamp(0, len(ordered) - 1)
         sums = ordered.gather(0, places.flatten(0, 1)).view_as(sums) * total
     return outputs + sums.view_as(drawn).to(drawn.dtype)
+
+
+def _evenly(order: Tensor) -> Tensor:
+    """Return noise spread evenly over its quantiles, so that a few draws reach the tails."""
+    return torch.special.ndtri(order.argsort(0).add(0.5).div(len(order)))
 
 
 def _check_others(network: Network, fit: NetworkFit) -> None:

@@ -21,10 +21,11 @@ from torchgb.infer.networks.forward import Form, Network
 from torchgb.infer.networks.job import Job
 from torchgb.infer.networks.laplace import tuning
 from torchgb.infer.networks.laplace.curvature import Curvature
-from torchgb.infer.networks.laplace.leave_one_out import left_out_variances
+from torchgb.infer.networks.laplace.leave_one_out import left_out_terms, left_out_variances
 from torchgb.infer.networks.laplace.scoring import HeldOut
 from torchgb.infer.networks.laplace.weighting import output_weights
 from torchgb.infer.networks.result import NetworkFit
+from torchgb.infer.networks.variances import find_variances
 
 _MOST_DIRECT = 128  # Outputs that are taken exactly, if they need no backward pass.
 _VALIDATION_ROWS, _EVIDENCE_ROWS, _FEW_ROWS = 10_000, 1000, 50
@@ -38,7 +39,9 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     with ranks.together():
         shape = inspect_loss(network, job.train.first)
         jacobians = Jacobians.checked(network, job.train.first)
-        second_pass = not (job.validation or precision or shape.kind == "residuals")
+        with seeded(job.seed + 3, network.device):
+            noise = find_variances(network, job.train.first) if shape.kind == "other" else None
+        second_pass = not (job.validation or precision or noise or shape.kind == "residuals")
         if second_pass and not job.train.repeatable:
             raise InputError(
                 "The evidence needs a second pass, and the data can be read only once. Pass a "
@@ -51,6 +54,7 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     weights = ranks.first(None if found is None else found.tolist())
     # The first batches differ between shards, and the ranks must agree on what they sum.
     parts, shape, network.link = ranks.first((jacobians.parts, shape, network.link))
+    noise, second_pass = ranks.first((noise, second_pass))
     jacobians, like = replace(jacobians, parts=parts), network.zeros()
     total = sum(value.numel() for value in network.module.parameters())
     about = max(ranks.gather((job.train.about or 0) * columns(jacobians.outputs, linearised.FEW)))
@@ -72,14 +76,20 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
         with seeded(job.seed + 1, network.device):  # The ranks have drawn unequally by now.
             held = HeldOut(jacobians, gaussian, rows, choice.precision / choice.eta, most, shards)
     if job.validation:
-        choice = tuning.by_validation(held, shape, job.eta, precision, monitor)
+        choice = tuning.by_validation(held, shape, noise, job.eta, precision, monitor)
     elif second_pass:
         choice = tuning.by_evidence_bound(held, spectrum, totals, choice, monitor)
+    elif noise:
+        with seeded(job.seed + 1, network.device):
+            used = int(totals.rows), 1 - choice.eta / totals.eta
+            if (terms := left_out_terms(job, jacobians, noise, *used)) is not None:
+                choice.info["noise"] = "leave-one-out"
+        choice.tensors["variance_terms"] = like.new_tensor([[1], [0]]) if terms is None else terms
     elif residuals is not None:
         variances = residuals.diagonal() * totals.eta / choice.eta
-        used = int(totals.rows), variances, 1 - choice.eta / totals.eta
+        known = int(totals.rows), variances, 1 - choice.eta / totals.eta
         with seeded(job.seed + 1, network.device):
-            left_out = None if job.eta else left_out_variances(job, jacobians, *used)
+            left_out = None if job.eta else left_out_variances(job, jacobians, *known)
         if left_out is not None:
             variances, choice.info["noise"] = left_out, "leave-one-out"
         choice.tensors["noise_sd"] = variances.sqrt()
@@ -90,7 +100,8 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
     gaussian.eta, gaussian.precision = choice.eta, choice.precision
     info: dict[str, Any] = {"method": "laplace", "curvature": curvature.structure, "seed": job.seed}
     info |= {"rows": int(totals.rows), "prior_scale": choice.precision**-0.5}
-    calibrated = chosen and bool(job.validation) and shape.kind != "other"
+    understood = bool(noise) or shape.kind != "other"
+    calibrated = chosen and bool(job.validation) and understood
     info |= {"temperature": choice.temperature, "calibrated": calibrated}
     info |= {"calibration": ("validation" if job.validation else "evidence") if chosen else None}
     info |= {"output_etas": [choice.eta * weight for weight in weights]} if weights else {}
@@ -98,11 +109,12 @@ def fit_laplace(job: Job, structure: str | None) -> NetworkFit:
         network.module, network.weights, gaussian, choice.eta, info | choice.info, job.shape
     )
     fit._extras |= {"link": network.link, "sizes": jacobians.sizes}
+    fit._extras |= {"variances": list(noise)} if noise else {}
     fit._tensors |= {name: value.to(like) for name, value in choice.tensors.items()}
-    if job.validation and shape.kind == "other":
+    if job.validation and not understood:
         fit.notes.append(
-            "The loss is of neither labels nor residuals, so eta sets only the outputs' spread. A "
-            "noise that the network predicts is left as it is: check it on held-out rows."
+            "The loss is not of labels, of residuals or of a Gaussian, so eta sets only the "
+            "outputs' spread. Check any noise that the network predicts on held-out rows."
         )
     _add_caveats(fit, curvature, untrained)
     return fit

@@ -16,26 +16,53 @@ from torchgb.infer.networks import linearised
 from torchgb.infer.networks.derivatives.jacobians import Jacobians
 from torchgb.infer.networks.derivatives.pieces import Outer, Piece
 from torchgb.infer.networks.job import Job
+from torchgb.infer.networks.variances import Variances
 
 _MOST_WORK, _MOST_HELD = 2000**3, 2**27  # Outputs times rows cubed; and entries of Jacobians.
 _BY_HEART = 4  # The ratio of left-out to training error from which the rows count as memorised.
 
 
+def left_out_terms(
+    job: Job, jacobians: Jacobians, noise: Variances, rows: int, freedom: float
+) -> Tensor | None:
+    """Return the correction that adds to predicted variances what the left-out errors lack."""
+    if job.monitor.ranks.sharded or not job.train.repeatable or jacobians.outputs > linearised.FEW:
+        return None
+    with torch.no_grad():
+        parts = [
+            noise.residuals(job.network.outputs(b)[0], b.target) for b in job.train.thinned(2000)
+        ]
+    if len({part.shape[2] for part in parts}) > 1:
+        return None
+    training, predicted = torch.cat(parts, 1).mean(1)
+    means = noise.split(torch.arange(jacobians.outputs, device="cpu"))[0].tolist()
+    if (found := left_out_variances(job, jacobians, rows, training, freedom, means)) is None:
+        return None
+    return torch.stack([torch.ones_like(found), found - predicted.minimum(training)])
+
+
 def left_out_variances(
-    job: Job, jacobians: Jacobians, rows: int, training: Tensor, freedom: float
+    job: Job,
+    jacobians: Jacobians,
+    rows: int,
+    training: Tensor,
+    freedom: float,
+    means: list[int] | None = None,
 ) -> Tensor | None:
     """Return each output's mean squared residual, or None if it cannot be had.
 
     `training` are the variances from the training residuals, of which the weights have used up the
     share `freedom`. With too many rows some stand in for all, and the errors come out larger.
+    `means` are the outputs that predict the targets, if not all do.
     """
-    most = int((_MOST_WORK / jacobians.outputs) ** (1 / 3) + 0.5)
+    means = means or list(range(jacobians.outputs))
+    most = int((_MOST_WORK / len(means)) ** (1 / 3) + 0.5)
     if rows > most and freedom < 0.1:
         return training
     if job.monitor.ranks.sharded or not job.train.repeatable:
         return None
     moved = {name: value - job.prior_means[name] for name, value in job.network.weights.items()}
-    if (found := _errors(job, jacobians, most, moved)) is None:
+    if (found := _errors(job, jacobians, most, means, moved)) is None:
         return None
     if (memorised := found > _BY_HEART * training).any():
         # The Jacobians have then learned each row too. Those at shuffled weights have not.
@@ -44,13 +71,13 @@ def left_out_variances(
             for name, value in job.network.weights.items()
         }
         blind = replace(jacobians, network=replace(job.network, weights=shuffled))
-        if (other := _errors(job, blind, most, None)) is not None:
+        if (other := _errors(job, blind, most, means, None)) is not None:
             found = found.fmax(other).where(memorised, found)
     return found.maximum(training)
 
 
 def _errors(
-    job: Job, jacobians: Jacobians, most: int, moved: dict[str, Tensor] | None
+    job: Job, jacobians: Jacobians, most: int, means: list[int], moved: dict[str, Tensor] | None
 ) -> Tensor | None:
     """Regress on the Jacobians from the weights less `moved`, or else from the targets' mean."""
     size, parts = jacobians.outputs, jacobians.parts
@@ -59,11 +86,11 @@ def _errors(
     for outputs, form, pieces, batch in linearised.by_chunk(jacobians, job.train.thinned(most), 0):
         if len(form.shapes[0]) > 1 or not outputs.shape[1] == size <= linearised.FEW:
             return None
-        targets.append(batch.target.reshape_as(outputs))
+        targets.append(batch.target.reshape(len(outputs), -1))
         if moved:
             pairs = zip(pieces, parts, strict=True)
             linear = sum(piece.times(part.matrix(moved)[None])[0] for piece, part in pairs)
-            targets[-1] = targets[-1] - outputs + linear
+            targets[-1] = targets[-1] + (linear - outputs)[:, means]
         held += sum(
             0 if _factors(p, sd) else outputs.numel() * sd.numel()
             for p, sd in zip(pieces, sds, strict=True)
@@ -76,11 +103,11 @@ def _errors(
     ]
     target, found = torch.cat(targets).double(), []
     target = target if moved else target - target.mean(0)
-    for at in range(size):
+    for at, own in zip(means, target.T, strict=True):
         kernel: Any = sum(_gram(left[:, at]) * _gram(right) for left, right in layers)
-        if not kernel.isfinite().all():
+        if not (kernel.isfinite().all() and kernel.any()):
             return None
-        found.append(_best_error(kernel, target[:, at]))
+        found.append(_best_error(kernel, own))
     return torch.stack(found).to(job.network.dtype)
 
 

@@ -22,6 +22,7 @@ from torchgb.infer.networks.forward import Form
 from torchgb.infer.networks.gaussian import Gaussian
 from torchgb.infer.networks.laplace.scoring import DECADES, HeldOut
 from torchgb.infer.networks.laplace.weighting import MOST_APART
+from torchgb.infer.networks.variances import Variances, corrected
 
 # Where the data hardly care, the choice is drawn to its start by normal priors with these sds.
 _LOG_ETA_SD, _LOG_RATIO_SD = 2.0, 5.0
@@ -55,7 +56,7 @@ class Choice:
     temperature: float = 1.0
     # For a loss of the residual: "noise_sd" (outputs or 1,), and a sample of the held-out
     # "residuals" (rows, outputs or 1) in units of their predicted sd. For a weighted loss of
-    # labels: "logit_offsets".
+    # labels: "logit_offsets". For predicted variances: their "variance_terms" (2, targets or 1).
     tensors: dict[str, Tensor] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
 
@@ -113,11 +114,17 @@ def by_evidence_bound(
 
 
 def by_validation(
-    held: HeldOut, shape: LossShape, eta: float | None, precision: float | None, monitor: Monitor
+    held: HeldOut,
+    shape: LossShape,
+    variances: Variances | None,
+    eta: float | None,
+    precision: float | None,
+    monitor: Monitor,
 ) -> Choice:
     """Choose what is None so as to predict the held-out rows best."""
     offsets = held.use_log_loss(shape)
-    score = {"labels": _Labels, "residuals": _Residuals}.get(shape.kind, _Score)(held, shape, eta)
+    kind = {"labels": _Labels, "residuals": _Residuals}.get(shape.kind, _Score)
+    score = _Variances(held, variances, eta) if variances else kind(held, shape, eta)
     logging, plain = any(held.ranks.gather(monitor.logging)), score.report(score.plain, math.inf)
     monitor.scalars("validation", plain, 0)
 
@@ -243,6 +250,56 @@ class _Residuals(_Score):
     def _scores(self, eta: float, precision: float) -> list[Tensor]:
         pairs = zip(self.residuals, self._variances(eta, precision), strict=True)
         return [residuals * variances.rsqrt() for residuals, variances in pairs]
+
+
+class _Variances(_Score):
+    """The predictive log density, once the network's own variances are corrected.
+
+    The correction that suits the plain network is the start. Eta divides it, as it does the spread.
+    """
+
+    def __init__(self, held: HeldOut, variances: Variances, eta: float | None) -> None:
+        self.held, self.variances, self.fixed = held, variances, eta
+        parts = [variances.residuals(g.outputs, g.target).double().cpu() for g in held.groups]
+        parts = [part for own in held.ranks.gather(parts) for part in own]
+        widths = {part.shape[2] for part in parts}
+        width = max(widths) if len(widths) == 1 and max(widths) <= MOST_APART else 1
+        squares, own = torch.cat([part.reshape(2, -1, width) for part in parts], 1)
+        units = squares.mean(0) / torch.stack([own.mean(0), torch.ones_like(own[0])]) / 2
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            logs = units.new_tensor(point).view_as(units).requires_grad_()
+            total = corrected(own, units * logs.exp())
+            value = (squares / total + total.log()).sum() + (logs / _LOG_ETA_SD).square().sum()
+            return float(value.detach()), torch.autograd.grad(value, logs)[0].flatten().numpy()
+
+        found = optimize.minimize(loss, np.zeros(units.numel()), jac=True, method="L-BFGS-B").x
+        self.terms = units * units.new_tensor(found).view_as(units).exp()
+        growth = float((corrected(own, self.terms) / own).median())
+        self.start = self.plain = eta or variances.eta / growth
+
+    def __call__(self, eta: float, precision: float) -> float:
+        logs = (-(z**2 + (2 * math.pi * v).log()) / 2 for z, v in self._scores(eta, precision))
+        return float(self.held.total((math.log(len(x)) - x.logsumexp(0)).sum() for x in logs))
+
+    def report(self, eta: float, precision: float) -> dict[str, float]:
+        levels = (torch.special.ndtr(z).mean(0) for z, _ in self._scores(eta, precision))
+        inside = self.held.total(((p - 0.5).abs() < 0.475).double().mean(1).sum() for p in levels)
+        found = {"loss": self(eta, precision), "coverage": float(inside)}
+        return {name: value / self.held.count for name, value in found.items()}
+
+    def complete(self, choice: Choice) -> None:
+        choice.tensors["variance_terms"] = self.terms * self.start / choice.eta
+
+    def _scores(self, eta: float, precision: float) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the residuals in sds, and the variances, at each draw of the latter."""
+        for group, deviations in self.held.spread(eta, precision):
+            total = self.variances.at(group.outputs, torch.cat([deviations, -deviations]))
+            if math.isfinite(precision):
+                total = corrected(total, self.terms * self.start / eta)
+            means, spread = (self.variances.split(x)[0] for x in (group.outputs, deviations))
+            total = total + spread.square().mean(0)
+            yield (group.target.reshape_as(means) - means) * total.rsqrt(), total
 
 
 def noises(forms: Iterable[Form]) -> int:
