@@ -260,3 +260,16 @@ def test_a_network_that_has_overfitted_its_variance_covers(validated):
     low, high = drawn.quantile(torch.tensor([0.025, 0.975]), 0)
     assert fit.info["calibrated"] == validated
     assert 0.92 < ((low < y[650:]) & (y[650:] < high)).float().mean() <= (0.98 if validated else 1)
+
+
+def test_the_last_layers_noise_allows_for_what_the_other_layers_have_learned():
+    torch.manual_seed(0)
+    x, net = torch.randn(2300, 8), nn.Sequential(nn.Linear(8, 40), nn.ReLU(), nn.Linear(40, 1))
+    y = x[:, 0].sin() + 0.5 * torch.randn(2300)
+    trained(net, SQUARES[2], x[:300], y[:300], 600, 0.01)
+    prior = dist.Normal(0.0, 1.0)
+    last = torchgb.GibbsPosterior.from_module(net, SQUARES[2], prior, parameters="last_layer")
+    fit = last.fit([(x[:300], y[:300])], method="laplace", seed=0)
+    drawn = last.predict(fit, x[300:], noise=True, seed=0)[..., 0]
+    low, high = drawn.quantile(torch.tensor([0.025, 0.975]), 0)
+    assert 0.88 < ((low < y[300:]) & (y[300:] < high)).float().mean() < 0.995

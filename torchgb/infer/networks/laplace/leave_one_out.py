@@ -6,12 +6,14 @@ in its Jacobians (Khan et al. 2019, "Approximate Inference Turns Deep Networks i
 Processes"), whose leave-one-out residuals have a closed form.
 """
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchgb.core.errors import InputError
 from torchgb.infer.networks import linearised
 from torchgb.infer.networks.derivatives.jacobians import Jacobians
 from torchgb.infer.networks.derivatives.pieces import Outer, Piece
@@ -57,10 +59,33 @@ def left_out_variances(
     """
     means = means or list(range(jacobians.outputs))
     most = int((_MOST_WORK / len(means)) ** (1 / 3) + 0.5)
-    if rows > most and freedom < 0.1:
+    every = job.network.module.named_parameters()
+    others = {n: v.detach() for n, v in every if v.requires_grad and n not in job.network.weights}
+    if rows > most and freedom + sum(map(Tensor.numel, others.values())) / rows < 0.1:
         return training
     if job.monitor.ranks.sharded or not job.train.repeatable:
         return None
+    if others:  # The layers that were not chosen have learned from these rows too.
+        with contextlib.suppress(InputError, RuntimeError):
+            if (found := _left_out(*_with(job, others), most, means, training)) is not None:
+                return found
+    return _left_out(job, jacobians, most, means, training)
+
+
+def _with(job: Job, others: dict[str, Tensor]) -> tuple[Job, Jacobians]:
+    """Add more weights to a job, with a prior of about the same width."""
+    network = replace(job.network, weights=job.network.weights | others)
+    sd = torch.stack([own.mean() for own in job.prior_sds.values()]).mean()
+    means = {name: (0 * sd).expand(own.shape) for name, own in others.items()}
+    sds = {name: sd.expand(own.shape) for name, own in others.items()}
+    means, sds = {**means, **job.prior_means}, {**sds, **job.prior_sds}
+    job = job._replace(network=network, prior_means=means, prior_sds=sds)
+    return job, Jacobians.checked(network, job.train.first)
+
+
+def _left_out(
+    job: Job, jacobians: Jacobians, most: int, means: list[int], training: Tensor
+) -> Tensor | None:
     moved = {name: value - job.prior_means[name] for name, value in job.network.weights.items()}
     if (found := _errors(job, jacobians, most, means, moved)) is None:
         return None
