@@ -69,6 +69,11 @@ def describe(draws: Tensor, level: float, independent: bool) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
+def unbounded(table: pd.DataFrame, lowest: float = 0.0) -> pd.DataFrame:
+    """Give shares, whose bias nothing limits, the only interval that holds."""
+    return table.assign(sd=np.nan, lower=lowest, upper=1.0)
+
+
 @dataclass(repr=False, eq=False)
 class Fit:
     """Draws from a posterior, with their names and an account of how they were made.

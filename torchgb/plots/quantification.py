@@ -32,7 +32,7 @@ def populations(fit: PopulationsFit) -> Figure:
     """A panel per class: each population's share and interval, and its raw average."""
     count, size = len(fit.populations), len(fit.classes)
     table = describe(fit.draws["prevalence"], 0.95, independent=True)
-    table = fit._to_the_ends(table, "prevalence", 0.95)
+    table = fit._with_bounds(table, "prevalence", 0.95)
     table["raw"] = fit._raw_shares().to_numpy()
     mean, lower, upper, raw = (
         table[name].to_numpy().reshape(count, size).T for name in ("mean", "lower", "upper", "raw")

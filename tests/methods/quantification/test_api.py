@@ -49,11 +49,22 @@ def test_without_labelled_rows_it_is_the_plain_average_and_says_so():
         fit = torchgb.quantify(DATA.unlabeled, seed=0)
     assert caught[0].filename == __file__
     assert fit.summary()["mean"].tolist() == pytest.approx(DATA.unlabeled.mean(0), abs=5e-4)
-    standard_errors = DATA.unlabeled.std(0) / 1000**0.5
-    assert fit.summary(intervals="sandwich").sd.tolist() == pytest.approx(standard_errors)
+    for table in (fit.summary(), fit.summary(intervals="sandwich")):
+        assert (table.lower == 0).all() and (table.upper == 1).all() and table.sd.isna().all()
+    assert "95%" not in repr(fit)
     assert (fit.misclassification.to_numpy() == np.eye(5)).all()
     empty = torchgb.quantify(DATA.unlabeled, DATA.labeled[:0], DATA.labels[:0], seed=0)
     assert empty.summary().equals(fit.summary())
+
+
+def test_populations_differ_by_an_unknown_amount_unless_the_errors_are_known():
+    said, by = np.repeat([0, 1, 0, 1], [800, 200, 600, 400]), np.repeat(["a", "b"], 1000)
+    fit = torchgb.quantify(said, by=by, seed=0)
+    found = fit.difference("b", "a").loc[1]
+    assert (found.lower, found.upper) == (-1, 1) and np.isnan(found.above_zero)
+    assert (fit.summary().upper == 1).all() and (fit.summary("overall").lower == 0).all()
+    found = torchgb.quantify(said, by=by, matrix=np.eye(2), seed=0).difference("b", "a").loc[1]
+    assert found.sd == pytest.approx(((0.16 + 0.24) / 1000) ** 0.5, rel=0.05)
 
 
 def test_a_class_without_labelled_rows_stays_in():

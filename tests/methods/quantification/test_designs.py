@@ -148,7 +148,8 @@ def test_clusters_count_within_and_across_populations_and_chunks():
     chunks = (table[start : start + 7000] for start in range(0, len(table), 7000))
     one = torchgb.quantify(chunks, clusters="site", **QUICK)
     assert one.info["design_effects"]["unlabeled"] == pytest.approx(6, rel=0.05)
-    fit = torchgb.quantify(table, clusters="site", by=table.index // 60_000, draws=2000, seed=0)
+    options = {"matrix": np.eye(2), "draws": 2000, "seed": 0}
+    fit = torchgb.quantify(table, clusters="site", by=table.index // 60_000, **options)
     assert fit.sizes.rows.tolist() == pytest.approx([20_000] * 2, rel=0.01)
     assert fit.summary("overall").sd[0] == pytest.approx(0.5 / 20_000**0.5, rel=0.05)
 
@@ -156,7 +157,7 @@ def test_clusters_count_within_and_across_populations_and_chunks():
 def test_few_clusters_widen_the_intervals_and_are_named():
     site = np.arange(4000) // 1000
     said = (np.arange(4000) % 1000 < np.array([200, 300, 400, 500])[site]).astype(int)
-    fit = torchgb.quantify(said, clusters=site, draws=4000, seed=0)
+    fit = torchgb.quantify(said, clusters=site, matrix=np.eye(2), prior=0.001, draws=4000, seed=0)
     margin = 3.182 * np.std([0.2, 0.3, 0.4, 0.5], ddof=1) / 2  # Student's, for the four means.
     assert 1.96 * fit.summary().sd[1] == pytest.approx(margin, rel=0.05)
     assert "only 4 clusters" in fit.warnings[0]

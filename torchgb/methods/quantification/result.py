@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgb.core import checks, mps
 from torchgb.core.errors import InputError
-from torchgb.core.fit import Fit, Name, describe, to_numpy
+from torchgb.core.fit import Fit, Name, describe, to_numpy, unbounded
 from torchgb.core.tables.names import positions
 from torchgb.methods.quantification.checks.absence import to_the_ends
 from torchgb.methods.quantification.checks.planning import Budget, Plan, plan
@@ -134,10 +134,11 @@ class QuantificationFit(Fit):
             table = super().summary(variable, level=level)
             if variable != "overall":
                 return table
-            return self._to_the_ends(table, variable, level).set_axis(self._class_index())
-        table = self._to_the_ends(super().summary("prevalence", level=level), "prevalence", level)
+            return self._with_bounds(table, variable, level).set_axis(self._class_index())
+        table = self._with_bounds(super().summary("prevalence", level=level), "prevalence", level)
         table.index = self._index()
-        if checks.one_of("intervals", intervals or self.info["intervals"], INTERVALS) == "sandwich":
+        intervals = checks.one_of("intervals", intervals or self.info["intervals"], INTERVALS)
+        if intervals == "sandwich" and not self._uncorrected:
             if "sandwich_sd" not in self._tensors:
                 raise InputError("This model has credible intervals only. Leave out intervals.")
             table["sd"] = to_numpy(self._tensors["sandwich_sd"])
@@ -185,7 +186,14 @@ class QuantificationFit(Fit):
         raw = self._by_class(self.raw.to_numpy().reshape(-1, len(self._outputs)))
         return pd.Series(raw.ravel(), self._index(), name="raw")
 
-    def _to_the_ends(self, table: pd.DataFrame, variable: str, level: float) -> pd.DataFrame:
+    @property
+    def _uncorrected(self) -> bool:
+        """Whether nothing is known of the errors, so that the draws are of the mean prediction."""
+        return self.info["method"] == "average"
+
+    def _with_bounds(self, table: pd.DataFrame, variable: str, level: float) -> pd.DataFrame:
+        if self._uncorrected:
+            return unbounded(table)
         reach = self.info.get("reach_zero")
         return to_the_ends(table, self.draws[variable], level) if reach else table
 
@@ -220,8 +228,9 @@ class QuantificationFit(Fit):
         return Logits(*(self._tensors[f"logits_{name}"].numpy() for name in Logits._fields))  # type: ignore[arg-type]
 
     def _facts(self) -> list[str]:
-        shown = "waic" in self._tensors and self.info["method"] != "average"
-        exact = self.info["method"] != "average" and self.info.get("matrix") == "fixed"
+        if self._uncorrected:
+            return ["the plain average of the predictions, whose errors are not known"]
+        shown, exact = "waic" in self._tensors, self.info.get("matrix") == "fixed"
         facts = super()._facts() + (["the matrix is taken as exact"] if exact else [])
         return facts + ([f"WAIC = {self.waic:.1f}"] if shown else [])
 
@@ -272,6 +281,7 @@ class PopulationsFit(QuantificationFit):
         table.insert(
             4, "above_zero", to_numpy((draws > 0).sum((0, 1))).ravel() / draws.shape[:2].numel()
         )
+        table = unbounded(table, -1.0).assign(above_zero=np.nan) if self._uncorrected else table
         table.index = self._rows([self.populations[g] for g in others])
         return table if diagnose else table.loc[:, :"above_zero"]
 

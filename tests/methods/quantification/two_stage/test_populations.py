@@ -132,7 +132,8 @@ def test_the_spread_agrees_with_nuts():
 
 
 def test_without_a_matrix_each_population_is_its_plain_average():
-    table = torchgb.quantify(DATA.unlabeled, by=SITES, seed=0).summary()
+    fit = torchgb.quantify(DATA.unlabeled, by=SITES, seed=0)
+    table = fit.summary().assign(sd=fit.draws["prevalence"].std((0, 1)).flatten().numpy())
     raw = pd.DataFrame(DATA.unlabeled).groupby(SITES).mean().stack().rename_axis(table.index.names)
     assert ((table["mean"] - raw).abs() < 0.1 * table.sd.reindex(raw.index)).all()
 

@@ -14,8 +14,8 @@ _TRADE_OFF = -0.15  # The correlation of two shares below which one's gain is th
 
 UNCORRECTED = (
     "There are no labelled rows, so this is the plain average of the predictions, uncorrected. "
-    "Its intervals show sampling noise only, not the classifier's bias. Add labelled rows, or give "
-    "a matrix from elsewhere."
+    "The true shares could be anything. For intervals on them, add labelled rows, or give a matrix "
+    "from elsewhere: the identity, if the predictions are known to be right."
 )
 TAKEN_AS_EXACT = (
     "The matrix is taken as exact. If it comes from a validation study, the intervals are too "

@@ -13,7 +13,6 @@ from torchgb.methods.quantification.joint.sampling import draw
 from torchgb.methods.quantification.model.eta import (
     Estimate,
     average_eta,
-    average_sd,
     calibrated_eta,
     rough_estimate,
     rough_matrix,
@@ -57,11 +56,9 @@ def fit_free(
     prevalence, matrices, strengths = np.split(run.values, [size, size + prior.matrix.size], -1)
     if not matrices.size:
         matrices = np.broadcast_to(prior.matrix, (*leading, *prior.matrix.shape))
-        result = FirstStage(
+        return FirstStage(
             prevalence, matrices, eta, calibrated, run.info, run.convergence_warning, fixed=True
         )
-        result.arrays["sandwich_sd"] = average_sd(statistics)
-        return result
 
     matrices = matrices.reshape(*leading, *prior.matrix.shape)
     result = FirstStage(prevalence, matrices, eta, calibrated, run.info, run.convergence_warning)

@@ -85,11 +85,11 @@ def average_eta(statistics: SufficientStatistics) -> float:
     average = statistics.mean.mean(0)
     hard = average * (1 - average)
     rows = statistics.rows.mean()
-    actual = ((rows * average_sd(statistics)) ** 2 + hard) / (rows + 1)
+    actual = ((rows * _average_sd(statistics)) ** 2 + hard) / (rows + 1)
     return float(compromise(hard / classifiers, actual, classifiers))
 
 
-def average_sd(statistics: SufficientStatistics) -> np.ndarray:
+def _average_sd(statistics: SufficientStatistics) -> np.ndarray:
     """Return the standard errors (C,) of the plain average."""
     spread = statistics.unlabeled.spread(statistics.unlabeled.mean)[0]
     return np.sqrt(np.maximum(np.einsum("kjlj->j", spread), 0)) / statistics.rows.sum()
