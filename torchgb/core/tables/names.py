@@ -14,6 +14,8 @@ import pandas as pd
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name
 
+_TRUTHS = {"0": 0, "0.0": 0, "false": 0, "1": 1, "1.0": 1, "true": 1}
+
 
 def plain(name: Any) -> Name:
     """Return a name as it comes back on results: a Python int or str."""
@@ -68,7 +70,7 @@ def loose_key(name: Any) -> str:
 
 def truth_value(name: Any) -> int | None:
     """Return 1 for 1 or True, 0 for 0 or False, and None for any other name."""
-    return {"0": 0, "false": 0, "1": 1, "true": 1}.get(loose_key(name))
+    return _TRUTHS.get(loose_key(name))
 
 
 def finder(known: Sequence[Name]) -> Callable[[Any], int | None]:
@@ -87,8 +89,7 @@ def finder(known: Sequence[Name]) -> Callable[[Any], int | None]:
             found[loose_key(name)] = None if loose_key(name) in found else at
         truths = list(map(truth_value, known))
         if None not in truths and len(set(truths)) == len(truths):
-            spellings = {0: ("0", "false"), 1: ("1", "true"), None: ()}
-            found |= {word: at for at, truth in enumerate(truths) for word in spellings[truth]}
+            found |= {word: truths.index(own) for word, own in _TRUTHS.items() if own in truths}
         return found
 
     def find(name: Any) -> int | None:

@@ -7,6 +7,7 @@ import torch
 from scipy.special import softmax
 
 import torchgb
+from torchgb.io.results import summary_table
 from tests.montecarlo import assert_moments
 from tests.prevalences import QUICK, SKEWED, shifted
 from torchgb.io.results import summary_table
@@ -104,3 +105,11 @@ def test_a_score_out_of_a_hundred_is_refused_at_once():
     for classes in (None, ["fail", "pass"]):
         with pytest.raises(torchgb.InputError, match="divide them"):
             torchgb.quantify(scores, scores[:150], labels, classes=classes)
+
+
+@pytest.mark.parametrize("words", [["0.0", "1.0", "1.0"], [0, 1, "unsure"]])
+def test_truth_values_find_their_raw_share_among_numbers(words):
+    said = np.array(words, object)[np.repeat([0, 1, 2], [60, 30, 10])]
+    truth = np.repeat([False, True, False, True], [55, 25, 5, 15])
+    table = summary_table(torchgb.quantify(said, said, truth, draws=100, seed=0))
+    assert table.raw.tolist() == pytest.approx([0.6, 0.3 if "unsure" in words else 0.4])

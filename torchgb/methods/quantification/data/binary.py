@@ -36,7 +36,7 @@ def _classes(tables: Sequence[Table]) -> list[Name]:
     used = {key(n): n for rows in tables for n in [*(rows.columns or []), *rows.levels]}
     if any(truth_value(name) is None for name in used):
         return [used[name] for name in sorted(used)]
-    words = used and not any(name.isdigit() for name in used)
+    words = used and all(name.isalpha() for name in used)
     return ["False", "True"] if words else [0, 1]
 
 

@@ -59,8 +59,9 @@ def find_classes(
     used = [name for rows in reversed(everything) for name in rows.levels]
     counted_names = [name for rows in tallies for name in rows.columns or []]
     truths = {loose_key(name): truth_value(name) for name in [*used, *counted_names]}
-    if not matrix and None not in truths.values() and len(set(map(str.isdigit, truths))) > 1:
-        notes.append("True and False were read as 1 and 0.")
+    forms = {(name.isalpha(), name.isdigit()) for name in truths}
+    if not matrix and None not in truths.values() and len(forms) > 1:
+        notes += ["True and False were read as 1 and 0."] * any(map(str.isalpha, truths))
         return [0, 1]
     # Tables may differ in letter case, unless one of them has both spellings.
     apart = any(twins_warning(rows.levels, "") for rows in everything)
@@ -97,5 +98,7 @@ def split_names(
 
 def own_columns(classes: Sequence[Name], outputs: Sequence[Name]) -> np.ndarray | None:
     """Return where each class stands among the predictions (C,), if all do."""
-    found = list(map(finder(outputs), classes))
+    found, truths = list(map(finder(outputs), classes)), list(map(truth_value, outputs))
+    if None in found and {*map(truth_value, classes)} <= {*truths} - {None}:
+        found = [truths.index(truth_value(name)) for name in classes]
     return None if None in found else np.array(found)
