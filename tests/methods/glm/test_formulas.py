@@ -169,3 +169,15 @@ def test_levels_that_look_the_same_are_one_and_others_get_a_warning():
     ids = np.r_[["A1"], np.char.add("a", np.arange(199).astype(str))]
     with pytest.warns(torchgb.FitWarning, match="clusters 'A1', 'a1' differ"):
         torchgb.regress("y ~ x", table, clusters=ids, **GAUSSIAN)
+
+
+@pytest.mark.parametrize("column", [False, True])
+def test_pi_is_the_number_unless_a_column_has_that_name(column):
+    own = 1 + TABLE.age % 3 if column else np.pi
+    table = TABLE.assign(y=3 * np.sin(2 * own * TABLE.age / 12) + 0.01 * np.cos(np.arange(200)))
+    fit = torchgb.regress(
+        "y ~ sin(2 * pi * age / 12)", table.assign(pi=own) if column else table, **GAUSSIAN
+    )
+    assert fit.summary()["mean"].iloc[1] == pytest.approx(3, abs=0.01)
+    found = fit.predict(table.assign(pi=own if column else 0))["mean"]
+    np.testing.assert_allclose(found, table.y, atol=0.02)

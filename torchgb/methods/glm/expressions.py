@@ -52,7 +52,7 @@ def _real(value: Any) -> Any:
 
 CONTEXT = {name: getattr(np, name) for name in _NUMPY}
 CONTEXT |= dict.fromkeys(["Surv", "cbind"], lambda *parts: dict(enumerate(parts)))
-CONTEXT |= {"_real": _real, "offset": _real, "TRUE": True, "FALSE": False}
+CONTEXT |= {"_real": _real, "offset": _real, "TRUE": True, "FALSE": False, "pi": np.pi}
 CONTEXT |= {"ifelse": np.where, "pmax": np.maximum, "pmin": np.minimum}
 CONTEXT["log"] = lambda x, base=np.e: np.log(x) / np.log(base)
 

@@ -49,9 +49,12 @@ class Parsed:
     """A formula "response ~ terms". A dot stands for all of `columns` that the response lacks.
 
     Unless it is `rewritten`, its terms are Python's, as they were for the fits of early releases.
+    With `pi`, that name is the number, and no column.
     """
 
-    def __init__(self, text: str, columns: Sequence[str], rewritten: bool = True) -> None:
+    def __init__(
+        self, text: str, columns: Sequence[str], rewritten: bool = True, pi: bool = False
+    ) -> None:
         usage = "Write it as in 'y ~ x + C(site)', with `backticks` round a name that has spaces."
         if not isinstance(text, str) or text.count("~") != 1 or text.lstrip().startswith("~"):
             raise InputError(f"The formula must be text with a response and one ~. {usage}")
@@ -75,8 +78,8 @@ class Parsed:
         self.response, self._offsets = whole.lhs, apart["offset"]
         self.terms = _side(t for t in whole.rhs if t not in apart["offset"] + apart["strata"])
         #: The columns that the response needs, those of the terms, and those of Cox's strata.
-        self.outcomes, self.strata = _variables(self.response), _variables(apart["strata"])
-        self.predictors = _variables([*self.terms, *self._offsets])
+        self.outcomes, self.strata = _variables(self.response, pi), _variables(apart["strata"])
+        self.predictors, self.pi = _variables([*self.terms, *self._offsets], pi), pi
         if any(None in _call(term.factors[0])[1] for term in apart["strata"]):
             raise InputError("strata() takes names of columns. Put anything else in a column.")
 
@@ -286,12 +289,13 @@ def _factor_column(term: Term, table: pd.DataFrame) -> str | None:
     return factor.expr if looked_up and _is_factor(table[factor.expr]) else None
 
 
-def _variables(side: Any) -> list[str]:
+def _variables(side: Any, pi: bool = False) -> list[str]:
     """Name the columns that a side reads, having checked that it does nothing else."""
     found: list[str] = []
     for factor in (factor for term in side for factor in term.factors):
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
             found.append(factor.expr)
         elif factor.eval_method is Factor.EvalMethod.PYTHON:
-            found += expressions.variables(factor.expr)
+            names = expressions.variables(factor.expr)
+            found += [name for name in names if not (pi and name == "pi")] or names
     return list(dict.fromkeys(found))

@@ -122,6 +122,7 @@ def regress(
         "link": LINKS[loss],
         "levels": rows.levels,
         "available": rows.available,
+        "pi": rows.parsed.pi,
     }
     given = {name: value for name, value in beside.items() if value is not None}
     extras["arguments"] = {

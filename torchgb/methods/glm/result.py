@@ -143,7 +143,8 @@ class RegressionFit(_Linear):
         from torchgb.methods.glm import formula
 
         extras = self._extras
-        parsed = formula.Parsed(self.info["formula"], extras["available"], "rewritten" in extras)
+        reading = "rewritten" in extras, extras.get("pi", False)
+        parsed = formula.Parsed(self.info["formula"], extras["available"], *reading)
         frame = factors.typed(_chosen(table, parsed.predictors), extras["levels"])
         if (gaps := frame.isna()).any(axis=None):
             raise InputError(

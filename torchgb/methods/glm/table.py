@@ -50,7 +50,7 @@ def read_table(formula: str, table: Any, beside: dict[str, Any], missing: str) -
             check_length(name, values, len(table), "the table")
             extra[name] = one_column(name, values).set_axis(table.index)
     available = [name for at, name in enumerate(names) if at not in taken]
-    parsed = Parsed(formula, available)
+    parsed = Parsed(formula, available, pi="pi" not in map(str.casefold, names))
     used = list(dict.fromkeys(parsed.outcomes + parsed.predictors + parsed.strata))
     frame = table.iloc[:, positions("The formula", used, names)].set_axis(used, axis=1)
 
