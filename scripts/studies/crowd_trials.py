@@ -90,7 +90,8 @@ def trial(seed: int) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fit = torchgb.aggregate_labels(votes, classes=range(size), seed=seed)
-    found, table = fit.probabilities.to_numpy(), fit.summary()
+    # The draws' own intervals, also where the summary does not rely on them.
+    found, table = fit.probabilities.to_numpy(), torchgb.Fit.summary(fit)
     shares, sure = np.bincount(truth, minlength=size) / len(truth), found.max(1) >= 0.95
     return record | {
         "seed": seed,

@@ -25,9 +25,9 @@ def test_every_kind_has_a_file():
 def test_a_stored_fit_gives_the_tables_that_it_gave(path):
     fit = read_fit(path)
     summary = summary_table(fit)
-    if path.stem == "crowd":  # Its intervals are too narrow to print, and are still there.
-        assert "lower" not in summary
-        summary = summary[["tasks"]].join(fit.summary())
+    if path.stem == "crowd":  # Its intervals are too narrow to show, and its draws are still there.
+        assert (summary.upper - summary.lower == 1).all()
+        summary = torchgb.Fit.summary(fit).assign(tasks=summary.tasks.to_numpy())
     found = {"summary": summary} | tables(fit)
     for name, sums in EXPECTED[path.stem].items():
         columns = found[name].rename(columns=str)[list(sums)]

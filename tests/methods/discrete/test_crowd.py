@@ -337,8 +337,8 @@ def test_the_shares_sd_is_that_of_a_gibbs_sampler_for_the_same_votes(prior):
         )
         z = 1 * (rng.logistic(size=600) < odds)
         shares.append(z.mean())
-    found = torchgb.aggregate_labels(votes, prior=prior, seed=0).summary().loc[1]
-    assert found["sd"] == pytest.approx(np.std(shares[500:]), rel=0.25)
+    found = torchgb.aggregate_labels(votes, prior=prior, seed=0).draws["prevalence"][..., 1]
+    assert float(found.std()) == pytest.approx(np.std(shares[500:]), rel=0.25)
 
 
 def test_gold_tasks_make_labels_less_sure_where_the_votes_mislead():
@@ -371,15 +371,18 @@ def test_a_slice_of_the_trials():
     assert found["covered"] > 85 and found["sure right"] > 93
 
 
-def test_no_interval_is_printed_where_tasks_are_plainly_hard(fit):
+@pytest.mark.parametrize(("each", "spread"), [(10, 0), (10, 1.5), (3, 1.5)])
+def test_the_shares_are_bounded_only_where_the_votes_show_that_no_tasks_are_hard(each, spread):
     rng = np.random.default_rng(0)
-    truth, task = rng.integers(2, size=800), np.arange(800).repeat(10)
-    right = rng.logistic(size=8000) < 1.5 + rng.normal(0, 1.5, 800)[task]
+    truth, task = 1 * (rng.random(800) < 0.2), np.arange(800).repeat(each)
+    right = rng.logistic(size=len(task)) < 1.5 + rng.normal(0, spread, 800)[task]
     votes = pd.DataFrame(
-        {"task": task, "worker": np.arange(8000) % 20, "label": 1 * (truth[task] == right)}
+        {"task": task, "worker": np.arange(len(task)) % 20, "label": 1 * (truth[task] == right)}
     )
-    hard = torchgb.aggregate_labels(votes, seed=0)
-    assert "lower" in str(fit) and "lower" not in str(hard) and "err together" in hard.notes[0]
+    fit = torchgb.aggregate_labels(votes, seed=0)
+    lower, upper = fit.summary().loc[1, ["lower", "upper"]]
+    assert lower <= truth.mean() <= upper and (upper - lower == 1) == bool(spread)
+    assert any("err together" in note for note in fit.notes) == bool(spread)
 
 
 def binary_crowd(seed, share, each, workers, tasks=1000):
@@ -417,8 +420,8 @@ def test_balanced_gold_tasks_do_not_raise_a_rare_share():
     for seed in range(10):
         votes, truth = binary_crowd(seed, 0.15, 3, 20)
         gold = pd.Series(truth).groupby(truth).head(50)
-        share = torchgb.aggregate_labels(votes, gold=gold, seed=0).summary().loc[1]
-        errors.append((share["mean"] - truth.mean()) / share["sd"])
+        share = torchgb.aggregate_labels(votes, gold=gold, seed=0).draws["prevalence"][..., 1]
+        errors.append(float((share.mean() - truth.mean()) / share.std()))
     assert abs(np.mean(errors)) < 3 / 10**0.5
 
 

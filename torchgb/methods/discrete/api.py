@@ -115,7 +115,9 @@ def aggregate_labels(
     cast = np.bincount(table.worker, minlength=len(table.workers))
     method = "collapsed" if isinstance(prior, str) else "msng"
     info = {"method": method, "approximate": True, "seed": seed, "steps": steps} | found.info
-    info["intervals_hold"] = found.info.get("hardness", 0) < _HARD
+    enough = len(table.task) - table.repeated >= _LEAST_VOTES * informed.sum()
+    easy = enough and found.info.get("hardness", 0) < _HARD
+    info["intervals_hold"] = bool(easy or (table.gold >= 0).all())
     info |= {
         "votes": len(table.task),
         "missing_votes": table.missing,
@@ -192,14 +194,12 @@ def _notes(fit: CrowdFit, table: Votes, prior: np.ndarray) -> list[str]:
             f"label less weight, as in prior=(5, {2 / len(table.classes):.2g})."
         )
     if not fit.info["intervals_hold"]:
+        cause = "So few votes a task cannot show whether the workers err together"
+        if fit.info.get("hardness", 0) >= _HARD:
+            cause = "The workers err together on some tasks"
         notes.append(
-            "The workers err together on some tasks, so no interval on the shares holds, and none "
-            "is shown. For one that does, check a random sample of tasks and use quantify."
-        )
-    elif len(table.task) - table.repeated < _LEAST_VOTES * len(table.tasks):
-        notes.append(
-            "The intervals take the workers to err independently, which so few votes a task cannot "
-            "check. If some tasks are hard for all, the shares are biased beyond them."
+            f"{cause}, so the shares may be biased by any amount. For intervals on them, check a "
+            "random sample of tasks and use quantify."
         )
     if ties := fit.ties:
         notes.append(f"{len(ties)} tasks are close to a tie: {listing(ties)}.")

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from torchgb.core.fit import Fit, Name, to_numpy
+from torchgb.core.fit import Fit, Name, to_numpy, unbounded
 
 #: Two classes whose probabilities differ by less than this are tied.
 TIE = 0.1
@@ -14,7 +14,7 @@ TIE = 0.1
 class CrowdFit(Fit):
     """Each task's class and each worker's errors, from votes.
 
-    `draws["prevalence"]` is the share of the tasks in each class.
+    `draws["prevalence"]` is the share of the tasks in each class, if workers err independently.
     """
 
     _kind: ClassVar[str] = "crowd"
@@ -70,11 +70,9 @@ class CrowdFit(Fit):
 
     def summary(self, variable: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the share of the tasks in each class: mean, sd, lower, upper, ess and r_hat."""
-        return super().summary(variable, level=level).set_axis(self._index("class"))
-
-    def _overview(self) -> pd.DataFrame:
+        table = super().summary(variable, level=level).set_axis(self._index("class"))
         # Fits that do not say so have left the uncertainty in the workers out.
-        return self.summary() if self.info.get("intervals_hold") else self.summary()[["mean"]]
+        return table if self.info.get("intervals_hold") else unbounded(table)
 
     def _facts(self) -> list[str]:
         shown = self.info.get("intervals_hold")
