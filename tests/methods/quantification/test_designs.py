@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import softmax
 from scipy.stats import beta, binom
 
@@ -98,7 +99,10 @@ def test_two_models_under_one_judge_get_a_difference_from_labels_chosen_by_predi
 
 
 def test_a_design_that_the_rows_belie_is_named():
-    wasted, wrong = (torchgb.quantify(*data, **QUICK) for data in (RANDOM, FLAGGED))
+    with pytest.raises(torchgb.InputError, match=r"labeled_by='prediction'.*labeled_by='class'"):
+        torchgb.quantify(*FLAGGED, **QUICK)
+    wasted = torchgb.quantify(*RANDOM, **QUICK)
+    wrong = torchgb.quantify(*FLAGGED, labeled_by="class", **QUICK)
     assert "labeled_by='random'" in wasted.notes[0] and not wasted.warnings
     assert "labeled_by='prediction'" in wrong.warnings[0]
     moved = torchgb.quantify({0: 4100, 1: 900}, *RANDOM[1:], labeled_by="random", **QUICK)
@@ -194,3 +198,17 @@ def test_a_plan_follows_neymans_allocation():
     assert (labels + 102).tolist() == pytest.approx(1204 * sds / sds.sum(), abs=3)
     with pytest.raises(torchgb.InputError, match="needs a fit to labelled rows"):
         torchgb.quantify(FLAGGED[0], **QUICK).plan(10)
+
+
+@pytest.mark.parametrize("found", [80, 70, 66, 60])
+def test_populations_whose_labels_show_unlike_errors_do_not_share_a_matrix_unasked(found):
+    counts = [90, 10, 15, 85, 90, 10, 100 - found, found]
+    cells = pd.DataFrame(np.ndindex(2, 2, 2), columns=["model", "truth", "said"])
+    labeled = cells.loc[cells.index.repeat(counts)].reset_index(drop=True)
+    data = labeled.drop(columns="truth"), labeled, "truth"
+    if 2 * stats.fisher_exact([[15, 85], [100 - found, found]]).pvalue < 0.01:  # Of two classes.
+        with pytest.raises(torchgb.InputError, match="errs differently"):
+            torchgb.quantify(*data, by="model", **QUICK)
+    else:
+        torchgb.quantify(*data, by="model", **QUICK)
+    torchgb.quantify(*data, by="model", labeled_by="class", **QUICK)

@@ -13,6 +13,7 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
 from torchgb.kernels import compositional_kl
 from torchgb.methods.quantification import gradients
+from torchgb.methods.quantification.checks.designs import refuse_unlike_by_class
 from torchgb.methods.quantification.data.chunks import Tally, read_and_sum
 from torchgb.methods.quantification.data.matching import Inputs, Reading
 from torchgb.methods.quantification.data.moments import worker
@@ -90,7 +91,7 @@ def quantify(
             column of `unlabeled` that is blank where the class is not known.
         labeled_by: How the labelled rows were chosen: "class", by their true class or from another
             time or place; "random", as a random sample of the same population; or "prediction".
-            By default "class" for two tables. For one it is "random", if the rows look so.
+            By default "class" for two tables and "random" for one, if the rows look so.
         whole_score: False takes the predictions as they are, as the paper does. So does a number
             for `eta`, or any argument that describes the matrix.
         eta: The learning rate, or "calibrate" to choose it so that intervals hold.
@@ -179,6 +180,8 @@ def quantify(
     refuse_scores(data)
     if whole_table and labeled_by is None:
         options.labeled_by = design_of(data, options)
+    elif labeled_by is None and len(inputs.beliefs):
+        refuse_unlike_by_class(data)
     with monitor:
         fit = estimate(data, options, monitor)
     fit.notes[:0] = notes

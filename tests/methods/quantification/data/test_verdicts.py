@@ -7,7 +7,6 @@ import torch
 from scipy.special import softmax
 
 import torchgb
-from torchgb.io.results import summary_table
 from tests.montecarlo import assert_moments
 from tests.prevalences import QUICK, SKEWED, shifted
 from torchgb.io.results import summary_table

@@ -129,7 +129,7 @@ def importance_reference(data, eta, matrix_prior):
 @pytest.mark.parametrize("off_diagonal", [1 / 3, 0.001])
 def test_agrees_with_importance_sampling_also_on_the_ridge(rows, off_diagonal):
     data, prior = simulate(SKEWED, SPARSE, unlabeled=rows, labeled=60), np.eye(3) + off_diagonal
-    fit = torchgb.quantify(*data, eta=1.5, matrix_prior=prior, seed=0)
+    fit = torchgb.quantify(*data, eta=1.5, matrix_prior=prior, labeled_by="class", seed=0)
     assert_moments(fit.draws["prevalence"], *importance_reference(data, 1.5, prior))
 
 
