@@ -301,3 +301,11 @@ def test_nhanes_converges_with_defaults(name, data_dir):
         assert len(fit.denoised) == 4240 and "two" in " ".join(fit.notes).lower()
         assert np.allclose(fit.summary("mean")["mean"], [237.1, 16.6, 77.7, 2509], rtol=0.02)
         assert np.allclose(fit.summary("sd")["mean"], [87.3, 7.45, 26.4, 844], rtol=0.1)
+
+
+def test_a_day_effect_in_a_table_by_date_is_not_left_in():
+    dates = np.random.default_rng(0).uniform(0, 100, (500, 1)) + np.array([0, 7])
+    table = as_table(shifted()).iloc[dates.ravel().argsort()]
+    with pytest.raises(torchgb.InputError, match=r"order_effect=True.*order_effect=False"):
+        quickly(table, "id", **SMALL)
+    assert_holds(quickly(table, "id", order_effect=True, **SMALL).summary("sd"), 1)

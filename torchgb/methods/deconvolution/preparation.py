@@ -261,13 +261,21 @@ def _adjustment(
     if not (choices.order_effect or ORDER in choices.reference):
         if trial.shifts.p_values(added).min() * tested.shape[1] >= SIGNIFICANT:
             return given
-        if not data.in_order or _sorted(data):
+        if _sorted(data):
             warnings.append(
-                "A subject's later rows differ from its earlier ones, but the rows seem sorted or "
-                "shuffled, so nothing was adjusted. If days differ, the sds come out too small: "
+                "A subject's later rows differ from its earlier ones, but the rows seem sorted by "
+                "value, so nothing was adjusted. If days differ, the sds come out too small: "
                 "name the column of the day in covariates (--covariates)."
             )
             return given
+        if not data.in_order:
+            raise InputError(
+                "A subject's later rows differ from its earlier ones, and the subjects' rows are "
+                "mixed, which has two readings. If the table is in order of time, pass "
+                "order_effect=True (--order-effect). If it was sorted by something else, pass "
+                "order_effect=False (--no-order-effect), and name any column of the day in "
+                "covariates."
+            )
         notes.append(
             "A subject's later rows differ from its earlier ones, so their order is a covariate. "
             "Usual values average over the rows' orders, unless at (--at) names one."
