@@ -1,6 +1,7 @@
 """The coverage of 95% intervals where a fit rests on something that may not hold."""
 
 import argparse
+import itertools
 import sys
 import warnings
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyro.distributions as dist
 import torch
-from scipy import signal
+from scipy import signal, special
 from torch import Tensor, nn
 
 import torchgb
@@ -50,6 +51,26 @@ def approximations(seed: int) -> Cases:
     for method in ("exact", "coarsened", "svi")[: 3 if seed % 5 == 0 else 2]:  # SVI is slow.
         fit = torchgb.quantify(*data, whole_score=False, method=method, draws=500, seed=seed)
         yield f"method={method!r}", fit, fit.summary(), truth
+
+
+def judges(seed: int) -> Cases:
+    """Populations with equal shares and labels by class. Every second one's judge may differ."""
+    rng = np.random.default_rng(seed)
+
+    def rows(count: int, groups: int, share: float, lower: float, soft: bool) -> pd.DataFrame:
+        group, truth = np.arange(count) % groups, 1 * (rng.random(count) < share)
+        logits = np.where(truth, 1 - lower * (group % 2), -1.3) + rng.normal(size=count)
+        said = special.expit(2 * logits) if soft else 1 * (logits > 0)
+        return pd.DataFrame({"group": group, "truth": truth, "said": said})
+
+    for groups, lower, soft in itertools.product((2, 20), (0, 0.35), (False, True)):
+        new = rows(2000 * groups, groups, 0.4, lower, soft).drop(columns="truth")
+        old = rows(400, groups, 0.5, lower, soft)
+        fit = torchgb.quantify(
+            new, old, "truth", by="group", labeled_by="class", draws=300, seed=seed
+        )
+        what = f"{'scores' if soft else 'verdicts'} that err {'unlike' if lower else 'alike'}"
+        yield f"{what} in {groups} populations", fit, fit.difference(1, 0), 0
 
 
 def series(seed: int) -> Cases:
@@ -104,7 +125,7 @@ def variances(seed: int) -> Cases:
 
 
 def main() -> None:
-    every = matrices, structures, approximations, series, days, variances
+    every = matrices, structures, approximations, judges, series, days, variances
     studies = {own.__name__: own for own in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from scipy.special import softmax
 from scipy.stats import beta, binom
 
@@ -200,15 +199,13 @@ def test_a_plan_follows_neymans_allocation():
         torchgb.quantify(FLAGGED[0], **QUICK).plan(10)
 
 
-@pytest.mark.parametrize("found", [80, 70, 66, 60])
-def test_populations_whose_labels_show_unlike_errors_do_not_share_a_matrix_unasked(found):
-    counts = [90, 10, 15, 85, 90, 10, 100 - found, found]
+def test_populations_with_labels_by_class_get_their_own_rogan_gladen_correction():
     cells = pd.DataFrame(np.ndindex(2, 2, 2), columns=["model", "truth", "said"])
-    labeled = cells.loc[cells.index.repeat(counts)].reset_index(drop=True)
-    data = labeled.drop(columns="truth"), labeled, "truth"
-    if 2 * stats.fisher_exact([[15, 85], [100 - found, found]]).pvalue < 0.01:  # Of two classes.
-        with pytest.raises(torchgb.InputError, match="errs differently"):
-            torchgb.quantify(*data, by="model", **QUICK)
-    else:
-        torchgb.quantify(*data, by="model", **QUICK)
-    torchgb.quantify(*data, by="model", labeled_by="class", **QUICK)
+    counts = np.array([90, 10, 15, 85, 90, 10, 35, 65])
+    unlabeled, labeled = (cells.loc[cells.index.repeat(n * counts)] for n in (30, 3))
+    fit = torchgb.quantify(unlabeled.drop(columns="truth"), labeled, "truth", by="model", seed=0)
+    found, sensitivity = fit.difference(1, 0).loc[1], np.array([0.85, 0.65])
+    said, errors = (sensitivity + 0.1) / 2, sensitivity * (1 - sensitivity) + 0.09
+    sd = np.sqrt(((said * (1 - said) / 6000 + errors / 4 / 300) / (sensitivity - 0.1) ** 2).sum())
+    assert abs(found["mean"]) < 0.5 * sd and found.sd == pytest.approx(sd, rel=0.1)
+    assert fit.summary("overall")["mean"][1] == pytest.approx(0.5, abs=0.01)

@@ -95,6 +95,7 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
     if task == "quantify":
         _replace(facts, "counting labelled rows in", True, False)
         _replace(facts, "testing structures", True, False)
+        _replace(facts, "own matrices", True, False)
     if task == "deconvolve" and facts.pop("backend") == "torch":
         _forget_torch_sweeps(facts, loops)
     if task == "pca" and facts["align"] == "procrustes":

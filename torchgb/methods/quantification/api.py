@@ -13,7 +13,7 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import join
 from torchgb.kernels import compositional_kl
 from torchgb.methods.quantification import gradients
-from torchgb.methods.quantification.checks.designs import refuse_unlike_by_class
+from torchgb.methods.quantification.checks.designs import refuse_planned
 from torchgb.methods.quantification.data.chunks import Tally, read_and_sum
 from torchgb.methods.quantification.data.matching import Inputs, Reading
 from torchgb.methods.quantification.data.moments import worker
@@ -181,7 +181,7 @@ def quantify(
     if whole_table and labeled_by is None:
         options.labeled_by = design_of(data, options)
     elif labeled_by is None and len(inputs.beliefs):
-        refuse_unlike_by_class(data)
+        refuse_planned(data)
     with monitor:
         fit = estimate(data, options, monitor)
     fit.notes[:0] = notes

@@ -21,6 +21,7 @@ from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.two_stage.own_errors import (
     labelled_unevenly,
     own_labels,
+    own_matrices,
     with_own_errors,
 )
 from torchgb.methods.quantification.two_stage.populations import Groups, fit_populations
@@ -45,8 +46,18 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     overall, populations = model.fit(options, rng, monitor), None
     if data.populations:
         uncorrected = model.prior.prevalence if model.settings.method == "average" else None
+        apart = _has_own_matrices(model.data, stated, monitor)
+        if apart:
+            shared = overall.matrices.reshape(-1, *overall.matrices.shape[2:])
+            own, overall.info["shared_errors"] = own_matrices(model.data, shared, overall.eta, seed)
+            overall.own_matrices, overall.recalibrated = own, None
         populations = fit_populations(model.data, overall, options, uncorrected, rng, monitor)
-        populations = _with_own_labels(model.data, populations, overall, stated, rng, notes)
+        if apart:
+            overall.prevalence = _together(model.data, populations).reshape(
+                overall.prevalence.shape
+            )
+        else:
+            populations = _with_own_labels(model.data, populations, overall, stated, rng, notes)
 
     fit = assemble(data, given.prior, model.statistics, model.prior, overall, populations)
     data, statistics = model.data, model.statistics
@@ -107,6 +118,21 @@ def _info(
         "warmup": settings.warmup,
     }
     return info | data.sizes | overall.info
+
+
+def _has_own_matrices(data: Data, options: Options, monitor: Monitor) -> bool:
+    """Whether several populations have labels by class, and nothing says what the matrix is."""
+    plain = options.rate is None and not data.terms and set(options.spelt_out) <= {"prior"}
+    several = options.labeled_by == "class" and np.count_nonzero(own_labels(data)) > 1
+    return bool(plain and several and monitor.checkpoint.begun_with("own matrices", True))
+
+
+def _together(data: Data, populations: Groups) -> np.ndarray:
+    """Weigh the populations' shares by their rows."""
+    assert data.sample is not None
+    rows = data.sample.rows()
+    masses = np.bincount(rows.group, rows.weights, len(data.populations or []))
+    return masses / masses.sum() @ populations.prevalence
 
 
 def _with_own_labels(
@@ -204,7 +230,7 @@ def _check_fit(
     fit.info["misfit_p_value"], level = float(value), misfit.LEVEL / (1 + bool(names))
     if value < level:
         yield caveats.misfit_warning(data, "", value, gaps)
-    if populations is not None and not data.terms:
+    if populations is not None and not (data.terms or overall.own_matrices):
         start = populations.prevalence.mean(0)
         eta, reference = populations.calibrated_eta, overall.reference
         values, gaps = misfit.misfit(populations.moments, eta, reference, start, level / len(names))

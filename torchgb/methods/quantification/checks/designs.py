@@ -6,7 +6,6 @@ from scipy.special import chdtrc
 from torchgb.core.errors import InputError, listing
 from torchgb.methods.quantification.checks.planning import Budget
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
-from torchgb.methods.quantification.model.clusters import with_design_effects
 
 _LEVEL = 0.01
 _ALIKE = 0.05  # A p-value above this does not speak against a random sample.
@@ -15,21 +14,13 @@ _ROUND = 50  # Counts with a common divisor look planned if chance gives that on
 _WORTH_SAYING = 0.8  # The most that the widths would then be, as a share.
 
 
-def refuse_unlike_by_class(data: Data) -> None:
-    """Refuse labelled rows whose design was not stated, if they speak against "class"."""
-    data = with_design_effects(data, "class")
+def refuse_planned(data: Data) -> None:
+    """Refuse labelled rows that have each prediction equally often, and are unlike the others."""
     statistics = SufficientStatistics.of(data)
-    tops = statistics.labeled.top.sum(0)
-    if (np.ptp(tops, 1) < 1e-6).any():  # Counts that are merely round come about too often.
+    # Counts that are merely round come about by chance too often, and only get a warning.
+    if (np.ptp(statistics.labeled.top.sum(0), 1) < 1e-6).any():
         for doubt in design_remarks(data, statistics, "class", None)[1]:
             raise InputError(f"{doubt} If they were not, pass labeled_by='class'.")
-    if not data.terms and (value := _same_errors(data)) < _LEVEL:
-        raise InputError(
-            "The labelled rows show that the classifier errs differently between the populations "
-            f"(p = {max(value, 1e-16):.1g}). Say how they were chosen within each, with labeled_by "
-            "(--labeled-by): 'random' or 'prediction', or 'class' with the population named in "
-            "covariates too. 'class' alone gives all populations one matrix."
-        )
 
 
 def design_remarks(
@@ -83,25 +74,6 @@ def same_predictions(data: Data, statistics: SufficientStatistics) -> float:
         distance = (((old.mean - new.mean)[0, k] @ axes[:, used]) ** 2 / variances[used]).sum()
         values.append(chdtrc(used.sum(), distance) if used.any() else 1.0)
     return float(min(1, len(values) * min(values)))
-
-
-def _same_errors(data: Data) -> float:
-    """Return the p-value for one matrix in all populations, by Fisher's test of each cell."""
-    if data.own_sample is None or not data.populations or data.labeled.beliefs.max(1).min() < 1:
-        return 1.0
-    from scipy.stats import hypergeom
-
-    rows, size = data.own_sample.rows(), len(data.classes)
-    rows = rows.at(rows.group >= 0)
-    counts = np.zeros((len(data.populations), size, rows.scores.shape[2]))
-    np.add.at(counts, (*np.divmod(rows.group, size), rows.scores.mean(1).argmax(1)), 1)
-    counts = np.round(counts / data.design_effects.get("labeled", 1))
-    margins = counts.sum((0, 2))[:, None], counts.sum(0), counts.sum(2, keepdims=True)
-    tails = np.minimum(hypergeom.cdf(counts, *margins), hypergeom.sf(counts - 1, *margins))
-    # Of two populations or two predictions, one's test is the other's.
-    kinds = [np.count_nonzero(counts.sum(axis), 1 - axis // 2) for axis in (0, 2)]
-    tests = np.prod([np.where(own > 2, own, own == 2) for own in kinds], 0).sum()
-    return float(2 * tests * np.nanmin(tails)) if tests else 1.0
 
 
 def _planned(predicted: np.ndarray, labels: np.ndarray) -> bool:

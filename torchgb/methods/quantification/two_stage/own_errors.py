@@ -7,14 +7,19 @@ populations' errors passes straight into the difference between their shares.
 
 Rows get the weights of a Bayesian bootstrap, one for each cluster. So outputs for the same prompt
 are paired, across the populations too.
+
+Labels that were chosen by class say nothing of a stratum's classes. There it is each row of a
+population's matrix that is Dirichlet around the shared one, with a strength that is found alike.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc, gammaln, softmax
 
+from torchgb.core.random import dirichlet_draws
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.reservoir import Rows
 from torchgb.methods.quantification.two_stage.by_prediction import confidence_bands
@@ -123,6 +128,33 @@ def with_own_errors(
     masses = rows.sum(1).reshape(count, -1).sum(1)
     found = np.where(masses[:, None] > 0, found, shared)  # Some may have no row in the sample.
     return OwnErrors(found, _normalised(masses) @ found, strength)
+
+
+def own_matrices(
+    data: Data, shared: np.ndarray, eta: float, seed: int
+) -> tuple[Callable[[int], np.ndarray], float]:
+    """Return each population's draws of the `shared` matrices (S, K, C, J), and the strength."""
+    assert data.own_sample is not None
+    rows, (classifiers, size, width) = data.own_sample.rows(), shared.shape[1:]
+    rows, cells = rows.at(rows.group >= 0), len(data.populations or []) * size
+    totals, squares = (np.bincount(rows.group, rows.weights**power, cells) for power in (1, 2))
+    worth = rows.weights * totals[rows.group] / squares[rows.group]
+    counts = np.zeros((cells, classifiers, width))
+    np.add.at(counts, rows.group, worth[:, None, None] * rows.scores)
+    counts = counts.reshape(-1, size, classifiers, width).swapaxes(1, 2)
+    counts *= eta / data.design_effects.get("labeled", 1.0)
+    # Eta counts an ensemble's members as fewer, since they err together. Each alone shows more.
+    flat = classifiers * counts.reshape(len(counts), -1, width)
+    strength = _strength(flat, _normalised(flat.sum(0) + 1 / width)) / classifiers
+    labels = counts.sum(-1, keepdims=True)
+    counts = counts + labels / (labels + strength) / width  # A mistake may be yet unseen.
+
+    def draws(g: int) -> np.ndarray:
+        return dirichlet_draws(
+            np.random.default_rng([seed, g]), strength * shared + counts[g] + 1e-3
+        )
+
+    return draws, strength
 
 
 def _normalised(values: np.ndarray) -> np.ndarray:
