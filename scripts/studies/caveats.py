@@ -48,7 +48,7 @@ def structures(seed: int) -> Cases:
 
 def approximations(seed: int) -> Cases:
     data = simulate(truth := PREVALENCES[seed % 4], MATRIX, seed=seed)
-    for method in ("exact", "coarsened", "svi")[: 3 if seed % 5 == 0 else 2]:  # SVI is slow.
+    for method in ("exact", "coarsened", "svi"):
         fit = torchgb.quantify(*data, whole_score=False, method=method, draws=500, seed=seed)
         yield f"method={method!r}", fit, fit.summary(), truth
 
