@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import torchgb
+from tests.methods.quantification.test_designs import FLAGGED
 from tests.montecarlo import assert_same_distribution
 from tests.runs import LONGER, RUNS, assert_same
 from torchgb.core import storage
@@ -122,3 +123,13 @@ def test_a_checkpoint_of_a_later_version_is_refused(tmp_path):
     storage.write(tmp_path / "run", tensors, metadata, overwrite=False)
     with pytest.raises(torchgb.InputError, match="Upgrade torchgb"):
         RUNS["crowd"](seed=0, checkpoint=tmp_path / "run")
+
+
+def test_a_releases_run_goes_on_with_a_table_that_is_now_asked_about(tmp_path, monkeypatch):
+    path, options = tmp_path / "run", {"eta": 1, "draws": 50, "max_thin": 1, "seed": 0}
+    with monkeypatch.context() as release:
+        release.setattr(migrations, "EDITION", 4)
+        release.setattr("torchgb.methods.quantification.api.refuse_planned", lambda _: None)
+        expected = torchgb.quantify(*FLAGGED, checkpoint=path, **options)
+    found = torchgb.quantify(*FLAGGED, checkpoint=path, **options)
+    torch.testing.assert_close(found.draws, expected.draws)

@@ -76,6 +76,7 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
     model's default guide was of low rank. A GPU's default sampler was NUTS. SVI held a model's
     parameters fixed, and ended once its ELBO was level. Hierarchies were sampled as they were
     written, and a sampler kept no statistics. `quantify` used any structure that it was given.
+    It and `deconvolve` took one reading of some tables, for which they now ask.
     """
     if task == "fit":
         _replace(facts, "calibrating by default", True, False)
@@ -96,6 +97,8 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
         _replace(facts, "counting labelled rows in", True, False)
         _replace(facts, "testing structures", True, False)
         _replace(facts, "own matrices", True, False)
+    if task in ("quantify", "deconvolve"):
+        _replace(facts, "asking", True, False)
     if task == "deconvolve" and facts.pop("backend") == "torch":
         _forget_torch_sweeps(facts, loops)
     if task == "pca" and facts["align"] == "procrustes":

@@ -145,6 +145,7 @@ def deconvolve(
         beside = {name: arguments[name] for name in _BY_ROW}
         data = read_measurements(w, columns, error_covariance, **beside).fit_to_learn_from()
         choices = _choices(given, form, data.columns)
+        choices = choices._replace(asks=monitor.checkpoint.begun_with("asking", True))
         facts = _facts(data, choices) | vars(settings) | {"method": method, "device": home.type}
         if monitor.checkpoint.begun_with("setting vague cells aside", True):
             data = data.with_vague_aside()

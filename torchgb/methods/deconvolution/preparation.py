@@ -43,6 +43,7 @@ class Choices(NamedTuple):
     reference: Mapping[Name, Any]
     spline_if_needed: bool  # Whether level errors may do without a variance function
     sampled: bool  # Whether the engine is the Gibbs sampler
+    asks: bool = True  # For the order of mixed rows. A release's checkpoint goes on without.
 
 
 class Adjustment(NamedTuple):
@@ -261,7 +262,7 @@ def _adjustment(
     if not (choices.order_effect or ORDER in choices.reference):
         if trial.shifts.p_values(added).min() * tested.shape[1] >= SIGNIFICANT:
             return given
-        if _sorted(data):
+        if _sorted(data) or not (data.in_order or choices.asks):
             warnings.append(
                 "A subject's later rows differ from its earlier ones, but the rows seem sorted by "
                 "value, so nothing was adjusted. If days differ, the sds come out too small: "

@@ -180,7 +180,9 @@ def quantify(
     refuse_scores(data)
     if whole_table and labeled_by is None:
         options.labeled_by = design_of(data, options)
-    elif labeled_by is None and len(inputs.beliefs):
+    elif (
+        labeled_by is None and len(inputs.beliefs) and monitor.checkpoint.begun_with("asking", True)
+    ):
         refuse_planned(data)
     with monitor:
         fit = estimate(data, options, monitor)
