@@ -279,7 +279,7 @@ class GibbsPosterior:
         networks.refuse_sampling(loss, rows, given)
         size = sum(weight.numel() for weight in loss.weights.values())
         if "eta" not in given and rows < LEAST_PER_PARAMETER * size:
-            eta = 1.0  # The sandwich needs more rows, and single weights are not reported anyway.
+            eta = networks.eta_for_few_rows(loss, data, rows, given)
         posterior = GibbsPosterior(
             loss, loss.priors if loss is not self.loss else self.prior, self.eta
         )

@@ -273,3 +273,28 @@ def test_the_last_layers_noise_allows_for_what_the_other_layers_have_learned():
     drawn = last.predict(fit, x[300:], noise=True, seed=0)[..., 0]
     low, high = drawn.quantile(torch.tensor([0.025, 0.975]), 0)
     assert 0.88 < ((low < y[300:]) & (y[300:] < high)).float().mean() < 0.995
+
+
+@pytest.mark.filterwarnings("ignore:Calibration rests on")
+@pytest.mark.parametrize("sd", [0.05, 5.0])
+def test_a_small_regression_on_few_rows_takes_its_scale_from_them(sd):
+    torch.manual_seed(0)
+    x, prior = torch.randn(100, 20), torch.distributions.Normal(0.0, 10.0)
+    y = x @ torch.randn(20, 1) + sd * torch.randn(100, 1)
+    loss, design = nn.MSELoss(reduction="none"), torch.cat([x, torch.ones(100, 1)], 1)
+    fit = torchgb.GibbsPosterior.from_module(nn.Linear(20, 1), loss, prior).fit(x, y, seed=0)
+    exact = sd * (design.T @ design).inverse().diagonal()[:20].sqrt()
+    assert 0.85 < (fit.draws["weight"].std((0, 1))[0] / exact).mean() < 1.35
+
+    x, net = x[:, :2], nn.Sequential(nn.Linear(2, 10), nn.Tanh(), nn.Linear(10, 1))
+    y = sd * (3 * x[:, :1] + torch.randn(100, 1))
+    posterior = torchgb.GibbsPosterior.from_module(net, loss, prior)
+    with pytest.raises(torchgb.InputError, match="eta=1 if it is minus a log likelihood"):
+        posterior.fit(x, y, method="laplace", seed=0)
+    optimiser = torch.optim.Adam(net.parameters(), 0.03, weight_decay=1e-3 * sd**2)
+    for _ in range(300):
+        optimiser.zero_grad()
+        loss(net(x), y).mean().backward()
+        optimiser.step()
+    posterior = torchgb.GibbsPosterior.from_module(net, loss, prior)
+    assert 0.5 < 2 * sd**2 * posterior.fit(x, y, method="laplace", seed=0).eta < 2

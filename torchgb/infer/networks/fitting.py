@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import inspect
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,7 +19,7 @@ from torchgb.core.random import seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks, join
 from torchgb.infer.networks.batches import Batches, is_stream
-from torchgb.infer.networks.derivatives.outputs import inspect_loss
+from torchgb.infer.networks.derivatives.outputs import inspect_loss, of_residuals
 from torchgb.infer.networks.job import Job
 from torchgb.infer.networks.laplace.curvature import MOST_FULL, STRUCTURES, most_work
 from torchgb.infer.networks.laplace.fit import fit_laplace
@@ -43,9 +44,9 @@ def streams(loss: NetworkLoss, data: Sequence[Any], options: Mapping[str, Any]) 
         return False
     if is_stream(data) or any(name in options for name in OWN_OPTIONS):
         return True
-    layers = {name.rpartition(".")[0] for name in loss.weights}
-    linear = len(layers) == 1 and isinstance(loss.module.get_submodule(layers.pop()), nn.Linear)
-    if loss.size <= (MOST_FULL if linear else _MOST_NONLINEAR) or not could_stream(loss, options):
+    if loss.size <= (MOST_FULL if _is_linear(loss) else _MOST_NONLINEAR) or not could_stream(
+        loss, options
+    ):
         return False
     suits = False
     # The general engines also take untrained weights, kinks, and losses or modules that tie rows.
@@ -57,6 +58,40 @@ def streams(loss: NetworkLoss, data: Sequence[Any], options: Mapping[str, Any]) 
                 inspect_loss(network, batches.first)
             suits = Baseline(network, batches).trained
     return all(join(options.get("distributed", False), shards=True).gather(suits))
+
+
+def eta_for_few_rows(
+    loss: NetworkLoss, data: Sequence[Any], rows: int, options: Mapping[str, Any]
+) -> float | str:
+    """Choose eta for the general engines, where a network's sandwich has too few rows.
+
+    A loss of residuals has the targets' units, and so no natural scale. Others are likelihoods.
+    """
+    scaled = trained = False
+    with contextlib.suppress(Exception), torch.inference_mode(False), torch.enable_grad():
+        batches, network = loss.batches(data), loss.network()
+        with seeded(0, network.device):
+            network.read(batches.first)
+            scaled = of_residuals(network, batches.first)
+            trained = scaled and Baseline(network, batches).trained
+    ranks = join(options.get("distributed", False), shards=True)
+    if not any(ranks.gather(scaled)):
+        return 1.0
+    if _is_linear(loss) and sum(ranks.gather(rows) if ranks.sharded else [rows]) >= 2 * loss.size:
+        return "calibrate"
+    if all(ranks.gather(trained)) and "weights" not in options:
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            return fit_network(loss, data, {"seed": 0, "progress": False, "distributed": ranks}).eta
+    raise InputError(
+        f"{rows} rows are too few to calibrate {loss.size} weights, and a loss of residuals has no "
+        "scale of its own. Pass eta=1 if it is minus a log likelihood, or eta=0.5 / sd**2 for a "
+        "squared error whose noise has that sd. Or train the module first, under a normal prior."
+    )
+
+
+def _is_linear(loss: NetworkLoss) -> bool:
+    layers = {name.rpartition(".")[0] for name in loss.weights}
+    return len(layers) == 1 and isinstance(loss.module.get_submodule(layers.pop()), nn.Linear)
 
 
 def could_stream(loss: NetworkLoss, options: Mapping[str, Any]) -> bool:

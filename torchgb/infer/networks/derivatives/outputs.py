@@ -105,6 +105,13 @@ def inspect_loss(network: Network, batch: Batch) -> LossShape:
     return LossShape(kind, "dense")
 
 
+def of_residuals(network: Network, batch: Batch) -> bool:
+    """Whether the loss depends on the targets less the outputs alone."""
+    with torch.no_grad():
+        outputs, form = network.outputs(batch)
+    return _kind(network, outputs, form, batch.target) == "residuals"
+
+
 def _kind(network: Network, outputs: Tensor, form: Form, target: Any) -> str:
     if network.link != "identity":
         return "labels"
