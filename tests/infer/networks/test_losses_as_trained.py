@@ -298,3 +298,24 @@ def test_a_small_regression_on_few_rows_takes_its_scale_from_them(sd):
         optimiser.step()
     posterior = torchgb.GibbsPosterior.from_module(net, loss, prior)
     assert 0.5 < 2 * sd**2 * posterior.fit(x, y, method="laplace", seed=0).eta < 2
+
+
+def test_a_loss_whose_scale_must_be_positive_is_fitted():
+    def loss(outputs, y):
+        return -torch.distributions.StudentT(4.0, *outputs.unbind(1)).log_prob(y)
+
+    torch.manual_seed(0)
+    x, net = torch.randn(600, 2), nn.Sequential(nn.Linear(2, 2), nn.Softplus())
+    y, optimiser = (
+        2 + 0.3 * x[:, 0] + 0.3 * torch.randn(600),
+        torch.optim.Adam(net.parameters(), 0.05),
+    )
+    for _ in range(200):
+        optimiser.zero_grad()
+        loss(net(x[:400]), y[:400]).mean().backward()
+        optimiser.step()
+    posterior = torchgb.GibbsPosterior.from_module(net, loss, torch.distributions.Normal(0.0, 1.0))
+    fit = posterior.fit(x[:400], y[:400], method="laplace", validation=(x[400:], y[400:]), seed=0)
+    assert not fit.info["calibrated"] and "held-out rows" in fit.notes[0]
+    with pytest.raises(torchgb.InputError, match="return a scale's log"):
+        posterior.fit(x[:400], y[:400], method="laplace", eta=1e-4, validation=(x[400:], y[400:]))

@@ -88,7 +88,7 @@ def inspect_loss(network: Network, batch: Batch) -> LossShape:
         )
     if close(found, product(torch.ones_like(outputs)) * direction):
         return LossShape(kind, "diagonal")
-    if len(form.shapes) == 1:
+    if len(form.shapes) == 1 and network.defined(torch.zeros_like(outputs), form, batch.target):
         shaped, along = (v.reshape(len(v), *form.shapes[0]) for v in (place, direction))
         for axis in (axis for axis in range(1, shaped.ndim) if shaped.shape[axis] > 1):
             p, scale = (

@@ -142,7 +142,16 @@ class HeldOut:
         for group, deviations in self.spread(eta, precision):
             drawn = torch.cat([group.outputs + deviations, group.outputs - deviations])
             target = tree_map(functools.partial(_repeated, times=len(drawn)), group.target)
-            losses = self.network.losses(drawn.flatten(0, 1).mul_(sharpness), group.form, target)
+            try:
+                losses = self.network.losses(
+                    drawn.flatten(0, 1).mul_(sharpness), group.form, target
+                )
+            except ValueError as error:
+                raise InputError(
+                    "The outputs' Gaussian reaches values that the loss refuses "
+                    f"({str(error).splitlines()[0][:100]}). Let the module return a scale's log, or "
+                    "a probability's logit, and transform it in the loss."
+                ) from error
             yield losses.view(len(drawn), -1).nan_to_num(math.inf)
 
     def mixture_loss(self, eta: float, precision: float, sharpness: float, rate: float) -> float:
