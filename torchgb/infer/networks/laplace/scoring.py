@@ -149,8 +149,8 @@ class HeldOut:
             except ValueError as error:
                 raise InputError(
                     "The outputs' Gaussian reaches values that the loss refuses "
-                    f"({str(error).splitlines()[0][:100]}). Let the module return a scale's log, or "
-                    "a probability's logit, and transform it in the loss."
+                    f"({str(error).splitlines()[0][:100]}). Let the module return a scale's log, "
+                    "or a probability's logit, and transform it in the loss."
                 ) from error
             yield losses.view(len(drawn), -1).nan_to_num(math.inf)
 
