@@ -24,7 +24,8 @@ _MOST = 200  # The entries of a site that are compared.
 
 
 def side_by_side(draws: dict[str, Any], sites: list[str]) -> np.ndarray:
-    parts = [np.asarray(draws[site]) for site in sites]
+    """The horseshoe's local scales have no mean, so their logs are compared."""
+    parts = [(np.log if site == "local" else np.asarray)(np.asarray(draws[site])) for site in sites]
     return np.concatenate([own.reshape(*own.shape[:2], -1)[..., :_MOST] for own in parts], -1)
 
 
