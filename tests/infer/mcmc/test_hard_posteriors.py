@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import torchgb
-from tests.montecarlo import assert_moments
+from tests.montecarlo import assert_chances, assert_moments
 
 
 def funnel(sd):
@@ -101,3 +101,22 @@ def test_a_chain_is_fetched_from_a_mode_without_mass_and_from_no_other():
     assert fit.converged and (fit.draws["x"] < 0).all()
     with pytest.warns(torchgb.ConvergenceWarning):
         torchgb.infer.fit(two_modes(0), chains=32, draws=50, seed=0)
+
+
+@pytest.mark.parametrize("size, unit", [(1e3, 1.0), (1e5, 1.0), (1.0, 1e9)])
+def test_a_regression_whose_fit_is_far_from_the_start_or_narrow(size, unit):
+    def model(x, y):
+        beta = pyro.sample("beta", dist.Normal(x.new_zeros(6), 10 * size).to_event(1))
+        sd = pyro.sample("sd", dist.HalfCauchy(x.new_tensor(1.0)))
+        pyro.sample("y", dist.Normal(x @ beta, sd).to_event(1), obs=y)
+
+    torch.manual_seed(0)
+    x = torch.randn(5000, 6).double()
+    y = x @ (size * torch.randn(6).double()) + torch.randn(5000)
+    best = torch.linalg.lstsq(x, y).solution
+    errors = (x.T @ x).inverse().diagonal().sqrt() * (y - x @ best).std()
+    units = x.new_tensor([unit, 1, 1, 1, 1, 1])
+    fit = torchgb.infer.fit(model, x * units, y, seed=0)
+    assert fit.converged and fit.info["thin"] == 1
+    z, levels = (fit.draws["beta"] * units - best) / errors, torch.tensor([0.025, 0.5, 0.975])
+    assert_chances(z[..., None] < torch.special.ndtri(levels), levels.expand(6, 3))

@@ -97,6 +97,17 @@ def test_nested_funnels_with_heavy_tails_give_back_their_priors():
         assert_chances(below, LEVELS)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_small_funnel_among_many_other_parameters(seed):
+    def model(y):
+        hidden(y)
+        pyro.sample("others", dist.Normal(torch.zeros(400), 1.0).to_event(1))
+
+    fit = torchgb.infer.fit(model, Y[8::12], seed=seed)
+    assert fit.converged and fit.info["thin"] <= 2
+    assert_scale_is_right(fit, Y[8::12], 1.0)
+
+
 def test_a_funnel_that_remains_is_named(monkeypatch):
     monkeypatch.setattr(straightening, "_LARGEST_BLOCK", 10)
     y = torch.tensor(1.1 * stats.norm.ppf((np.arange(100) + 0.5) / 100))

@@ -26,6 +26,7 @@ from torchgb.infer.factor import unscaled
 MOST_OPTIMISED = 500  # Coordinates. BFGS keeps a square matrix per chain.
 MOST_EXPLORED = 100  # Coordinates in which modes are looked for across the prior.
 _SCREENED, _SCREENING = 64, 2**24  # The points for each start, and the entries that they may make.
+_WIDE, _TURNS = 30, 12  # A wide prior's spread over the usual step; and the most climbs by it.
 
 
 class LogJoint:
@@ -206,7 +207,11 @@ class LogJoint:
         floor = level - 100 * (level.abs() + self.space.size)
         pole = None  # Where the density is infinite.
         free = spread * ~self.space.given if optimise else spread
-        radii = [2.0] * 3 + [2.0**-k for k in range(24)] + [1.5**k for k in range(2, 20)]
+        radii = (
+            [2.0] * 3
+            + [2.0**-k for k in (*range(24), *range(24, 64, 4))]
+            + [1.5**k for k in range(2, 20)]
+        )
         for at, radius in enumerate(radii):
             scattered = centre + radius * (free if at < 8 else spread) * (
                 2 * torch.rand_like(unconstrained) - 1
@@ -234,11 +239,26 @@ class LogJoint:
             with seeded(int(1e6 * unconstrained[0, 0].item() % 2**31), self.model.device):
                 unconstrained[1::2] = self.screened(unconstrained[1::2])
         # The bulk lies about size / 2 below the mode, and a funnel's mode is no place to start.
-        found = self.maximise(unconstrained, 1.0, free, self.space.size / 2, 150).position
+        found = self._climbed(unconstrained, free, self.space.size / 2)
         # Where a value underflows, float64 or the model's own code may part from the density.
         values = self.space.constrain(found)[0]
         sound = self.value(self.space.unconstrain(values)).isfinite()
         return found.where(sound.unsqueeze(-1), unconstrained)
+
+    def _climbed(self, starts: Tensor, scale: Tensor, tolerance: float) -> Tensor:
+        """Go up, and then in turn by long steps in the coordinates that have wide priors.
+
+        Far from a regression's coefficients, its sd grows until short steps in those gain nothing.
+        """
+        wide = self.space.prior_spread * (self.space.prior_spread > _WIDE * scale) * (scale > 0)
+        found = self.maximise(starts, 1.0, scale, tolerance, 150)
+        for _ in range(_TURNS if wide.any() else 0):
+            further = self.maximise(found.position, 1.0, wide, tolerance, 150)
+            if not (gained := further.value > found.value + 2 * tolerance + 5).any():
+                break
+            moved = further.position.where(gained.unsqueeze(-1), found.position)
+            found = self.maximise(moved, 1.0, scale, tolerance, 150)
+        return found.position
 
     def screened(self, starts: Tensor) -> Tensor:
         """Replace each start by the best of some points across the whole prior, if it is better."""

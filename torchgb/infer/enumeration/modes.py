@@ -98,6 +98,11 @@ def explore(target: LogJoint, starts: Tensor) -> Modes | None:
         kept = found.reached & found.value.isfinite()
         heights, order = torch.cat([heights, found.value[kept]]).sort(descending=True, stable=True)
         positions = torch.cat([positions, found.position[kept]])[order]
+        creeping = ~found.reached & (
+            found.value > max(heights.tolist() or [math.inf]) - _NEGLIGIBLE
+        )
+        if 4 * creeping.sum() >= len(starts):  # The top is a ridge, and more would be as slow.
+            return None
         hits = (heights.diff(prepend=heights[:1]) < -0.1).cumsum(0).bincount()
         if len(hits) == 1 and kept.all() and not done:  # One mode, or a symmetry's copies.
             equal = _distinct(target, positions, heights)

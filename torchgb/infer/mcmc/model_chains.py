@@ -156,7 +156,10 @@ def sample(
         advise=advise,
     )
     coordinates = getattr(sampler, "coordinates", None)
-    said = run.convergence_warning, coordinates and coordinates.doubt()
+    said = (
+        run.convergence_warning,
+        coordinates and coordinates.doubt(split(joined(run.values), model)),
+    )
     drawn = Draws({}, dict(run.info), " ".join(filter(None, said)) or None)
     kept, beside = joined(run.values), joined(run.values, slice(size, None))
     drawn.statistics = {name: torch.tensor(beside[..., at]) for at, name in enumerate(statistics)}

@@ -5,6 +5,7 @@ a run that has had none passes every test, with too little of the neck in it.
 """
 
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgb.core.errors import listing
+from torchgb.core.latents.sites import Values
 from torchgb.core.tensors import Tensors
 from torchgb.infer.density.batched import Density
 from torchgb.infer.density.centring import Centring
@@ -21,7 +23,7 @@ from torchgb.infer.mcmc.adaptation import window_ends
 from torchgb.infer.mcmc.funnel import Funnel, Slopes, fitted, ridge
 
 _MOST_SCALES, _LARGEST_BLOCK, _FEWEST_DRAWS = 8, 1000, 40
-_LEAST_NARROWING, _MILD = 1.3, 2.5  # A mild funnel counts only if it is much of the model.
+_LEAST_NARROWING, _MILD = 1.0, 2.5  # A mild funnel must explain much of its block's density.
 _NOISE = 0.2  # Twice the error of a mean over a window, in sds.
 # The diagnostics miss the neck if the log density gains so much by the scale's sd, and if the scale
 # takes so many iterations to cross that.
@@ -39,7 +41,7 @@ class Straightening:
     Attributes:
         further: The funnels that it found.
         spread: The sds of its draws, with those straightened too.
-        crooked: The scales of the funnels in which these coordinates cannot be trusted.
+        crooked: The scales of the funnels in which draws cannot be trusted, and their sds.
     """
 
     def __init__(
@@ -52,7 +54,7 @@ class Straightening:
             target.space.spread,
         )
         self.further: list[Funnel] = []
-        self.crooked: list[int] = []
+        self.crooked: list[tuple[int, float]] = []
         self.density = self._inner.density
         if funnels:
             self.density = Density(self._log_density, unscaled(target.model)[0], key=self)
@@ -77,7 +79,7 @@ class Straightening:
 
     def plain(self, positions: Tensor) -> Tensor:
         """Map positions (..., size) to those of `target`."""
-        inner = self._back(positions.double()).to(positions)
+        inner = _back(self.funnels, positions.double())[0].to(positions)
         return self._centring.plain(inner) if self._centring else inner
 
     def onward(self, positions: Tensor) -> Tensor:
@@ -96,23 +98,26 @@ class Straightening:
             self._search(positions.flatten(0, 1), gradients.flatten(0, 1))
         return positions, gradients
 
-    def doubt(self) -> str | None:
-        """Say so if a funnel remains."""
+    def doubt(self, values: Values) -> str | None:
+        """Say so if a funnel remains in the draws. A warm-up may only have passed through one."""
         if not self.crooked:
             return None
-        shapes = self._target.space.shapes
-        sites = [name for name, shape in shapes.items() for _ in range(shape.numel())]
-        scales = listing(dict.fromkeys(sites[at] for at in self.crooked))
+        space = self._target.space
+        some = {name: own[:, :: 1 + own.shape[1] // 50] for name, own in values.items()}
+        sds = space.unconstrain(some).std(1).median(0).values
+        sites = [name for name, shape in space.shapes.items() for _ in range(shape.numel())]
+        if not (scales := {sites[at]: None for at, sd in self.crooked if sds[at] > sd / 4}):
+            return None
         return (
-            f"The posterior has a funnel in {scales}, whose neck the chains visit too seldom for "
-            "their draws or diagnostics to hold. Write the values that it scales as that scale "
-            "times standard ones, or give it a prior that keeps it from the neck."
+            f"The posterior has a funnel in {listing(scales)}, whose neck the chains visit too "
+            "seldom for their draws or diagnostics to hold. Write the values that it scales as "
+            "that scale times standard ones, or give it a prior that keeps it from the neck."
         )
 
     def _refit(self, positions: Tensor, gradients: Tensor) -> Tensors:
         """The window may have gone deeper into the necks than any before."""
         slopes: Slopes = functools.partial(self._slopes, self._inner)
-        x, funnels = self._back(positions.flatten(0, 1)), []
+        x, funnels = _back(self.funnels, positions.flatten(0, 1))[0], []
         g, necks = slopes(x), [(own.scale, float(own.line[1].sign())) for own in self.funnels]
         for at, old in enumerate(self.funnels):
             funnels.append(fitted(necks[at:], old.block, x, g, slopes) or old)
@@ -126,24 +131,18 @@ class Straightening:
         """Take the widest funnel first: in a nest, the lowest level."""
         slopes: Slopes = functools.partial(self._slopes, self)
         necks = filter(None, (_neck(scale, x, g, slopes) for scale in self._suspects(x, g)))
-        if not (ordered := sorted(necks, key=lambda neck: -neck.narrowing)):
-            return
-        levels = self.value_and_gradient(x.to(self.spread))[0]
-        for scale, *_ in ordered:
+        for scale, *_ in sorted(necks, key=lambda neck: -neck.narrowing):
             known = self.funnels + self.further
             if any(scale in own.block for own in known) or not (neck := _neck(scale, x, g, slopes)):
                 continue
+            gain, spread = self._gain(neck, x)
             # In a funnel the density gains what the volume loses. Along a curved ridge it does not.
-            t, spread = (x[:, scale] - x[:, scale].mean()) / x[:, scale].std(), levels.std()
-            gain, slowness = (
-                neck.side * (t * (levels - levels.mean())).mean(),
-                (g @ ridge(scale, x)).var(),
-            )
             mild = neck.narrowing < _MILD and gain < 0.6 * spread
             if mild or gain + _NOISE * spread < neck.narrowing / 2:
                 continue
+            slowness = (g @ ridge(scale, x)).var()
             if gain > max(_DEEP, 0.7 * spread) and slowness > _SLOW:
-                self.crooked = [*self.crooked, scale]
+                self.crooked = [*self.crooked, (scale, float(x[:, scale].std()))]
             scales = [own.scale for own in known]
             block = neck.block[~torch.isin(neck.block, neck.block.new_tensor(scales))]
             if scale in scales or len(known) == _MOST_SCALES or len(block) > _LARGEST_BLOCK:
@@ -151,13 +150,17 @@ class Straightening:
             if len(block) and (funnel := fitted([(scale, neck.side)], block, x, g, slopes)):
                 straight, found, further = _through(funnel, x, g, slopes)
                 if (found @ ridge(scale, straight)).var() < slowness / 2:
-                    x, g, slopes, levels = (
-                        straight,
-                        found,
-                        further,
-                        levels + funnel.plain(straight)[1],
-                    )
+                    x, g, slopes = straight, found, further
                     self.further, self.spread = [*self.further, funnel], x.std(0).to(self.spread)
+
+    def _gain(self, neck: "_Neck", x: Tensor) -> Tensors:
+        """Return the log density's rise by the scale's sd, and its own sd, with all else held."""
+        own, held = [neck.scale, *neck.block.tolist()], x.mean(0).repeat(len(x), 1)
+        held[:, own] = x[:, own]
+        held, log_jacobians = _back(self.further, held)
+        levels = self.value_and_gradient(held.to(self.spread))[0] + log_jacobians
+        t = (x[:, neck.scale] - x[:, neck.scale].mean()) / x[:, neck.scale].std()
+        return neck.side * (t * (levels - levels.mean())).mean(), levels.std()
 
     def _suspects(self, x: Tensor, g: Tensor) -> list[int]:
         """List the coordinates with which the gradients' sizes vary most.
@@ -176,18 +179,20 @@ class Straightening:
     def _slopes(self, density: Any, positions: Tensor) -> Tensor:
         return density.value_and_gradient(positions.to(self.spread))[1].double()
 
-    def _back(self, positions: Tensor) -> Tensor:
-        return functools.reduce(lambda x, own: own.plain(x)[0], self.funnels[::-1], positions)
-
     def _log_density(self, position: Tensor, *others: Any) -> tuple[Tensor]:
-        total: Any = 0.0
-        for at, funnel in reversed(list(enumerate(self.funnels))):
-            own = Funnel(funnel.scale, funnel.block, *others[4 * at : 4 * at + 4])
-            position, log_jacobian = own.plain(position)
-            total = total + log_jacobian
-        return (
-            self._inner.density.function(position, *others[4 * len(self.funnels) :])[0] + total,
-        )
+        given = iter(others)
+        funnels = [Funnel(*own[:2], *itertools.islice(given, len(own) - 2)) for own in self.funnels]
+        position, log_jacobian = _back(funnels, position)
+        return (self._inner.density.function(position, *given)[0] + log_jacobian,)
+
+
+def _back(funnels: list[Funnel], positions: Tensor) -> tuple[Tensor, Any]:
+    """Undo some straightenings. Return the log Jacobians too."""
+    total: Any = 0.0
+    for funnel in reversed(funnels):
+        positions, log_jacobian = funnel.plain(positions)
+        total = total + log_jacobian
+    return positions, total
 
 
 class _Neck(NamedTuple):
