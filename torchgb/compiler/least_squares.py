@@ -36,7 +36,7 @@ def shorten(nodes: Sequence[Node]) -> dict[int, Derived]:
         if (rows := node.space[node.detail[1][0]]) >= _LEAST_ROWS:
             sums[rows].append(node)
     for rows, own in sums.items():
-        blocks, linear = dict[Block, None](), []
+        blocks, linear = dict[Block, None](), list[Node]()
         for node in own:
             try:
                 (trial := _Rows(rows, None, {})).total(node)
@@ -150,5 +150,6 @@ def _triangle(blocks: Sequence[Block], width: int, values: Mapping[int, np.ndarr
     found, step = np.zeros((0, width)), max(_BLOCK // width, _ROWS_FOR_EACH * width)
     for start in range(0, len(parts[0]), step):
         own = [part[start : start + step] for part in parts]
-        found = np.linalg.qr(np.vstack([found, np.hstack([np.ones((len(own[0]), 1)), *own])]), "r")
+        rows = np.hstack([np.ones((len(own[0]), 1)), *own])
+        found = np.asarray(np.linalg.qr(np.vstack([found, rows]), "r"))
     return found

@@ -141,7 +141,7 @@ class Straightening:
             if mild or gain + _NOISE * spread < neck.narrowing / 2:
                 continue
             slowness = (g @ ridge(scale, x)).var()
-            if gain > max(_DEEP, 0.7 * spread) and slowness > _SLOW:
+            if gain > max(_DEEP, 0.7 * float(spread)) and slowness > _SLOW:
                 self.crooked = [*self.crooked, (scale, float(x[:, scale].std()))]
             scales = [own.scale for own in known]
             block = neck.block[~torch.isin(neck.block, neck.block.new_tensor(scales))]
