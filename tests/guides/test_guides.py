@@ -149,6 +149,7 @@ def product():
 
 
 def test_pyros_svi_trains_a_guide_without_the_global_store():
+    pyro.clear_param_store()
     guide, twin = product(), product()
     svi = SVI(both, guide, pyro.optim.Adam({"lr": 0.05}), Trace_ELBO())
     for _ in range(150):

@@ -117,6 +117,7 @@ def several_sites(x, batch=None):
 
 @pytest.mark.parametrize("batch", [None, 3])
 def test_sites_in_nested_masked_scaled_and_subsampled_plates(batch):
+    pyro.clear_param_store()
     msng = MSNG(several_sites, seed=0)
     with torch.device("meta"):
         run(msng, X, batch, steps=40)

@@ -16,6 +16,8 @@ QUICK = {"draws": 500, "warmup": 200, "seed": 0}
 
 
 def test_a_seed_fixes_the_draws_whatever_the_threads_and_leaves_global_state_alone():
+    pyro.clear_param_store()  # Another test's model may have left its own.
+
     def state():
         return torch.get_rng_state().tolist(), str(np.random.get_state()), random.getstate()
 
