@@ -155,13 +155,11 @@ def sample(
         doubt=doubt,
         advise=advise,
     )
-    coordinates = getattr(sampler, "coordinates", None)
-    said = (
-        run.convergence_warning,
-        coordinates and coordinates.doubt(split(joined(run.values), model)),
-    )
-    drawn = Draws({}, dict(run.info), " ".join(filter(None, said)) or None)
     kept, beside = joined(run.values), joined(run.values, slice(size, None))
+    said, coordinates = [run.convergence_warning], getattr(sampler, "coordinates", None)
+    if coordinates and coordinates.crooked:
+        said.append(coordinates.doubt(split(kept, model)))
+    drawn = Draws({}, dict(run.info), " ".join(filter(None, said)) or None)
     drawn.statistics = {name: torch.tensor(beside[..., at]) for at, name in enumerate(statistics)}
     if judge.symmetry and (judge.symmetry.exact or not run.mixed):
         passed = run.mixed

@@ -100,8 +100,6 @@ class Straightening:
 
     def doubt(self, values: Values) -> str | None:
         """Say so if a funnel remains in the draws. A warm-up may only have passed through one."""
-        if not self.crooked:
-            return None
         space = self._target.space
         some = {name: own[:, :: 1 + own.shape[1] // 50] for name, own in values.items()}
         sds = space.unconstrain(some).std(1).median(0).values
