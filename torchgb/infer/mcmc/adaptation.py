@@ -47,6 +47,11 @@ class Windows:
         return self._done / self._warmup if self._warmup else 1
 
     @property
+    def learned(self) -> bool:
+        """Whether a window has ended."""
+        return bool(self._ends) and self._done >= self._ends[0]
+
+    @property
     def gain(self) -> float:
         """A Robbins-Monro gain, which starts afresh with each window."""
         return (len(self._states) + 2) ** -0.6

@@ -15,6 +15,9 @@ from torchgb.core.runtime.states import recorded
 
 #: The mean acceptance probability to which a Hamiltonian sampler's step size is tuned.
 TARGET_ACCEPTANCE = 0.85
+#: Under a learned mass matrix. A Gaussian would accept any step, and three of this size, less a
+#: fifth for the jitter, take it through half a period.
+LONGEST_STEP = 1.45
 #: An energy error above this marks a trajectory as divergent. It is rejected, and counted.
 DIVERGENCE = 1000.0
 
@@ -59,18 +62,28 @@ def evaluate(density: Density, position: Tensor, *solver_state: Tensor) -> State
 
 
 def leapfrog(
-    density: Density, state: State, momentum: Tensor, step_size: Tensor, factor: Tensor
+    density: Density,
+    state: State,
+    momentum: Tensor,
+    step_size: Tensor,
+    factor: Tensor,
+    whitens: bool,
 ) -> tuple[State, Tensor]:
     """Take one leapfrog step, with the inverse mass matrix L L' and a standard normal momentum.
 
         p += h/2 L' grad(x);  x += h L p;  p += h/2 L' grad(x)
 
     `factor` is L (size, size), or its diagonal (size,). `step_size` is (chains, 1).
+
+    If L `whitens` the posterior, x moves by h / (1 + h² / 4) in place of h. The step is still
+    reversible and keeps volume, and under a standard normal it is an exact rotation. So energy is
+    lost only to what is not Gaussian, and more coordinates need no smaller step.
     """
     momentum = torch.addcmul(momentum, step_size, times(state.gradient, factor), value=0.5)
     velocity = times(momentum, factor.T if factor.ndim == 2 else factor)
+    drift = step_size / (1 + step_size**2 / 4) if whitens else step_size
     # A chain that has diverged runs on with the others, and the model must not be fed NaN.
-    position = torch.addcmul(state.position, step_size, velocity).nan_to_num(0, 0, 0)
+    position = torch.addcmul(state.position, drift, velocity).nan_to_num(0, 0, 0)
     state = evaluate(density, position, *state.solver_state)
     return state, torch.addcmul(momentum, step_size, times(state.gradient, factor), value=0.5)
 

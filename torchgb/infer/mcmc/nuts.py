@@ -16,6 +16,7 @@ from torch import Tensor
 from torchgb.infer.mcmc.adaptation import Learner, Windows, matched_factor
 from torchgb.infer.mcmc.base import (
     DIVERGENCE,
+    LONGEST_STEP,
     TARGET_ACCEPTANCE,
     Density,
     Info,
@@ -90,6 +91,8 @@ class NoUTurn:
         if windows.progress < 1:
             excess = acceptance - self._tuning.target_acceptance
             self._log_step = self._log_step + 2 * windows.gain * excess
+            if windows.learned:
+                self._log_step = self._log_step.clamp(max=math.log(LONGEST_STEP))
             self._log_steps.append(self._log_step)
             window = windows.add(point.position, point.gradient)
             if window:
@@ -135,7 +138,7 @@ class NoUTurn:
         self, density: Density, edge: _Edge, step_size: Tensor, energy: Tensor, depth: int
     ) -> _Tree:
         if depth == 0:
-            return _leaf(density, edge, step_size, energy, self._factor)
+            return _leaf(density, edge, step_size, energy, self._factor, self._windows.learned)
         near = self._grow(density, edge, step_size, energy, depth - 1)
         far = self._grow(density, near.last, step_size, energy, depth - 1)
         log_weight = torch.logaddexp(near.log_weight, far.log_weight)
@@ -172,9 +175,14 @@ def _kick(point: State) -> tuple[_Edge, Tensor]:
 
 
 def _leaf(
-    density: Density, edge: _Edge, step_size: Tensor, energy: Tensor, factor: Tensor
+    density: Density,
+    edge: _Edge,
+    step_size: Tensor,
+    energy: Tensor,
+    factor: Tensor,
+    whitens: bool = False,
 ) -> _Tree:
-    point, momentum = leapfrog(density, *edge, step_size, factor)
+    point, momentum = leapfrog(density, *edge, step_size, factor, whitens)
     log_weight = energy + point.log_density - torch.linalg.vecdot(momentum, momentum) / 2
     log_weight = log_weight.nan_to_num(-math.inf, -math.inf, -math.inf)
     divergent = log_weight < -DIVERGENCE

@@ -167,13 +167,21 @@ class NativeNuts:
         self, log_step: Tensor, draws: int, thin: int, depth: int, target: float, parts: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         (chains, size), learner = self.position.shape, self._options.learner
+        whitens = bool(self._ends) and self.done >= self._ends[0]
         tuned = sum(part.shape[1] for part in self._log_steps)
         _, self.position, log_step, kept, records = self._density.drive(
             nuts_transition.run,
             learner.others(self.position) if learner else self.others,
             [seeds(chains), self.position, log_step],
             [(draws, parts, size), (draws * thin, COLUMNS)],
-            (_laid_out(self.factor).numpy(), depth, float(target), tuned, self._jumps(parts == 1)),
+            (
+                _laid_out(self.factor).numpy(),
+                whitens,
+                depth,
+                float(target),
+                tuned,
+                self._jumps(parts == 1),
+            ),
             _LEAPFROG_STEPS * draws * thin,
         )
         return log_step, kept, records

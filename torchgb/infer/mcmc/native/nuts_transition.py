@@ -10,6 +10,7 @@ Kleppe and Liu 2025, "The Within-Orbit Adaptive Leapfrog No-U-Turn Sampler").
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from torchgb.infer.density.evaluation.handle import (
     select_chain,
     uniform,
 )
-from torchgb.infer.mcmc.base import DIVERGENCE
+from torchgb.infer.mcmc.base import DIVERGENCE, LONGEST_STEP
 from torchgb.kernels.simd import compiled, inner, interrupted
 
 #: The columns of a chain's record of each iteration.
@@ -36,6 +37,11 @@ _POINT, _PROPOSAL, _EDGES, _BACK, _VELOCITY, _TREES = 0, 2, 4, 13, 16, 17
 _TOLERANCE, _MOST_SPLITS = 1.0, 8  # The energy that a step may lose, and how often it is halved.
 
 
+class _Mass(NamedTuple):
+    factors: np.ndarray
+    whitens: bool
+
+
 @compiled
 def run(
     handle: DensityHandle,
@@ -45,6 +51,7 @@ def run(
     kept: np.ndarray,
     records: np.ndarray,
     factors: np.ndarray,
+    whitens: bool,
     depth: int,
     target: float,
     tuned: int,
@@ -61,12 +68,14 @@ def run(
         records: (chains, iterations, `COLUMNS`): filled.
         factors: A factor of the covariance and its transpose, (2, size, size); its diagonal,
             (1, 1, size); or a `LowRank`'s before, after, gains and vectors, (1, 3 + rank, size).
+        whitens: Whether it has been learned, as in `base.leapfrog`.
         depth: The most doublings of a trajectory.
         target: The acceptance to steer the step size to, or 0 to keep it.
         tuned: The iterations for which it has been steered already.
         jumps: (count, 2): coordinates, and the sds of the jumps that are tried in them.
     """
     work = np.empty((_TREES + 3 * depth + 6, positions.shape[1]))
+    mass = _Mass(factors, whitens)
     thin = records.shape[1] // kept.shape[1]
     for chain in range(len(positions)):
         select_chain(handle, chain, seeds[chain])
@@ -74,7 +83,7 @@ def run(
         value = evaluate(handle)
         _keep(handle, work, _POINT)
         if math.isnan(log_steps[chain]):
-            log_steps[chain] = math.log(_first_step(handle, factors, work, value))
+            log_steps[chain] = math.log(_first_step(handle, mass, work, value))
         for at in range(records.shape[1]):
             if interrupted():
                 return
@@ -82,9 +91,11 @@ def run(
             if len(jumps):
                 value = _jump(handle, work, value, jumps)
             step_size = math.exp(log_steps[chain]) * (0.8 + 0.4 * uniform(handle.stream))
-            value = _transition(handle, factors, work, value, step_size, depth, not target, record)
+            value = _transition(handle, mass, work, value, step_size, depth, not target, record)
             if target:
                 log_steps[chain] += 2 * (tuned + at + 2) ** -0.6 * (record[ACCEPTANCE] - target)
+                if whitens:
+                    log_steps[chain] = min(log_steps[chain], math.log(LONGEST_STEP))
             record[LOG_STEP], record[LOG_DENSITY] = log_steps[chain], value
             for part in range(kept.shape[2]):
                 assign(kept[chain, at // thin, part], work[_POINT + part])
@@ -144,11 +155,11 @@ def _times(factors: np.ndarray, transposed: int, vector: np.ndarray, out: np.nda
 
 
 @inner
-def _kick(handle: DensityHandle, factors: np.ndarray, work: np.ndarray, value: float) -> float:
+def _kick(handle: DensityHandle, mass: _Mass, work: np.ndarray, value: float) -> float:
     """Draw a momentum, put both edges at the present point, and return the energy."""
     assign(work[_EDGES], work[_POINT])
     fill_normal(handle.stream, work[_EDGES + 1])
-    _times(factors, 0, work[_POINT + 1], work[_EDGES + 2])
+    _times(mass.factors, 0, work[_POINT + 1], work[_EDGES + 2])
     for row in range(_EDGES, _EDGES + 3):
         assign(work[row + 3], work[row])
     return dot(work[_EDGES + 1], work[_EDGES + 1]) / 2 - value
@@ -157,7 +168,7 @@ def _kick(handle: DensityHandle, factors: np.ndarray, work: np.ndarray, value: f
 @inner
 def _leapfrog(
     handle: DensityHandle,
-    factors: np.ndarray,
+    mass: _Mass,
     work: np.ndarray,
     start: int,
     end: int,
@@ -168,11 +179,12 @@ def _leapfrog(
     old, velocity = work[start], work[_VELOCITY]
     for at in range(len(position)):
         momentum[at] = work[start + 1, at] + step_size / 2 * work[start + 2, at]
-    _times(factors, 1, momentum, velocity)
+    _times(mass.factors, 1, momentum, velocity)
+    drift = step_size / (1 + mass.whitens * step_size**2 / 4)
     for at in range(len(position)):
-        position[at] = handle.position[at] = old[at] + step_size * velocity[at]
+        position[at] = handle.position[at] = old[at] + drift * velocity[at]
     value, square = evaluate(handle), 0.0
-    _times(factors, 0, handle.gradient, gradient)
+    _times(mass.factors, 0, handle.gradient, gradient)
     for at in range(len(position)):
         momentum[at] += step_size / 2 * gradient[at]
         square += momentum[at] * momentum[at]
@@ -182,7 +194,7 @@ def _leapfrog(
 @inner
 def _split_step(
     handle: DensityHandle,
-    factors: np.ndarray,
+    mass: _Mass,
     work: np.ndarray,
     start: int,
     end: int,
@@ -200,7 +212,7 @@ def _split_step(
         for part in range(parts):
             smooth = part > 0 and abs(reached - energy) <= _TOLERANCE
             value, reached = _leapfrog(
-                handle, factors, work, end if part else start, end, step_size / parts
+                handle, mass, work, end if part else start, end, step_size / parts
             )
             record[LEAPFROG_STEPS] += 1
             if not abs(reached - energy) < DIVERGENCE:
@@ -215,14 +227,12 @@ def _split_step(
 
 
 @inner
-def _first_step(
-    handle: DensityHandle, factors: np.ndarray, work: np.ndarray, value: float
-) -> float:
+def _first_step(handle: DensityHandle, mass: _Mass, work: np.ndarray, value: float) -> float:
     """Halve the step until one leapfrog step keeps the energy."""
     step_size = 1.0
     for _ in range(50):
-        energy = _kick(handle, factors, work, value)
-        if -1 <= energy - _leapfrog(handle, factors, work, _EDGES, _BACK, step_size)[1] < math.inf:
+        energy = _kick(handle, mass, work, value)
+        if -1 <= energy - _leapfrog(handle, mass, work, _EDGES, _BACK, step_size)[1] < math.inf:
             break
         step_size /= 2
     return step_size
@@ -250,7 +260,7 @@ def _join(work: np.ndarray, near: int) -> bool:
 @inner
 def _transition(
     handle: DensityHandle,
-    factors: np.ndarray,
+    mass: _Mass,
     work: np.ndarray,
     value: float,
     step_size: float,
@@ -259,7 +269,7 @@ def _transition(
     record: np.ndarray,
 ) -> float:
     """Replace the present point, and return its log density."""
-    energy = _kick(handle, factors, work, value)
+    energy = _kick(handle, mass, work, value)
     assign(work[_TREES + 2], work[_EDGES + 1])
     record[DIVERGENT], record[CUT_SHORT], record[LEAPFROG_STEPS], record[ENERGY] = 0, 0, 0, energy
     weight, proposed, accepted, leaves, stopped = 1.0, (value, energy), 0.0, 0, False
@@ -277,10 +287,10 @@ def _transition(
             leaves += 1
             if splits:
                 log_density, reached, parts = _split_step(
-                    handle, factors, work, edge, spare, step_size, own_energy, record
+                    handle, mass, work, edge, spare, step_size, own_energy, record
                 )
             else:
-                log_density, reached = _leapfrog(handle, factors, work, edge, spare, step_size)
+                log_density, reached = _leapfrog(handle, mass, work, edge, spare, step_size)
                 parts, record[LEAPFROG_STEPS] = 0, leaves
             if not -DIVERGENCE <= energy - reached < math.inf:
                 record[DIVERGENT], stopped = 1, True
@@ -291,7 +301,7 @@ def _transition(
                 proposed = log_density, reached
                 _keep(handle, work, _PROPOSAL)
             if parts > 1 or (splits and abs(reached - own_energy) > _TOLERANCE):
-                back = _split_step(handle, factors, work, spare, _BACK, -step_size, reached, record)
+                back = _split_step(handle, mass, work, spare, _BACK, -step_size, reached, record)
                 stopped = back[2] != parts
                 record[CUT_SHORT] = stopped
             spent, within = spent + parts, within + parts * (leaf > 0)
