@@ -1,12 +1,15 @@
 """Order a graph, drop what no output needs, and merge what is computed twice."""
 
 import collections
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from torchgb.compiler.equal_rows import Merging, data_by_rows, distinct
 from torchgb.compiler.graph import LEAVES, Array, Node, Unsupported
 from torchgb.compiler.least_squares import shorten
+from torchgb.compiler.recipe import Constants
 from torchgb.compiler.strides import row_major
 
 _COMMUTATIVE = ("add", "mul")
@@ -36,8 +39,29 @@ class Graph:
         self.nodes, self.ends = simplify(outputs)
         self.derived = shorten(self.nodes) if shortened else {}
         self.nodes = _ordered(self.ends) if self.derived else self.nodes
-        self.cost = Cost(*map(sum, zip(*map(_cost, self.nodes), strict=True)))
+        self.cost = _total_cost(self.nodes)
         self.random = any(node.kind == "input" and node.detail[0] < 0 for node in self.nodes)
+        self._data = data_by_rows(self.nodes)
+        self._merged: dict[tuple[int, int], tuple[Merging, Graph] | None] = {}
+
+    def on(self, constants: Constants) -> tuple["Graph", Constants]:
+        """Return the graph to run on these data, as in `equal_rows`, and all of its constants."""
+        constants = constants | {key: find(constants) for key, find in self.derived.items()}
+        for rows, nodes in self._data.items():
+            data = [constants.get(id(node.detail), node.detail) for node in nodes]
+            if (found := distinct(data, rows)) and (own := self._with(rows, len(found.rows))):
+                return own[1].on(constants | own[0].constants(data, found))
+        return self, constants
+
+    def _with(self, rows: int, kept: int) -> tuple[Merging, "Graph"] | None:
+        if (rows, kept) not in self._merged:
+            merging, graph = Merging(self.nodes, self.ends, rows, kept), copy.copy(self)
+            self._merged[rows, kept] = (merging, graph) if merging.ends else None
+            if merging.ends:
+                graph.nodes, graph.ends = _ordered(merging.ends), merging.ends
+                graph.cost, graph.derived, graph._merged = _total_cost(graph.nodes), {}, {}
+                graph._data = {n: own for n, own in self._data.items() if n not in (rows, kept)}
+        return self._merged[rows, kept]
 
 
 def simplify(outputs: Sequence[Array]) -> tuple[list[Node], list[Node]]:
@@ -74,6 +98,10 @@ def signature(nodes: Sequence[Node]) -> tuple:
         (node.kind, detail(node), node.shape, *((numbers[arg.node], arg.view) for arg in node.args))
         for node in nodes
     )
+
+
+def _total_cost(nodes: Sequence[Node]) -> Cost:
+    return Cost(*map(sum, zip(*map(_cost, nodes), strict=True)))
 
 
 def _cost(node: Node) -> Cost:

@@ -21,6 +21,7 @@ from torchgb.infer.density.prepared import PreparedModel
 
 #: The log of an impossible entry. Under minus infinity a gradient would be NaN.
 FLOOR = -1e30
+_FEW, _LONG = 8, 64  # Factors of one shape, and the entries of each.
 
 #: Each plate by its name and axis.
 Plates = frozenset[tuple[str, int]]
@@ -109,11 +110,16 @@ class Tables:
         stacks: dict[Any, list[str]] = {}
         self.tables: dict[str, Table] = {}
         numbers: dict[Any, int] = {}
+        alike = collections.Counter(nodes[name]["shape"] for name in scopes)
         for name, sites in scopes.items():
             scope, loss = tuple(sorted(sites, key=self._axis.__getitem__)), name in model.etas
             plates = own[name] if loss else self.plates(scope)
             axes = tuple(self._axis[site] for site in scope)
-            key = axes, plates, nodes[name]["shape"], loss and name
+            # A stack saves calls and costs a copy, which does not pay for a few long factors.
+            apart = loss or (
+                alike[nodes[name]["shape"]] <= _FEW and nodes[name]["shape"].numel() >= _LONG
+            )
+            key = axes, plates, nodes[name]["shape"], apart and name
             names = stacks.setdefault(key, [])
             number = numbers.setdefault(key, len(numbers))
             self.tables[name] = Table(number, len(names), scope, plates, loss)

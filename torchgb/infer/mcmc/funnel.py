@@ -15,7 +15,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
-from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from torchgb.core.runtime.states import recorded
@@ -88,13 +87,17 @@ def fitted(
     white = axes.T * (sizes.abs() / 2).clamp(min=1e-10).rsqrt()[:, None]
     _, rises, turn = torch.linalg.svd(white @ (narrow - wide) @ white.T)
     basis = turn @ white * steps
-    shape = Funnel(scale, block, torch.stack([centre, 1 / unit]), neck[block], basis, rises)
+    origin, inverse = neck[block], torch.linalg.inv_ex(basis).inverse
 
     def given_the_rest(draws: Tensor) -> Funnel | None:
         """Coordinates outside the block would be noise in the regression, so they are held."""
         held = neck + (draws[:, scale, None] - neck[scale]) / step[scale] * step
         held[:, block] = draws[:, block]
-        return _best(shape, rises > _NARROWS, held, slopes(held))
+        found, depth = slopes(held), (held[:, scale] - centre) / unit
+        along = inverse.T @ (held[:, block] - origin).T, basis @ found[:, block].T
+        if not (best := _best(*along, depth, found[:, scale] * unit, rises > _NARROWS)):
+            return None
+        return Funnel(scale, block, torch.stack([centre, best[0] / unit]), origin, basis, best[1])
 
     x = x[:: math.ceil(len(x) / _MOST_DRAWS)]
     if not (first := given_the_rest(x)):
@@ -103,26 +106,32 @@ def fitted(
     return given_the_rest(torch.cat([x, deeper])) or first
 
 
-def _best(shape: Funnel, narrows: Tensor, x: Tensor, g: Tensor) -> Funnel | None:
-    """Give a funnel the rate and coefficients of the least Fisher divergence from a Gaussian."""
-    scale, block, (centre, per_sd) = shape[:3]
-    u = torch.linalg.solve(shape.basis, x[:, block] - shape.origin, left=False)
-    along, t = g[:, block] @ shape.basis.T, per_sd * (x[:, scale] - centre)
+def _best(
+    u: Tensor, g: Tensor, t: Tensor, by_t: Tensor, narrows: Tensor
+) -> tuple[float, Tensor] | None:
+    """Return the rate and coefficients of the least Fisher divergence from a Gaussian.
 
-    def at(log_rate: float) -> Funnel:
-        rate = math.exp(log_rate)
-        found = _regressed(u.T, along.T, rate * t, narrows)
-        return shape._replace(line=torch.stack([centre, rate * per_sd]), coefficients=found)
+    `u` and `g` are positions and gradients (directions, count). `t` is the scale, in sds, and
+    `by_t` the gradient in it.
+    """
+    from scipy.optimize import minimize_scalar
+
+    tried = {}
 
     def divergence(log_rate: float) -> float:
-        mean, sd = (own := at(log_rate))._given_scale(x)
-        straight = x.index_copy(1, block, (u - mean) / sd)
-        found = own.slopes(straight, lambda _: g)
-        total = (straight + found)[:, block].var(0).sum() + (found[:, scale] / per_sd).var()
-        return float(total.log().nan_to_num(_USELESS, _USELESS))
+        rate = math.exp(log_rate)
+        tried[log_rate] = found = _regressed(u, g, rate * t, narrows)
+        (r, q, b, c, d), w = found[..., None], (rate * t).exp()
+        variances, pull = 1 / (r + q * w), w * (c + d * rate * t)
+        mean, narrowing = (b + pull) * variances, q * w * variances
+        # The slope along the scale, with the straightened coordinates held.
+        drifts = (pull + d * w) * variances - narrowing * (u + mean) / 2
+        slopes = by_t + rate * (g * drifts - narrowing / 2).sum(0)
+        misses = (u - mean + g * variances) * variances.rsqrt()
+        return float((misses.var(1).sum() + slopes.var()).log().nan_to_num(_USELESS, _USELESS))
 
     best = minimize_scalar(divergence, bounds=_LOG_RATES, options={"xatol": 0.01})
-    return at(best.x) if best.fun < _USELESS else None
+    return (math.exp(best.x), tried[best.x]) if best.fun < _USELESS else None
 
 
 def ridge(scale: int, x: Tensor) -> Tensor:

@@ -39,11 +39,11 @@ class Program:
     """Machine code for a graph, and the graph's constants. Threads may share it."""
 
     def __init__(self, graph: Graph, constants: Constants) -> None:
+        graph, constants = graph.on(constants)
         code = _by_graph[graph] = _by_graph.get(graph) or _code_for(graph)
         self._machine, self.shapes, self.cost = code.machine, graph.shapes, sum(graph.cost)
         self._data, self._room = _aligned(code.sizes["data"]), code.sizes["work"]
         self._local = threading.local()
-        constants = constants | {key: find(constants) for key, find in graph.derived.items()}
         for at, (_, start, view, kind, _) in code.buffers.items():
             strides = [np.dtype(kind).itemsize * stride for stride in view.strides]
             own = graph.nodes[at].detail
