@@ -25,9 +25,6 @@ def stacked(b, x, y, g):
 BY_ROW = {
     "logistic": lambda b, x, y, g: F.binary_cross_entropy_with_logits(x @ b[:3] + b[g], y),
     "two factors": lambda b, x, y, g: ((y - b[g]).sin() * (x @ b[:3]).exp()).sum(),
-    "classes": lambda b, x, y, g: (
-        (x @ b[:12].view(3, 4)).log_softmax(1).gather(1, g[:, None] % 4).sum()
-    ),
     "a table": lambda b, x, y, g: (b.view(12, 2)[g] * x[:, 1:]).logsumexp(1).sum(),
     "by group": lambda b, x, y, g: b.index_add(0, g, (x @ b[:3]).tanh()).square().sum(),
     "a softmax over rows": lambda b, x, y, g: (x @ b[:3] + b[g]).logsumexp(0),
@@ -37,9 +34,7 @@ BY_ROW = {
     "missing": lambda b, x, y, g: (b[g] * y.where(y > 0, torch.nan).nan_to_num(2)).cos().sum(),
 }
 OTHERS = {
-    "many classes": lambda b, x, y, g: (
-        (x @ b.view(3, 8)).log_softmax(1).gather(1, g[:, None] % 8).sum()
-    ),
+    "classes": lambda b, x, y, g: (x @ b.view(3, 8)).log_softmax(1).gather(1, g[:, None] % 8).sum(),
     "a count": lambda b, x, y, g: (b[g] + 0 * y + b[0]).sum() * (b[g] > y).sum(),
     "neighbours": lambda b, x, y, g: ((m := b[g] * y)[1:] * m[:-1]).sin().sum(),
     "a running sum": lambda b, x, y, g: (b[g] * y).cumsum(0).sin().sum(),

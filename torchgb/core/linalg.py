@@ -18,5 +18,7 @@ def matrix_power(matrix: Tensor, power: float, least: float = 1e-300) -> Tensor:
 
 def transport(source: Tensor, target: Tensor) -> Tensor:
     """Return the symmetric T with T source T = target."""
-    root, inverse_root = matrix_power(source, 0.5), matrix_power(source, -0.5)
-    return inverse_root @ matrix_power(root @ target @ root, 0.5) @ inverse_root
+    values, vectors = torch.linalg.eigh(source)
+    roots = values.clamp(min=1e-300).sqrt().unsqueeze(-2)
+    root, inverse = vectors * roots, vectors / roots
+    return inverse @ matrix_power(root.mT @ target @ root, 0.5) @ inverse.mT

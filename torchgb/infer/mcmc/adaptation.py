@@ -15,6 +15,7 @@ MOST_DENSE = 200  # Coordinates. Beyond that, their scales and a few directions 
 Factor = Any
 
 _UNEVEN = 1.7  # The variance of a whitened gradient, which is 1 for a Gaussian.
+_RIDGE = 0.05
 _ENDS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
 
 
@@ -96,6 +97,29 @@ def matched_factor(
         return earlier
     covariance = transport(moments[0], moments[1])
     return (scale.unsqueeze(-1) * matrix_power(covariance, 0.5)).to(like)
+
+
+def refined(factor: Factor, positions: Tensor, gradients: Tensor) -> Factor:
+    """Return a dense factor near a diagonal or low-rank one, if held-out draws much prefer that.
+
+    Many coefficients of one regression differ a little in every direction. A ridge leaves alone
+    the directions that the draws have not shown.
+    """
+    x, g = (part.flatten(0, 1) - part.mean((0, 1)) for part in (positions, gradients))
+    identity = torch.eye(x.shape[1]).to(x)
+    matrix, held = times(identity, factor), len(x) // 8
+    u, v = torch.linalg.solve_ex(matrix, x.T).result.T, g @ matrix
+    if not (held and (u + v).square().mean() < 1):
+        return factor
+
+    def correction(u: Tensor, v: Tensor) -> Tensor:
+        moments = (part.T @ part / len(part) + _RIDGE * identity for part in (v, u))
+        return matrix_power(transport(*moments), 0.5)
+
+    trial = correction(u[held:], v[held:])
+    misses = torch.linalg.solve(trial, u[:held].T).T + v[:held] @ trial
+    better = misses.square().mean() < (u + v)[:held].square().mean() / 2
+    return matrix @ correction(u, v) if better else factor
 
 
 def row_norms(factor: Factor) -> Tensor:

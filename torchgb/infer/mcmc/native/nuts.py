@@ -10,7 +10,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchgb.infer.density.evaluation.compiled import WORK_PER_CALL, Compiled, seeds
-from torchgb.infer.mcmc.adaptation import Factor, matched_factor, row_norms, widened, window_ends
+from torchgb.infer.mcmc.adaptation import (
+    MOST_DENSE,
+    Factor,
+    matched_factor,
+    refined,
+    row_norms,
+    widened,
+    window_ends,
+)
 from torchgb.infer.mcmc.base import TARGET_ACCEPTANCE
 from torchgb.infer.mcmc.low_rank import LowRank
 from torchgb.infer.mcmc.native import nuts_transition
@@ -28,6 +36,7 @@ from torchgb.infer.mcmc.native.nuts_transition import (
 from torchgb.infer.mcmc.nuts import DEPTH, EARLY, EARLY_DEPTH, shared_log_step
 
 _LEAPFROG_STEPS = 30  # What a trajectory is taken to have, in sizing the calls.
+_MOST_REFINED = 1000  # Coordinates.
 _OFTEN = 0.05
 _LOOSE = 0.12  # An sd, in a log or a logit.
 _SETTLED = 0.3  # The share of the warm-up after which chains are compared closely.
@@ -86,7 +95,11 @@ class NativeNuts:
         self.done, self._warmup = 0, warmup
         self._window: list[Tensor] = []  # Positions and gradients, since the last new mass matrix.
         self._log_steps: list[Tensor] = []
-        work = _LEAPFROG_STEPS * len(start) * density.cost(start, *others)
+        size, cost = start.shape[1], density.cost(start, *others)
+        # A dense mass matrix is worth having if it costs less than a gradient.
+        affordable = MOST_DENSE < size <= _MOST_REFINED and 2 * size**2 < cost
+        self._refines = affordable and self._options.dense is True
+        work = _LEAPFROG_STEPS * len(start) * cost
         #: The most iterations to ask of one call of `sample`.
         self.stride = max(1, int(WORK_PER_CALL / work))
         self._ends = window_ends(warmup) if self._options.tunes_mass else []
@@ -115,6 +128,8 @@ class NativeNuts:
             positions, gradients = window.unbind(2)
             self.factor = matched_factor(positions, gradients, self.factor, options.dense)
             if stop in self._ends[-2:] and not options.within_gibbs:
+                if self._refines:
+                    self.factor = refined(self.factor, positions, gradients)
                 self.factor = widened(self.factor, gradients)
             self._window, self._log_steps = [], []
             if options.tunes_step:
@@ -135,7 +150,8 @@ class NativeNuts:
         self.log_step = self.log_step.where(~self.log_step.isnan(), found)  # With no warm-up.
         cut = records[..., CUT_SHORT]
         careful = self._options.tunes_step and self._options.target_acceptance >= 0.8
-        if careful and cut.sum() > max(_OFTEN * cut.numel(), 5):
+        allowed = _OFTEN * cut.numel()
+        if careful and cut.sum() > max(allowed + 2 * allowed**0.5, 5):
             self.log_step = self.log_step - math.log(2) / 2
         return _moves(kept, records)
 
