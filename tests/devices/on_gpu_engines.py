@@ -15,7 +15,7 @@ from tests.devices.common import GPU, PRETEND, assert_usable, counted, on_gpu, s
 from tests.infer.mcmc.test_straightening import hidden
 from tests.kernels.cases import CASES
 from torchgb import distributions, guides, losses, models
-from torchgb.infer.mcmc import straightening
+from torchgb.infer.mcmc import funnel_search
 from torchgb.infer.vi.msng.estimators import NAMES
 
 pytestmark = [
@@ -255,8 +255,8 @@ def test_gradients_and_influence_come_back_on_the_gpu(method, backend):
 
 
 def test_a_funnel_is_straightened_on_the_gpu(monkeypatch):
-    found, fitted = [], straightening.fitted
-    monkeypatch.setattr(straightening, "fitted", lambda *a: found.append(fitted(*a)) or found[-1])
+    found, fitted = [], funnel_search.fitted
+    monkeypatch.setattr(funnel_search, "fitted", lambda *a: found.append(fitted(*a)) or found[-1])
     y = torch.linspace(-2, 2, 12).to(GPU)
     fit = torchgb.infer.fit(hidden, y, backend="torch", warmup=40, draws=10, max_thin=1, seed=0)
     assert fit.draws["tau"].device == found[-1].basis.device == GPU

@@ -37,7 +37,7 @@ def distinct(data: Sequence[np.ndarray], rows: int) -> Distinct | None:
     if any(len(np.unique(own[(0,) * (own.ndim - 1)])) > _MOST_DISTINCT * rows for own in tables):
         return None
     columns = [own[at] for own in tables for at in np.ndindex(own.shape[:-1])]
-    keys = np.zeros(rows, np.uint64)
+    keys: np.ndarray = np.zeros(rows, np.uint64)
     for column in columns:
         keys = (keys ^ keys >> 29 ^ column.astype(np.float64).view(np.uint64)) * np.uint64(GAMMA)
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)

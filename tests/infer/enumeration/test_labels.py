@@ -61,7 +61,7 @@ def test_labellings_that_the_priors_tell_apart_get_their_weights():
 
 def test_chains_that_differ_only_in_labels_are_relabelled():
     with pytest.warns(torchgb.FitWarning, match="label switching, and have converged") as caught:
-        fit = torchgb.infer.fit(two_components, method="gibbs", chains=16, draws=200, seed=0)
+        fit = torchgb.infer.fit(two_components, method="gibbs", chains=16, draws=600, seed=0)
     assert fit.converged and fit.info["labels"] == "relabelled" and len(caught) == 1
     first = fit.draws["mean0"].mean() < 0
     assert ((fit.draws["z"] == first) == (X > 0)).float().mean() > 0.999

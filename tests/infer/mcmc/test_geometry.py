@@ -13,7 +13,7 @@ from torchgb.core.diagnostics import meets_standard
 from torchgb.infer.density.centring import Centring, hierarchical_sites
 from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.density.prepared import prepare_model
-from torchgb.infer.mcmc.adaptation import matched_factor
+from torchgb.infer.mcmc.adaptation import matched_factor, refined
 
 Y = torch.tensor(1.25 * stats.norm.ppf((np.arange(40) + 0.5) / 40)).float()
 LEVELS = torch.tensor([0.025, 0.5, 0.975])
@@ -141,11 +141,31 @@ def test_the_step_and_the_depth_can_be_chosen():
     def statistics(**options):
         return torchgb.infer.fit(centred, Y, 1.0, seed=0, **options).to_arviz().sample_stats
 
-    low, high = (statistics(target_accept=own)["acceptance_rate"].mean() for own in (0.6, 0.98))
-    assert low < 0.85 and high > 0.95
+    low, high = (statistics(target_accept=own).mean() for own in (0.6, 0.98))
+    assert low["acceptance_rate"] < 0.95 < high["acceptance_rate"]
+    assert low["step_size"] > high["step_size"]
     assert statistics(max_tree_depth=2)["tree_depth"].max() == 2
     for wrong in ({"target_accept": 95}, {"max_tree_depth": 1000}, {"max_tree_depth": 0}):
         with pytest.raises(torchgb.InputError, match=next(iter(wrong))):
             statistics(**wrong)
     with pytest.raises(torchgb.InputError, match="is for 'nuts'"):
         statistics(target_accept=0.9, method="laplace")
+
+
+@pytest.mark.parametrize("size", [5, 500])
+def test_a_gaussian_takes_three_gradients_a_draw_whatever_its_size(size):
+    sds = torch.logspace(-2, 2, size).double()
+    fit = torchgb.infer.fit(lambda: pyro.sample("x", dist.Normal(1.0, sds).to_event(1)), seed=0)
+    assert fit.converged and fit.to_arviz().sample_stats["n_steps"].mean() < 4 * fit.info["thin"]
+    standard = ((fit.draws["x"] - 1) / sds)[..., :: size // 5]
+    assert_chances(standard[..., None] < dist.Normal(0.0, 1.0).icdf(LEVELS), LEVELS.expand(5, 3))
+
+
+def test_a_dense_factor_is_kept_only_where_further_draws_prefer_it():
+    torch.manual_seed(0)
+    rows, noise = torch.randn(1500, 250).double(), torch.randn(8, 50, 250).double()
+    precision, ones = rows.T @ rows / 1500, torch.ones(250).double()
+    x = noise @ torch.linalg.cholesky(precision.inverse()).T
+    factor = refined(ones, x, -x @ precision)
+    assert torch.linalg.eigvalsh(factor.T @ precision @ factor).log().std() < 0.1
+    assert refined(ones, noise, torch.randn_like(noise) / 2 - noise) is ones

@@ -10,7 +10,7 @@ from scipy import stats
 import torchgb
 from tests.infer.mcmc.test_geometry import LEVELS, Y, assert_scale_is_right
 from tests.montecarlo import assert_chances
-from torchgb.infer.mcmc import straightening
+from torchgb.infer.mcmc import funnel_search
 from torchgb.infer.mcmc.funnel import Funnel
 
 
@@ -109,7 +109,7 @@ def test_a_small_funnel_among_many_other_parameters(seed):
 
 
 def test_a_funnel_that_remains_is_named(monkeypatch):
-    monkeypatch.setattr(straightening, "_LARGEST_BLOCK", 10)
+    monkeypatch.setattr(funnel_search, "_LARGEST_BLOCK", 10)
     y = torch.tensor(1.1 * stats.norm.ppf((np.arange(100) + 0.5) / 100))
     with pytest.warns(torchgb.FitWarning, match="funnel in 'tau'"):
         assert not torchgb.infer.fit(hidden, y, max_thin=1, seed=0).converged

@@ -15,9 +15,9 @@ from torchgb.core.runtime.states import recorded
 
 #: The mean acceptance probability to which a Hamiltonian sampler's step size is tuned.
 TARGET_ACCEPTANCE = 0.85
-#: Under a learned mass matrix. A Gaussian would accept any step, and three of this size, less a
-#: fifth for the jitter, take it through half a period.
-LONGEST_STEP = 1.45
+#: Under a learned mass matrix. A Gaussian would accept any step. Three of this size take it just
+#: past half a period, and longer ones would estimate its variance less well.
+LONGEST_STEP = 1.3
 #: An energy error above this marks a trajectory as divergent. It is rejected, and counted.
 DIVERGENCE = 1000.0
 

@@ -10,9 +10,10 @@ Any values give the same posterior. The basis comes from the curvature in the ne
 and the rest from regressing the gradients on the draws.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -61,6 +62,21 @@ class Funnel(NamedTuple):
         t = self.line[1] * (position[..., self.scale, None] - self.line[0])
         precision = r + q * t.exp()
         return (b + t.exp() * (c + d * t)) / precision, precision.rsqrt()
+
+
+def undone(funnels: list[Funnel], positions: Tensor) -> tuple[Tensor, Any]:
+    """Undo some straightenings. Return the log Jacobians too."""
+    total: Any = 0.0
+    for funnel in reversed(funnels):
+        positions, log_jacobian = funnel.plain(positions)
+        total = total + log_jacobian
+    return positions, total
+
+
+def through(funnel: Funnel, x: Tensor, g: Tensor, slopes: Slopes) -> tuple[Tensor, Tensor, Slopes]:
+    """Return draws, their gradients and the gradient's function, with a funnel straightened."""
+    straight, further = funnel.entered(x), functools.partial(funnel.slopes, of_plain=slopes)
+    return straight, funnel.slopes(straight, lambda _: g), further
 
 
 def fitted(
