@@ -37,6 +37,7 @@ from torchgb.infer.mcmc.nuts import DEPTH, EARLY, EARLY_DEPTH, shared_log_step
 
 _LEAPFROG_STEPS = 30  # What a trajectory is taken to have, in sizing the calls.
 _MOST_REFINED = 1000  # Coordinates.
+_FEW, _FIRST_DEPTH = 30, 4  # So few coordinates show their curvature in short trajectories.
 _OFTEN = 0.05
 _LOOSE = 0.12  # An sd, in a log or a logit.
 _SETTLED = 0.3  # The share of the warm-up after which chains are compared closely.
@@ -111,6 +112,8 @@ class NativeNuts:
         """Go on to the warm-up's next stop."""
         options, stop = self._options, self.stops[bisect.bisect(self.stops, self.done)]
         depth = min(options.depth, EARLY_DEPTH) if stop <= EARLY * self._warmup else options.depth
+        if not self.done and self._ends and self.position.shape[1] <= _FEW:
+            depth = min(depth, _FIRST_DEPTH)
         count, target = stop - self.done, options.target_acceptance * options.tunes_step
         self.log_step, kept, records = self._run(self.log_step, count, 1, depth, target, 2)
         self._window.append(kept)
