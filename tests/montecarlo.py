@@ -10,8 +10,13 @@ SIGMAS = 4.5
 def moments(draws):
     """Return the mean and sd of (chains, draws, ...), and the standard error of each."""
     draws = np.asarray(draws, dtype=float)
-    errors = [array_stats.mcse(draws, chain_axis=0, draw_axis=1, method=m) for m in ("mean", "sd")]
-    return np.stack([draws.mean((0, 1)), draws.std((0, 1))]), np.stack(errors)
+    mean, sd = draws.mean((0, 1)), draws.std((0, 1))
+    # ArviZ's error of an sd rests on the ESS of the mean, which in antithetic chains is far higher.
+    of_mean, of_variance = (
+        array_stats.mcse(own, chain_axis=0, draw_axis=1, method="mean")
+        for own in (draws, (draws - mean) ** 2)
+    )
+    return np.stack([mean, sd]), np.stack([of_mean, of_variance / 2 / np.maximum(sd, 1e-300)])
 
 
 def on_grid(grid, log_density):
