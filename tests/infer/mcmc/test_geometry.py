@@ -13,6 +13,7 @@ from torchgb.core.diagnostics import meets_standard
 from torchgb.infer.density.centring import Centring, hierarchical_sites
 from torchgb.infer.density.log_joint import LogJoint
 from torchgb.infer.density.prepared import prepare_model
+from torchgb.infer.enumeration.modes import chain_starts
 from torchgb.infer.mcmc.adaptation import matched_factor, refined
 
 Y = torch.tensor(1.25 * stats.norm.ppf((np.arange(40) + 0.5) / 40)).float()
@@ -169,3 +170,19 @@ def test_a_dense_factor_is_kept_only_where_further_draws_prefer_it():
     factor = refined(ones, x, -x @ precision)
     assert torch.linalg.eigvalsh(factor.T @ precision @ factor).log().std() < 0.1
     assert refined(ones, noise, torch.randn_like(noise) / 2 - noise) is ones
+
+
+def test_a_mode_with_a_small_basin_gets_a_chain():
+    x = torch.tensor([[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]).double()
+
+    def model():
+        """By quadrature, the last coefficient is under -1 with a probability of 0.93."""
+        b = pyro.sample("b", dist.Normal(torch.zeros(3).double(), 2.0).to_event(1))
+        rates = 150 * (x @ b[:2] + b[2] * (x @ b[:2]).tanh()).exp()
+        pyro.sample("y", dist.Poisson(rates).to_event(1), obs=x.new_tensor([200, 200, 330, 330]))
+
+    target = LogJoint(prepare_model(model), "")
+    for seed in range(20):
+        torch.manual_seed(seed)
+        last = chain_starts(target, 8)[:, 2]
+        assert last.min() < -1 < last.max()

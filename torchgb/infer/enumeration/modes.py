@@ -20,6 +20,7 @@ from torchgb.infer.enumeration.labels import Labelling, candidates
 _STARTS, _ROUNDS, _MOST_MODES = 24, 12, 8
 _NEGLIGIBLE = 6.0  # A mode whose log mass is this far below the largest gets no chain.
 _BATCH, _BATCHES = 32, 16  # Starts, and the most batches of them.
+_SCOUTING = 2**24  # The entries that the first batch may take for each gradient.
 _CONFIRMED = 3  # The starts that must lead to a mode before it is taken for the highest.
 _WIDEST = 30.0  # The most that a prior's spread is believed.
 
@@ -122,8 +123,14 @@ def explore(target: LogJoint, starts: Tensor) -> Modes | None:
 
 
 def chain_starts(target: LogJoint, chains: int) -> Tensor:
-    """Return a position for each chain, none of them in a mode of negligible mass."""
-    return among_modes(target, target.starts(chains))
+    """Return a position for each chain, none of them in a mode of negligible mass.
+
+    A few chains may all start in one of two modes, so a small model is searched from more points.
+    """
+    space, model = target.space, target.model
+    small = space.size <= MOST_EXPLORED and not (model.summed or space.given.any())
+    count = min(target.shards.gather(min(_BATCH, _SCOUTING // model.size))) if small else 0
+    return among_modes(target, target.starts(max(chains, count)))[:chains]
 
 
 def among_modes(target: LogJoint, starts: Tensor) -> Tensor:
