@@ -1,8 +1,8 @@
 """`aggregate_labels` on generated crowds, whose traits cross at random.
 
 It is set beside the majority vote and Dawid and Skene's maximum likelihood. The workers are made in
-ways of their own, and not from the prior that is fitted. Without hard tasks they err independently,
-so the model holds.
+ways of their own, and not from the prior that is fitted. Without hard or ambiguous tasks they
+err independently.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from scipy.special import softmax
 import torchgb
 
 TRAITS = ["lenient", "lazy", "adversarial", "busy", "rare class", "hard tasks", "own mistakes"]
+TOGETHER = {"hard tasks", "ambiguous tasks"}
 
 
 def crowd(seed: int) -> tuple[pd.DataFrame, np.ndarray, dict[str, Any]]:
@@ -50,7 +51,14 @@ def crowd(seed: int) -> tuple[pd.DataFrame, np.ndarray, dict[str, Any]]:
 
     worker = np.argsort(rng.exponential(size=(tasks, workers)) / activity, 1)[:, :each].ravel()
     task = np.arange(tasks).repeat(each)
-    logits = np.log(matrices[worker, truth[task]])
+    seen, apart = truth[task], np.random.default_rng([seed, 1])
+    if apart.random() < 0.15:  # Some tasks look like another class, more in some classes.
+        traits.append("ambiguous tasks")
+        unclear = apart.random(tasks) < apart.uniform(0.05, 0.4, size)[truth]
+        likeness = unclear * apart.uniform(0, 0.7, tasks)
+        other = (truth + apart.integers(1, size, tasks)) % size
+        seen = np.where(apart.random(len(task)) < likeness[task], other[task], seen)
+    logits = np.log(matrices[worker, seen])
     if "hard tasks" in traits:  # They are hard for all, and draw the mistakes to one class.
         ease = rng.normal(0, rng.uniform(0.7, 1.5), tasks)[task, None]
         lure = eye[(truth + rng.integers(1, size, tasks)) % size][task]
@@ -100,6 +108,7 @@ def trial(seed: int) -> dict[str, Any]:
         "Dawid-Skene": accuracy_of(dawid_skene(votes, size), truth),
         "covered": ((table.lower - 1e-9 <= shares) & (shares <= table.upper + 1e-9)).mean(),
         "width": (table.upper - table.lower).mean(),
+        "bounded": fit.info["intervals_hold"],
         "converged": fit.converged,
         "sure": sure.sum(),
         "sure and right": (found.argmax(1) == truth)[sure].sum(),
@@ -107,19 +116,20 @@ def trial(seed: int) -> dict[str, Any]:
 
 
 def report(records: pd.DataFrame) -> pd.DataFrame:
-    """Tabulate percentages. Only the row of hard tasks counts those in `covered`."""
+    """Tabulate percentages. Crowds that err together have rows of their own, and are in "all"."""
+    together = records.traits.map(lambda traits: bool(TOGETHER.intersection(traits)))
+    by_trait = records.explode("traits")
+    by_trait = by_trait[by_trait.traits.isin(TOGETHER) | ~together[by_trait.index]]
+    groups = {"all": records} | dict(list(by_trait.groupby("traits")))
+    for kind, part in {"independent": records[~together], "together": records[together]}.items():
+        groups |= {f"{kind}, {votes}": group for votes, group in part.groupby("votes")}
     rows = {}
-    groups = {"all": records} | dict(list(records.explode("traits").groupby("traits")))
-    for name, group in (groups | dict(list(records.groupby("votes")))).items():
-        hard = records.traits[group.index].map(lambda traits: "hard tasks" in traits)
-        rows[name] = 100 * group[["ours", "majority", "Dawid-Skene", "converged"]].mean()
-        rows[name]["sure right"] = 100 * group["sure and right"].sum() / group.sure.sum()
-        held = group if name == "hard tasks" else group[~hard]
-        rows[name]["covered"], rows[name]["width"] = (
-            100 * held.covered.mean(),
-            100 * held.width.median(),
-        )
-        rows[name]["crowds"] = len(group)
+    for name, group in groups.items():
+        means = ["ours", "majority", "Dawid-Skene", "converged", "covered", "bounded"]
+        row = rows[name] = 100 * group[means].mean()
+        row["sure right"] = 100 * group["sure and right"].sum() / group.sure.sum()
+        row["width"], row["crowds"] = 100 * group.width.median(), len(group)
+        row["covered if bounded"] = 100 * group.covered[group.bounded].mean()
     return pd.DataFrame(rows).T.round(1)
 
 

@@ -319,8 +319,7 @@ def test_busy_workers_who_nearly_always_click_one_label_do_not_swallow_the_other
     assert abs(share["mean"] - truth.mean()) < min(3 * share["sd"], 0.06)
 
 
-@pytest.mark.parametrize("prior", ["auto", (5, 1)])
-def test_the_shares_sd_is_that_of_a_gibbs_sampler_for_the_same_votes(prior):
+def test_with_independent_votes_the_shares_sd_is_that_of_a_gibbs_sampler():
     votes = (
         crowd(2, 600, 3)[0]
         .assign(worker=lambda table: table.worker % 6)
@@ -337,8 +336,12 @@ def test_the_shares_sd_is_that_of_a_gibbs_sampler_for_the_same_votes(prior):
         )
         z = 1 * (rng.logistic(size=600) < odds)
         shares.append(z.mean())
-    found = torchgb.aggregate_labels(votes, prior=prior, seed=0).draws["prevalence"][..., 1]
-    assert float(found.std()) == pytest.approx(np.std(shares[500:]), rel=0.25)
+    plain, default = (
+        float(torchgb.aggregate_labels(votes, prior=p, seed=0).draws["prevalence"][..., 1].std())
+        for p in ((5, 1), "auto")
+    )
+    assert plain == pytest.approx(np.std(shares[500:]), rel=0.25)
+    assert default > np.std(shares[500:])  # Three votes cannot rule out hard tasks.
 
 
 def test_gold_tasks_make_labels_less_sure_where_the_votes_mislead():

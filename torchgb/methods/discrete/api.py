@@ -24,11 +24,12 @@ from torchgb.methods.discrete.annotation import Annotation
 from torchgb.methods.discrete.held_out import ballots_of, votes_by_cell
 from torchgb.methods.discrete.learned import Aggregate, fit_learned
 from torchgb.methods.discrete.result import CrowdFit
-from torchgb.methods.discrete.shares import share_covariance, share_draws
+from torchgb.methods.discrete.shares import Shares, share_covariance, share_draws
 from torchgb.methods.discrete.votes import Votes, read_priors, read_votes
 
 _DRAWS = (4, 250)
-_HARD = 0.5  # From this sd of the tasks' own terms, the shares are biased beyond their intervals.
+# From this hardness or this log Bayes factor for it, real crowds' shares can miss their intervals.
+_HARD, _EVIDENT = 0.5, 3.0
 _LEAST_VOTES = 4  # On a task, to show that it is hard.
 _SAMPLED_VOTES = 50_000  # Votes times samples in a step, so that small tables get more samples.
 
@@ -108,7 +109,7 @@ def aggregate_labels(
             found = _by_msng(table, concentrations, fixed, steps, home, monitor)
         probabilities = torch.from_numpy(found.probabilities)
     rng = np.random.default_rng(seed)
-    drawn = share_draws(found.probabilities, found.covariance, _DRAWS[0] * _DRAWS[1], rng)
+    drawn = share_draws(found.shares, len(table.tasks), _DRAWS[0] * _DRAWS[1], rng)
     prevalence = torch.from_numpy(drawn).unflatten(0, _DRAWS).to(home)
 
     informed = (np.bincount(table.task, minlength=len(table.tasks)) > 0) | (table.gold >= 0)
@@ -116,7 +117,7 @@ def aggregate_labels(
     method = "collapsed" if isinstance(prior, str) else "msng"
     info = {"method": method, "approximate": True, "seed": seed, "steps": steps} | found.info
     enough = len(table.task) - table.repeated >= _LEAST_VOTES * informed.sum()
-    easy = enough and found.info.get("hardness", 0) < _HARD
+    easy = enough and not _err_together(info)
     info["intervals_hold"] = bool(easy or (table.gold >= 0).all())
     info |= {
         "votes": len(table.task),
@@ -167,7 +168,8 @@ def _by_msng(
     q = to_numpy(probabilities)
     by_cell = votes_by_cell(table, ballots_of(table))
     covariance = share_covariance(by_cell, q, counts, prior, [], np.full(len(q), shares is None))
-    return Aggregate(q, counts, covariance, settled, {"elbo": elbo})
+    found = Shares(np.ones(1), q.mean(0)[None], covariance[None])
+    return Aggregate(q, counts, found, settled, {"elbo": elbo})
 
 
 def _shares(shares: Any, classes: list[Name]) -> np.ndarray | None:
@@ -184,6 +186,10 @@ def _shares(shares: Any, classes: list[Name]) -> np.ndarray | None:
     return found / found.sum()
 
 
+def _err_together(info: Mapping[str, Any]) -> bool:
+    return info.get("hardness", 0) >= _HARD or info.get("hardness_evidence", 0) >= _EVIDENT
+
+
 def _notes(fit: CrowdFit, table: Votes, prior: np.ndarray) -> list[str]:
     notes = []
     right = prior.trace(axis1=1, axis2=2).sum() / (prior.sum() or 1)
@@ -195,7 +201,7 @@ def _notes(fit: CrowdFit, table: Votes, prior: np.ndarray) -> list[str]:
         )
     if not fit.info["intervals_hold"]:
         cause = "So few votes a task cannot show whether the workers err together"
-        if fit.info.get("hardness", 0) >= _HARD:
+        if _err_together(fit.info):
             cause = "The workers err together on some tasks"
         notes.append(
             f"{cause}, so the shares may be biased by any amount. For intervals on them, check a "

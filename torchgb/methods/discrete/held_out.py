@@ -47,6 +47,7 @@ def add_held_out(
     totals: np.ndarray,
     worth: np.ndarray,
     covariance: np.ndarray,
+    kept: np.ndarray,
 ) -> None:
     """Add to `found` (T, K) the log chance of a task's votes under each class.
 
@@ -55,7 +56,8 @@ def add_held_out(
     `covariance` (W, 1 + K, 1 + K): beside a rare class the votes settle only sums of them.
 
     The rows' Dirichlet prior has the mean `centre` and the strength `mass` (W, true). `totals` are
-    the rows' sums of `counts`, and `worth` is that of `Workers`.
+    the rows' sums of `counts`, and `worth` is that of `Workers`. Unless it is empty, `kept`
+    (V, K, 2) gets each vote's chance under each class, and that of a right vote in its place.
     """
     size, first, count = q.shape[1], 0, len(ballots.task)
     slope, odds = np.empty(1 + size), np.empty(1 + size)
@@ -83,10 +85,17 @@ def add_held_out(
             total = centre[w, c, c] * odds[1 + c] * (odds[0] - 1)
             for k in range(size):
                 total += centre[w, c, k] * odds[1 + k]
+            whole, hits = mass[w, c] + totals[w, c] - q[t, c], counts[w, c, c]
+            for v in range(first, last):
+                hits -= ballots.weight[v] * q[t, c] * (ballots.label[v] == c)
             for v in range(first, last):
                 vote, weight = ballots.label[v], ballots.weight[v]
                 mean = centre[w, c, vote] * odds[1 + vote] * (odds[0] if vote == c else 1.0) / total
                 same = max(counts[w, c, vote] - weight * q[t, c], 0.0)
-                chance = (mass[w, c] * mean + same) / (mass[w, c] + totals[w, c] - q[t, c])
+                chance = (mass[w, c] * mean + same) / whole
                 found[t, c] += weight * np.log(chance)
+                if len(kept):
+                    right = centre[w, c, c] * odds[1 + c] * odds[0] / total
+                    kept[v, c, 0] = chance
+                    kept[v, c, 1] = (mass[w, c] * right + max(hits, 0.0)) / whole
         first = last

@@ -14,7 +14,7 @@ TIE = 0.1
 class CrowdFit(Fit):
     """Each task's class and each worker's errors, from votes.
 
-    `draws["prevalence"]` is the share of the tasks in each class, if workers err independently.
+    `draws["prevalence"]` is the share of the tasks in each class, under the model.
     """
 
     _kind: ClassVar[str] = "crowd"

@@ -6,6 +6,7 @@ prior's, plus the outer products of the tasks' scores. Conjugate gradients solve
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,14 @@ from torchgb.methods.discrete.workers import Term
 
 _MOST_STEPS, _SETTLED = 200, 3e-3  # The share of a variance that five more steps may still add.
 _SHARES_SD = 2.0  # Of a class's log share, beforehand.
+
+
+class Shares(NamedTuple):
+    """The shares of K classes, as a mixture of M parts."""
+
+    chances: np.ndarray  # (M,)
+    means: np.ndarray  # (M, K)
+    covariances: np.ndarray  # (M, K, K)
 
 
 class _Information:
@@ -114,14 +123,20 @@ def share_covariance(
     return (known + (added + added.T) / 2) / len(q) ** 2
 
 
-def share_draws(
-    q: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
+def share_draws(shares: Shares, tasks: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw shares (count, K) of so many tasks."""
+    sizes = rng.multinomial(count, shares.chances)
+    parts = zip(shares.means, shares.covariances, sizes, strict=True)
+    drawn = np.vstack([_gammas(mean, spread, size, rng) for mean, spread, size in parts if size])
+    ends = np.round(tasks * drawn.cumsum(1) / drawn.sum(1, keepdims=True))  # Tasks are whole.
+    return rng.permutation(np.diff(ends, prepend=0) / tasks)
+
+
+def _gammas(
+    mean: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw shares (count, K) from gamma variables that have about this covariance."""
-    mean, tasks = q.mean(0), len(q)
+    """Draw gamma variables (count, K) that have about this mean and covariance."""
     noise = rng.multivariate_normal(0 * mean, covariance, count, "ignore", method="eigh")
     relative = covariance.diagonal() / np.maximum(mean, 1e-150) ** 2
     # Wilson and Hilferty: a gamma variable's cube root is nearly Gaussian.
-    drawn = mean * np.maximum(1 - relative / 9 + noise / np.maximum(3 * mean, 1e-150), 1e-50) ** 3
-    ends = np.round(tasks * drawn.cumsum(1) / drawn.sum(1, keepdims=True))  # Tasks are whole.
-    return np.diff(ends, prepend=0) / tasks
+    return mean * np.maximum(1 - relative / 9 + noise / np.maximum(3 * mean, 1e-150), 1e-50) ** 3
