@@ -73,6 +73,33 @@ def judges(seed: int) -> Cases:
         yield f"{what} in {groups} populations", fit, fit.difference(1, 0), 0
 
 
+def routes(seed: int) -> Cases:
+    """Two populations with equal shares, in which a judge's sensitivity is 0.85 and 0.7."""
+    rng = np.random.default_rng(seed)
+
+    def rows(beliefs: np.ndarray) -> pd.DataFrame:
+        group, truth = np.arange(len(beliefs)) % 2, 1 * (rng.random(len(beliefs)) < beliefs)
+        said = 1 * (rng.random(len(truth)) < np.where(truth, 0.85 - 0.15 * group, 0.1))
+        return pd.DataFrame({"group": group, "truth": truth, "said": said})
+
+    beliefs = rng.choice([0.05, 0.9], 400)
+    new, old = rows(np.full(4000, 0.475)).drop(columns="truth"), rows(beliefs)
+    counted = new.value_counts().reset_index()
+    unsure = old.drop(columns="truth"), pd.DataFrame({0: 1 - beliefs, 1: beliefs})
+    ways: dict[str, tuple[tuple[Any, ...], dict[str, Any]]] = {
+        "uncertain labels and covariates": ((new, *unsure), {"covariates": "group"}),
+        "matrix_prior": ((new, old, "truth"), {"matrix_prior": "flat"}),
+    }
+    for design in ("class", "random", "prediction"):
+        by = {"labeled_by": design}
+        ways[f"rows, {design}"] = (new, old, "truth"), by
+        ways[f"counts, {design}"] = (counted, old, "truth"), by | {"counts": "count"}
+        ways[f"eta=1, {design}"] = (new, old, "truth"), by | {"eta": 1}
+    for name, (data, options) in ways.items():
+        fit = torchgb.quantify(*data, by="group", draws=300, seed=seed, **options)
+        yield name, fit, fit.difference(1, 0), 0
+
+
 def series(seed: int) -> Cases:
     for memory in (0.0, 0.4, 0.8):
         x, noise = signal.lfilter(
@@ -125,7 +152,7 @@ def variances(seed: int) -> Cases:
 
 
 def main() -> None:
-    every = matrices, structures, approximations, judges, series, days, variances
+    every = matrices, structures, approximations, judges, routes, series, days, variances
     studies = {own.__name__: own for own in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))

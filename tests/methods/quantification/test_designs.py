@@ -199,13 +199,59 @@ def test_a_plan_follows_neymans_allocation():
         torchgb.quantify(FLAGGED[0], **QUICK).plan(10)
 
 
-def test_populations_with_labels_by_class_get_their_own_rogan_gladen_correction():
+def unlike_errors():
+    """Two models with half their rows in each class, where the sensitivity is 0.85 and 0.65."""
     cells = pd.DataFrame(np.ndindex(2, 2, 2), columns=["model", "truth", "said"])
     counts = np.array([90, 10, 15, 85, 90, 10, 35, 65])
     unlabeled, labeled = (cells.loc[cells.index.repeat(n * counts)] for n in (30, 3))
-    fit = torchgb.quantify(unlabeled.drop(columns="truth"), labeled, "truth", by="model", seed=0)
+    return unlabeled.drop(columns="truth"), labeled.reset_index(drop=True)
+
+
+def test_populations_with_labels_by_class_get_their_own_rogan_gladen_correction():
+    fit = torchgb.quantify(*unlike_errors(), "truth", by="model", seed=0)
     found, sensitivity = fit.difference(1, 0).loc[1], np.array([0.85, 0.65])
     said, errors = (sensitivity + 0.1) / 2, sensitivity * (1 - sensitivity) + 0.09
     sd = np.sqrt(((said * (1 - said) / 6000 + errors / 4 / 300) / (sensitivity - 0.1) ** 2).sum())
     assert abs(found["mean"]) < 0.5 * sd and found.sd == pytest.approx(sd, rel=0.1)
     assert fit.summary("overall")["mean"][1] == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("design", ["class", "random", "prediction"])
+def test_counts_and_a_number_for_eta_give_populations_their_own_errors_as_rows_do(design):
+    unlabeled, labeled = unlike_errors()
+    counted = unlabeled.value_counts().reset_index()
+    rows, counts, whole, quarter = (
+        torchgb.quantify(table, labeled, "truth", by="model", labeled_by=design, seed=0, **options)
+        .difference(1, 0)
+        .loc[1]
+        for table, options in [
+            (unlabeled, {"draws": 1000}),
+            (counted, {"draws": 1000, "counts": "count"}),
+            (unlabeled, {"draws": 1000, "eta": 1}),
+            (unlabeled, {"draws": 1000, "eta": 0.25}),
+        ]
+    )
+    for found in (rows, counts, whole):  # With one matrix the difference is 0.15.
+        assert abs(found["mean"]) < 0.5 * rows.sd and found.sd == pytest.approx(rows.sd, rel=0.1)
+    assert quarter.sd == pytest.approx(2 * rows.sd, rel=0.2)
+
+
+def test_a_populations_own_matrix_keeps_the_zeros():
+    unlabeled, labeled = unlike_errors()
+    labeled = labeled[labeled.said <= labeled.truth]
+    fit = torchgb.quantify(unlabeled, labeled, "truth", by="model", zeros=[(0, 1)], seed=0)
+    said, sensitivity = unlabeled.groupby("model").said.mean(), np.array([0.85, 0.65])
+    found = fit.draws["prevalence"][..., 1].flatten(0, 1)
+    assert ((found.mean(0).numpy() - said / sensitivity).abs() < 0.5 * found.std(0).numpy()).all()
+
+
+def test_uncertain_labels_from_several_populations_are_refused_with_both_readings():
+    unlabeled, labeled = unlike_errors()
+    beliefs, labeled = np.eye(2)[labeled.truth] * 0.98 + 0.01, labeled.drop(columns="truth")
+    options = {"by": "model", "classes": [0, 1], "seed": 0}
+    with pytest.raises(torchgb.InputError, match=r"covariates.*To have them share one"):
+        torchgb.quantify(unlabeled, labeled, beliefs, **options)
+    own = torchgb.quantify(unlabeled, labeled, beliefs, covariates="model", **options)
+    shared = torchgb.quantify(unlabeled, labeled[["said"]], beliefs, **options)
+    own, shared = (fit.difference(1, 0).loc[1] for fit in (own, shared))
+    assert own.lower < 0 < own.upper and shared["mean"] == pytest.approx(-0.1 / 0.65, abs=0.02)

@@ -22,6 +22,7 @@ from torchgb.methods.quantification.two_stage.own_errors import (
     labelled_unevenly,
     own_labels,
     own_matrices,
+    population_shares,
     with_own_errors,
 )
 from torchgb.methods.quantification.two_stage.populations import Groups, fit_populations
@@ -33,7 +34,8 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     settings = options.settings(data, monitor.checkpoint.facts.get("device") == "cuda")
     data, stated = with_design_effects(data, options.labeled_by), options
     seed = monitor.begin(options.seed, settings.device, lambda: vars(stated) | data.facts())
-    if options.labeled_by == "random" and options.rate is None and labelled_unevenly(data):
+    labels = _own_labels(data, options, monitor)
+    if options.labeled_by == "random" and labels.any() and labelled_unevenly(data):
         options = replace(options, labeled_by="class")  # They are no sample of all rows together.
     rng, notes = np.random.default_rng(seed), list(data.notes)
     whole, calibrated = SufficientStatistics.of(data), _calibrated(options.uncalibrated, data)
@@ -46,18 +48,22 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     overall, populations = model.fit(options, rng, monitor), None
     if data.populations:
         uncorrected = model.prior.prevalence if model.settings.method == "average" else None
-        apart = _has_own_matrices(model.data, stated, monitor)
+        apart = stated.labeled_by == "class" and np.count_nonzero(labels) > 1
         if apart:
             shared = overall.matrices.reshape(-1, *overall.matrices.shape[2:])
             own, overall.info["shared_errors"] = own_matrices(model.data, shared, overall.eta, seed)
             overall.own_matrices, overall.recalibrated = own, None
         populations = fit_populations(model.data, overall, options, uncorrected, rng, monitor)
         if apart:
-            overall.prevalence = _together(model.data, populations).reshape(
-                overall.prevalence.shape
+            together = population_shares(model.data) @ populations.prevalence
+            overall.prevalence = together.reshape(overall.prevalence.shape)
+        elif stated.labeled_by != "class" and len(labels) > 1 and labels.any():
+            populations = _with_own_labels(model.data, populations, overall, stated, rng)
+        elif data.own_sample is not None and not data.terms:
+            notes.append(
+                "The labelled rows serve all populations, whichever they are from. If the "
+                "classifier errs differently in each, name the population as a covariate too."
             )
-        else:
-            populations = _with_own_labels(model.data, populations, overall, stated, rng, notes)
 
     fit = assemble(data, given.prior, model.statistics, model.prior, overall, populations)
     data, statistics = model.data, model.statistics
@@ -120,49 +126,41 @@ def _info(
     return info | data.sizes | overall.info
 
 
-def _has_own_matrices(data: Data, options: Options, monitor: Monitor) -> bool:
-    """Whether several populations have labels by class, and nothing says what the matrix is."""
-    plain = options.rate is None and not data.terms and set(options.spelt_out) <= {"prior"}
-    several = options.labeled_by == "class" and np.count_nonzero(own_labels(data)) > 1
-    return bool(plain and several and monitor.checkpoint.begun_with("own matrices", True))
-
-
-def _together(data: Data, populations: Groups) -> np.ndarray:
-    """Weigh the populations' shares by their rows."""
-    assert data.sample is not None
-    rows = data.sample.rows()
-    masses = np.bincount(rows.group, rows.weights, len(data.populations or []))
-    return masses / masses.sum() @ populations.prevalence
+def _own_labels(data: Data, options: Options, monitor: Monitor) -> np.ndarray:
+    """Count each population's labels, if the classifier is to err in its own way in each."""
+    labels = own_labels(data)
+    if data.terms or options.matrix is not None or not labels.any():
+        return 0 * labels
+    certain = data.labeled.beliefs.max(1).min() == 1
+    if not monitor.checkpoint.begun_with("own matrices", True):
+        return labels * (certain and options.labeled_by != "class")
+    if not certain and np.count_nonzero(labels) > 1:
+        raise InputError(
+            "The uncertain labels are from several populations, in which the classifier may or may "
+            "not err alike. To give each a matrix of its own, name the population's column in "
+            "covariates too (--covariate), with labeled_by='class'. To have them share one, leave "
+            "that column out of the labelled table."
+        )
+    return labels * certain
 
 
 def _with_own_labels(
-    data: Data,
-    populations: Groups,
-    overall: FirstStage,
-    options: Options,
-    rng: np.random.Generator,
-    notes: list[str],
+    data: Data, populations: Groups, overall: FirstStage, options: Options, rng: np.random.Generator
 ) -> Groups:
-    """Let the classifier err differently in each population, if their labels can show that."""
-    labels = own_labels(data)
-    if options.labeled_by != "class" and options.rate is None and len(labels) > 1 and labels.any():
-        found = with_own_errors(data, populations.prevalence, options.labeled_by == "random", rng)
-        overall.info["shared_errors"] = found.strength
-        overall.prevalence = found.overall.reshape(overall.prevalence.shape)
-        if np.count_nonzero(labels) == 1:
-            overall.warnings.append(
-                f"Only {listing([(data.populations or [])[labels.argmax()]])} has labels, so "
-                "nothing shows how the classifier errs in the other populations, and their "
-                "intervals are wide. Label some of their rows, or if it errs alike in all, pass "
-                "labeled_by='class'."
-            )
-        return replace(populations, prevalence=found.prevalence)
-    if data.own_sample is not None and not data.terms:
-        notes.append(
-            "The labelled rows serve all populations, whichever they are from. If the classifier "
-            "errs differently in each, name the population as a covariate too."
+    """Revise the populations by their own labels, which were chosen at random or by prediction."""
+    labels, apart = own_labels(data), options.labeled_by == "random"
+    eta = min(options.rate or 1.0, 1.0)
+    found = with_own_errors(data, populations.prevalence, apart, eta, rng)
+    overall.info["shared_errors"] = found.strength
+    overall.prevalence = found.overall.reshape(overall.prevalence.shape)
+    if np.count_nonzero(labels) == 1:
+        overall.warnings.append(
+            f"Only {listing([(data.populations or [])[labels.argmax()]])} has labels, so "
+            "nothing shows how the classifier errs in the other populations, and their "
+            "intervals are wide. Label some of their rows, or if it errs alike in all, pass "
+            "labeled_by='class'."
         )
-    return populations
+    return replace(populations, prevalence=found.prevalence)
 
 
 def _calibrated(uncalibrated: object, data: Data) -> np.ndarray:

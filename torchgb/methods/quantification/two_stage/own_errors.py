@@ -41,23 +41,27 @@ class OwnErrors(NamedTuple):
 
 
 def own_labels(data: Data) -> np.ndarray:
-    """Count each population's rows that have a certain label."""
+    """Count each population's labelled rows."""
     count = len(data.populations or [])
-    usable = not data.counted and data.sample is not None and data.labeled.beliefs.size
-    if data.own_sample is None or not usable or data.labeled.beliefs.max(1).min() < 1:
+    if data.own_sample is None or data.sample is None or not data.labeled.beliefs.size:
         return np.zeros(count, int)
     populations = data.own_sample.rows().group // len(data.classes)
     return np.bincount(populations[populations >= 0], minlength=count)
 
 
+def population_shares(data: Data) -> np.ndarray:
+    """Return each population's share (G,) of the unlabelled rows' weight."""
+    count = len(data.populations or [])
+    return _normalised(np.bincount(data.population, data.cells.rows.mean(1), count))
+
+
 def labelled_unevenly(data: Data) -> bool:
     """Whether the populations have clearly other shares of the labels than of the rows."""
     labels = own_labels(data)
-    if data.sample is None or data.own_sample is None or not labels.any() or len(labels) < 2:
+    if data.own_sample is None or not labels.any() or len(labels) < 2:
         return False
-    unlabeled, labeled = data.sample.rows(), data.own_sample.rows()
+    labeled, rows = data.own_sample.rows(), population_shares(data) + 1e-12
     labeled = labeled.at(labeled.group >= 0)
-    rows = _normalised(np.bincount(unlabeled.group, unlabeled.weights, len(labels))) + 1e-12
     seen = _normalised(
         np.bincount(labeled.group // len(data.classes), labeled.weights, len(labels))
     )
@@ -66,7 +70,7 @@ def labelled_unevenly(data: Data) -> bool:
 
 
 def with_own_errors(
-    data: Data, shared: np.ndarray, apart: bool, rng: np.random.Generator
+    data: Data, shared: np.ndarray, apart: bool, eta: float, rng: np.random.Generator
 ) -> OwnErrors:
     """Revise the populations' shares by their own labels.
 
@@ -74,12 +78,11 @@ def with_own_errors(
         data: The rows.
         shared: Draws (draws, G, C) of those shares under one matrix.
         apart: Whether the labelled rows are of these populations, and not among their other rows.
+        eta: What each row counts for, up to 1.
         rng: The random stream.
     """
-    assert data.sample is not None and data.own_sample is not None
     draws, count, size = shared.shape
-    unlabeled, labeled = data.sample.rows(), data.own_sample.rows()
-    labeled = labeled.at(labeled.group >= 0)
+    unlabeled, labeled = _rows(data)
     population, label = np.divmod(labeled.group, size)
     unit, own_unit = _units(unlabeled, labeled, data.clustered)
     independent = np.bincount(np.unique(population * _UNITS + own_unit) // _UNITS)
@@ -87,18 +90,22 @@ def with_own_errors(
     clustered = independent.sum() < len(population) and "labeled" in data.clustered
     per_band = _PER_BAND * len(independent) * (len(population) / independent.sum()) ** clustered
     stratum, own, bands = _strata(unlabeled, labeled, per_band)
-    cells, shapes = count * len(bands), np.ones((_UNITS, 1))
+    cells, shapes = count * len(bands), np.full((_UNITS, 1), eta)
     if clustered:  # Uneven weights then give the variance of Student's t.
-        shapes[own_unit] = max(1 - (3 + len(bands)) / np.median(independent), 0.25)
+        shapes[own_unit] = eta * max(1 - (3 + len(bands)) / np.median(independent), 0.25)
 
     # Each population's labels count at their effective number.
     totals, squares = (np.bincount(population, labeled.weights**power, count) for power in (1, 2))
-    worth = labeled.weights * totals[population] / squares[population]
+    worth = eta * labeled.weights * totals[population] / squares[population]
     cell = population * len(bands) + own
     labels = sparse.csr_array((worth, (cell * size + label, own_unit)), (cells * size, _UNITS))
     rows = sparse.csr_array(
         (unlabeled.weights, (unlabeled.group * len(bands) + stratum, unit)), (cells, _UNITS)
     )
+    if data.counted:  # The weights of a count's rows add up to a gamma variable.
+        tallies, rows = rows.sum(1).reshape(count, -1), 0 * rows
+        effective = eta * data.by_population().rows[:, :1] + 1e-12
+        each = tallies.sum(1, keepdims=True) / effective + 1e-12
     if apart:
         rows += sparse.csr_array(
             (labeled.weights * unlabeled.fraction, (cell, own_unit)), (cells, _UNITS)
@@ -123,9 +130,12 @@ def with_own_errors(
         classes = _normalised(
             seen + rng.gamma(strength * centre(pooled, tilts[at]) + own_vague) + 1e-300
         )
-        sizes = _normalised((rows @ weights).T.reshape(len(at), count, -1) + 1e-300)
-        found[at] = np.einsum("sgh,sghc->sgc", sizes, classes)
-    masses = rows.sum(1).reshape(count, -1).sum(1)
+        sizes = (rows @ weights).T.reshape(len(at), count, -1)
+        if data.counted:
+            sizes += each * rng.gamma(tallies / each, size=sizes.shape)
+        found[at] = np.einsum("sgh,sghc->sgc", _normalised(sizes + 1e-300), classes)
+    masses = np.bincount(unlabeled.group, unlabeled.weights, count)
+    masses += apart * unlabeled.fraction * totals
     found = np.where(masses[:, None] > 0, found, shared)  # Some may have no row in the sample.
     return OwnErrors(found, _normalised(masses) @ found, strength)
 
@@ -148,17 +158,36 @@ def own_matrices(
     strength = _strength(flat, _normalised(flat.sum(0) + 1 / width)) / classifiers
     labels = counts.sum(-1, keepdims=True)
     counts = counts + labels / (labels + strength) / width  # A mistake may be yet unseen.
+    possible = shared.any(0)  # The user may have ruled some out.
 
     def draws(g: int) -> np.ndarray:
-        return dirichlet_draws(
-            np.random.default_rng([seed, g]), strength * shared + counts[g] + 1e-3
-        )
+        shapes = (strength * shared + counts[g] + 1e-3) * possible
+        return dirichlet_draws(np.random.default_rng([seed, g]), shapes)
 
     return draws, strength
 
 
 def _normalised(values: np.ndarray) -> np.ndarray:
     return values / values.sum(-1, keepdims=True)
+
+
+def _rows(data: Data) -> tuple[Rows, Rows]:
+    """Return the unlabelled rows and the populations' labelled ones.
+
+    Counts give a row for each population and verdict. They do not say how classifiers agree, so
+    the first one's verdicts stand for all.
+    """
+    assert data.sample is not None and data.own_sample is not None
+    labeled = data.own_sample.rows()
+    labeled = labeled.at(labeled.group >= 0)
+    if not data.counted:
+        return data.sample.rows(), labeled
+    counts = data.cells.merged(data.population, len(data.populations or [])).first[:, 0]
+    (group, said), verdicts = counts.nonzero(), np.eye(len(data.outputs))[:, None]
+    return (
+        Rows(verdicts[said], counts[group, said], group, 0 * group, 1.0),
+        labeled._replace(scores=verdicts[labeled.scores[:, 0].argmax(1)]),
+    )
 
 
 def _strata(
