@@ -319,3 +319,15 @@ def test_a_loss_whose_scale_must_be_positive_is_fitted():
     assert not fit.info["calibrated"] and "held-out rows" in fit.notes[0]
     with pytest.raises(torchgb.InputError, match="return a scale's log"):
         posterior.fit(x[:400], y[:400], method="laplace", eta=1e-4, validation=(x[400:], y[400:]))
+
+
+def test_few_rows_are_refused_an_eta_if_the_loss_cannot_be_tried_row_by_row():
+    def loss(outputs, y):
+        return (outputs - outputs.mean() - y).square()
+
+    torch.manual_seed(0)
+    x, y, prior = torch.randn(30, 8), 5 * torch.randn(30, 1), torch.distributions.Normal(0.0, 1.0)
+    posterior = torchgb.GibbsPosterior.from_module(nn.Linear(8, 1), loss, prior)
+    with pytest.raises(torchgb.InputError, match="cannot be told whether the loss has a scale"):
+        posterior.fit(x, y, method="laplace", seed=0)
+    assert posterior.fit(x, y, method="laplace", eta=0.02, seed=0).eta == 0.02

@@ -6,7 +6,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,10 @@ from torchgb.infer.networks.variational.svi import fit_svi
 OWN_OPTIONS = ("validation", "curvature", "prior_scale", "target")
 _MOST_NONLINEAR = 200  # With more weights, the search for a mode is slow and seldom ends.
 _LEAPFROG_STEPS = 255  # About what a network's trajectories take.
+_REMEDY = (
+    "Pass eta=1 if it is minus a log likelihood, or eta=0.5 / sd**2 for a squared error whose "
+    "noise has that sd."
+)
 
 
 def streams(loss: NetworkLoss, data: Sequence[Any], options: Mapping[str, Any]) -> bool:
@@ -48,15 +52,8 @@ def streams(loss: NetworkLoss, data: Sequence[Any], options: Mapping[str, Any]) 
         loss, options
     ):
         return False
-    suits = False
     # The general engines also take untrained weights, kinks, and losses or modules that tie rows.
-    with contextlib.suppress(Exception), torch.inference_mode(False), torch.enable_grad():
-        batches, network = loss.batches(data), loss.network()
-        with seeded(0, network.device):
-            network.read(batches.first)
-            if options["method"] == "laplace":
-                inspect_loss(network, batches.first)
-            suits = Baseline(network, batches).trained
+    suits = _probe(loss, data, curved=options["method"] == "laplace").trained
     return all(join(options.get("distributed", False), shards=True).gather(suits))
 
 
@@ -67,26 +64,48 @@ def eta_for_few_rows(
 
     A loss of residuals has the targets' units, and so no natural scale. Others are likelihoods.
     """
-    scaled = trained = False
-    with contextlib.suppress(Exception), torch.inference_mode(False), torch.enable_grad():
-        batches, network = loss.batches(data), loss.network()
-        with seeded(0, network.device):
-            network.read(batches.first)
-            scaled = of_residuals(network, batches.first)
-            trained = scaled and Baseline(network, batches).trained
-    ranks = join(options.get("distributed", False), shards=True)
-    if not any(ranks.gather(scaled)):
+    found, ranks = _probe(loss, data), join(options.get("distributed", False), shards=True)
+    known = ranks.gather(found.of_residuals)
+    if None in known:
+        raise InputError(
+            f"{rows} rows are too few to calibrate {loss.size} weights, and it cannot be told "
+            f"whether the loss has a scale of its own. {_REMEDY}"
+        ) from found.error
+    if not any(known):
         return 1.0
     if _is_linear(loss) and sum(ranks.gather(rows) if ranks.sharded else [rows]) >= 2 * loss.size:
         return "calibrate"
-    if all(ranks.gather(trained)) and "weights" not in options:
+    if all(ranks.gather(found.trained)) and "weights" not in options:
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
             return fit_network(loss, data, {"seed": 0, "progress": False, "distributed": ranks}).eta
     raise InputError(
         f"{rows} rows are too few to calibrate {loss.size} weights, and a loss of residuals has no "
-        "scale of its own. Pass eta=1 if it is minus a log likelihood, or eta=0.5 / sd**2 for a "
-        "squared error whose noise has that sd. Or train the module first, under a normal prior."
+        f"scale of its own. {_REMEDY} Or train the module first, under a normal prior."
     )
+
+
+class _Probe(NamedTuple):
+    """What the module and its loss showed on the data, before any `error`."""
+
+    of_residuals: bool | None
+    trained: bool = False
+    error: Exception | None = None
+
+
+def _probe(loss: NetworkLoss, data: Sequence[Any], curved: bool = False) -> _Probe:
+    """Try the loss row by row. If `curved`, it must have curvature too."""
+    scaled = None
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            batches, network = loss.batches(data), loss.network()
+            with seeded(0, network.device):
+                network.read(batches.first)
+                scaled = of_residuals(network, batches.first)
+                if curved:
+                    inspect_loss(network, batches.first)
+                return _Probe(scaled, Baseline(network, batches).trained)
+    except Exception as error:  # The user's code may raise anything.
+        return _Probe(scaled, error=error)
 
 
 def _is_linear(loss: NetworkLoss) -> bool:
