@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchgb.compiler.graph import GAMMA, ROUNDS, Array, apply, constant
+from torchgb.compiler.graph import Array, apply, constant
 from torchgb.compiler.rules.functions import log, polynomial
 from torchgb.compiler.rules.implicit import SLOPES
+from torchgb.core.random import split_mix
 
 _TRIES = 7
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]  # For a quarter turn either way.
@@ -27,10 +28,7 @@ def hashed(key: Any, index: Any) -> Any:
     """Map a number and whole numbers to uniform ones in (0, 1), in a graph or in NumPy."""
     if isinstance(key, Array):
         return apply("uniform", key, constant(index) if isinstance(index, np.ndarray) else index)
-    with np.errstate(over="ignore"):
-        word = np.float64(key).view(np.uint64) + np.uint64(GAMMA) * np.asarray(index, np.uint64)
-        for shift, factor in ROUNDS:
-            word = (word ^ (word >> np.uint64(shift))) * np.uint64(factor)
+    word = split_mix(np.float64(key).view(np.uint64), index)
     return ((word >> np.uint64(12)) + 0.5) * 2.0**-52
 
 

@@ -11,6 +11,9 @@ import torch
 from torchgb.core.checks import whole
 from torchgb.core.runtime.threads import exclusive
 
+#: Of SplitMix64: its increment, and each round's shift and factor.
+GAMMA, ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+
 
 def resolve_seed(seed: int | None) -> int:
     """Return the seed, or a fresh one that a result can record so that it can be repeated."""
@@ -20,6 +23,16 @@ def resolve_seed(seed: int | None) -> int:
 def torch_generator(rng: np.random.Generator, device: torch.device) -> torch.Generator:
     """Derive a torch stream on `device` from a NumPy one."""
     return torch.Generator(device).manual_seed(int(rng.integers(2**63)))
+
+
+def split_mix(start: np.uint64, index: np.ndarray, rounds: int = 3) -> np.ndarray:
+    """Return the 64-bit words at these places of the stream SplitMix64, or after fewer rounds."""
+    with np.errstate(over="ignore"):
+        word = start + np.uint64(GAMMA) * np.asarray(index, np.uint64)
+        for shift, factor in ROUNDS[:rounds]:
+            word ^= word >> np.uint64(shift)
+            word *= np.uint64(factor)
+    return word
 
 
 def log_gamma_draws(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:

@@ -256,9 +256,8 @@ def serial_excess(series: Tensor) -> Tensor:
     return found
 
 
-def serial_doubts(series: Tensor, names: Sequence[Name]) -> list[str]:
-    """Word a warning if the rows' effects (n, parameters) are correlated with their neighbours'."""
-    excess = serial_excess(series)
+def serial_doubts(excess: Tensor, names: Sequence[Name]) -> list[str]:
+    """Word a warning about the parameters whose `serial_excess` is large."""
     shown = [name for name, own in zip(names, excess.tolist(), strict=True) if own > SERIAL]
     if not shown:
         return []

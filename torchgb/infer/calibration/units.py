@@ -69,7 +69,8 @@ class Units:
         self._influences: tuple[Tensor, Tensor] | None = None  # A mode, and the rows' there.
         self._finer = 1.0  # The sd for independent rows, over the one that was last found.
         self._freedom: Tensor | None = None
-        self._series: Tensor | None = None  # Each row's effect on each parameter.
+        self._series: Tensor | None = None  # Each row's effect on each parameter,
+        self._excess: Tensor | None = None  # and its `serial_excess`, once that is asked for.
         self._near: tuple[Tensor, Tensor] | None = None  # The last mode, and its factor.
 
     @property
@@ -99,7 +100,7 @@ class Units:
             scores = eta * self._row_gradients(posterior) @ posterior.factor
         elif self.kind == "shared":
             scores = self._by_shared_rows(scores)
-        self._series = scores @ posterior.factor.T
+        self._series, self._excess = scores @ posterior.factor.T, None
         if self.kind in ("pooled", "shared"):
             covariance, self._freedom = meat.meat(self.design, scores, posterior.factor)
             self._finer = math.sqrt(min(float(scores.square().sum() / covariance.trace()), 1.0))
@@ -196,7 +197,7 @@ class Units:
             return []
         found = hidden_doubts(self._target, *self._near) if self._near else []
         if not found and self.design.ordered and self._series is not None:
-            return meat.serial_doubts(self._series, names)
+            return meat.serial_doubts(self._serial_excess(self._series), names)
         return found
 
     @property
@@ -217,9 +218,14 @@ class Units:
                 steps = part.double().diff()
                 if steps.min() * steps.max() >= 0 and steps.std() > 0.1 * steps.mean().abs():
                     return False
-        if not (meat.serial_excess(self._series) > meat.SERIAL).any():
+        if not (self._serial_excess(self._series) > meat.SERIAL).any():
             return False
         return not (self._near and hidden_doubts(self._target, *self._near))
+
+    def _serial_excess(self, series: Tensor) -> Tensor:
+        if self._excess is None:
+            self._excess = meat.serial_excess(series)
+        return self._excess
 
     def _row_values(self, position: Tensor) -> Tensor:
         """Return what each row adds to the loss, but for a constant."""

@@ -42,17 +42,19 @@ class Origin(NamedTuple):
     gaussian: tuple[Tensor, ...] | None = None  # Its mean, factor and draws, with their graph.
     log_weights: Tensor | None = None  # For a sampler.
     adjusted: Tensor | None = None
+    slopes: Slopes | None = None  # Those that gave the log weights.
 
 
 def of_sampler(model: PreparedModel, positions: Tensor, edgeless: bool) -> Origin:
     slopes = slopes_of(model, positions[0])
     slopes.check_route()
     if not slopes.sources:
-        return Origin(positions, log_weights=positions.new_zeros(len(positions)))
+        return Origin(positions, log_weights=positions.new_zeros(len(positions)), slopes=slopes)
     slopes.prepare(positions[0])
     gradients = functools.partial(slopes.gradients, positions)
     steady = sampled.steadying(positions, gradients) if edgeless else None
-    return Origin(positions, log_weights=sampled.log_weights(slopes, positions, steady))
+    weights = sampled.log_weights(slopes, positions, steady)
+    return Origin(positions, log_weights=weights, slopes=slopes)
 
 
 class Linked:
@@ -177,7 +179,7 @@ class Linked:
         if unscaled(self._model)[1] != 1:  # A chosen eta acts on the sum, and not on its terms.
             return None
         positions = self._origin.positions
-        slopes = slopes_of(self._model, positions[0])
+        slopes = self._origin.slopes or slopes_of(self._model, positions[0])
         marginal = sampled.log_weights(slopes, positions, None) if slopes.sources else 0
         return self._joint_weights - marginal
 

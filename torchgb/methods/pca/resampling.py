@@ -10,7 +10,14 @@ from torchgb.core.fit import to_numpy
 from torchgb.core.random import GlobalStreams, seeded
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.infer.calibration.design import Design
-from torchgb.infer.calibration.meat import Meat, block_length, freedom_doubts, meat, serial_doubts
+from torchgb.infer.calibration.meat import (
+    Meat,
+    block_length,
+    freedom_doubts,
+    meat,
+    serial_doubts,
+    serial_excess,
+)
 from torchgb.methods.pca.inputs import Spectrum
 
 _ENTRIES = 2**21  # In one batch of replicates.
@@ -43,7 +50,7 @@ class Resampler:
         names, nearest = [f"PC{j + 1}" for j in range(components)], second == first + 1
         self._block, self.widening = 1, imputed
         if not design:
-            self.doubts = serial_doubts(turns[:, nearest], names)
+            self.doubts = serial_doubts(serial_excess(turns[:, nearest]), names)
             return
         turns = turns[:, turns.square().sum(0).topk(min(_MOST_TURNS, len(gaps))).indices]
         lags = block_length(to_numpy(turns)) if design.lags == "auto" else design.lags

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgb.core.random import split_mix
+
 _ENTRIES = 2**19
 _LEAST_ROWS, _MOST_ROWS = 4096, 2**15
 _FOR_POPULATIONS = 16  # Times as many.
@@ -152,12 +154,9 @@ def _smallest_keys(start: int, size: int, most: int) -> tuple[np.ndarray, np.nda
 
 
 def _keys(start: int, size: int) -> np.ndarray:
-    """Hash positions to [0, 1), by SplitMix64."""
-    x = np.arange(start + 1, start + size + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x ^= x >> np.uint64(shift)
-        x *= np.uint64(factor)
-    return (x >> np.uint64(11)).view(np.int64) * 2.0**-53
+    """Hash positions to [0, 1). A third round would change only low bits, and stored keys."""
+    words = split_mix(np.uint64(0), np.arange(start + 1, start + size + 1, dtype=np.uint64), 2)
+    return (words >> np.uint64(11)).view(np.int64) * 2.0**-53
 
 
 def _lowest(keys: np.ndarray, most: int) -> np.ndarray:
