@@ -193,7 +193,7 @@ def deconvolve(
     from torchgb.cli.report import run_and_report
     from torchgb.io.results import summary_table
     from torchgb.io.tables import read_table
-    from torchgb.methods.deconvolution.result import read_box
+    from torchgb.methods.deconvolution.data.queries import read_box
 
     words = [*columns, *error_sd, *above, *below, *episodic, *covariates, options["weights"] or ""]
     words += [*subject_covariates, *ratio]
@@ -298,7 +298,7 @@ def _pair(
 ) -> list[str]:
     """Check the ratio's options before the long run."""
     from torchgb.core.tables.names import positions
-    from torchgb.methods.deconvolution.result import read_box
+    from torchgb.methods.deconvolution.data.queries import read_box
 
     bounded = above is not None or below is not None
     if (ratio or bounded) and (len(ratio) != 2 or len(set(positions("--ratio", ratio, names))) < 2):

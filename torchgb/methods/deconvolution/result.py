@@ -1,6 +1,6 @@
 """What `deconvolve` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,12 +12,12 @@ from torch import Tensor
 from torchgb.core import checks, mps
 from torchgb.core.errors import FitWarning, InputError, listing, warn_caller
 from torchgb.core.fit import Fit, Name, to_numpy
-from torchgb.core.placement import CPU, as_tensor, on_device
+from torchgb.core.placement import CPU, on_device
 from torchgb.core.random import resolve_seed, seeded
-from torchgb.core.tables.columns import read_columns
 from torchgb.core.tables.names import positions
 from torchgb.distributions import GaussianMixture
 from torchgb.methods.deconvolution import effects
+from torchgb.methods.deconvolution.data.queries import Chosen, Variables, read_box
 from torchgb.methods.deconvolution.data.survey import (
     ANY,
     POSITIVE,
@@ -28,10 +28,9 @@ from torchgb.methods.deconvolution.data.survey import (
     thinned,
 )
 from torchgb.methods.deconvolution.denoised import residuals
+from torchgb.methods.deconvolution.learned_errors import LearnedErrors
 from torchgb.methods.deconvolution.model.functionals import Mixtures
-from torchgb.methods.deconvolution.model.problem import FORMS, REPORTED
 from torchgb.methods.deconvolution.stored import Stored
-from torchgb.methods.deconvolution.usual_values.averaging import Averaging, Draws
 from torchgb.methods.deconvolution.usual_values.population import Population
 from torchgb.methods.deconvolution.usual_values.ratios import Ratio
 
@@ -39,7 +38,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Distribution = Mixtures | Population
-Chosen = Name | Sequence[Name] | None
 
 _AVERAGED = 500  # The draws in the posterior mean density
 _BOX_POINTS, _CDF_POINTS = 256, 4
@@ -127,14 +125,14 @@ class DeconvolutionFit(Fit):
     @mps.with_float64
     def log_prob(self, x: Any, columns: Chosen = None) -> Tensor:
         """Return the log of the posterior mean density. It is differentiable in x."""
-        points, dtype = self._points(x, columns)
+        points, dtype = self._variables.points(x, columns)
         average = self._average(self._stored.usual(), columns, points)
         return average.log_prob(points).to(dtype)
 
     @mps.with_float64
     def cdf(self, x: Any, columns: Chosen = None) -> Tensor:
         """Return the posterior mean of the share that is below x in every variable."""
-        points, dtype = self._points(x, columns)
+        points, dtype = self._variables.points(x, columns)
         upper = points.reshape(-1, points.shape[-1])
         lower = torch.full_like(upper, -torch.inf)
         average = self._average(self._stored.usual(), columns, points)
@@ -157,18 +155,18 @@ class DeconvolutionFit(Fit):
         With `errors`, it is the density of `error_distribution()` instead.
         """
         mixtures = self._errors(None, columns) if errors else self._banded(columns)
-        points = self._rows(x, columns)
+        points = self._variables.rows(x, columns)
         parts = (mixtures.log_prob(part[:, None, None]) for part in points.split(_AT_ONCE))
-        at = self._places(columns)
+        at = self._variables.places(columns)
         densities = [(part.exp().movedim(0, -1), at, POSITIVE) for part in parts]
         return self._bands(densities, level, _index(x))
 
     @mps.with_float64
     def cdf_intervals(self, x: Any, columns: Chosen = None, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the share below each point, with its credible interval."""
-        mixtures, points = self._banded(columns), self._rows(x, columns)
+        mixtures, points = self._banded(columns), self._variables.rows(x, columns)
         shares = mixtures.boxes(torch.full_like(points, -torch.inf), points, _BOX_POINTS)
-        return self._bands([(shares, self._places(columns), SHARE)], level, _index(x))
+        return self._bands([(shares, self._variables.places(columns), SHARE)], level, _index(x))
 
     @mps.with_float64
     def probability(
@@ -225,7 +223,7 @@ class DeconvolutionFit(Fit):
             level: The probability of the intervals.
         """
         shares = [checks.fraction("shares", share) for share in np.atleast_1d(shares).tolist()]
-        at = self._places([numerator, denominator])
+        at = self._variables.places([numerator, denominator])
         pair = self._banded([numerator, denominator])
         if (negative := (ratio := Ratio(pair)).negative > _MOST_NEGATIVE).any():
             raise InputError(
@@ -313,19 +311,19 @@ class DeconvolutionFit(Fit):
         By default x is a grid over the central 99% of each variable's denoised values. For an
         episodic variable, both are of the amount on days above zero.
         """
-        averaging, draws = self._learned()
+        learned = LearnedErrors(self._stored, self.columns)
         if x is None:
-            ends = np.quantile(self._amounts().numpy(), [0.005, 0.995], axis=0)
+            ends = np.quantile(learned.amounts().numpy(), [0.005, 0.995], axis=0)
             x = np.linspace(ends[0], ends[1], 50)
-        points = self._rows(x, None)
-        values = averaging.measurement_moments(draws, self._working(points))[1].mT
+        points = self._variables.rows(x, None)
+        values = learned.variances(points)
         keys = [np.repeat(np.array(self.columns, object), len(points)), points.T.flatten().numpy()]
         parts = [(own, [at], POSITIVE) for at, own in enumerate(values.unbind(2))]
         return self._bands(parts, level, pd.MultiIndex.from_arrays(keys, names=["column", "x"]))
 
     def residual_tests(self) -> pd.DataFrame:
         """Test whether the size of each scaled error depends on each true value, as it must not."""
-        self._learned()
+        LearnedErrors(self._stored, self.columns)  # Refuses a fit that has none.
         parts = (self._tensors[name].numpy() for name in ("last", "residual_variance", "count"))
         index = pd.MultiIndex.from_product([self.columns] * 2, names=["true", "error"])
         values = residuals.p_values(*parts).reshape(2, -1).T
@@ -375,13 +373,9 @@ class DeconvolutionFit(Fit):
         mixtures = (self._stored.naive() if naive else self._stored.usual()).marginal(at)
         return mixtures.boxes(corners[:1, at], corners[1:, at], _BOX_POINTS)
 
-    def _places(self, columns: Chosen) -> list[int]:
-        if columns is None:
-            return list(range(len(self.columns)))
-        at = positions("columns", np.atleast_1d(np.array(columns, object)).tolist(), self.columns)
-        if not at or len(set(at)) < len(at):
-            raise InputError(f"columns is {columns!r}. Name at least one variable, and none twice.")
-        return at
+    @property
+    def _variables(self) -> Variables:
+        return Variables(self.columns, self._extras["named"], self.draws["mean"])
 
     @property
     def _stored(self) -> Stored:
@@ -395,7 +389,7 @@ class DeconvolutionFit(Fit):
 
     def _banded(self, columns: Chosen) -> Distribution:
         """Return the draws for a band. With an episodic variable they are costly, so fewer."""
-        usual = self._stored.usual().marginal(self._places(columns))
+        usual = self._stored.usual().marginal(self._variables.places(columns))
         if not isinstance(usual, Population) or not usual.episodic:
             return usual
         return replace(usual, latent=Mixtures(*map(thinned, usual.latent)))
@@ -404,106 +398,22 @@ class DeconvolutionFit(Fit):
         self, mixtures: Distribution, columns: Chosen, like: Tensor | None = None
     ) -> Distribution:
         """Return the posterior mean, with the dtype and device of `like` or else of the draws."""
-        pooled = mixtures.thinned(_AVERAGED).pooled().marginal(self._places(columns))
+        pooled = mixtures.thinned(_AVERAGED).pooled().marginal(self._variables.places(columns))
         return pooled.to(self.draws["mean"] if like is None else like)
 
-    def _learned(self) -> tuple[Averaging, Draws]:
-        """Return the errors' model, and its draws."""
-        if self.info["errors"] not in FORMS:
-            raise InputError(
-                f"A fit with errors={self.info['errors']!r} learns nothing about the errors. Fit "
-                f"again with one of {listing(FORMS)}."
-            )
-        draws = {name: self._tensors[name] for name in REPORTED[3:]}
-        return self._stored.averaging(range(len(self.columns)), days=False), draws
-
-    def _amounts(self) -> Tensor:
-        """Return `denoised`, with a draw of the amounts for the episodic variables."""
-        values, at = self._tensors["denoised"].clone(), self._stored.episodic
-        values[:, at] = self._tensors["last"][:, at]
-        return values
-
-    def _working(self, points: Tensor) -> Tensor:
-        """Map mean measurements (n, p) to each draw's true values on the working scale."""
-        averaging, draws = self._learned()
-        if (outside := ((points <= 0) & averaging.box_cox.curved).any(0)).any():
-            names = [name for name, own in zip(self.columns, outside, strict=True) if own]
-            raise InputError(f"{listing(names)} have true values above zero only. Ask about those.")
-        return averaging.working_values(draws, points)
-
     def _errors(self, at: Any, columns: Chosen) -> Distribution:
-        averaging, draws = self._learned()
+        learned = LearnedErrors(self._stored, self.columns)
         if at is None:
             at, episodic = self.draws["mean"].mean((0, 1)).cpu().double(), self._stored.episodic
             at[episodic] = self._tensors["subject_mean"].nanmean(0)[episodic]
-        point = self._rows(at, None)
+        point = self._variables.rows(at, None)
         if len(point) != 1:
             raise InputError(f"at has {len(point)} points. Give one value per variable.")
-        working, errors = self._working(point), self._stored.mixtures("error_")
-        size = averaging.error_scale(draws, working).squeeze(-2)
-        if not averaging.box_cox.curved.any():
-            return errors.affine(0, size).marginal(self._places(columns))
-        measured = errors.affine(working, size), averaging.box_cox.of_errors()
-        return Population(*measured, origin=point[0]).marginal(self._places(columns))
-
-    def _points(self, x: Any, columns: Chosen) -> tuple[Tensor, torch.dtype]:
-        """Return x as float64 (..., variables), and the dtype for results."""
-        names, like = [self.columns[at] for at in self._places(columns)], self.draws["mean"]
-        if isinstance(x, Mapping):
-            x = pd.DataFrame({name: np.atleast_1d(value) for name, value in x.items()})
-        if isinstance(x, pd.Series) and self._extras["named"] and len(names) > 1:
-            x = x.to_frame().T
-        if isinstance(x, pd.DataFrame):
-            x = (
-                x.iloc[:, positions("The fit", names, list(x.columns))]
-                if self._extras["named"]
-                else x
-            )
-            table = read_columns(x, "x")
-            table.refuse_text("Give numbers.")
-            x = table.values.numpy()
-        if isinstance(x, Tensor):
-            like = x if x.is_floating_point() else like.to(x.device)
-        elif not isinstance(x := as_tensor(np.asarray(x)), Tensor):
-            raise InputError("x is not an array of numbers. Pass a tensor, array or DataFrame.")
-        x = x.unsqueeze(-1) if len(names) == 1 and x.ndim < 2 else x
-        if x.shape[-1:] != (len(names),):
-            raise InputError(
-                f"x has shape {tuple(x.shape)}, but a point has a value for each of "
-                f"{listing(names)}. For a marginal, pass columns= too."
-            )
-        return x.to(like.device, torch.float64), like.dtype
-
-    def _rows(self, x: Any, columns: Chosen) -> Tensor:
-        points = self._points(x, columns)[0].detach().cpu()
-        if points.isnan().any() or not points.numel():
-            raise InputError("x is empty or has missing values. For a marginal, pass columns=.")
-        return points.reshape(-1, points.shape[-1])
+        return learned.law(point).marginal(self._variables.places(columns))
 
     def _by_subject(self, name: str) -> pd.DataFrame:
         index = pd.Index(self._labels["subject"], name=self._extras["subject_name"])
         return pd.DataFrame(to_numpy(self._tensors[name]), index, self.columns, copy=True)
-
-
-def read_box(above: Any, below: Any, columns: Sequence[Name]) -> np.ndarray:
-    """Return a box's lower and upper corners, (2, p)."""
-    corners = np.outer([-np.inf, np.inf], np.ones(len(columns)))
-    for corner, what, given in zip(corners, ("above", "below"), (above, below), strict=True):
-        at, values = list(range(len(columns))), given
-        if isinstance(given, Mapping | pd.Series):
-            at, values = positions(what, list(given.keys()), columns), [v for _, v in given.items()]
-        if given is not None:
-            values = checks.one_each(what, values, len(at), "variables")
-            try:
-                corner[at] = values
-            except (TypeError, ValueError) as error:
-                raise InputError(f"{what} holds {listing(values)}. Give numbers.") from error
-    if not (corners[0] <= corners[1]).all() or not np.isfinite(corners).any():
-        raise InputError(
-            "The box needs a finite bound, no missing one, and each lower bound (above) under its "
-            "upper bound (below). Write it as in below={'fibre': 25}."
-        )
-    return corners
 
 
 def _index(x: Any) -> pd.Index | None:
