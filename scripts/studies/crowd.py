@@ -31,12 +31,17 @@ def accuracies(folder: Path) -> pd.DataFrame:
         votes = pd.read_csv(folder / f"{name}_labels.csv")
         gold = pd.read_csv(folder / f"{name}_gold.csv", index_col="task")["label"]
         gold, counts = gold[gold.index.isin(votes["task"])], pd.crosstab(votes.task, votes.label)
+        fit = torchgb.aggregate_labels(votes, seed=0)
         found = {
-            "default": torchgb.aggregate_labels(votes, seed=0).probabilities,
+            "default": fit.probabilities,
             "prior=(5, 1)": torchgb.aggregate_labels(votes, prior=(5, 1), seed=0).probabilities,
             "votes + 1/2": (counts + 0.5).div((counts + 0.5).sum(axis=1), axis=0),
         }
         rows[name] = pd.DataFrame({how: scores(p, gold) for how, p in found.items()}).stack()
+        own, shares = torchgb.Fit.summary(fit), gold.value_counts(normalize=True)[fit.classes].array
+        rows[name]["shares", "covered"] = ((own.lower <= shares) & (shares <= own.upper)).mean()
+        rows[name]["shares", "width"] = (own.upper - own.lower).mean()
+        rows[name]["shares", "error"] = (own["mean"] - shares).abs().mean()
     table = pd.DataFrame(rows)
     return table.assign(mean=table.mean(axis=1))
 
