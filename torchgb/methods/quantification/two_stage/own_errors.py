@@ -134,8 +134,8 @@ def with_own_errors(
         if data.counted:
             sizes += each * rng.gamma(tallies / each, size=sizes.shape)
         found[at] = np.einsum("sgh,sghc->sgc", _normalised(sizes + 1e-300), classes)
-    masses = np.bincount(unlabeled.group, unlabeled.weights, count)
-    masses += apart * unlabeled.fraction * totals
+    labelled = apart * unlabeled.fraction * totals
+    masses = np.bincount(unlabeled.group, unlabeled.weights, count) + labelled
     found = np.where(masses[:, None] > 0, found, shared)  # Some may have no row in the sample.
     return OwnErrors(found, _normalised(masses) @ found, strength)
 
