@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchgb.compiler.graph import GAMMA, Array, Node, dense
+from torchgb.compiler.graph import Array, Node, dense
 from torchgb.compiler.strides import Shape, View
+from torchgb.core.random import GAMMA
 
 _LEAST_ROWS, _FEWEST_KEPT = 512, 32
 _MOST_DISTINCT = 0.6  # The share of the rows beyond which little is gained.

@@ -31,8 +31,6 @@ SCIPY = (
     "gammaincc",
     "betainc",
 )
-#: Of the instruction "uniform": the hash's increment, and each round's shift and factor.
-GAMMA, ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 LEAST_NARROW = 4096  # Entries. Smaller float32 data are widened once, and larger ones as read.
 _LONG, _FEW = 64, 16  # The entries of a tensor that a loop may fill, and of a step's part of it.
 _FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}

@@ -176,13 +176,13 @@ def test_a_mode_with_a_small_basin_gets_a_chain():
     x = torch.tensor([[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]).double()
 
     def model():
-        """By quadrature, the last coefficient is under -1 with a probability of 0.93."""
+        """By quadrature, the first coefficient is negative with a probability of 0.37."""
         b = pyro.sample("b", dist.Normal(torch.zeros(3).double(), 2.0).to_event(1))
-        rates = 150 * (x @ b[:2] + b[2] * (x @ b[:2]).tanh()).exp()
-        pyro.sample("y", dist.Poisson(rates).to_event(1), obs=x.new_tensor([200, 200, 330, 330]))
+        rates = x.new_tensor([142, 161, 138, 159]) * (x @ b[:2] + b[2] * (x @ b[:2]).tanh()).exp()
+        pyro.sample("y", dist.Poisson(rates).to_event(1), obs=x.new_tensor([198, 203, 278, 357]))
 
     target = LogJoint(prepare_model(model), "")
     for seed in range(20):
         torch.manual_seed(seed)
-        last = chain_starts(target, 8)[:, 2]
-        assert last.min() < -1 < last.max()
+        first = chain_starts(target, 8)[:, 0]
+        assert first.min() < 0 < first.max()

@@ -146,14 +146,15 @@ def test_a_narrow_tail_that_the_warm_up_did_not_meet_is_entered(seed):
     assert_moments(mcmc.get_samples(group_by_chain=True)["a"], 3.0, 3**0.5)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_start_on_an_exponentials_wall_is_left(seed):
+@pytest.mark.parametrize("offset", [0, 30])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_start_on_an_exponentials_wall_is_left(seed, offset):
     age = torch.tensor([20.0, 80.0]).double().repeat(200)
     y = torch.tensor([1.0, 5.0, 0.0, 3.0]).double().repeat(100)
 
     def model():
         b = pyro.sample("b", dist.Normal(torch.zeros(2).double(), 100.0).to_event(1))
-        pyro.sample("y", dist.Poisson((b[0] + b[1] * age).exp()).to_event(1), obs=y)
+        pyro.sample("y", dist.Poisson((offset + b[0] + b[1] * age).exp()).to_event(1), obs=y)
 
     pyro.set_rng_seed(seed)
     mcmc = pyro.infer.MCMC(NUTS(model), 1000, 200, disable_progbar=True)
@@ -161,4 +162,4 @@ def test_a_start_on_an_exponentials_wall_is_left(seed):
     # Under so flat a prior, each age's expected total is Gamma(total, 1).
     totals = torch.tensor([100.0, 800.0]).double()
     b = mcmc.get_samples()["b"][None]
-    assert_moments(200 * (b[..., :1] + b[..., 1:] * age[:2]).exp(), totals, totals.sqrt())
+    assert_moments(200 * (offset + b[..., :1] + b[..., 1:] * age[:2]).exp(), totals, totals.sqrt())

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchgb.core.latents.space import Space, probes
 from torchgb.core.runtime.ranks import ALONE
-from torchgb.core.runtime.threads import thread_count
 from torchgb.core.tensors import Tensors
-from torchgb.infer.density.evaluation.bfgs import Optimum, check_memory, maximise
+from torchgb.infer.density.evaluation.bfgs import Optimum, maximise
 from torchgb.infer.density.evaluation.vectorise import Vectorised
 from torchgb.infer.density.prepared import PreparedModel
 
@@ -68,12 +67,7 @@ class Density:
                 return value / flatter, gradient / flatter
 
             return maximise(log_density, start, scale, tolerance, rounds)
-        from torchgb.infer.density.evaluation import bfgs_native
-
-        check_memory(min(len(start), thread_count()), start.shape[1])
-        factor = scale.double() if scale.ndim == 2 else scale.double().diag()
-        settings = (factor @ factor.T / flatter).numpy(), float(tolerance * flatter), rounds
-        position, value, reached = self.native.drive(
-            bfgs_native.run, others, [start], [(), ()], settings, 20 + 2 * start.shape[1]
+        found = self.native.maximise(
+            start, others, scale / flatter**0.5, tolerance * flatter, rounds
         )
-        return Optimum(position.to(start.dtype), value / flatter, reached > 0)
+        return found._replace(value=found.value / flatter)

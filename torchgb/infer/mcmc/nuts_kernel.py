@@ -26,6 +26,7 @@ from torchgb.infer.density.prepared import PreparedModel, prepare_model
 from torchgb.infer.mcmc.adaptation import MOST_DENSE, Factor
 from torchgb.infer.mcmc.low_rank import LowRank
 from torchgb.infer.mcmc.native.nuts import Moves, NativeNuts, Options
+from torchgb.infer.mcmc.native.walls import off_the_walls
 from torchgb.infer.mcmc.run import MOST_HALVINGS
 
 _AHEAD = 250  # The most iterations that are run, and checked, before any of them is handed over.
@@ -116,20 +117,13 @@ class NUTS(pyros.NUTS):
             self._log_density, probes(start, spread), forced=forced, widened=self._widened
         )
         scale, warmup = torch.ones_like(start), self._warmup_steps
-        start = self._off_the_walls(start) if warmup else start
+        start = off_the_walls(self._density, start) if warmup else start
         options = self._options._replace(dense=self._read_blocks())
         self._nuts = NativeNuts(self._density, (), start[None], scale, warmup, options)
         if not (self._options.tunes_step and warmup):
             self._nuts.log_step.fill_(math.log(self._first_step))
         self._ahead: collections.deque = collections.deque()
         self._latest, self._halvings, self._wide = self.initial_params, 0, False
-
-    def _off_the_walls(self, start: Tensor) -> Tensor:
-        """Draw a start towards zero while it is far below that, as on an exponential's wall."""
-        points = start * torch.cat([0.5 ** torch.arange(40).to(start), start.new_zeros(1)])[:, None]
-        values = self._density(points)[0]
-        high = values > values[-1] - 10 * (values[-1].abs() + len(start))
-        return points[high.int().argmax()]
 
     def _read_blocks(self) -> bool | Tensor:
         """Have Pyro check and complete `full_mass`. Return where the mass matrix may be dense."""

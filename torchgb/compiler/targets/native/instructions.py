@@ -5,7 +5,8 @@ import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
 
-from torchgb.compiler.graph import GAMMA, ROUNDS, SCIPY
+from torchgb.compiler.graph import SCIPY
+from torchgb.core.random import GAMMA, ROUNDS
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}

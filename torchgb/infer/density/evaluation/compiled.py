@@ -19,6 +19,8 @@ from torchgb.compiler import Function, Mismatch, Rehearsal, Unsupported, compile
 from torchgb.core.runtime.ranks import ALONE, Ranks
 from torchgb.core.runtime.threads import thread_count, thread_map
 from torchgb.core.tensors import Tensors
+from torchgb.infer.density.evaluation import bfgs_native
+from torchgb.infer.density.evaluation.bfgs import Optimum, check_memory
 from torchgb.infer.density.evaluation.handle import DensityHandle
 
 #: Operations between two returns to Python. They take some tenths of a second.
@@ -122,6 +124,18 @@ class Compiled:
         found = self._sharers.split(run, *states, *others)
         self._used((found[at], *others), sorted({0, len(found[at]) // 2, len(found[at]) - 1}))
         return found
+
+    def maximise(
+        self, start: Tensor, others: Tensors, scale: Tensor, tolerance: float, rounds: int
+    ) -> Optimum:
+        """Do as `bfgs.maximise` does."""
+        check_memory(min(len(start), thread_count()), start.shape[1])
+        factor = scale.double() if scale.ndim == 2 else scale.double().diag()
+        settings = (factor @ factor.T).numpy(), float(tolerance), rounds
+        position, value, reached = self.drive(
+            bfgs_native.run, others, [start], [(), ()], settings, 20 + 2 * start.shape[1]
+        )
+        return Optimum(position.to(start.dtype), value, reached > 0)
 
     def verify(self, closely: bool = True, most: int | None = None) -> None:
         """Raise `Mismatch` unless the function agrees where this was last used."""
