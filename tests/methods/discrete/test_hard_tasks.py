@@ -74,3 +74,11 @@ def test_thousands_of_votes_on_a_task_do_not_overflow():
     votes = np.where(rng.random((12, 2000)) < 0.7, truth[:, None], rng.integers(3, size=(12, 2000)))
     fit = torchgb.aggregate_labels(votes, layout="wide", seed=0)
     assert fit.labels.tolist() == truth.tolist() and fit.draws["prevalence"].isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore::torchgb.FitWarning")
+@pytest.mark.parametrize("hardness", [0.0, 1.5])
+def test_the_plain_model_is_checked_for_hard_tasks_too(hardness):
+    votes, _ = rare_class(0, 7, hardness, tasks=400)
+    fit = torchgb.aggregate_labels(votes, prior=(5, 1), seed=0)
+    assert fit.info["intervals_hold"] == (not hardness)

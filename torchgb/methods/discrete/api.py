@@ -107,6 +107,11 @@ def aggregate_labels(
             )
         else:
             found = _by_msng(table, concentrations, fixed, steps, home, monitor)
+            # That model takes the votes for independent, so the default's says whether they are.
+            other = fit_learned(table, None, fixed, steps, Monitor("crowd", progress=False))
+            found.info.update(
+                {name: other.info[name] for name in ("hardness", "hardness_evidence")}
+            )
         probabilities = torch.from_numpy(found.probabilities)
     rng = np.random.default_rng(seed)
     drawn = share_draws(found.shares, len(table.tasks), _DRAWS[0] * _DRAWS[1], rng)
@@ -187,7 +192,7 @@ def _shares(shares: Any, classes: list[Name]) -> np.ndarray | None:
 
 
 def _err_together(info: Mapping[str, Any]) -> bool:
-    return info.get("hardness", 0) >= _HARD or info.get("hardness_evidence", 0) >= _EVIDENT
+    return info["hardness"] >= _HARD or info["hardness_evidence"] >= _EVIDENT
 
 
 def _notes(fit: CrowdFit, table: Votes, prior: np.ndarray) -> list[str]:

@@ -23,6 +23,7 @@ from torchgb.methods.quantification.two_stage.own_errors import (
     own_labels,
     own_matrices,
     population_shares,
+    told_by_covariates,
     with_own_errors,
 )
 from torchgb.methods.quantification.two_stage.populations import Groups, fit_populations
@@ -129,19 +130,20 @@ def _info(
 def _own_labels(data: Data, options: Options, monitor: Monitor) -> np.ndarray:
     """Count each population's labels, if the classifier is to err in its own way in each."""
     labels = own_labels(data)
-    if data.terms or options.matrix is not None or not labels.any():
+    if options.matrix is not None or not labels.any() or told_by_covariates(data):
         return 0 * labels
-    certain = data.labeled.beliefs.max(1).min() == 1
+    plain = not data.terms and data.labeled.beliefs.max(1).min() == 1
     if not monitor.checkpoint.begun_with("own matrices", True):
-        return labels * (certain and options.labeled_by != "class")
-    if not certain and np.count_nonzero(labels) > 1:
+        return labels * (plain and options.labeled_by != "class")
+    if not plain and np.count_nonzero(labels) > 1:
         raise InputError(
-            "The uncertain labels are from several populations, in which the classifier may or may "
-            "not err alike. To give each a matrix of its own, name the population's column in "
+            f"The {'labelled rows' if data.terms else 'uncertain labels'} are from several "
+            "populations, in which the classifier may or may not err alike. "
+            "To give each a matrix of its own, name the population's column in "
             "covariates too (--covariate), with labeled_by='class'. To have them share one, leave "
             "that column out of the labelled table."
         )
-    return labels * certain
+    return labels * plain
 
 
 def _with_own_labels(

@@ -55,6 +55,14 @@ def population_shares(data: Data) -> np.ndarray:
     return _normalised(np.bincount(data.population, data.cells.rows.mean(1), count))
 
 
+def told_by_covariates(data: Data) -> bool:
+    """Whether the terms of the covariates can give each population a matrix of its own."""
+    if not data.terms:
+        return False
+    design, marks = np.insert(data.covariates, 0, 1, 1), np.cos(data.population)
+    return np.allclose(design @ np.linalg.lstsq(design, marks, rcond=None)[0], marks, atol=1e-6)
+
+
 def labelled_unevenly(data: Data) -> bool:
     """Whether the populations have clearly other shares of the labels than of the rows."""
     labels = own_labels(data)
