@@ -96,6 +96,8 @@ def test_an_early_checkpoint_ends_in_the_posterior_of_its_model(file, tmp_path):
             for moment in (torch.mean, torch.std):
                 gap = moment(drawn, (0, 1)) - moment(other, (0, 1))
                 assert (gap.abs() < OPTIMISED[name] * sd).all()
+        elif name == "verdicts":  # A rare class's share is too skewed for its sd to be known well.
+            assert_same_distribution(drawn.sqrt(), other.sqrt())
         else:
             assert_same_distribution(drawn, other)
 

@@ -135,15 +135,18 @@ def test_both_kernels_take_the_transforms_of_mcmc(kind):
     assert_moments(run(kind(model), transforms=transforms)[0]["s"].log(), 0.0, 1.0)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_narrow_tail_that_the_warm_up_did_not_meet_is_entered(seed):
+def test_a_narrow_tail_that_the_warm_up_did_not_meet_is_entered():
     def model():
         pyro.sample("b", dist.Normal(pyro.sample("a", dist.Gamma(3.0, 1.0)), 0.1))
 
-    pyro.set_rng_seed(seed)
-    mcmc = pyro.infer.MCMC(NUTS(model), 10_000, 500, disable_progbar=True)
-    mcmc.run()
-    assert_moments(mcmc.get_samples(group_by_chain=True)["a"], 3.0, 3**0.5)
+    def chain(seed):
+        pyro.set_rng_seed(seed)
+        mcmc = pyro.infer.MCMC(NUTS(model), 10_000, 500, disable_progbar=True)
+        mcmc.run()
+        return mcmc.get_samples()["a"]
+
+    # One chain's visits to the tail are too few to show its own Monte Carlo error.
+    assert_moments(torch.stack(list(map(chain, range(8)))), 3.0, 3**0.5)
 
 
 @pytest.mark.parametrize("offset", [0, 30])
