@@ -73,6 +73,19 @@ def judges(seed: int) -> Cases:
         yield f"{what} in {groups} populations", fit, fit.difference(1, 0), 0
 
 
+def favourites(seed: int) -> Cases:
+    """Fifteen models with 40 labels each. The judge leans to the first, in sds of its noise."""
+    rng, group = np.random.default_rng(seed), np.arange(9600) % 15
+    shares, noise = rng.uniform(0.4, 0.7, 15), rng.normal(size=len(group))
+    truth = 1 * (rng.random(len(group)) < shares[group])
+    for design, lean in itertools.product(("random", "class"), (0, 0.4, 0.8)):
+        said = 1 * (2 * truth - 1 + noise + lean * (group == 0) > 0)
+        rows = pd.DataFrame({"group": group, "truth": truth, "said": said})
+        data = rows[600:].drop(columns="truth"), rows[:600], "truth"
+        fit = torchgb.quantify(*data, by="group", labeled_by=design, draws=150, seed=seed)
+        yield f"{design}, a lean of {lean}", fit, fit.summary().loc[[(0, 1)]], shares[0]
+
+
 def routes(seed: int) -> Cases:
     """Two populations with equal shares, in which a judge's sensitivity is 0.85 and 0.7."""
     rng = np.random.default_rng(seed)
@@ -152,7 +165,17 @@ def variances(seed: int) -> Cases:
 
 
 def main() -> None:
-    every = matrices, structures, approximations, judges, routes, series, days, variances
+    every = (
+        matrices,
+        structures,
+        approximations,
+        judges,
+        favourites,
+        routes,
+        series,
+        days,
+        variances,
+    )
     studies = {own.__name__: own for own in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))

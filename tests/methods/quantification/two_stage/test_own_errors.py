@@ -144,3 +144,16 @@ def test_a_verdict_that_is_no_class_needs_no_naming():
         for own in ({}, {"classes": ["fail", "pass"]})
     )
     assert (abs(found["mean"] - named["mean"]) < 0.2 * named["sd"]).all()
+
+
+@pytest.mark.parametrize("design", ["random", "class"])
+def test_one_favoured_model_of_many_is_not_given_the_others_errors(design):
+    cells = pd.DataFrame(np.ndindex(15, 2, 2), columns=["model", "truth", "said"])
+    counts = np.array([12, 8, 1, 19] + [17, 3, 3, 17] * 14)  # Half of each model's rows pass.
+    unlabeled, labeled = (cells.loc[cells.index.repeat(n * counts)] for n in (50, 1))
+    data = unlabeled.drop(columns="truth"), labeled.reset_index(drop=True), "truth"
+    found = quantify(*data, by="model", labeled_by=design, seed=0).summary().xs(1, level=1)
+    # By their own labels alone: the post-stratified sd, and that of Rogan and Gladen's estimate.
+    alone = {"random": (0.062, 0.056), "class": (0.109, 0.081)}[design]
+    assert abs(found["mean"][0] - 0.5) < 0.75 * alone[0]  # The others' matrix would give 0.75.
+    assert found.sd[0] > 0.8 * alone[0] and (found.sd[1:] < alone[1]).all()

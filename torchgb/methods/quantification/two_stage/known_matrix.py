@@ -1,6 +1,8 @@
 """Matrices from elsewhere, fixed or as draws. The predictions do not revise them."""
 
+import math
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -167,9 +169,33 @@ def _read(
             f"Row {classes[row]!r} of matrix sums to {totals[draw, row]:.4g}. Its rows are the "
             f"true classes, and each must sum to 1. {remedy}"
         )
+    if len(draws) == 1 and (cases := _denominators(draws[0])):
+        raise InputError(
+            f"The rows of matrix are counts divided by {listing(cases)}, or by multiples of those. "
+            "If they come from validated cases, give the counts as matrix_prior (--dirichlet), so "
+            "that the intervals include their error. If they are exact, round them to 6 decimals."
+        )
     if (miss := np.abs(totals - 1).max()) > 1e-4:
         notes.append(f"Rows of matrix missed a sum of 1 by at most {miss:.2g}, and were rescaled.")
     return draws / totals[..., None]
+
+
+def _denominators(matrix: np.ndarray) -> list[int] | None:
+    """Return each row's least total, if the rates are plainly ratios of counts.
+
+    Decimals and simple fractions are not, and nor is one accuracy for all classes.
+    """
+    totals = []
+    for row in matrix:
+        totals.append(math.lcm(*(Fraction(p).limit_denominator(10**5).denominator for p in row)))
+        if (
+            totals[-1] > 10**5
+            or np.abs(row - (row * totals[-1]).round() / totals[-1]).max() > 1e-13
+        ):
+            return None
+    peaks = {Fraction(p).limit_denominator(10**5) for p in matrix.max(1)}
+    odd = max(peak.denominator // math.gcd(peak.denominator, 10**17) for peak in peaks)
+    return totals if len(peaks) > 1 and odd > 12 else None
 
 
 def _named_draws(

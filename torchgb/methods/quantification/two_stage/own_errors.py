@@ -3,13 +3,16 @@
 The rows are put in strata by their predictions. A population's classes within a stratum are
 Dirichlet around what one shared matrix would make of them, and are revised by its own labels. The
 Dirichlet's strength is the least that the labels leave plausible, since a difference between two
-populations' errors passes straight into the difference between their shares.
+populations' errors passes straight into the difference between their shares. It is lower still for
+one whose labels stand out from the others', as when a judge favours one model of many.
 
 Rows get the weights of a Bayesian bootstrap, one for each cluster. So outputs for the same prompt
 are paired, across the populations too.
 
 Labels that were chosen by class say nothing of a stratum's classes. There it is each row of a
 population's matrix that is Dirichlet around the shared one, with a strength that is found alike.
+A difference too small for its labels to show may still move its shares far. So in half of the draws
+that strength is divided by those labels' number, and the interval reaches nearly as far as theirs.
 """
 
 from collections.abc import Callable
@@ -26,6 +29,7 @@ from torchgb.methods.quantification.two_stage.by_prediction import confidence_ba
 
 _STRENGTHS = np.geomspace(1, 2**14, 29)
 _PLAUSIBLE = 0.1  # The quantile of the strength's posterior that is used.
+_ALONE = 0.5  # The share of draws in which a population's matrix leans on its own labels.
 _PER_BAND, _MOST_BANDS = 15, 5  # Labels of each population; and bands of one prediction.
 _UNITS = 1024  # Beyond so many, clusters share their bootstrap weights.
 _AT_ONCE = 2**22
@@ -129,14 +133,15 @@ def with_own_errors(
 
     strength = _strength(counts, centre(counts.sum(0) + vague, tilts.mean(0)))
     # A judge that favours a population does so in all strata at once, so they share the strength.
-    strength /= len(bands)
+    others = _normalised((counts.sum(0) - counts + vague) * tilts.mean(0)[:, None])
+    strengths = _own_strengths(counts, others, strength)[:, None, None] / len(bands)
     found, own_vague = np.empty_like(shared), vague * counts.any((1, 2), keepdims=True)
     for at in np.array_split(np.arange(draws), 1 + draws * counts.size // _AT_ONCE):
         weights = rng.gamma(shapes, 1 / shapes, (_UNITS, len(at)))
         seen = (labels @ weights).T.reshape(len(at), *counts.shape)
         pooled = seen.sum(1) + rng.gamma(vague, size=seen[:, 0].shape) + 1e-300
         classes = _normalised(
-            seen + rng.gamma(strength * centre(pooled, tilts[at]) + own_vague) + 1e-300
+            seen + rng.gamma(strengths * centre(pooled, tilts[at]) + own_vague) + 1e-300
         )
         sizes = (rows @ weights).T.reshape(len(at), count, -1)
         if data.counted:
@@ -145,7 +150,7 @@ def with_own_errors(
     labelled = apart * unlabeled.fraction * totals
     masses = np.bincount(unlabeled.group, unlabeled.weights, count) + labelled
     found = np.where(masses[:, None] > 0, found, shared)  # Some may have no row in the sample.
-    return OwnErrors(found, _normalised(masses) @ found, strength)
+    return OwnErrors(found, _normalised(masses) @ found, strength / len(bands))
 
 
 def own_matrices(
@@ -163,16 +168,18 @@ def own_matrices(
     counts *= eta / data.design_effects.get("labeled", 1.0)
     # Eta counts an ensemble's members as fewer, since they err together. Each alone shows more.
     flat = classifiers * counts.reshape(len(counts), -1, width)
-    strength = _strength(flat, _normalised(flat.sum(0) + 1 / width)) / classifiers
-    labels = counts.sum(-1, keepdims=True)
-    counts = counts + labels / (labels + strength) / width  # A mistake may be yet unseen.
+    strength = _strength(flat, _normalised(flat.sum(0) + 1 / width))
+    others = _normalised(flat.sum(0) - flat + 1 / width)
+    strengths = _own_strengths(flat, others, strength) / classifiers
     possible = shared.any(0)  # The user may have ruled some out.
 
     def draws(g: int) -> np.ndarray:
-        shapes = (strength * shared + counts[g] + 1e-3) * possible
-        return dirichlet_draws(np.random.default_rng([seed, g]), shapes)
+        rng, labels = np.random.default_rng([seed, g]), counts[g].sum(-1, keepdims=True)
+        lent = strengths[g] / (1 + labels * (rng.random((len(shared), 1, 1, 1)) < _ALONE))
+        unseen = labels / (labels + lent) / width  # A mistake may be yet unseen.
+        return dirichlet_draws(rng, (lent * shared + counts[g] + unseen + 1e-3) * possible)
 
-    return draws, strength
+    return draws, strength / classifiers
 
 
 def _normalised(values: np.ndarray) -> np.ndarray:
@@ -249,3 +256,21 @@ def _strength(counts: np.ndarray, centre: np.ndarray) -> float:
         height += (gammaln(strength) - gammaln(strength + totals)).sum()
         heights.append(height + (kinds @ np.log1p(typical / strength) - np.log(strength)) / 2)
     return float(_STRENGTHS[np.searchsorted(softmax(heights).cumsum(), _PLAUSIBLE)])
+
+
+def _own_strengths(counts: np.ndarray, others: np.ndarray, common: float) -> np.ndarray:
+    """Return a low quantile of each population's own strength, which is at most the `common` one.
+
+    The sd that it allows is half-Cauchy, with the common one at that quantile, so a few labels
+    change little. The evidence is how far the labels (..., strata, C) lie from what the `others`
+    expect, summed over the strata, since that sum is what moves a share.
+    """
+    totals, variances = counts.sum(-1, keepdims=True), others * (1 - others)
+    excess, noise = (counts - totals * others).sum(-2), (totals * variances).sum(-2) + 1e-12
+    reach, kinds = np.square((totals * np.sqrt(variances)).sum(-2)), counts.shape[-1]
+    grid = np.append(_STRENGTHS[common > _STRENGTHS], np.geomspace(common, 2**12 * common, 13))
+    spreads = (noise + reach / strength for strength in grid)
+    heights = np.stack([-(excess**2 / own + np.log(own)).sum(-1) for own in spreads], -1)
+    beyond = np.arctan(np.sqrt(grid / common) * np.tan(np.pi / 2 * _PLAUSIBLE))
+    chances = softmax(heights * (1 - 1 / kinds) / 2 + np.log(np.diff(beyond, prepend=0)), -1)
+    return np.minimum(grid[(chances.cumsum(-1) < _PLAUSIBLE - 1e-9).sum(-1)], common)
