@@ -19,6 +19,8 @@ _TRUTHS = {"0": 0, "0.0": 0, "false": 0, "1": 1, "1.0": 1, "true": 1}
 
 def plain(name: Any) -> Name:
     """Return a name as it comes back on results: a Python int or str."""
+    if type(name) is int:  # Ids come by the million, and the tests below are slow.
+        return name
     if isinstance(name, bool | np.bool_):
         return str(name)
     if isinstance(name, numbers.Real) and float(name).is_integer():

@@ -29,11 +29,14 @@ def ballots_of(votes: Votes) -> Ballots:
     return Ballots(cells // (workers * size), worker, label, weight)
 
 
-def votes_by_cell(votes: Votes, ballots: Ballots) -> sparse.csr_array:
-    """Return (W K, T): the weight of each worker's vote for each label on each task."""
+def votes_by_cell(votes: Votes, ballots: Ballots) -> sparse.csc_array:
+    """Return (W K, T): the weight of each worker's vote for each label on each task.
+
+    Stored by task, its products read the tasks in order, and jump only among the few workers.
+    """
     size = len(votes.classes)
     places = ballots.worker * size + ballots.label, ballots.task
-    return sparse.csr_array((ballots.weight, places), (len(votes.workers) * size, len(votes.tasks)))
+    return sparse.csc_array((ballots.weight, places), (len(votes.workers) * size, len(votes.tasks)))
 
 
 @compiled

@@ -79,7 +79,7 @@ def _trust(logs: np.ndarray, odds: np.ndarray, gold: np.ndarray) -> float:
 
 
 def _elbo(
-    q: np.ndarray, by_cell: sparse.csr_array, prior: np.ndarray, shares: np.ndarray | None
+    q: np.ndarray, by_cell: sparse.csc_array, prior: np.ndarray, shares: np.ndarray | None
 ) -> float:
     """Return the mean-field bound on the votes' log probability, under this prior."""
 

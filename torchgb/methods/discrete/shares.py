@@ -33,14 +33,14 @@ class _Information:
 
     def __init__(
         self,
-        by_cell: sparse.csr_array,
+        by_cell: sparse.csc_array,
         q: np.ndarray,
         counts: np.ndarray,
         prior: np.ndarray,
         terms: Sequence[tuple[Term, np.ndarray]],
         typical: np.ndarray,
     ) -> None:
-        self._by_cell, self._by_task, self._q = by_cell, by_cell.T.tocsr(), q
+        self._by_cell, self._by_task, self._q = by_cell, by_cell.T, q
         self._chances, self._shares = counts / counts.sum(2, keepdims=True), q.mean(0)
         self._terms = [(term, variance**0.5) for term, variance in terms]
         # A Dirichlet's logits have about these sds, once a rare vote has been seen at all.
@@ -94,7 +94,7 @@ class _Information:
 
 
 def share_covariance(
-    by_cell: sparse.csr_array,
+    by_cell: sparse.csc_array,
     q: np.ndarray,
     counts: np.ndarray,
     prior: np.ndarray,
