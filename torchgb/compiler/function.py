@@ -256,7 +256,7 @@ class Function:
         if (key := (self._places, len(self._guard))) not in self._graphs:
             with _compiling():
                 outputs = [self._outputs[at] for at in self._places] + self._guard
-                self._graphs[key] = Graph(len(self._inputs), outputs, self._shortened)
+                self._graphs[key] = Graph.of(len(self._inputs), outputs, self._shortened)
         return self._graphs[key]
 
     def _seeds(self, seeds: Any) -> np.ndarray:

@@ -1,16 +1,16 @@
 """Order a graph, drop what no output needs, and merge what is computed twice."""
 
 import collections
-import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torchgb.compiler.equal_rows import Merging, data_by_rows, distinct
 from torchgb.compiler.graph import LEAVES, Array, Node, Unsupported
 from torchgb.compiler.least_squares import shorten
 from torchgb.compiler.recipe import Constants
-from torchgb.compiler.strides import row_major
+from torchgb.compiler.strides import Shape, row_major
 
 _COMMUTATIVE = ("add", "mul")
 _BLAS, _SERIES = 6, 500  # How much quicker a product is there; the operations of such a function.
@@ -28,21 +28,29 @@ class Cost(NamedTuple):
         return self.products > 8_000_000 + 8 * self.others
 
 
+@dataclass(eq=False)
 class Graph:
-    """A simplified graph, whose cost can be seen before it is compiled.
+    """A simplified graph, whose cost can be seen before it is compiled."""
 
-    It is `shortened` as `least_squares` says. Some constants are then `derived` from the others.
-    """
+    inputs: int
+    shapes: list[Shape]  # Of the outputs.
+    nodes: list[Node]
+    ends: list[Node]
+    derived: Mapping[int, Callable[[Constants], Any]]  # Constants that follow from the others.
+    _data: dict[int, list[Node]]  # By their number of rows, the data whose equal rows may merge.
 
-    def __init__(self, inputs: int, outputs: Sequence[Array], shortened: bool) -> None:
-        self.inputs, self.shapes = inputs, [output.shape for output in outputs]
-        self.nodes, self.ends = simplify(outputs)
-        self.derived = shorten(self.nodes) if shortened else {}
-        self.nodes = _ordered(self.ends) if self.derived else self.nodes
+    def __post_init__(self) -> None:
         self.cost = _total_cost(self.nodes)
         self.random = any(node.kind == "input" and node.detail[0] < 0 for node in self.nodes)
-        self._data = data_by_rows(self.nodes)
         self._merged: dict[tuple[int, int], tuple[Merging, Graph] | None] = {}
+
+    @classmethod
+    def of(cls, inputs: int, outputs: Sequence[Array], shortened: bool) -> "Graph":
+        """Simplify what the outputs need. It may be `shortened`, as `least_squares` says."""
+        nodes, ends = simplify(outputs)
+        derived = shorten(nodes) if shortened else {}
+        nodes, shapes = _ordered(ends) if derived else nodes, [output.shape for output in outputs]
+        return cls(inputs, shapes, nodes, ends, derived, data_by_rows(nodes))
 
     def on(self, constants: Constants) -> tuple["Graph", Constants]:
         """Return the graph to run on these data, as in `equal_rows`, and all of its constants."""
@@ -55,12 +63,11 @@ class Graph:
 
     def _with(self, rows: int, kept: int) -> tuple[Merging, "Graph"] | None:
         if (rows, kept) not in self._merged:
-            merging, graph = Merging(self.nodes, self.ends, rows, kept), copy.copy(self)
-            self._merged[rows, kept] = (merging, graph) if merging.ends else None
-            if merging.ends:
-                graph.nodes, graph.ends = _ordered(merging.ends), merging.ends
-                graph.cost, graph.derived, graph._merged = _total_cost(graph.nodes), {}, {}
-                graph._data = {n: own for n, own in self._data.items() if n not in (rows, kept)}
+            merging, self._merged[rows, kept] = Merging(self.nodes, self.ends, rows, kept), None
+            if ends := merging.ends:
+                rest = {n: own for n, own in self._data.items() if n not in (rows, kept)}
+                graph = Graph(self.inputs, self.shapes, _ordered(ends), ends, {}, rest)
+                self._merged[rows, kept] = merging, graph
         return self._merged[rows, kept]
 
 

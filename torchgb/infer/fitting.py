@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import pandas as pd
 import torch
 
 from torchgb.core import checks
@@ -21,7 +20,6 @@ from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks, join
 from torchgb.core.tables.columns import check_orders
-from torchgb.core.tables.names import plain
 from torchgb.infer.calibration.design import chosen_weights
 from torchgb.infer.density import fingerprint, shards
 from torchgb.infer.density.coordinates import Coordinates
@@ -37,6 +35,7 @@ from torchgb.infer.mcmc.model_chains import Draws
 from torchgb.infer.plan import EXACT, Plan, read_plan
 from torchgb.infer.repeat import Repeat
 from torchgb.infer.rows import checksums, norms, outline
+from torchgb.infer.tables import index_of, named_fit
 
 _DETACHED = (
     "The data require a gradient, and none passes through this fit. Pass differentiable=True, or "
@@ -375,36 +374,3 @@ def _point_estimates(model: PreparedModel, learned: bool) -> list[str]:
             "this model starts them at. If they are another model's, call pyro.clear_param_store()."
         )
     return [said]
-
-
-def index_of(data: Sequence[Any]) -> pd.Index | None:
-    """Return the index of the first table among the data."""
-    return next((part.index for part in data if isinstance(part, pd.Series | pd.DataFrame)), None)
-
-
-def named_fit(
-    draws: Values, names: Mapping[str, Sequence[Name]] | None, args: Sequence[Any]
-) -> Fit:
-    """Return a result whose vectors have the given names, or those of a table among `args`."""
-    shapes = {name: tuple(value.shape[2:]) for name, value in draws.items()}
-    names = default_names(shapes, args) if names is None else names
-    for name, labels in names.items():
-        if shapes.get(name) != (len(labels),):
-            raise InputError(
-                f"names gives {len(labels)} names for {name!r}, but the sites' shapes are "
-                f"{shapes}. Name each entry of a vector."
-            )
-    return Fit(
-        draws,
-        1.0,
-        _axes={name: [f"{name}_name"] for name in names},
-        _labels={f"{name}_name": list(map(plain, labels)) for name, labels in names.items()},
-    )
-
-
-def default_names(shapes: Mapping[str, tuple], args: Sequence[Any]) -> dict[str, list[Name]]:
-    """Give a DataFrame's columns to a vector, where no other pairing is possible."""
-    frames = [arg for arg in args if isinstance(arg, pd.DataFrame)]
-    pairs = [(name, f) for f in frames for name, shape in shapes.items() if shape == f.shape[1:]]
-    widths = [frame.shape[1] for _, frame in pairs]
-    return {name: list(f.columns) for name, f in pairs if widths.count(f.shape[1]) == 1}

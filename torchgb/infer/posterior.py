@@ -6,8 +6,6 @@ posterior(theta) ~ prior(theta) * exp(-eta * sum_i weight_i * loss_i(theta))
 """
 
 import contextlib
-import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -18,13 +16,12 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchgb.core import checks
-from torchgb.core.errors import FitWarning, InputError, listing
+from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Fit
 from torchgb.core.placement import Placer, as_tensor, on_device, placed, placement
 from torchgb.core.random import resolve_seed, seeded
 from torchgb.core.runtime.entry import entry_point
 from torchgb.core.runtime.ranks import join
-from torchgb.core.tables.columns import check_orders
 from torchgb.infer import fitting
 from torchgb.infer.calibration.choose import LEAST_PER_PARAMETER
 from torchgb.infer.calibration.design import chosen_weights, read_design
@@ -39,7 +36,8 @@ from torchgb.infer.networks.loss import NetworkLoss
 from torchgb.infer.networks.predict import followed, predict
 from torchgb.infer.networks.variational.baseline import Baseline
 from torchgb.infer.plan import check_eta
-from torchgb.infer.predicted import at_rows, labelled_rows, powered
+from torchgb.infer.predicted import fit_powered
+from torchgb.infer.tables import as_data, default_names, index_of
 
 Params = dict[str, Tensor]
 
@@ -195,7 +193,11 @@ class GibbsPosterior:
         if predicted is not None:
             if batch_size or own or options.get("distributed") == "shards" or is_loader(data):
                 raise InputError("predicted needs all rows at once, as tensors. Pass them so.")
-            return self._fit_powered(data, predicted, (kind, weights), eta, options)
+
+            def fit_of(loss: Callable[..., Tensor], rows: Sequence[Any], **how: Any) -> Fit:
+                return GibbsPosterior(loss, self.prior, self.eta)._fit(rows, batch_size=None, **how)
+
+            return fit_powered(fit_of, self.loss, data, predicted, (kind, weights), eta, options)
         if not isinstance(self.loss, NetworkLoss):
             if own or is_loader(data):
                 raise InputError(
@@ -301,57 +303,6 @@ class GibbsPosterior:
                 Baseline(loss.network(), loss.batches(data)).judge(fit)
         return fit
 
-    def _fit_powered(
-        self,
-        data: Sequence[Any],
-        predicted: Any,
-        weighting: tuple[str | None, Any],
-        eta: float | str | None,
-        options: dict[str, Any],
-    ) -> Fit:
-        """Fit the labelled rows alone, and then all rows under the corrected loss."""
-        kind, weights = weighting
-        clusters, strata, lags = (options.pop(n, None) for n in ("clusters", "strata", "lags"))
-        design = read_design(clusters, strata, lags, fitting.index_of(data))
-        if kind == "frequency_weights" or design.lags is not None:
-            raise InputError(
-                "predicted goes with neither frequency_weights nor lags. Leave one out."
-            )
-        *tensors, predicted = as_data([*data, predicted], weights)
-        device, dtype = placement([*tensors, predicted])
-        *tensors, predicted = (placed(part, device, dtype) for part in (*tensors, predicted))
-        labelled = labelled_rows(tensors, predicted)[1]
-        predicted, weights = (
-            predicted.to(dtype),
-            None if weights is None else check_weights(weights, device, dtype),
-        )
-        design.check_rows(len(labelled))
-        if weights is not None and weights.shape != labelled.shape:
-            raise InputError(f"weights has shape {tuple(weights.shape)}. Give one for each row.")
-
-        *seen, own = at_rows([*tensors, weights], labelled)
-        pilot = {"method": "laplace", "seed": 0, "progress": False, "init": options.get("init")}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # The whole fit's caveats follow.
-            first = self._fit(seen, ("sampling_weights", own), None, "sandwich", pilot)
-        found = powered(self.loss, tensors, predicted, first.get_samples(True), weights, design)
-        shapes = {name: tuple(value.shape[2:]) for name, value in first.draws.items()}
-        options.setdefault("names", fitting.default_names(shapes, data))
-        options["clusters"] = design
-        eta = self._given_eta if eta is None else eta
-        fit = GibbsPosterior(found.loss, self.prior)._fit(
-            found.data, (kind, weights), None, eta, options
-        )
-        count, size = int(labelled.sum()), sum(math.prod(shape) for shape in shapes.values())
-        fit.info |= {"labeled_rows": count, "prediction_weights": found.weights}
-        if count < LEAST_PER_PARAMETER * size:
-            fit.info["calibrated"] = False
-            fit._warn(
-                f"Only {count} rows have a true response, for {size} parameters. With fewer than "
-                f"{LEAST_PER_PARAMETER} each, intervals may not hold."
-            )
-        return fit
-
     def _fit(
         self,
         data: Sequence[Any],
@@ -381,13 +332,13 @@ class GibbsPosterior:
             raise InputError(
                 "weights must be finite and at least 0, but all are zero. Correct them."
             )
-        options.setdefault("names", fitting.default_names(shapes, data))
+        options.setdefault("names", default_names(shapes, data))
         if batch_size is not None:
             if options.get("method") != "svi":
                 raise InputError("batch_size is for method='svi'. Pass that too, or leave it out.")
             options["minibatch"] = {"batch_size": batch_size}
         clusters, strata, lags = (options.pop(n, None) for n in ("clusters", "strata", "lags"))
-        design = read_design(clusters, strata, lags, fitting.index_of(data))
+        design = read_design(clusters, strata, lags, index_of(data))
         options["clusters"] = design.weighted(kind, kwargs.get("weights"))
         eta = self._given_eta if eta is None else eta
         fit = fitting.fit(model, *tensors, kwargs=kwargs, eta=eta, **options)
@@ -470,9 +421,3 @@ def _check_entries(model: PreparedModel, data: Sequence[Any]) -> None:
             f"Site 'loss' has shape ({count},), but the data have {rows} rows. Return one loss "
             "per row, cluster or pair, and do not sum or average over all rows."
         )
-
-
-def as_data(data: Sequence[Any], weights: Any = None) -> list[Any]:
-    """Turn arrays and tables into tensors, having checked that their rows are in one order."""
-    check_orders([*data, weights])
-    return [as_tensor(part) for part in data]

@@ -12,6 +12,7 @@ stays convex. Each row has one entry, so calibration allows for clusters and wei
 """
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,8 +20,13 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-from torchgb.core.errors import InputError, listing
-from torchgb.infer.calibration.design import Design
+from torchgb.core.errors import FitWarning, InputError, listing
+from torchgb.core.fit import Fit
+from torchgb.core.placement import placed, placement
+from torchgb.infer.calibration.choose import LEAST_PER_PARAMETER
+from torchgb.infer.calibration.design import Design, read_design
+from torchgb.infer.factor import check_weights
+from torchgb.infer.tables import as_data, default_names, index_of
 
 Params = dict[str, Tensor]
 
@@ -40,7 +46,62 @@ class Powered(NamedTuple):
     weights: list[float]
 
 
-def labelled_rows(data: Sequence[Any], predicted: Any) -> tuple[int, Tensor]:
+def fit_powered(
+    fit_of: Callable[..., Fit],
+    loss: Callable[..., Tensor],
+    data: Sequence[Any],
+    predicted: Any,
+    weighting: tuple[str | None, Any],
+    eta: float | str | None,
+    options: dict[str, Any],
+) -> Fit:
+    """Fit the labelled rows alone, and then all rows under the corrected loss.
+
+    `fit_of(loss, data, weighting=, eta=, options=)` fits any loss under the same prior.
+    """
+    kind, weights = weighting
+    clusters, strata, lags = (options.pop(n, None) for n in ("clusters", "strata", "lags"))
+    design = read_design(clusters, strata, lags, index_of(data))
+    if kind == "frequency_weights" or design.lags is not None:
+        raise InputError("predicted goes with neither frequency_weights nor lags. Leave one out.")
+    *tensors, predicted = as_data([*data, predicted], weights)
+    device, dtype = placement([*tensors, predicted])
+    *tensors, predicted = (placed(part, device, dtype) for part in (*tensors, predicted))
+    at, labelled = _labelled_rows(tensors, predicted)
+    predicted, weights = (
+        predicted.to(dtype),
+        None if weights is None else check_weights(weights, device, dtype),
+    )
+    design.check_rows(len(labelled))
+    if weights is not None and weights.shape != labelled.shape:
+        raise InputError(f"weights has shape {tuple(weights.shape)}. Give one for each row.")
+
+    *seen, own = _at_rows([*tensors, weights], labelled)
+    pilot = {"method": "laplace", "seed": 0, "progress": False, "init": options.get("init")}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # The whole fit's caveats follow.
+        first = fit_of(
+            loss, seen, weighting=("sampling_weights", own), eta="sandwich", options=pilot
+        )
+    found = _powered(
+        loss, tensors, (at, labelled), predicted, first.get_samples(True), weights, design
+    )
+    shapes = {name: tuple(value.shape[2:]) for name, value in first.draws.items()}
+    options.setdefault("names", default_names(shapes, data))
+    options["clusters"] = design
+    fit = fit_of(found.loss, found.data, weighting=(kind, weights), eta=eta, options=options)
+    count, size = int(labelled.sum()), sum(math.prod(shape) for shape in shapes.values())
+    fit.info |= {"labeled_rows": count, "prediction_weights": found.weights}
+    if count < LEAST_PER_PARAMETER * size:
+        fit.info["calibrated"] = False
+        fit._warn(
+            f"Only {count} rows have a true response, for {size} parameters. With fewer than "
+            f"{LEAST_PER_PARAMETER} each, intervals may not hold."
+        )
+    return fit
+
+
+def _labelled_rows(data: Sequence[Any], predicted: Any) -> tuple[int, Tensor]:
     """Return the place of the response among the data, and which of its rows are known."""
     gaps = [at for at, part in enumerate(data) if isinstance(part, Tensor) and part.isnan().any()]
     if len(gaps) != 1:
@@ -64,15 +125,16 @@ def labelled_rows(data: Sequence[Any], predicted: Any) -> tuple[int, Tensor]:
     return gaps[0], labelled
 
 
-def at_rows(data: Sequence[Any], chosen: Tensor) -> list[Any]:
+def _at_rows(data: Sequence[Any], chosen: Tensor) -> list[Any]:
     """Keep some rows of those data that have one entry for each."""
     rowed = (isinstance(part, Tensor) and part.shape[:1] == chosen.shape for part in data)
     return [part[chosen] if own else part for part, own in zip(data, rowed, strict=True)]
 
 
-def powered(
+def _powered(
     loss: Callable[..., Tensor],
     data: Sequence[Any],
+    response: tuple[int, Tensor],
     predicted: Tensor,
     draws: Mapping[str, Tensor],
     weights: Tensor | None,
@@ -82,7 +144,7 @@ def powered(
 
     They are not adjusted, so that their covariance is the inverse of the loss's curvature.
     """
-    at, labelled = labelled_rows(data, predicted)
+    at, labelled = response
     known = labelled.view(-1, *[1] * (predicted.ndim - 1))
     filled, guessed = (
         [*data[:at], y, *data[at + 1 :]] for y in (data[at].where(known, predicted), predicted)
@@ -105,7 +167,7 @@ def powered(
         found = [losses(centre + step, given) - losses(centre - step, given) for step in steps]
         return torch.stack(found, 1) / (2 * _STEP)
 
-    whole, alone = losses(centre, filled), losses(centre, at_rows(filled, labelled))
+    whole, alone = losses(centre, filled), losses(centre, _at_rows(filled, labelled))
     if whole.shape != labelled.shape or not torch.allclose(whole[labelled], alone, 1e-4, 1e-6):
         raise InputError(
             "predicted needs a loss with one entry for each row, which reads no other."

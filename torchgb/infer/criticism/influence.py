@@ -21,7 +21,8 @@ from torchgb.infer.criticism.checks import as_fitted, cluster_ids
 from torchgb.infer.criticism.pointwise import Pointwise
 from torchgb.infer.criticism.response import Response, response
 from torchgb.infer.criticism.robustness import Influence
-from torchgb.infer.posterior import GibbsPosterior, as_data
+from torchgb.infer.posterior import GibbsPosterior
+from torchgb.infer.tables import as_data, index_of
 
 _ENTRIES = 2**22  # Of the rows' densities, at a time.
 _ROUGH = 0.4  # The variance of a term that alone determines a parameter is at least a half.
@@ -63,7 +64,7 @@ def influence(
         raise InputError(f"The fit had {listing(missing)}. Pass the same.")
     sites = _sites(pointwise, named=sites is not None)
     shape = pointwise.present[sites[0]].shape
-    codes, labels = _units(shape, clusters, fitting.index_of([*args, *(kwargs or {}).values()]))
+    codes, labels = _units(shape, clusters, index_of([*args, *(kwargs or {}).values()]))
     found = response(pointwise, fit, variables, few=True)
     fits_in_memory(
         16 * len(labels) * len(found.names),

@@ -31,7 +31,8 @@ from torchgb.infer.density.float64 import in_float64, traced
 from torchgb.infer.density.prepared import PreparedModel
 from torchgb.infer.density.replay import log_factors, refuse_subsampling, replay
 from torchgb.infer.factor import WEIGHTS, check_weights, weighted, with_eta
-from torchgb.infer.posterior import GibbsPosterior, as_data
+from torchgb.infer.posterior import GibbsPosterior
+from torchgb.infer.tables import as_data
 
 _MOST_TERMS = 1024  # Joint values of a row's discrete sites.
 

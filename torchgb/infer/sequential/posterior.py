@@ -25,10 +25,9 @@ from torchgb.core.runtime.visits import outermost
 from torchgb.infer.calibration.design import read_design
 from torchgb.infer.density.evaluation.backend import Backend
 from torchgb.infer.factor import check_weights
-from torchgb.infer.fitting import index_of, named_fit
 from torchgb.infer.hosting import small_model_on_cpu
 from torchgb.infer.plan import check_eta
-from torchgb.infer.posterior import GibbsPosterior, as_data
+from torchgb.infer.posterior import GibbsPosterior
 from torchgb.infer.sequential.run import PATH_LENGTH, Stagewise
 from torchgb.infer.sequential.stage import (
     AdjustedStage,
@@ -37,6 +36,7 @@ from torchgb.infer.sequential.stage import (
     stage_facts,
     structures,
 )
+from torchgb.infer.tables import as_data, index_of, named_fit
 
 _LEAST_DRAWS = 1000  # For the radii and for the check on mixing, however few are kept.
 

@@ -12,15 +12,20 @@ from torchgb.methods.deconvolution.stored import Stored
 from torchgb.methods.deconvolution.usual_values.population import Population
 
 
+def check_learned(stored: Stored) -> None:
+    """Refuse a fit that has no model of the errors."""
+    if stored.errors not in FORMS:
+        raise InputError(
+            f"A fit with errors={stored.errors!r} learns nothing about the errors. Fit again "
+            f"with one of {listing(FORMS)}."
+        )
+
+
 class LearnedErrors:
-    """The errors' model, and its draws. A fit that has none is refused."""
+    """The errors' model, and its draws."""
 
     def __init__(self, stored: Stored, columns: Sequence[Name]) -> None:
-        if stored.errors not in FORMS:
-            raise InputError(
-                f"A fit with errors={stored.errors!r} learns nothing about the errors. Fit "
-                f"again with one of {listing(FORMS)}."
-            )
+        check_learned(stored)
         self._stored, self._columns = stored, columns
         self._draws = {name: stored.tensors[name] for name in REPORTED[3:]}
         self._averaging = stored.averaging(range(len(columns)), days=False)

@@ -28,7 +28,7 @@ from torchgb.methods.deconvolution.data.survey import (
     thinned,
 )
 from torchgb.methods.deconvolution.denoised import residuals
-from torchgb.methods.deconvolution.learned_errors import LearnedErrors
+from torchgb.methods.deconvolution.learned_errors import LearnedErrors, check_learned
 from torchgb.methods.deconvolution.model.functionals import Mixtures
 from torchgb.methods.deconvolution.stored import Stored
 from torchgb.methods.deconvolution.usual_values.population import Population
@@ -323,7 +323,7 @@ class DeconvolutionFit(Fit):
 
     def residual_tests(self) -> pd.DataFrame:
         """Test whether the size of each scaled error depends on each true value, as it must not."""
-        LearnedErrors(self._stored, self.columns)  # Refuses a fit that has none.
+        check_learned(self._stored)
         parts = (self._tensors[name].numpy() for name in ("last", "residual_variance", "count"))
         index = pd.MultiIndex.from_product([self.columns] * 2, names=["true", "error"])
         values = residuals.p_values(*parts).reshape(2, -1).T

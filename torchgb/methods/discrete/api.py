@@ -22,7 +22,7 @@ from torchgb.infer.vi.msng.engine import MSNG
 from torchgb.infer.vi.training import UNSETTLED, train_by_msng
 from torchgb.methods.discrete.annotation import Annotation
 from torchgb.methods.discrete.held_out import ballots_of, votes_by_cell
-from torchgb.methods.discrete.learned import Aggregate, fit_learned
+from torchgb.methods.discrete.learned import Aggregate, fit_learned, hardness_of
 from torchgb.methods.discrete.result import CrowdFit
 from torchgb.methods.discrete.shares import Shares, share_covariance, share_draws
 from torchgb.methods.discrete.votes import Votes, read_priors, read_votes
@@ -108,10 +108,7 @@ def aggregate_labels(
         else:
             found = _by_msng(table, concentrations, fixed, steps, home, monitor)
             # That model takes the votes for independent, so the default's says whether they are.
-            other = fit_learned(table, None, fixed, steps, Monitor("crowd", progress=False))
-            found.info.update(
-                {name: other.info[name] for name in ("hardness", "hardness_evidence")}
-            )
+            found.info.update(hardness_of(table, fixed, steps))
         probabilities = torch.from_numpy(found.probabilities)
     rng = np.random.default_rng(seed)
     drawn = share_draws(found.shares, len(table.tasks), _DRAWS[0] * _DRAWS[1], rng)

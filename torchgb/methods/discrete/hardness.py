@@ -41,6 +41,10 @@ class Hardness(NamedTuple):
     def mean(self) -> float:
         return float(self.chances @ self.points)
 
+    @property
+    def info(self) -> dict[str, float]:
+        return {"hardness": self.mean, "hardness_evidence": self.evidence}
+
     def shares(self) -> Shares:
         """Interpolate the fits' shares."""
         knots = [fit.hardness for fit in self.fits]

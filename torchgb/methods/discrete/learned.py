@@ -33,7 +33,35 @@ def fit_learned(
     votes: Votes, given: np.ndarray | None, shares: np.ndarray | None, steps: int, monitor: Monitor
 ) -> Aggregate:
     """Fit in at most so many steps. `given` are particular workers' priors, and else zeros."""
-    fit, known = Collapsed(votes, given, shares), votes.gold >= 0
+    fit, known = _independent(votes, given, shares, steps, monitor), votes.gold >= 0
+    run, workers = fit.run, fit.workers
+    hardness = refitted(fit, steps)
+    # The labels keep the first fit's workers, which label real crowds better than the others.
+    counts, fit.rivalry = fit.counted(), 0.0
+    logs = hardened(fit).log_joint(counts)[0]
+    odds = np.log((run.q[known].sum(0) + 1) / (run.q[~known].sum(0) + 1))
+    trust = _trust(logs[known], odds, votes.gold[known])
+    info = {"matrix_strength": workers.strength, "trust": trust} | hardness.info
+    return Aggregate(
+        fit.with_gold(softmax(trust * logs, 1)),
+        fit.prior() + counts,
+        hardness.shares(),
+        run.change <= 10 * SETTLED,
+        info | {"elbo": _elbo(run.q, fit.by_cell, fit.prior(), shares)},
+    )
+
+
+def hardness_of(votes: Votes, shares: np.ndarray | None, steps: int) -> dict[str, float]:
+    """Return only how far the workers err together, as `fit_learned` has it in `info`."""
+    fit = _independent(votes, None, shares, steps, Monitor("crowd", progress=False))
+    return refitted(fit, steps).info
+
+
+def _independent(
+    votes: Votes, given: np.ndarray | None, shares: np.ndarray | None, steps: int, monitor: Monitor
+) -> Collapsed:
+    """Fit the classes as if the workers erred independently."""
+    fit = Collapsed(votes, given, shares)
     run, workers = fit.run, fit.workers
 
     def unfinished() -> bool:
@@ -46,22 +74,7 @@ def fit_learned(
             bound = _elbo(run.q, fit.by_cell, fit.prior(), shares)
             monitor.scalars("fit", {"elbo": bound, "change": run.change}, run.done)
         monitor.reach(run.done)
-
-    hardness = refitted(fit, steps)
-    # The labels keep the first fit's workers, which label real crowds better than the others.
-    counts, fit.rivalry = fit.counted(), 0.0
-    logs = hardened(fit).log_joint(counts)[0]
-    odds = np.log((run.q[known].sum(0) + 1) / (run.q[~known].sum(0) + 1))
-    trust = _trust(logs[known], odds, votes.gold[known])
-    info = {"matrix_strength": workers.strength, "trust": trust}
-    info |= {"hardness": hardness.mean, "hardness_evidence": hardness.evidence}
-    return Aggregate(
-        fit.with_gold(softmax(trust * logs, 1)),
-        fit.prior() + counts,
-        hardness.shares(),
-        run.change <= 10 * SETTLED,
-        info | {"elbo": _elbo(run.q, fit.by_cell, fit.prior(), shares)},
-    )
+    return fit
 
 
 def _trust(logs: np.ndarray, odds: np.ndarray, gold: np.ndarray) -> float:

@@ -17,9 +17,9 @@ from torchgb.core.runtime.entry import entry_point
 from torchgb.core.tables import factors
 from torchgb.core.tables.names import twins_warning
 from torchgb.infer.calibration.design import chosen_weights, read_design
-from torchgb.infer.fitting import index_of
 from torchgb.infer.sequential.posterior import SequentialPosterior
 from torchgb.infer.sequential.stage import AdjustedStage, Stage
+from torchgb.infer.tables import index_of
 from torchgb.methods.glm import groups as second
 from torchgb.methods.glm.inputs import Standardised, design, unbounded_warning
 from torchgb.methods.glm.result import GLMFit
