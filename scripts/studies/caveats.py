@@ -84,6 +84,7 @@ def favourites(seed: int) -> Cases:
         data = rows[600:].drop(columns="truth"), rows[:600], "truth"
         fit = torchgb.quantify(*data, by="group", labeled_by=design, draws=150, seed=seed)
         yield f"{design}, a lean of {lean}", fit, fit.summary().loc[[(0, 1)]], shares[0]
+        yield f"{design}, overall", fit, fit.summary("overall"), [1 - shares.mean(), shares.mean()]
 
 
 def routes(seed: int) -> Cases:

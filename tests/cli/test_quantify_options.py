@@ -73,7 +73,8 @@ def test_every_form_of_a_matrix_and_of_counts():
         {"x": counts, "y": {"a": 80, "b": 60, "c": 60}},
         matrix=dict(zip("xy", PAIR, strict=True)),
     )
-    saved = torchgb.quantify(OLD[NAMES], OLD.drop(columns="site"), "truth", draws=300, seed=0)
+    verdicts = OLD[NAMES].idxmax(axis=1)
+    saved = torchgb.quantify(verdicts, verdicts, OLD["truth"], draws=300, seed=0)
     saved.save("old.safetensors")
     assert_gives("n.csv --counts --matrix old.safetensors", counts, matrix=saved)
 

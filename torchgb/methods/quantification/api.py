@@ -14,6 +14,7 @@ from torchgb.core.runtime.ranks import join
 from torchgb.kernels import compositional_kl
 from torchgb.methods.quantification import gradients
 from torchgb.methods.quantification.checks.designs import refuse_planned
+from torchgb.methods.quantification.checks.published import refuse_unordered
 from torchgb.methods.quantification.data.chunks import Tally, read_and_sum
 from torchgb.methods.quantification.data.matching import Inputs, Reading
 from torchgb.methods.quantification.data.moments import worker
@@ -23,7 +24,7 @@ from torchgb.methods.quantification.model.verdicts import as_read, refuse_scores
 from torchgb.methods.quantification.one_table import count_labelled_in, design_of, split_by_label
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.result import QuantificationFit
-from torchgb.methods.quantification.two_stage.known_matrix import matrix_names
+from torchgb.methods.quantification.two_stage.known_matrix import is_table, matrix_names
 
 
 @entry_point
@@ -153,7 +154,7 @@ def quantify(
     options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
     if differentiable:
         gradients.check(arguments, options)
-    names = matrix_names(matrix_prior if matrix is None else matrix)
+    names = matrix_names(source := matrix_prior if matrix is None else matrix)
     arguments["matrix_classes"], arguments["matrix_truths"] = names
     reading = Reading(**{field.name: arguments[field.name] for field in fields(Reading)})
     ranks = join(distributed, shards=True)
@@ -178,11 +179,12 @@ def quantify(
     elif free and monitor.checkpoint.begun_with("finding verdicts", True):
         data = without_verdicts(data)
     refuse_scores(data)
+    asking = monitor.checkpoint.begun_with("asking", True)
+    if asking and classes is None and not names[0] and is_table(source):
+        refuse_unordered(data.classes)
     if whole_table and labeled_by is None:
         options.labeled_by = design_of(data, options)
-    elif (
-        labeled_by is None and len(inputs.beliefs) and monitor.checkpoint.begun_with("asking", True)
-    ):
+    elif labeled_by is None and len(inputs.beliefs) and asking:
         refuse_planned(data)
     with monitor:
         fit = estimate(data, options, monitor)

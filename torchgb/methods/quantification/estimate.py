@@ -19,15 +19,20 @@ from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.two_stage.own_errors import (
+    ENOUGH,
+    OwnMatrices,
     labelled_unevenly,
     own_labels,
-    own_matrices,
     population_shares,
     told_by_covariates,
     with_own_errors,
 )
-from torchgb.methods.quantification.two_stage.populations import Groups, fit_populations
-from torchgb.methods.quantification.two_stage.prevalence import UNMIXED
+from torchgb.methods.quantification.two_stage.populations import (
+    Groups,
+    draw_groups,
+    fit_populations,
+)
+from torchgb.methods.quantification.two_stage.prevalence import UNMIXED, Matrices
 
 
 def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFit:
@@ -45,6 +50,8 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         options = replace(options, structure="free", whole_score=False)
     kind = first_stage.choose(data, whole, options, notes)
     given = first_stage.specify(data, whole, kind, options, settings, notes)
+    if given.published and monitor.checkpoint.begun_with("asking", True):
+        first_stage.check_published(given, options)
     model = given if calibrated.all() else given.among(calibrated)
     overall, populations = model.fit(options, rng, monitor), None
     if data.populations:
@@ -52,18 +59,28 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         apart = stated.labeled_by == "class" and np.count_nonzero(labels) > 1
         if apart:
             shared = overall.matrices.reshape(-1, *overall.matrices.shape[2:])
-            own, overall.info["shared_errors"] = own_matrices(model.data, shared, overall.eta, seed)
+            own = OwnMatrices(model.data, shared, overall.eta, seed)
             overall.own_matrices, overall.recalibrated = own, None
+            overall.info["shared_errors"] = own.strength
         populations = fit_populations(model.data, overall, options, uncorrected, rng, monitor)
         if apart:
-            together = population_shares(model.data) @ populations.prevalence
-            overall.prevalence = together.reshape(overall.prevalence.shape)
+            rows = population_shares(model.data)[:, None] * populations.prevalence.mean(0)
+            together = Matrices(own.together(rows, rng)), [model.prior.prevalence], options.rate
+            found = draw_groups(model.statistics.unlabeled, *together, rng, monitor)
+            overall.prevalence = found.prevalence.reshape(overall.prevalence.shape)
+            if not found.mixed.all():
+                overall.convergence_warning = UNMIXED.format("")
         elif stated.labeled_by != "class" and len(labels) > 1 and labels.any():
             populations = _with_own_labels(model.data, populations, overall, stated, rng)
         elif data.own_sample is not None and not data.terms:
             notes.append(
                 "The labelled rows serve all populations, whichever they are from. If the "
                 "classifier errs differently in each, name the population as a covariate too."
+            )
+        if "shared_errors" in overall.info and len(few := np.flatnonzero(labels < ENOUGH)):
+            notes.append(
+                f"With under {ENOUGH} labels, a population's intervals hold only if the classifier "
+                f"errs there much as in the others: {listing(data.populations[g] for g in few)}."
             )
 
     fit = assemble(data, given.prior, model.statistics, model.prior, overall, populations)
@@ -119,6 +136,7 @@ def _info(
         "pooling": options.pooling,
         "uncalibrated": [data.classes[i] for i in np.flatnonzero(~calibrated)],
         "labeled_by": options.labeled_by,
+        "verdicts": bool(model.statistics.hard),
         "whole_score": model.kind == "scores",
         "reach_zero": options.whole_score and options.rate is None,
         "design_effects": data.design_effects,

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchgb.core.errors import InputError, listing
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.methods.quantification.checks import caveats
+from torchgb.methods.quantification.checks import caveats, published
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.joint.fit import fit_free
 from torchgb.methods.quantification.model import priors
@@ -112,16 +112,30 @@ def specify(
         prior = priors.identity_prior(prior, vague=isinstance(options.prior, str))
         settings = replace(settings, method="average")
     source = options.matrix if kind == "given" else options.matrix_prior
-    published = not labeled and (kind == "given" or known_matrix.is_table(source))
-    if published and not known_matrix.matrix_names(source)[0] and isinstance(data.classes[0], str):
+    elsewhere = not labeled and (kind == "given" or known_matrix.is_table(source))
+    if elsewhere and not known_matrix.matrix_names(source)[0] and isinstance(data.classes[0], str):
         notes.append(f"The matrix's rows and columns were taken as {listing(data.classes, 40)}.")
-    if published and kind != "given" and np.allclose(prior.matrix.sum(-1), 1, atol=0.02):
+    if elsewhere and kind != "given" and prior.matrix.sum(-1).max() < 1.02:
         data.warnings.append(
-            "The rows of matrix_prior (--dirichlet) sum to 1, so each is worth one validated case. "
-            "Give the validation's counts, or pass the shares as a fixed matrix."
+            "The rows of matrix_prior (--dirichlet) sum to 1 or less, so each is worth one "
+            "validated case at most. Give the validation's counts, or pass each row's shares as "
+            "a fixed matrix."
         )
     caveats.check_zeros(data, statistics, prior.matrix > 0)
-    return Model(kind, data, statistics, prior, settings, matrices, published)
+    return Model(kind, data, statistics, prior, settings, matrices, elsewhere)
+
+
+def check_published(model: Model, options: Options) -> None:
+    """Refuse a matrix from elsewhere that is not what it would be taken for, or warn of it."""
+    verdicts = model.statistics.hard
+    if (earlier := known_matrix.of_verdicts(options.matrix)) is not None:
+        published.refuse_other_form(verdicts, earlier)
+        return
+    if model.matrices is not None and len(model.matrices) == 1:
+        for matrix in model.matrices[0]:
+            published.refuse_ratios(matrix)
+    if not verdicts and options.whole_score:
+        model.data.warnings.append(published.for_probabilities(model.prior.matrix))
 
 
 def _one_sided(data: Data, statistics: SufficientStatistics, options: Options) -> bool:

@@ -10,6 +10,7 @@ from torch.distributions import Dirichlet
 
 from torchgb.core import checks
 from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Fit
 from torchgb.core.memory import fits_in_memory
 from torchgb.core.placement import CPU, SMALL
 from torchgb.methods.quantification.data.moments import worker
@@ -91,6 +92,8 @@ class Options:
 
         if self.matrix is not None and self.matrix_prior is not None:
             raise InputError("Both matrix and matrix_prior were given. Pass only one of them.")
+        if isinstance(self.matrix_prior, Fit):
+            raise InputError("An earlier fit gives draws of the matrix. Pass it as matrix.")
         each = self.matrix.values() if isinstance(self.matrix, Mapping) else [self.matrix]
         if all(isinstance(matrix, Dirichlet) for matrix in each):
             self.matrix, self.matrix_prior = None, self.matrix

@@ -160,7 +160,7 @@ def test_an_uncalibrated_class_keeps_its_raw_share(source):
         source, {"labeled": labeled, "labels": labels}
     )
     given |= {"structure": "row-equicorrelated"} if source == "structure" else {}
-    fit = torchgb.quantify(unlabeled, uncalibrated=[2], **given, **QUICK)
+    fit = torchgb.quantify(unlabeled, uncalibrated=[2], whole_score=False, **given, **QUICK)
     raw, inner = unlabeled.mean(0), THREE[:2, :2] / THREE[:2, :2].sum(1, keepdims=True)
     table = fit.summary()
     assert table["mean"][2] == pytest.approx(raw[2], abs=0.001)
@@ -215,18 +215,3 @@ def test_a_sparse_prior_keeps_its_mass_near_zero():
     fit = quantify(rows, matrix=matrix, eta=1, prior=[0.02, 0.02], draws=2000, seed=0)
     found = (fit.draws["prevalence"][..., 1] < 0.001).double().mean()
     assert abs(found - exact) < 4 * (exact / 8000) ** 0.5 and fit.converged
-
-
-def test_rates_that_are_ratios_of_counts_are_refused_with_both_readings():
-    counts, said = np.array([[142, 9], [8, 41]]), {0: 640, 1: 360}
-    rates = counts / counts.sum(1, keepdims=True)
-    with pytest.raises(torchgb.InputError, match=r"by 151, 49,.*matrix_prior.*exact"):
-        quantify(said, matrix=rates)
-    exact, estimated = (
-        quantify(said, seed=0, **given).summary().sd[1]
-        for given in ({"matrix": rates.round(6)}, {"matrix_prior": counts})
-    )
-    assert estimated > 1.5 * exact
-    for designed in ([[5 / 6, 1 / 6], [1 / 3, 2 / 3]], 0.7 * np.eye(13) + 0.3 / 13):
-        fit = quantify(dict.fromkeys(range(len(designed)), 500), matrix=designed, **QUICK)
-        assert np.allclose(fit.misclassification, designed)

@@ -157,3 +157,34 @@ def test_one_favoured_model_of_many_is_not_given_the_others_errors(design):
     alone = {"random": (0.062, 0.056), "class": (0.109, 0.081)}[design]
     assert abs(found["mean"][0] - 0.5) < 0.75 * alone[0]  # The others' matrix would give 0.75.
     assert found.sd[0] > 0.8 * alone[0] and (found.sd[1:] < alone[1]).all()
+
+
+@pytest.mark.parametrize("design", ["random", "prediction", "class"])
+def test_the_priors_of_many_populations_do_not_add_up_in_the_overall_share(design):
+    cells = pd.DataFrame(np.ndindex(30, 2, 2), columns=["model", "truth", "said"])
+    rows = np.tile([873, 97, 3, 27], 30)  # A share of 0.03, and a judge that is right in 0.9.
+    labels = np.tile([9, 1, 1, 9], 30)
+    if design != "class":  # Ten for each model. Of the 60 that the judge passed, 13 do.
+        labels = np.concatenate([[8, 1, 0, 1]] * 13 + [[8, 2, 0, 0]] * 17)
+    unlabeled, labeled = (cells.loc[cells.index.repeat(n)] for n in (rows, labels))
+    data = unlabeled.drop(columns="truth"), labeled.reset_index(drop=True), "truth"
+    fit = quantify(*data, by="model", labeled_by=design, draws=500, seed=0)
+    found = fit.summary("overall").loc[1]
+    as_one = (own.drop(columns="model") for own in data[:2])
+    whole = quantify(*as_one, "truth", labeled_by=design, seed=0)
+    assert abs(found["mean"] - 0.03) < 0.5 * found.sd  # Each one's prior would add 0.03.
+    assert found.sd == pytest.approx(whole.summary().sd[1], rel=0.25)
+
+
+def test_a_model_with_few_labels_beside_many_is_as_unsure_as_they_leave_it_or_is_named():
+    cells = pd.DataFrame(np.ndindex(5, 2, 2), columns=["model", "truth", "said"])
+    rows, labels = (
+        np.tile([450, 50, 50, 450], 5),
+        [7, 1, 1, 7] + [90, 10, 10, 90] * 3 + [1, 0, 0, 1],
+    )
+    unlabeled, labeled = (cells.loc[cells.index.repeat(n)] for n in (rows, labels))
+    data = unlabeled.drop(columns="truth"), labeled.reset_index(drop=True), "truth"
+    fit = quantify(*data, by="model", labeled_by="random", seed=0)
+    found, alone = fit.summary().loc[0, 1], (stats.beta(7.5, 1.5).var() / 2) ** 0.5
+    assert found.upper - found.lower > 0.8 * 3.92 * alone
+    assert any("10 labels" in note and note.endswith(": 4.") for note in fit.notes)

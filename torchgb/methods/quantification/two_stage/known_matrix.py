@@ -1,8 +1,6 @@
 """Matrices from elsewhere, fixed or as draws. The predictions do not revise them."""
 
-import math
 from collections.abc import Mapping, Sequence
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,8 @@ import torch
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.core.tables.names import plain, positions
+from torchgb.core.tables.names import key, plain, positions
+from torchgb.methods.quantification.checks import published
 from torchgb.methods.quantification.checks.waic import thinned
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.data.tables import is_text
@@ -50,7 +49,14 @@ def matrix_names(matrix: Any) -> tuple[list[Name] | None, list[Name] | None]:
             f"Column {text[0]!r} of the matrix holds text. If those are the true classes, make "
             f"them its index: matrix.set_index({text[0]!r})."
         )
+    published.refuse_margins(matrix)
     truths = list(map(plain, matrix.index.get_level_values(-1).unique()))
+    if set(map(key, matrix.columns)) < set(map(key, truths)):
+        missing = [name for name in truths if key(name) not in set(map(key, matrix.columns))]
+        raise InputError(
+            f"The matrix has a row but no column for {listing(missing)}. If that was never "
+            "predicted, add a column of zeros. If the rows are the predictions, transpose it."
+        )
     return list(map(plain, matrix.columns)), truths if 1 < len(truths) < matrix.shape[1] else None
 
 
@@ -110,6 +116,13 @@ def is_table(matrix: Any) -> bool:
     return _axes(getattr(matrix, "towards", getattr(matrix, "concentration", matrix))) >= 2
 
 
+def of_verdicts(matrix: Any) -> bool | None:
+    """Whether a `matrix` is an earlier fit to verdicts. None if it is no fit, or does not say."""
+    if isinstance(matrix, Mapping) and matrix:
+        return of_verdicts(next(iter(matrix.values())))
+    return matrix.info.get("verdicts") if isinstance(matrix, QuantificationFit) else None
+
+
 def _axes(value: Any) -> int:
     try:
         return int(np.ndim(value))
@@ -162,40 +175,13 @@ def _read(
             f"Row {classes[row]!r} of matrix has a negative or missing entry. Give probabilities."
         )
     for draw, row in np.argwhere(np.abs(totals - 1) > tolerance)[:1]:
-        remedy = "If it holds counts or concentrations, give it as matrix_prior (--dirichlet)."
-        if (np.abs(draws.sum(-2) - 1) <= tolerance).all():
-            remedy = "Its columns do, so transpose it."
         raise InputError(
             f"Row {classes[row]!r} of matrix sums to {totals[draw, row]:.4g}. Its rows are the "
-            f"true classes, and each must sum to 1. {remedy}"
-        )
-    if len(draws) == 1 and (cases := _denominators(draws[0])):
-        raise InputError(
-            f"The rows of matrix are counts divided by {listing(cases)}, or by multiples of those. "
-            "If they come from validated cases, give the counts as matrix_prior (--dirichlet), so "
-            "that the intervals include their error. If they are exact, round them to 6 decimals."
+            f"true classes, and each must sum to 1. {published.remedy(draws, tolerance)}"
         )
     if (miss := np.abs(totals - 1).max()) > 1e-4:
         notes.append(f"Rows of matrix missed a sum of 1 by at most {miss:.2g}, and were rescaled.")
     return draws / totals[..., None]
-
-
-def _denominators(matrix: np.ndarray) -> list[int] | None:
-    """Return each row's least total, if the rates are plainly ratios of counts.
-
-    Decimals and simple fractions are not, and nor is one accuracy for all classes.
-    """
-    totals = []
-    for row in matrix:
-        totals.append(math.lcm(*(Fraction(p).limit_denominator(10**5).denominator for p in row)))
-        if (
-            totals[-1] > 10**5
-            or np.abs(row - (row * totals[-1]).round() / totals[-1]).max() > 1e-13
-        ):
-            return None
-    peaks = {Fraction(p).limit_denominator(10**5) for p in matrix.max(1)}
-    odd = max(peak.denominator // math.gcd(peak.denominator, 10**17) for peak in peaks)
-    return totals if len(peaks) > 1 and odd > 12 else None
 
 
 def _named_draws(

@@ -11,11 +11,15 @@ are paired, across the populations too.
 
 Labels that were chosen by class say nothing of a stratum's classes. There it is each row of a
 population's matrix that is Dirichlet around the shared one, with a strength that is found alike.
-A difference too small for its labels to show may still move its shares far. So in half of the draws
-that strength is divided by those labels' number, and the interval reaches nearly as far as theirs.
+
+A difference too small for a population's labels to show may still move its shares far. So one with
+enough labels borrows next to nothing in half of the draws, and its interval reaches nearly as far
+as theirs alone would.
+
+Each population's prior allows for mistakes that its labels have not shown. Over many populations
+those would add up to a bias, so the overall shares come from all labels as one weighted sample.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +33,8 @@ from torchgb.methods.quantification.two_stage.by_prediction import confidence_ba
 
 _STRENGTHS = np.geomspace(1, 2**14, 29)
 _PLAUSIBLE = 0.1  # The quantile of the strength's posterior that is used.
-_ALONE = 0.5  # The share of draws in which a population's matrix leans on its own labels.
+ENOUGH = 10  # Labels, with which a population can stand alone. A matrix's row needs half as many.
+_ALONE = 0.5  # The share of the draws in which it does.
 _PER_BAND, _MOST_BANDS = 15, 5  # Labels of each population; and bands of one prediction.
 _UNITS = 1024  # Beyond so many, clusters share their bootstrap weights.
 _AT_ONCE = 2**22
@@ -135,51 +140,83 @@ def with_own_errors(
     # A judge that favours a population does so in all strata at once, so they share the strength.
     others = _normalised((counts.sum(0) - counts + vague) * tilts.mean(0)[:, None])
     strengths = _own_strengths(counts, others, strength)[:, None, None] / len(bands)
-    found, own_vague = np.empty_like(shared), vague * counts.any((1, 2), keepdims=True)
+    own_vague, stands = vague * counts.any((1, 2), keepdims=True), own_labels(data) >= ENOUGH
+    labelled = apart * unlabeled.fraction * totals
+    masses = np.bincount(unlabeled.group, unlabeled.weights, count) + labelled
+    # In the overall shares, each label stands for its part of the rows of its cell.
+    in_cell = tallies if data.counted else rows.sum(1).reshape(count, -1)
+    in_cell, known = masses[:, None] * _normalised(in_cell + 1e-300), counts.sum(2)
+    stand_for = np.where(known > 0, in_cell / np.maximum(known, 1e-300), 0)
+    typical = (stand_for * in_cell).sum(0) / ((known > 0) * in_cell + 1e-300).sum(0)
+    found = np.empty((2, *shared.shape))  # Each by itself, and as a part of all.
     for at in np.array_split(np.arange(draws), 1 + draws * counts.size // _AT_ONCE):
         weights = rng.gamma(shapes, 1 / shapes, (_UNITS, len(at)))
         seen = (labels @ weights).T.reshape(len(at), *counts.shape)
         pooled = seen.sum(1) + rng.gamma(vague, size=seen[:, 0].shape) + 1e-300
-        classes = _normalised(
-            seen + rng.gamma(strengths * centre(pooled, tilts[at]) + own_vague) + 1e-300
-        )
+        alone = stands[:, None, None] & (rng.random((len(at), count, 1, 1)) < _ALONE)
+        lent = np.where(alone, np.minimum(strengths, 1), strengths)
+        classes = seen + rng.gamma(lent * centre(pooled, tilts[at])) + 1e-300
         sizes = (rows @ weights).T.reshape(len(at), count, -1)
         if data.counted:
             sizes += each * rng.gamma(tallies / each, size=sizes.shape)
-        found[at] = np.einsum("sgh,sghc->sgc", _normalised(sizes + 1e-300), classes)
-    labelled = apart * unlabeled.fraction * totals
-    masses = np.bincount(unlabeled.group, unlabeled.weights, count) + labelled
+        unseen = typical[:, None] * rng.gamma(vague, size=pooled.shape)
+        together = np.einsum("gh,sghc->shc", stand_for, seen) + unseen + 1e-300
+        each_kind = (
+            classes + rng.gamma(own_vague, size=classes.shape),
+            np.where(known[..., None] > 0, together[:, None], classes),
+        )
+        for part, own in zip(found, each_kind, strict=True):
+            part[at] = np.einsum("sgh,sghc->sgc", _normalised(sizes + 1e-300), _normalised(own))
     found = np.where(masses[:, None] > 0, found, shared)  # Some may have no row in the sample.
-    return OwnErrors(found, _normalised(masses) @ found, strength / len(bands))
+    return OwnErrors(found[0], _normalised(masses) @ found[1], strength / len(bands))
 
 
-def own_matrices(
-    data: Data, shared: np.ndarray, eta: float, seed: int
-) -> tuple[Callable[[int], np.ndarray], float]:
-    """Return each population's draws of the `shared` matrices (S, K, C, J), and the strength."""
-    assert data.own_sample is not None
-    rows, (classifiers, size, width) = data.own_sample.rows(), shared.shape[1:]
-    rows, cells = rows.at(rows.group >= 0), len(data.populations or []) * size
-    totals, squares = (np.bincount(rows.group, rows.weights**power, cells) for power in (1, 2))
-    worth = rows.weights * totals[rows.group] / squares[rows.group]
-    counts = np.zeros((cells, classifiers, width))
-    np.add.at(counts, rows.group, worth[:, None, None] * rows.scores)
-    counts = counts.reshape(-1, size, classifiers, width).swapaxes(1, 2)
-    counts *= eta / data.design_effects.get("labeled", 1.0)
-    # Eta counts an ensemble's members as fewer, since they err together. Each alone shows more.
-    flat = classifiers * counts.reshape(len(counts), -1, width)
-    strength = _strength(flat, _normalised(flat.sum(0) + 1 / width))
-    others = _normalised(flat.sum(0) - flat + 1 / width)
-    strengths = _own_strengths(flat, others, strength) / classifiers
-    possible = shared.any(0)  # The user may have ruled some out.
+class OwnMatrices:
+    """Each population's matrices around draws (S, K, C, J) of the `shared` ones."""
 
-    def draws(g: int) -> np.ndarray:
-        rng, labels = np.random.default_rng([seed, g]), counts[g].sum(-1, keepdims=True)
-        lent = strengths[g] / (1 + labels * (rng.random((len(shared), 1, 1, 1)) < _ALONE))
-        unseen = labels / (labels + lent) / width  # A mistake may be yet unseen.
-        return dirichlet_draws(rng, (lent * shared + counts[g] + unseen + 1e-3) * possible)
+    def __init__(self, data: Data, shared: np.ndarray, eta: float, seed: int) -> None:
+        assert data.own_sample is not None
+        rows, (classifiers, size, width) = data.own_sample.rows(), shared.shape[1:]
+        rows, cells = rows.at(rows.group >= 0), len(data.populations or []) * size
+        totals, squares = (np.bincount(rows.group, rows.weights**power, cells) for power in (1, 2))
+        worth = rows.weights * totals[rows.group] / squares[rows.group]
+        counts = np.zeros((cells, classifiers, width))
+        np.add.at(counts, rows.group, worth[:, None, None] * rows.scores)
+        counts = counts.reshape(-1, size, classifiers, width).swapaxes(1, 2)
+        counts *= eta / data.design_effects.get("labeled", 1.0)
+        # Eta counts an ensemble's members as fewer, since they err together. Each alone shows more.
+        flat = classifiers * counts.reshape(len(counts), -1, width)
+        strength = _strength(flat, _normalised(flat.sum(0) + 1 / width))
+        others = _normalised(flat.sum(0) - flat + 1 / width)
+        self.strength = strength / classifiers
+        self._strengths = _own_strengths(flat, others, strength) / classifiers
+        self._stands = np.bincount(rows.group, minlength=cells).reshape(-1, size, 1) >= ENOUGH / 2
+        self._shared, self._counts, self._seed = shared, counts, seed
+        self._possible = shared.any(0)  # The user may have ruled some cells out.
 
-    return draws, strength / classifiers
+    def __call__(self, g: int) -> np.ndarray:
+        """Draw the matrices of population g."""
+        rng, counts = np.random.default_rng([self._seed, g]), self._counts[g]
+        alone = self._stands[g] & (rng.random((len(self._shared), 1, 1, 1)) < _ALONE)
+        lent = np.where(alone, min(self._strengths[g], 1), self._strengths[g])
+        labels = counts.sum(-1, keepdims=True)
+        unseen = labels / (labels + lent) / counts.shape[-1]  # A mistake may be yet unseen.
+        return self._drawn(lent * self._shared + counts + unseen, rng)
+
+    def together(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw the matrices of all populations as one, given their `rows` (G, C) in each class."""
+        parts = _normalised(rows.T + 1e-12).T[:, None, :, None]
+        labels = self._counts.sum(-1, keepdims=True)
+        known, stand_for = parts * (labels > 0), parts * (labels > 0) / np.maximum(labels, 1e-300)
+        typical = (stand_for * known).sum(0) / (known.sum(0) + 1e-300) + 1e-300
+        shapes = (stand_for * self._counts).sum(0) / typical + 1 / self._counts.shape[-1]
+        found = known.sum(0) * self._drawn(np.broadcast_to(shapes, self._shared.shape), rng)
+        for g in np.flatnonzero((labels == 0).any((1, 2, 3))).tolist():
+            found += (parts[g] - known[g]) * self(g)
+        return found
+
+    def _drawn(self, shapes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return dirichlet_draws(rng, (shapes + 1e-3) * self._possible)
 
 
 def _normalised(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,75 @@
+"""A matrix from elsewhere that is not what it would be taken for."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchgb
+from tests.prevalences import QUICK
+from torchgb import quantify
+
+COUNTS, RATES = np.array([[90, 10], [20, 80]]), np.array([[0.9, 0.1], [0.2, 0.8]])
+
+
+def test_rates_that_are_ratios_of_counts_are_refused_with_both_readings():
+    counts, said = np.array([[142, 9], [8, 41]]), {0: 640, 1: 360}
+    rates = counts / counts.sum(1, keepdims=True)
+    for given in (rates, rates.astype("float32"), [[26 / 30, 4 / 30], [7 / 30, 23 / 30]]):
+        with pytest.raises(torchgb.InputError, match=r"by (151, 49|15, 30),.*matrix_prior.*exact"):
+            quantify(said, matrix=given)
+    exact, estimated = (
+        quantify(said, seed=0, **given).summary().sd[1]
+        for given in ({"matrix": rates.round(4)}, {"matrix_prior": counts})
+    )
+    assert estimated > 1.5 * exact
+    for designed in ([[5 / 6, 1 / 6], [1 / 3, 2 / 3]], 0.7 * np.eye(13) + 0.3 / 13):
+        fit = quantify(dict.fromkeys(range(len(designed)), 500), matrix=designed, **QUICK)
+        assert np.allclose(fit.misclassification, designed)
+
+
+def test_probabilities_do_not_get_the_matrix_of_verdicts():
+    rng = np.random.default_rng(0)
+    truth = 1 * (rng.random(6000) < np.repeat([0.5, 0.15], [2000, 4000]))
+    soft = 1 / (1 + np.exp(1 - 2 * truth - rng.normal(size=6000)))
+    forms = np.c_[1 - soft, soft], 1 * (soft > 0.5)
+    fits = [quantify(own[2000:], own[:2000], truth[:2000], **QUICK) for own in forms]
+    for own, fit, other in zip(forms, fits, fits[::-1], strict=True):
+        found = quantify(own[2000:], matrix=fit, **QUICK).summary().loc[1]
+        assert abs(found["mean"] - 0.15) < 3 * found.sd < 0.08
+        with pytest.raises(torchgb.InputError, match="both in one form"):
+            quantify(own[2000:], matrix=other)
+    with pytest.raises(torchgb.InputError, match=r"has counts.*verdict.*whole_score=False"):
+        quantify(forms[0], matrix_prior=COUNTS + 0.5)
+    means = fits[0].misclassification.to_numpy()
+    with pytest.warns(torchgb.FitWarning, match="taken as theirs"):
+        quantify(forms[0], matrix=means, **QUICK)
+    assert not quantify(forms[0], matrix=means, whole_score=False, **QUICK).warnings
+
+
+def test_a_matrix_without_names_is_refused_for_numbers_that_come_out_of_order():
+    with pytest.raises(torchgb.InputError, match="as they came, 1, 0, or in rising order"):
+        quantify({1: 270, 0: 730}, matrix=RATES)
+    for options in ({"matrix": RATES, "classes": [0, 1]}, {"matrix": pd.DataFrame(RATES)}):
+        found = quantify({1: 270, 0: 730}, seed=0, **options).summary()["mean"][1]
+        assert found == pytest.approx((0.27 - 0.1) / 0.7, abs=0.005)
+
+
+TRUTH, SAID = (np.repeat(list(own), COUNTS.ravel()) for own in ("aabb", "abab"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"matrix_prior": pd.crosstab(TRUTH, SAID, margins=True)}, "'All', holds the others' tot"),
+        ({"matrix": COUNTS / COUNTS.sum(0)}, "transpose it.*predictive values"),
+        ({"matrix": COUNTS}, "percentages, divide by 100.*100 cases"),
+        ({"matrix": COUNTS / 200}, "The whole table does"),
+        (
+            {"matrix_prior": pd.DataFrame([[9, 1], [1, 9], [5, 5]], [*"abc"], [*"ab"])},
+            "no column for 'c'.*column of zeros",
+        ),
+    ],
+)
+def test_other_tables_of_a_validation_are_refused_as_what_they_are(options, message):
+    with pytest.raises(torchgb.InputError, match=message):
+        quantify({"a": 600, "b": 400}, **options)

@@ -1,0 +1,100 @@
+"""A matrix from elsewhere may not be what it is taken for. These checks name the other reading."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+
+from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import Name
+from torchgb.core.tables.names import loose_key
+
+_SIMPLE = 12  # A fraction with no greater denominator may be a design's, such as a die's.
+_SINGLE = 1.2e-7  # The precision of float32, in which only small totals can be told.
+_OF_VERDICTS = (
+    "If it counts verdicts, as a confusion matrix does, pass each row's verdict in place of its "
+    "probabilities. If its rows are each class's mean probabilities, pass whole_score=False "
+    "(--no-whole-score)."
+)
+
+
+def refuse_margins(table: pd.DataFrame) -> None:
+    """Raise if a table's last row or column holds the totals of the others."""
+    for kind, own in (("column", table), ("row", table.T)):
+        values = own.to_numpy(float, na_value=np.nan)
+        named = own.shape[1] > 2 and loose_key(own.columns[-1]) in ("all", "total", "sum")
+        if named and np.allclose(values[:, :-1].sum(1), values[:, -1], rtol=0.01):
+            raise InputError(
+                f"The matrix's last {kind}, {own.columns[-1]!r}, holds the others' totals. Leave "
+                "the totals out."
+            )
+
+
+def remedy(matrices: np.ndarray, tolerance: float) -> str:
+    """Say what matrices (draws, C, J) whose rows do not sum to 1 may be."""
+    if (np.abs(matrices.sum(-2) - 1) <= tolerance).all():
+        return (
+            "Its columns do. If they are the true classes, transpose it. If they are the "
+            "predictions, it holds predictive values, which change with the shares: give the "
+            "counts as matrix_prior (--dirichlet)."
+        )
+    if (np.abs(matrices.sum(-1) / 100 - 1) <= tolerance).all():
+        return (
+            "If it holds percentages, divide by 100. If it counts 100 cases of each class, give "
+            "it as matrix_prior (--dirichlet)."
+        )
+    if (np.abs(matrices.sum((1, 2)) - 1) <= tolerance).all():
+        return "The whole table does. Give the counts behind it as matrix_prior (--dirichlet)."
+    return "If it holds counts or concentrations, give it as matrix_prior (--dirichlet)."
+
+
+def refuse_ratios(matrix: np.ndarray) -> None:
+    """Raise if a fixed matrix's rates are plainly ratios of counts.
+
+    Short decimals and simple fractions are not, and nor is one accuracy for all classes.
+    """
+    if np.abs(matrix - matrix.round(4)).max() < _SINGLE:
+        return
+    for most, precision in ((300, _SINGLE), (10**5, 1e-13)):
+        rows = [[Fraction(rate).limit_denominator(most) for rate in row] for row in matrix]
+        totals, peaks = [math.lcm(*(p.denominator for p in row)) for row in rows], {*map(max, rows)}
+        counted = max(totals) <= most and np.abs(matrix - np.array(rows, float)).max() < precision
+        odd = any(peak.denominator > _SIMPLE and 10**4 % peak.denominator for peak in peaks)
+        if counted and odd and len(peaks) > 1:
+            raise InputError(
+                f"The rows of matrix are counts divided by {listing(totals)}, or by multiples of "
+                "those. If they come from validated cases, give the counts as matrix_prior "
+                "(--dirichlet), so that the intervals include their error. If they are exact, "
+                "round them to 4 decimals."
+            )
+
+
+def refuse_unordered(classes: Sequence[Name]) -> None:
+    """Raise for a matrix without names, if the classes are numbers that came out of order."""
+    if all(isinstance(name, int) for name in classes) and list(classes) != sorted(classes):
+        raise InputError(
+            f"The matrix has no names. Its rows may be the classes as they came, "
+            f"{listing(classes)}, or in rising order. Pass it as a DataFrame, or give classes "
+            "in its order."
+        )
+
+
+def refuse_other_form(verdicts: bool, earlier: bool) -> None:
+    """Raise unless the predictions and those of an earlier fit are both verdicts, or neither."""
+    if verdicts != earlier:
+        then, now = ("verdicts", "probabilities")[:: 1 if earlier else -1]
+        raise InputError(
+            f"The fit that gives the matrix was of {then}, but these predictions are {now}, whose "
+            "matrix is another. Give both in one form."
+        )
+
+
+def for_probabilities(matrices: np.ndarray) -> str:
+    """Word a warning for rates that come with probabilities. Counts are refused."""
+    if (2 * matrices % 1 == 0).all() and matrices.sum(-1).min() > 2:
+        raise InputError(
+            f"The predictions are probabilities, but the matrix has counts. {_OF_VERDICTS}"
+        )
+    return f"The predictions are probabilities, so the matrix is taken as theirs. {_OF_VERDICTS}"
