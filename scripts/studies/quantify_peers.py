@@ -102,7 +102,8 @@ def setting(
     rows = []
     for seed in range(max(effort // 16, effort // len(trained))):
         known, test, shares = split(y, labels, seed)
-        fit = torchgb.quantify(scores[test], scores[known], y[known], draws=1000, seed=seed)
+        options = {"labeled_by": "class", "draws": 1000, "seed": seed}
+        fit = torchgb.quantify(scores[test], scores[known], y[known], **options)
         table, own = fit.summary(), np.bincount(y[test], minlength=len(shares)) / len(test)
         found = [table["mean"].to_numpy(), *peers(scores[test], scores[known], y[known], trained)]
         row = dict(zip(["ours", *PEERS], np.abs(np.array(found) - own).mean(1), strict=True))
