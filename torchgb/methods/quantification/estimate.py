@@ -18,15 +18,15 @@ from torchgb.methods.quantification.model.clusters import with_design_effects
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.result import QuantificationFit
+from torchgb.methods.quantification.two_stage.borrowing import ENOUGH
 from torchgb.methods.quantification.two_stage.own_errors import (
-    ENOUGH,
-    OwnMatrices,
     labelled_unevenly,
     own_labels,
     population_shares,
     told_by_covariates,
     with_own_errors,
 )
+from torchgb.methods.quantification.two_stage.own_matrices import OwnMatrices
 from torchgb.methods.quantification.two_stage.populations import (
     Groups,
     draw_groups,
@@ -54,34 +54,24 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         first_stage.check_published(given, options)
     model = given if calibrated.all() else given.among(calibrated)
     overall, populations = model.fit(options, rng, monitor), None
-    if data.populations:
+    if data.populations and stated.labeled_by == "class" and np.count_nonzero(labels) > 1:
+        populations = _with_own_matrices(model, overall, options, seed, rng, monitor)
+    elif data.populations:
         uncorrected = model.prior.prevalence if model.settings.method == "average" else None
-        apart = stated.labeled_by == "class" and np.count_nonzero(labels) > 1
-        if apart:
-            shared = overall.matrices.reshape(-1, *overall.matrices.shape[2:])
-            own = OwnMatrices(model.data, shared, overall.eta, seed)
-            overall.own_matrices, overall.recalibrated = own, None
-            overall.info["shared_errors"] = own.strength
         populations = fit_populations(model.data, overall, options, uncorrected, rng, monitor)
-        if apart:
-            rows = population_shares(model.data)[:, None] * populations.prevalence.mean(0)
-            together = Matrices(own.together(rows, rng)), [model.prior.prevalence], options.rate
-            found = draw_groups(model.statistics.unlabeled, *together, rng, monitor)
-            overall.prevalence = found.prevalence.reshape(overall.prevalence.shape)
-            if not found.mixed.all():
-                overall.convergence_warning = UNMIXED.format("")
-        elif stated.labeled_by != "class" and len(labels) > 1 and labels.any():
+        if stated.labeled_by != "class" and len(labels) > 1 and labels.any():
             populations = _with_own_labels(model.data, populations, overall, stated, rng)
         elif data.own_sample is not None and not data.terms:
             notes.append(
                 "The labelled rows serve all populations, whichever they are from. If the "
                 "classifier errs differently in each, name the population as a covariate too."
             )
-        if "shared_errors" in overall.info and len(few := np.flatnonzero(labels < ENOUGH)):
-            notes.append(
-                f"With under {ENOUGH} labels, a population's intervals hold only if the classifier "
-                f"errs there much as in the others: {listing(data.populations[g] for g in few)}."
-            )
+    if "shared_errors" in overall.info and (labels < ENOUGH).any():
+        few = listing((data.populations or [])[g] for g in np.flatnonzero(labels < ENOUGH))
+        notes.append(
+            f"With under {ENOUGH} labels, a population's intervals hold only if the classifier "
+            f"errs there much as in the others: {few}."
+        )
 
     fit = assemble(data, given.prior, model.statistics, model.prior, overall, populations)
     data, statistics = model.data, model.statistics
@@ -162,6 +152,29 @@ def _own_labels(data: Data, options: Options, monitor: Monitor) -> np.ndarray:
             "that column out of the labelled table."
         )
     return labels * plain
+
+
+def _with_own_matrices(
+    model: first_stage.Model,
+    overall: FirstStage,
+    options: Options,
+    seed: int,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Groups:
+    """Fit the populations under matrices of their own, and then all rows under the mix of those."""
+    shared = overall.matrices.reshape(-1, *overall.matrices.shape[2:])
+    own = OwnMatrices(model.data, shared, overall.eta, seed)
+    overall.own_matrices, overall.recalibrated = own, None
+    overall.info["shared_errors"] = own.strength
+    populations = fit_populations(model.data, overall, options, None, rng, monitor)
+    rows = population_shares(model.data)[:, None] * populations.prevalence.mean(0)
+    together = Matrices(own.together(rows, rng)), [model.prior.prevalence], options.rate
+    found = draw_groups(model.statistics.unlabeled, *together, rng, monitor)
+    overall.prevalence = found.prevalence.reshape(overall.prevalence.shape)
+    if not found.mixed.all():
+        overall.convergence_warning = UNMIXED.format("")
+    return populations
 
 
 def _with_own_labels(

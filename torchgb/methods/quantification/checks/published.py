@@ -23,9 +23,10 @@ _OF_VERDICTS = (
 def refuse_margins(table: pd.DataFrame) -> None:
     """Raise if a table's last row or column holds the totals of the others."""
     for kind, own in (("column", table), ("row", table.T)):
+        if own.shape[1] < 3 or loose_key(own.columns[-1]) not in ("all", "total", "sum"):
+            continue
         values = own.to_numpy(float, na_value=np.nan)
-        named = own.shape[1] > 2 and loose_key(own.columns[-1]) in ("all", "total", "sum")
-        if named and np.allclose(values[:, :-1].sum(1), values[:, -1], rtol=0.01):
+        if np.allclose(values[:, :-1].sum(1), values[:, -1], rtol=0.01):
             raise InputError(
                 f"The matrix's last {kind}, {own.columns[-1]!r}, holds the others' totals. Leave "
                 "the totals out."
