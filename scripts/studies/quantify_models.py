@@ -148,7 +148,7 @@ def misfit(seed: int) -> Rows:
         soft = simulate(edge, matrix, unlabeled=2000, seed=seed + 10**6).unlabeled
         for model, fit in [
             ("labelled rows", torchgb.quantify(soft, labeled, labels, draws=250, max_thin=1)),
-            ("known matrix", torchgb.quantify(soft, matrix=GOOD, draws=250)),
+            ("known matrix", torchgb.quantify(soft, matrix=GOOD, whole_score=False, draws=250)),
         ]:
             flagged = scored(fit.summary(), edge, fit)["misfit"]
             yield {"design": design, "model": model, "misfit": flagged}

@@ -95,7 +95,7 @@ def test_covariates_structure_weights_and_bins():
 
 def test_populations_are_written_and_shown_again():
     command = "quantify u.csv --matrix m.csv --by site --pooling --weights w --reference S"
-    result = run(f"{command} --classical --out out")
+    result = run(f"{command} --no-whole-score --classical --out out")
     assert "APA" in result.stdout
     fit, written = torchgb.load("out/fit.safetensors"), pd.read_csv("out/differences.csv")
     assert fit.populations == ["07", "=n", "s"]

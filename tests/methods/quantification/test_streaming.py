@@ -58,7 +58,7 @@ def test_an_ensemble_with_hard_predictions_and_a_given_matrix_equals_it_too():
     soft, other = torch.from_numpy(simulate(SKEWED, PAIR).unlabeled)
     batch, options = (
         {"x": soft, "y": other.argmax(1)},
-        {"matrix": dict(zip("xy", PAIR, strict=True))},
+        {"matrix": dict(zip("xy", PAIR, strict=True)), "whole_score": False},
     )
     monitor = PrevalenceMonitor(3, classifiers=["x", "y"], **options, **QUICK)
     monitor.update({name: batch[name][:10] for name in "yx"})

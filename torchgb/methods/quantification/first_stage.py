@@ -126,7 +126,7 @@ def specify(
 
 
 def check_published(model: Model, options: Options) -> None:
-    """Refuse a matrix from elsewhere that is not what it would be taken for, or warn of it."""
+    """Refuse a matrix from elsewhere that is not what it would be taken for."""
     verdicts = model.statistics.hard
     if (earlier := known_matrix.of_verdicts(options.matrix)) is not None:
         published.refuse_other_form(verdicts, earlier)
@@ -134,8 +134,9 @@ def check_published(model: Model, options: Options) -> None:
     if model.matrices is not None and len(model.matrices) == 1:
         for matrix in model.matrices[0]:
             published.refuse_ratios(matrix)
-    if not verdicts and options.whole_score:
-        model.data.warnings.append(published.for_probabilities(model.prior.matrix))
+    identity = model.data.square and (model.prior.matrix == np.eye(len(model.data.classes))).all()
+    if not (verdicts or identity) and options.whole_score:  # The identity corrects neither form.
+        published.refuse_probabilities()
 
 
 def _one_sided(data: Data, statistics: SufficientStatistics, options: Options) -> bool:

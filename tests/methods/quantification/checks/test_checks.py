@@ -100,6 +100,7 @@ def test_predictions_that_no_prevalence_explains_are_flagged(source):
         source, {"labeled": labeled, "labels": labels}
     )
     given |= {"structure": "row-equicorrelated"} if source == "structure" else {}
+    given |= {"whole_score": False} if source.startswith("matrix") else {}
     assert (
         "predicts 0" in complaints(torchgb.quantify([[0.9, 0.05, 0.05]] * 900, **given, **QUICK))[0]
     )

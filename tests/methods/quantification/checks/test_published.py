@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchgb
 from tests.prevalences import QUICK
@@ -38,12 +39,18 @@ def test_probabilities_do_not_get_the_matrix_of_verdicts():
         assert abs(found["mean"] - 0.15) < 3 * found.sd < 0.08
         with pytest.raises(torchgb.InputError, match="both in one form"):
             quantify(own[2000:], matrix=other)
-    with pytest.raises(torchgb.InputError, match=r"has counts.*verdict.*whole_score=False"):
-        quantify(forms[0], matrix_prior=COUNTS + 0.5)
     means = fits[0].misclassification.to_numpy()
-    with pytest.warns(torchgb.FitWarning, match="taken as theirs"):
-        quantify(forms[0], matrix=means, **QUICK)
-    assert not quantify(forms[0], matrix=means, whole_score=False, **QUICK).warnings
+    for given in ({"matrix_prior": COUNTS + 0.5}, {"matrix": RATES}, {"matrix": means}):
+        with pytest.raises(torchgb.InputError, match=r"of verdicts.*whole_score=False"):
+            quantify(forms[0], **given)
+        monitor = torchgb.PrevalenceMonitor(2, **given)
+        monitor.update(torch.from_numpy(forms[0]))
+        with pytest.raises(torchgb.InputError, match=r"of verdicts.*whole_score=False"):
+            monitor.compute()
+    found = quantify(forms[0][2000:], matrix=means, whole_score=False, **QUICK).summary().loc[1]
+    assert abs(found["mean"] - 0.15) < 3 * found.sd < 0.08
+    plain = quantify(forms[0], matrix=np.eye(2), **QUICK).summary()["mean"][1]
+    assert plain == pytest.approx(soft.mean(), abs=0.002)
 
 
 def test_a_matrix_without_names_is_refused_for_numbers_that_come_out_of_order():

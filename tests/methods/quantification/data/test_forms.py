@@ -106,7 +106,7 @@ def test_weighted_intervals_have_the_surveys_standard_error():
     rng = np.random.default_rng(0)
     a = simulate(np.array([0.4, 0.3, 0.3]), THREE, unlabeled=20_000).unlabeled
     weights = rng.lognormal(0, 0.7, len(a)) * (1 + a[:, 0])
-    table = torchgb.quantify(a, matrix=THREE, weights=weights, seed=0).summary()
+    table = torchgb.quantify(a, matrix=THREE, whole_score=False, weights=weights, seed=0).summary()
     each, shares = a @ np.linalg.inv(THREE), weights / weights.sum()
     errors = np.sqrt(shares**2 @ (each - shares @ each) ** 2)
     assert (np.abs(table["mean"] - shares @ each) < 0.1 * errors).all()
@@ -120,8 +120,9 @@ def test_side_columns_follow_their_rows_across_an_ensemble():
     sides = {"by": rng.choice(["x", "y"], 200), "weights": rng.random(200)}
     first, second = (pd.DataFrame(each, columns=NAMES).assign(id=range(200)) for each in a)
     second = second.assign(site=sides["by"], w=sides["weights"]).sample(frac=1, random_state=0)
-    fit = torchgb.quantify([first, second], matrix=THREE, by="site", weights="w", **QUICK)
-    assert_same(fit, torchgb.quantify(a, matrix=THREE, classes=NAMES, **sides, **QUICK))
+    options = {"matrix": THREE, "whole_score": False, **QUICK}
+    fit = torchgb.quantify([first, second], by="site", weights="w", **options)
+    assert_same(fit, torchgb.quantify(a, classes=NAMES, **sides, **options))
     with pytest.raises(torchgb.InputError, match="another value for by"):
         torchgb.quantify([first.assign(site="x"), second], by="site", weights="w")
 

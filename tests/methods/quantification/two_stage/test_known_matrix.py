@@ -34,7 +34,7 @@ HARD = np.eye(3)[SOFT.argmax(1)]
 @pytest.mark.parametrize("form", ["fixed", "a prior in the limit"])
 def test_the_limits_of_section_2_5(predictions, matrix, form):
     given = {"matrix": matrix} if form == "fixed" else {"matrix_prior": 1e9 * matrix + 1e-3}
-    fit = torchgb.quantify(predictions, prior=0.001, eta=1, **given, **QUICK)
+    fit = torchgb.quantify(predictions, prior=0.001, eta=1, whole_score=False, **given, **QUICK)
     expected = np.linalg.solve(matrix.T, predictions.mean(0))
     inverse = np.linalg.inv(matrix)
     q = predictions.mean(0)
@@ -55,7 +55,9 @@ def test_the_limits_of_section_2_5(predictions, matrix, form):
 )
 def test_a_fixed_matrix_agrees_with_quadrature(rows, prior, matrices):
     a = simulate(SKEWED, matrices, unlabeled=rows).unlabeled
-    fit = torchgb.quantify(a, matrix=dict(enumerate(matrices)), prior=prior, eta=0.8, seed=0)
+    fit = torchgb.quantify(
+        a, matrix=dict(enumerate(matrices)), whole_score=False, prior=prior, eta=0.8, seed=0
+    )
     components = auto_prior(a) if prior == "auto" else [prior]
     assert fit.converged
     assert_moments(fit.draws["prevalence"], *quadrature(0.8 * a.sum(1), [matrices], components))
@@ -74,7 +76,7 @@ def test_each_draw_of_the_matrix_counts_the_same():
     rng = np.random.default_rng(0)
     draws = np.stack([rng.dirichlet(25 * row, 40) for row in THREE], 1)
     a = simulate(SKEWED, THREE, unlabeled=500).unlabeled
-    fit = torchgb.quantify(a, matrix=draws, eta=1, seed=0)
+    fit = torchgb.quantify(a, matrix=draws, whole_score=False, eta=1, seed=0)
     assert_moments(
         fit.draws["prevalence"], *quadrature(a.sum(0)[None], draws[:, None], auto_prior(a))
     )
@@ -86,7 +88,7 @@ def test_each_draw_of_the_matrix_counts_the_same():
         (slice(None), ["c", "a", "b"]), ::-1
     ]
     for named in (table, table.rename(columns=str.upper), [table.loc[at] for at in range(40)]):
-        again = torchgb.quantify(a, matrix=named, classes=NAMES, eta=1, seed=0)
+        again = torchgb.quantify(a, matrix=named, whole_score=False, classes=NAMES, eta=1, seed=0)
         assert torch.equal(again.draws["prevalence"], fit.draws["prevalence"])
 
 
@@ -148,7 +150,7 @@ def test_an_earlier_fit_lends_its_matrices_by_name():
 
 
 def test_soft_predictions_get_intervals_as_wide_as_their_standard_errors():
-    table = torchgb.quantify(SOFT, matrix=THREE, seed=0).summary()
+    table = torchgb.quantify(SOFT, matrix=THREE, whole_score=False, seed=0).summary()
     errors = (SOFT @ np.linalg.inv(THREE)).std(0) / len(SOFT) ** 0.5
     assert (table.sd / errors).mean() == pytest.approx(1, abs=0.03)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,6 @@ from torchgb.core.tables.names import loose_key
 
 _SIMPLE = 12  # A fraction with no greater denominator may be a design's, such as a die's.
 _SINGLE = 1.2e-7  # The precision of float32, in which only small totals can be told.
-_OF_VERDICTS = (
-    "If it counts verdicts, as a confusion matrix does, pass each row's verdict in place of its "
-    "probabilities. If its rows are each class's mean probabilities, pass whole_score=False "
-    "(--no-whole-score)."
-)
 
 
 def refuse_margins(table: pd.DataFrame) -> None:
@@ -92,10 +88,11 @@ def refuse_other_form(verdicts: bool, earlier: bool) -> None:
         )
 
 
-def for_probabilities(matrices: np.ndarray) -> str:
-    """Word a warning for rates that come with probabilities. Counts are refused."""
-    if (2 * matrices % 1 == 0).all() and matrices.sum(-1).min() > 2:
-        raise InputError(
-            f"The predictions are probabilities, but the matrix has counts. {_OF_VERDICTS}"
-        )
-    return f"The predictions are probabilities, so the matrix is taken as theirs. {_OF_VERDICTS}"
+def refuse_probabilities() -> NoReturn:
+    """Raise for probabilities beside a matrix that is not known to be theirs."""
+    raise InputError(
+        "The predictions are probabilities, and the matrix may be that of verdicts. If it is, as "
+        "a confusion matrix or a sensitivity is, pass each row's verdict in place of its "
+        "probabilities. If its rows are each class's mean probabilities, pass whole_score=False "
+        "(--no-whole-score)."
+    )
