@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
+from torchgb.core.fit import to_numpy
+from torchgb.core.random import dirichlet_draws
 from torchgb.core.tables.names import key
 from torchgb.methods.quantification.checks.designs import same_predictions
 from torchgb.methods.quantification.data.matching import Reading
@@ -14,6 +18,7 @@ from torchgb.methods.quantification.data.statistics import Data, SufficientStati
 from torchgb.methods.quantification.data.tables import blank
 from torchgb.methods.quantification.model.clusters import with_design_effects
 from torchgb.methods.quantification.options import NOT_RANDOM, Options
+from torchgb.methods.quantification.reservoir import Rows
 from torchgb.methods.quantification.result import QuantificationFit
 
 _LEVEL = 0.01
@@ -77,23 +82,61 @@ def design_of(data: Data, options: Options) -> str:
 
 
 def count_labelled_in(fit: QuantificationFit, data: Data) -> None:
-    """Turn the shares of the unlabelled rows into those of the whole table, in place."""
+    """Turn the shares of the unlabelled rows into those of the whole table's population, in place.
+
+    The labelled rows were sampled too, so each class of them, and the other rows as a whole, get
+    the weights of a Bayesian bootstrap.
+    """
     assert data.sample is not None and data.labeled_sample is not None
     new, size = data.sample.rows(), len(data.classes)
-    count, old = len(data.populations or [0]), (data.own_sample or data.labeled_sample).rows()
-    rest = np.bincount(new.group, new.weights, count)[:, None] / new.fraction
-    known = np.bincount(old.group % size, old.weights, size)
-    parts = {"overall" if data.populations else "prevalence": (rest.sum(), known)}
+    old, count = (data.own_sample or data.labeled_sample).rows(), len(data.populations or [0])
+    old = old._replace(scores=np.eye(size)[old.group % size])
+    inverses = np.linalg.pinv(to_numpy(fit._tensors["mean_matrix"]), 1e-6)
+    unbiased = np.einsum("mkj,kjc->mc", new.scores, inverses) / len(inverses)
+    new = new._replace(scores=unbiased, weights=new.weights / new.fraction)
+    rng = np.random.default_rng([fit.info["seed"], 1])
+
+    def joined(draws: Tensor, rest: Rows, labelled: Rows) -> Tensor:
+        shares, others = to_numpy(draws), rest.weights.sum()
+        totals = np.append(labelled.weights @ labelled.scores, others)
+        if not len(labelled.weights):
+            return draws
+        each = _weight_per_row(rest, labelled, shares.mean((0, 1)), "labeled" in data.clustered)
+        parts = dirichlet_draws(rng, np.broadcast_to(totals / each, (*shares.shape[:2], size + 1)))
+        return draws.new_tensor(parts[..., :-1] + parts[..., -1:] * shares)
+
+    name = "overall" if data.populations else "prevalence"
+    before, fit.draws[name] = fit.draws[name], joined(fit.draws[name], new, old)
     if data.populations:
-        old = old.at(old.group >= 0)
-        parts["prevalence"] = (
-            rest,
-            np.bincount(old.group, old.weights, count * size).reshape(count, size),
-        )
-    for name, (others, labels) in parts.items():
-        draws, total = fit.draws[name], np.maximum(others + labels.sum(-1, keepdims=True), 1e-300)
-        fit.draws[name] = draws * draws.new_tensor(others / total) + draws.new_tensor(
-            labels / total
+        old = old._replace(group=old.group // size)
+        slices = enumerate(zip(new.by_group(count), old.by_group(count), strict=True))
+        draws = fit.draws["prevalence"]
+        fit.draws["prevalence"] = torch.stack(
+            [joined(draws[:, :, g], new.at(rest), old.at(own)) for g, (rest, own) in slices], 2
         )
     if "sandwich_sd" in fit._tensors:
-        fit._tensors["sandwich_sd"] *= rest.sum() / (rest.sum() + known.sum())
+        sd, centre = fit._tensors["sandwich_sd"], before.mean((0, 1)).expand_as(before)
+        added = joined(centre, new, old).std((0, 1)).to(sd)
+        part = new.weights.sum() / (new.weights.sum() + old.weights.sum())
+        fit._tensors["sandwich_sd"] = torch.hypot(part * sd, added)
+
+
+def _weight_per_row(rest: Rows, labelled: Rows, shares: np.ndarray, clustered: bool) -> float:
+    """Return the weight that one independent row is worth, in what the labelled rows add.
+
+    The scores (m, C) estimate the rows' classes, and `shares` are those of the `rest`.
+    """
+    others, labels = rest.weights.sum(), labelled.weights @ labelled.scores
+    whole = (others * shares + labels) / (others + labels.sum())
+    independent = float(np.square(labelled.weights).sum() / labels.sum())
+    if not (clustered and others):
+        return independent
+    added = np.vstack([np.outer(rest.weights, shares - whole), labelled.scores - whole])
+    added[len(rest.weights) :] *= labelled.weights[:, None]
+    counted = rest.weights[:, None] * (rest.scores - rest.weights @ rest.scores / others)
+    names, cluster = np.unique(np.append(rest.cluster, labelled.cluster), return_inverse=True)
+    sums = np.zeros((2, len(names), len(shares)))
+    np.add.at(sums[0], cluster, added)
+    np.add.at(sums[1], cluster[: len(counted)], counted)
+    usual = (others + labels.sum()) * (1 - whole @ whole) - others * (1 - shares @ shares)
+    return max(independent, float((sums[0] * (sums[0] + 2 * sums[1])).sum() / (usual + 1e-12)))

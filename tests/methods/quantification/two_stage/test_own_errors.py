@@ -154,9 +154,15 @@ def test_one_favoured_model_of_many_is_not_given_the_others_errors(design):
     data = unlabeled.drop(columns="truth"), labeled.reset_index(drop=True), "truth"
     found = quantify(*data, by="model", labeled_by=design, seed=0).summary().xs(1, level=1)
     # By their own labels alone: the post-stratified sd, and that of Rogan and Gladen's estimate.
-    alone = {"random": (0.062, 0.056), "class": (0.109, 0.081)}[design]
-    assert abs(found["mean"][0] - 0.5) < 0.75 * alone[0]  # The others' matrix would give 0.75.
-    assert found.sd[0] > 0.8 * alone[0] and (found.sd[1:] < alone[1]).all()
+    alone = {"random": 0.062, "class": 0.109}[design]
+    assert abs(found["mean"][0] - 0.5) < 0.75 * alone  # The others' matrix would give 0.75.
+    assert found.sd[0] > 0.95 * alone
+    # The others stand alone too. These are their own posteriors under Jeffreys' priors.
+    rng = np.random.default_rng(0)
+    (one, other), said = rng.beta(17.5, 3.5, (2, 10**5)), rng.beta(1000, 1000, 10**5)
+    by_class = ((said + other - 1) / (one + other - 1)).clip(0, 1)
+    shares = by_class if design == "class" else said * one + (1 - said) * (1 - other)
+    assert found.sd[1:].to_numpy() == pytest.approx(shares.std(), rel=0.1)
 
 
 @pytest.mark.parametrize("design", ["random", "prediction", "class"])
@@ -188,3 +194,40 @@ def test_a_model_with_few_labels_beside_many_is_as_unsure_as_they_leave_it_or_is
     found, alone = fit.summary().loc[0, 1], (stats.beta(7.5, 1.5).var() / 2) ** 0.5
     assert found.upper - found.lower > 0.8 * 3.92 * alone
     assert any("10 labels" in note and note.endswith(": 4.") for note in fit.notes)
+
+
+@pytest.mark.parametrize("by", [None, "model"])
+@pytest.mark.parametrize("copies", [1, 5])
+def test_rows_labelled_by_class_keep_their_sampling_noise(by, copies):
+    truth = np.tile(np.arange(600) % 5 < 2, 2)
+    table = pd.DataFrame({"said": 1 * truth, "model": np.repeat(["A", "B"], 600)})
+    chosen = table.groupby(["model", "said"]).cumcount() < 200
+    table = table.assign(human=table.said.where(chosen), prompt=table.index)
+    table = pd.concat([table] * copies, ignore_index=True).drop(columns=[] if by else "model")
+    if copies > 1:  # Only some of a prompt's rows have their label.
+        table.loc[2400:, "human"] = np.nan
+    options = {"labels": "human", "labeled_by": "class", "clusters": "prompt", "by": by, "seed": 0}
+    fit = quantify(table, **options)
+    # The judge is perfect, so the error is the binomial one of all prompts.
+    whole = fit.summary("overall" if by else "prevalence").loc[1]
+    assert whole["mean"] == pytest.approx(0.4, abs=0.003)
+    assert whole.sd == pytest.approx((0.24 / 1200) ** 0.5, rel=0.08)
+    if by:
+        assert fit.summary().sd.to_numpy() == pytest.approx((0.24 / 600) ** 0.5, rel=0.08)
+    elif copies == 1:
+        sandwich = quantify(table, intervals="sandwich", **options).summary().sd[1]
+        assert sandwich == pytest.approx(whole.sd, rel=0.08)
+
+
+@pytest.mark.parametrize("by", [None, "model"])
+def test_the_priors_of_strata_do_not_keep_an_interval_above_a_rare_share(by):
+    cells = pd.DataFrame(np.ndindex(2, 2, 2), columns=["model", "truth", "said"])
+    rows, labels = np.tile([8811, 1089, 11, 89], 2), np.tile([10, 8, 0, 2], 2)
+    unlabeled, labeled = (cells.loc[cells.index.repeat(n)] for n in (rows, labels))
+    data = [unlabeled.drop(columns="truth"), labeled.reset_index(drop=True)]
+    data = data if by else [own[own.model == 0].drop(columns="model") for own in data]
+    fit = quantify(*data, "truth", by=by, labeled_by="prediction", seed=0)
+    lower = fit.draws["prevalence"][..., 1].quantile(0.025)
+    # Two of ten come up in 14% of samples at this share of 0.01. The flagged rows alone allow:
+    least = 0.1178 * stats.beta(2, 9).ppf(0.025), 0.1178 * stats.beta(3, 8).ppf(0.025)
+    assert least[0] < lower < least[1] < 0.01

@@ -6,8 +6,7 @@ between their shares. It is lower still for one whose labels stand out from the 
 judge favours one model of many.
 
 A difference too small for a population's labels to show may still move its shares far. So one with
-enough labels borrows next to nothing in half of the draws, and its interval reaches nearly as far
-as theirs alone would.
+enough labels borrows at most one label's worth.
 """
 
 import numpy as np
@@ -15,8 +14,7 @@ from scipy.special import gammaln, softmax
 
 _STRENGTHS = np.geomspace(1, 2**14, 29)
 _PLAUSIBLE = 0.1  # The quantile of the strength's posterior that is used.
-ENOUGH = 10  # Labels, with which a population can stand alone. A matrix's row needs half as many.
-ALONE = 0.5  # The share of the draws in which it does.
+ENOUGH = 10  # Labels, with which a population stands alone. A matrix's row needs half as many.
 
 
 def normalised(values: np.ndarray) -> np.ndarray:

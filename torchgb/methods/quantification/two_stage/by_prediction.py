@@ -3,8 +3,9 @@
 Such rows say nothing about how often a class gets a prediction, only about which classes a
 prediction stands for. So the loss is `-log chance(label | stratum)` for a labelled row and
 `-log share(stratum)` for an unlabelled one, where a stratum is a predicted class. Both are
-Dirichlet, and the prevalence is their product. A predicted class is divided further by the
-classifier's confidence, where it has many labels or where they were chosen by that too.
+Dirichlet, but for the prior of `unseen_labels`, and the prevalence is their product. A predicted
+class is divided further by the classifier's confidence, where it has many labels or where they
+were chosen by that too.
 """
 
 from collections.abc import Iterator
@@ -67,8 +68,11 @@ def fit_by_prediction(
 
     count = settings.chains * settings.draws
     concentrations = eta * rows * fraction * shares, prior + tallies
-    q, given = (dirichlet_draws(rng, np.broadcast_to(a, (count, *a.shape))) for a in concentrations)
-    joint = q[..., None] * given + 1e-300
+    q = dirichlet_draws(rng, np.broadcast_to(concentrations[0], (count, len(shares))))
+    vague = tallies.any(1, keepdims=True) * (len(strata) > 1) / classes
+    given = rng.gamma(prior - vague + tallies, size=(count, *prior.shape)) + 1e-300
+    given += unseen_labels(vague, given.shape, rng)
+    joint = q[..., None] * given / given.sum(-1, keepdims=True) + 1e-300
     prevalence, leading = joint.sum(1), (settings.chains, settings.draws)
     matrices = (joint.transpose(2, 0, 1) @ np.array(scores).swapaxes(0, 1)).swapaxes(0, 1)
     matrices /= matrices.sum(-1, keepdims=True)
@@ -91,6 +95,19 @@ def fit_by_prediction(
         second = (top[..., None] * np.eye(len(data.outputs)))[:, :, :, None]
         result.recalibrated = Moments(top, second, top), hard[:, None] + 1e-12
     return result
+
+
+def unseen_labels(
+    prior: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
+    """Draw the weights (..., strata, C) of a Dirichlet `prior` whose concentrations are under 1.
+
+    They have a gamma variable's mean and variance, but in half of the draws a class gets none in
+    any stratum. Otherwise the strata that do not show a rare class would together keep its
+    interval from reaching down to its share.
+    """
+    present = rng.random((*shape[:-2], 1, shape[-1])) < 0.5
+    return present * rng.gamma(2 * prior / (1 - prior), 1 - prior, shape)
 
 
 def _strata(data: Data, statistics: SufficientStatistics, old: Rows) -> _Strata:

@@ -20,14 +20,13 @@ from scipy.special import chdtrc
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.reservoir import Rows
 from torchgb.methods.quantification.two_stage.borrowing import (
-    ALONE,
     ENOUGH,
     common_strength,
     normalised,
     own_strengths,
     rows_per_label,
 )
-from torchgb.methods.quantification.two_stage.by_prediction import confidence_bands
+from torchgb.methods.quantification.two_stage.by_prediction import confidence_bands, unseen_labels
 
 _PER_BAND, _MOST_BANDS = 15, 5  # Labels of each population; and bands of one prediction.
 _UNITS = 1024  # Beyond so many, clusters share their bootstrap weights.
@@ -133,6 +132,7 @@ def with_own_errors(
     # A judge that favours a population does so in all strata at once, so they share the strength.
     strengths = own_strengths(counts, others, strength)[:, None, None] / len(bands)
     own_vague, stands = vague * counts.any((1, 2), keepdims=True), own_labels(data) >= ENOUGH
+    lent = np.where(stands[:, None, None], np.minimum(strengths, 1), strengths)
     labelled = apart * unlabeled.fraction * totals
     masses = np.bincount(unlabeled.group, unlabeled.weights, count) + labelled
     in_cell, known = tallies if data.counted else rows.sum(1).reshape(count, -1), counts.sum(2)
@@ -142,8 +142,6 @@ def with_own_errors(
         weights = rng.gamma(shapes, 1 / shapes, (_UNITS, len(at)))
         seen = (labels @ weights).T.reshape(len(at), *counts.shape)
         pooled = seen.sum(1) + rng.gamma(vague, size=seen[:, 0].shape) + 1e-300
-        alone = stands[:, None, None] & (rng.random((len(at), count, 1, 1)) < ALONE)
-        lent = np.where(alone, np.minimum(strengths, 1), strengths)
         classes = seen + rng.gamma(lent * centre(pooled, tilts[at])) + 1e-300
         sizes = (rows @ weights).T.reshape(len(at), count, -1)
         if data.counted:
@@ -151,7 +149,7 @@ def with_own_errors(
         unseen = typical[:, None] * rng.gamma(vague, size=pooled.shape)
         together = np.einsum("gh,sghc->shc", stand_for, seen) + unseen + 1e-300
         each_kind = (
-            classes + rng.gamma(own_vague, size=classes.shape),
+            classes + unseen_labels(own_vague, classes.shape, rng),
             np.where(known[..., None] > 0, together[:, None], classes),
         )
         for part, own in zip(found, each_kind, strict=True):

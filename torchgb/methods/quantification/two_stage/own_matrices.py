@@ -9,7 +9,6 @@ import numpy as np
 from torchgb.core.random import dirichlet_draws
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.two_stage.borrowing import (
-    ALONE,
     ENOUGH,
     common_strength,
     normalised,
@@ -44,22 +43,21 @@ class OwnMatrices:
     def __call__(self, g: int) -> np.ndarray:
         """Draw the matrices of population g."""
         rng, counts = np.random.default_rng([self._seed, g]), self._counts[g]
-        alone = self._stands[g] & (rng.random((len(self._shared), 1, 1, 1)) < ALONE)
-        lent = np.where(alone, min(self._strengths[g], 1), self._strengths[g])
+        lent = np.where(self._stands[g], min(self._strengths[g], 1), self._strengths[g])
         labels = counts.sum(-1, keepdims=True)
         unseen = labels / (labels + lent) / counts.shape[-1]  # A mistake may be yet unseen.
-        return self._drawn(lent * self._shared + counts + unseen, rng)
+        return dirichlet_draws(rng, (lent * self._shared + counts + unseen + 1e-3) * self._possible)
 
     def together(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the matrices of all populations as one, given their `rows` (G, C) in each class."""
         parts = normalised(rows.T + 1e-12).T[:, None, :, None]
         labels = self._counts.sum(-1, keepdims=True)
         known, (stand_for, typical) = parts * (labels > 0), rows_per_label(parts, labels)
-        shapes = (stand_for * self._counts).sum(0) / typical + 1 / self._counts.shape[-1]
-        found = known.sum(0) * self._drawn(np.broadcast_to(shapes, self._shared.shape), rng)
+        size = self._shared.shape
+        masses = typical * rng.gamma(self._possible / size[-1], size=size)
+        for each, counts in zip(stand_for, self._counts, strict=True):
+            masses += each * rng.gamma(self._possible * counts, size=size)
+        found = known.sum(0) * normalised(masses + 1e-300 * self._possible)
         for g in np.flatnonzero((labels == 0).any((1, 2, 3))).tolist():
             found += (parts[g] - known[g]) * self(g)
         return found
-
-    def _drawn(self, shapes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return dirichlet_draws(rng, (shapes + 1e-3) * self._possible)
