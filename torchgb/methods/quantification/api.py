@@ -180,8 +180,8 @@ def quantify(
         data = without_verdicts(data)
     refuse_scores(data)
     asking = monitor.checkpoint.begun_with("asking", True)
-    if asking and classes is None and not names[0] and is_table(source):
-        refuse_unordered(data.classes)
+    if asking and classes is None and bins is None and not names[0] and is_table(source):
+        refuse_unordered(data.classes, source)
     if whole_table and labeled_by is None:
         options.labeled_by = design_of(data, options)
     elif labeled_by is None and len(inputs.beliefs) and asking:

@@ -50,8 +50,8 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
         options = replace(options, structure="free", whole_score=False)
     kind = first_stage.choose(data, whole, options, notes)
     given = first_stage.specify(data, whole, kind, options, settings, notes)
-    if given.published and monitor.checkpoint.begun_with("asking", True):
-        first_stage.check_published(given, options)
+    if monitor.checkpoint.begun_with("asking", True):
+        first_stage.check_published(given, stated)
     model = given if calibrated.all() else given.among(calibrated)
     overall, populations = model.fit(options, rng, monitor), None
     if data.populations and stated.labeled_by == "class" and np.count_nonzero(labels) > 1:

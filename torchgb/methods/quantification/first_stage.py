@@ -20,6 +20,7 @@ from torchgb.methods.quantification.two_stage.by_prediction import fit_by_predic
 from torchgb.methods.quantification.two_stage.structured import fit_structured
 
 _LEAST_LABELS = 5  # Of a class, to show how it is predicted.
+_VAGUE = 2  # Rows, by which a prior beside labels may tell the classes apart whatever its form.
 _LEAST_SAMPLED = 100  # Of a population's rows, unless that is most of them.
 
 #: The matrices are given; follow a regression; are replaced by strata of predictions, or by
@@ -107,6 +108,7 @@ def specify(
     labeled, matrices = len(statistics.beliefs) > 0, None
     if kind == "given":
         matrices = known_matrix.read_matrices(options.matrix, data, notes)
+        matrices = matrices / matrices.sum(-1, keepdims=True)
         prior = replace(prior, matrix=matrices.mean(0))
     elif not labeled and options.matrix_prior is None:
         prior = priors.identity_prior(prior, vague=isinstance(options.prior, str))
@@ -115,11 +117,12 @@ def specify(
     elsewhere = not labeled and (kind == "given" or known_matrix.is_table(source))
     if elsewhere and not known_matrix.matrix_names(source)[0] and isinstance(data.classes[0], str):
         notes.append(f"The matrix's rows and columns were taken as {listing(data.classes, 40)}.")
-    if elsewhere and kind != "given" and prior.matrix.sum(-1).max() < 1.02:
+    rates = any(prior.matrix.sum(axis).max() < 1.02 for axis in (-1, -2))
+    if elsewhere and kind != "given" and rates:
         data.warnings.append(
-            "The rows of matrix_prior (--dirichlet) sum to 1 or less, so each is worth one "
-            "validated case at most. Give the validation's counts, or pass each row's shares as "
-            "a fixed matrix."
+            "The rows or columns of matrix_prior (--dirichlet) sum to 1 or less, so each is "
+            "worth one validated case at most. Give the validation's counts, or pass each row's "
+            "shares as a fixed matrix."
         )
     caveats.check_zeros(data, statistics, prior.matrix > 0)
     return Model(kind, data, statistics, prior, settings, matrices, elsewhere)
@@ -127,15 +130,19 @@ def specify(
 
 def check_published(model: Model, options: Options) -> None:
     """Refuse a matrix from elsewhere that is not what it would be taken for."""
-    verdicts = model.statistics.hard
+    verdicts, prior = model.statistics.hard, model.prior
     if (earlier := known_matrix.of_verdicts(options.matrix)) is not None:
         published.refuse_other_form(verdicts, earlier)
         return
     if model.matrices is not None and len(model.matrices) == 1:
-        for matrix in model.matrices[0]:
+        for matrix in known_matrix.read_matrices(options.matrix, model.data, [])[0]:
             published.refuse_ratios(matrix)
-    identity = model.data.square and (model.prior.matrix == np.eye(len(model.data.classes))).all()
-    if not (verdicts or identity) and options.whole_score:  # The identity corrects neither form.
+    if model.published:  # The identity corrects neither form.
+        telling = not (model.data.square and (prior.matrix == np.eye(prior.matrix.shape[1])).all())
+    else:
+        worth = (prior.concentration - prior.concentration.min(1, keepdims=True)).sum(-1).max()
+        telling = known_matrix.is_table(options.matrix_prior) and worth > _VAGUE
+    if telling and not verdicts and options.whole_score:
         published.refuse_probabilities()
 
 

@@ -86,7 +86,7 @@ def test_waic_is_the_pointwise_one(hard):
 def test_waic_prefers_a_prior_around_the_true_matrix_to_one_around_a_wrong_one():
     data = simulate(SKEWED, THREE, labeled=45)
     true, vague, wrong = (
-        torchgb.quantify(*data, matrix_prior=prior, **QUICK).waic
+        torchgb.quantify(*data, matrix_prior=prior, whole_score=False, **QUICK).waic
         for prior in (200 * THREE, "flat", 200 * (0.94 * np.eye(3) + 0.02))
     )
     assert true < vague < wrong

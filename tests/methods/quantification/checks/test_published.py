@@ -53,9 +53,50 @@ def test_probabilities_do_not_get_the_matrix_of_verdicts():
     assert plain == pytest.approx(soft.mean(), abs=0.002)
 
 
-def test_a_matrix_without_names_is_refused_for_numbers_that_come_out_of_order():
-    with pytest.raises(torchgb.InputError, match="as they came, 1, 0, or in rising order"):
+def test_probabilities_do_not_get_a_prior_of_verdicts_beside_labels():
+    labels = np.arange(10) % 2
+    data = np.linspace(0.01, 0.9, 200), 0.3 + 0.4 * labels, labels
+    for prior in (COUNTS, torchgb.Shrinkage(RATES, 100)):
+        with pytest.raises(torchgb.InputError, match=r"of verdicts.*whole_score=False"):
+            quantify(*data, matrix_prior=prior)
+    assert quantify(*data, matrix_prior=1 + np.eye(2), **QUICK).info["labeled_rows"] == 10
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 4])
+def test_rounded_rates_are_taken_whatever_their_rows_sum_to(decimals):
+    rates = np.random.default_rng(0).dirichlet([1, 1, 1], (6, 3)) * 0.3 + 0.7 * np.eye(3)
+    assert np.abs(rates.round(decimals).sum(-1) - 1).max() > 0.9 * 10**-decimals
+    for matrix in rates:
+        fit = quantify({0: 500, 1: 300, 2: 200}, matrix=matrix.round(decimals), **QUICK)
+        assert np.allclose(fit.misclassification, matrix, atol=2 * 10**-decimals)
+
+
+def test_the_verdicts_need_not_be_named_as_the_classes():
+    table = pd.DataFrame(RATES, ["well", "ill"], ["neg", "pos"]).iloc[::-1]
+    for given in ({"matrix": table}, {"matrix_prior": 1e6 * table}):
+        found = quantify({"pos": 270, "neg": 730}, seed=0, **given).summary()["mean"]["ill"]
+        assert found == pytest.approx((0.27 - 0.1) / 0.7, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("true", "predicted"),
+    [("truth", "predicted"), ("y_test", "y_pred"), ("Disease", None), (None, "rapid test")],
+)
+def test_a_table_whose_axes_say_that_it_is_transposed_is_refused(true, predicted):
+    table = pd.DataFrame(COUNTS).rename_axis(index=true, columns=predicted)
+    found = quantify({0: 730, 1: 270}, matrix_prior=1000 * table, seed=0).summary()["mean"][1]
+    assert found == pytest.approx((0.27 - 0.1) / 0.7, abs=0.005)
+    with pytest.raises(torchgb.InputError, match="If its rows are the predictions, transpose"):
+        quantify({0: 730, 1: 270}, matrix_prior=table.T)
+
+
+def test_a_matrix_without_names_is_refused_for_classes_that_come_out_of_order():
+    with pytest.raises(torchgb.InputError, match=r"as they came, 1, 0, or sorted.*, 0, 1"):
         quantify({1: 270, 0: 730}, matrix=RATES)
+    with pytest.raises(torchgb.InputError, match=r"came, 'well', 'ill', or sorted.*'ill', 'well'"):
+        quantify(pd.Series({"well": 730, "ill": 270}), counts=True, matrix_prior=COUNTS)
+    either = quantify({"well": 730, "ill": 270}, matrix=np.eye(2), seed=0).summary()
+    assert either["mean"]["ill"] == pytest.approx(0.27, abs=0.002)
     for options in ({"matrix": RATES, "classes": [0, 1]}, {"matrix": pd.DataFrame(RATES)}):
         found = quantify({1: 270, 0: 730}, seed=0, **options).summary()["mean"][1]
         assert found == pytest.approx((0.27 - 0.1) / 0.7, abs=0.005)
@@ -69,6 +110,9 @@ TRUTH, SAID = (np.repeat(list(own), COUNTS.ravel()) for own in ("aabb", "abab"))
     [
         ({"matrix_prior": pd.crosstab(TRUTH, SAID, margins=True)}, "'All', holds the others' tot"),
         ({"matrix": COUNTS / COUNTS.sum(0)}, "transpose it.*predictive values"),
+        ({"matrix": [[93, 20], [7, 80]]}, "columns sum to 100.*transpose it"),
+        ({"matrix": {"sensitivity": 0.8, "specificity": 0.9}}, "negative class first"),
+        ({"matrix_prior": pd.DataFrame(COUNTS)}, "are numbered, but the classes are 'a', 'b'"),
         ({"matrix": COUNTS}, "percentages, divide by 100.*100 cases"),
         ({"matrix": COUNTS / 200}, "The whole table does"),
         (

@@ -36,7 +36,7 @@ def dirichlet_moments(alpha):
 def test_a_vanishing_eta_returns_the_prior(prior, alpha):
     concentration = 1 + np.arange(9).reshape(3, 3)
     scrambled = pd.DataFrame(concentration, NAMES, NAMES).iloc[[2, 0, 1], [1, 2, 0]]
-    draws = fit(prior=prior, matrix_prior=scrambled, eta=1e-9).draws
+    draws = fit(prior=prior, matrix_prior=scrambled, whole_score=False, eta=1e-9).draws
     assert_moments(draws["prevalence"], *dirichlet_moments(np.array(alpha)))
     assert_moments(draws["misclassification"], *dirichlet_moments(concentration))
 

@@ -73,7 +73,7 @@ def test_its_pyro_model_has_the_same_posterior():
     [
         {"eta": 1},
         {"matrix_prior": "auto"},
-        {"matrix_prior": 5 * THREE},
+        {"matrix_prior": 1 + THREE},
         {"prior": "flat"},
         {"zeros": []},
         {"intervals": "sandwich"},

@@ -1,9 +1,10 @@
 """A matrix from elsewhere may not be what it is taken for. These checks name the other reading."""
 
 import math
+import re
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,11 @@ from torchgb.core.tables.names import loose_key
 
 _SIMPLE = 12  # A fraction with no greater denominator may be a design's, such as a die's.
 _SINGLE = 1.2e-7  # The precision of float32, in which only small totals can be told.
+# Words in an axis's name. scikit-learn's users call the true classes y_test.
+_ROLE = re.compile(
+    r"(?<![a-z])(?:(?P<true>tru(?:e|th)|actual|gold|ref|human|disease|y.?test)"
+    r"|pred|judge|verdict|classifi|algorithm|model|test|screen|result|output|y.?hat)"
+)
 
 
 def refuse_margins(table: pd.DataFrame) -> None:
@@ -29,19 +35,34 @@ def refuse_margins(table: pd.DataFrame) -> None:
             )
 
 
+def refuse_transposed(table: pd.DataFrame) -> None:
+    """Raise if the names of a table's axes say that its rows are the predictions."""
+    names = {"rows": table.index.names[-1], "columns": table.columns.name}
+    found = [_ROLE.search(str(name).lower()) for name in names.values()]
+    rows, columns = (0 if word is None else 1 if word["true"] else -1 for word in found)
+    if columns > rows:
+        said = " and ".join(f"its {axis} {name!r}" for axis, name in names.items() if name)
+        raise InputError(
+            f"A matrix's rows are the true classes, but this one calls {said}. If its rows are "
+            "the predictions, transpose the counts. If they are the true classes, call them "
+            "'true' and any name of the columns 'predicted'."
+        )
+
+
 def remedy(matrices: np.ndarray, tolerance: float) -> str:
     """Say what matrices (draws, C, J) whose rows do not sum to 1 may be."""
-    if (np.abs(matrices.sum(-2) - 1) <= tolerance).all():
-        return (
-            "Its columns do. If they are the true classes, transpose it. If they are the "
-            "predictions, it holds predictive values, which change with the shares: give the "
-            "counts as matrix_prior (--dirichlet)."
-        )
     if (np.abs(matrices.sum(-1) / 100 - 1) <= tolerance).all():
         return (
             "If it holds percentages, divide by 100. If it counts 100 cases of each class, give "
             "it as matrix_prior (--dirichlet)."
         )
+    for total in (1, 100):
+        if (np.abs(matrices.sum(-2) / total - 1) <= tolerance).all():
+            return (
+                f"Its columns sum to {total}. If they are the true classes, transpose it. If they "
+                "are the predictions, it holds predictive values, which change with the shares: "
+                "give the counts as matrix_prior (--dirichlet)."
+            )
     if (np.abs(matrices.sum((1, 2)) - 1) <= tolerance).all():
         return "The whole table does. Give the counts behind it as matrix_prior (--dirichlet)."
     return "If it holds counts or concentrations, give it as matrix_prior (--dirichlet)."
@@ -68,14 +89,18 @@ def refuse_ratios(matrix: np.ndarray) -> None:
             )
 
 
-def refuse_unordered(classes: Sequence[Name]) -> None:
-    """Raise for a matrix without names, if the classes are numbers that came out of order."""
-    if all(isinstance(name, int) for name in classes) and list(classes) != sorted(classes):
-        raise InputError(
-            f"The matrix has no names. Its rows may be the classes as they came, "
-            f"{listing(classes)}, or in rising order. Pass it as a DataFrame, or give classes "
-            "in its order."
-        )
+def refuse_unordered(classes: Sequence[Name], matrix: Any) -> None:
+    """Raise for a matrix without names, if the classes came out of order and that matters."""
+    numbers = all(isinstance(name, int) for name in classes)
+    order = np.argsort([name if numbers else str(name) for name in classes])
+    square = isinstance(matrix, np.ndarray) and matrix.shape == (len(order), len(order))
+    if (np.diff(order) > 0).all() or (square and np.allclose(matrix, matrix[np.ix_(order, order)])):
+        return
+    raise InputError(
+        f"The matrix has no names. Its rows may be the classes as they came, {listing(classes)}, "
+        f"or sorted as scikit-learn's are, {listing(classes[at] for at in order)}. Pass it as a "
+        "DataFrame, or give classes in its order."
+    )
 
 
 def refuse_other_form(verdicts: bool, earlier: bool) -> None:

@@ -63,6 +63,12 @@ def find_classes(
     if not matrix and None not in truths.values() and len(forms) > 1:
         notes += ["True and False were read as 1 and 0."] * any(map(str.isalpha, truths))
         return [0, 1]
+    worded = truths and all(truths[name] is None and name[:1].isalpha() for name in truths)
+    if worded and matrix and matrix == list(range(len(matrix))):
+        raise InputError(
+            f"The matrix's columns are numbered, but the classes are {listing(truths)}. Give it "
+            "their names as its index and columns."
+        )
     # Tables may differ in letter case, unless one of them has both spellings.
     apart = any(twins_warning(rows.levels, "") for rows in everything)
     spellings = {(key if apart else loose_key)(name): name for name in used}

@@ -20,6 +20,10 @@ from torchgb.methods.quantification.data.statistics import SufficientStatistics
 _SMOOTHING = 0.001
 _AVERAGE_WORTH = 10.0
 _DEFAULT_STRENGTH = (5.0, 0.5)
+OF_A_TEST = (
+    "With the negative class first, a test's matrix is "
+    "[[specificity, 1 - specificity], [1 - sensitivity, sensitivity]]."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,7 +242,7 @@ def per_member(name: str, value: Any, classifiers: Sequence[Name]) -> list[Any]:
     if set(value) != set(classifiers):
         raise InputError(
             f"As a dict, {name} needs one entry for each classifier ({listing(classifiers)}), but "
-            f"has {listing(value)}. To give a matrix by class names, pass a DataFrame."
+            f"has {listing(value)}. To give a matrix by class names, pass a DataFrame. {OF_A_TEST}"
         )
     return [value[member] for member in classifiers]
 
@@ -272,7 +276,8 @@ def _concentrations(name: str, array: np.ndarray) -> np.ndarray:
     bad = array[~(np.isfinite(array) & (array > 0))]
     if bad.size:
         remedy = (
-            " If they are counts, add 0.5 to each. To rule a cell out, name it in zeros (--zero)."
+            f" If they are counts, add {1 / array.shape[1]:.2g} to each. To rule a cell out, name "
+            "it in zeros (--zero)."
             if array.ndim == 2
             else ""
         )

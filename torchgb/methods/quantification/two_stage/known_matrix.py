@@ -10,12 +10,13 @@ import torch
 from torchgb.core.errors import InputError, listing
 from torchgb.core.fit import Name, to_numpy
 from torchgb.core.runtime.monitor import Monitor
-from torchgb.core.tables.names import key, plain, positions
+from torchgb.core.tables.names import finder, key, plain, positions
 from torchgb.methods.quantification.checks import published
 from torchgb.methods.quantification.checks.waic import thinned
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.data.tables import is_text
 from torchgb.methods.quantification.model.priors import (
+    OF_A_TEST,
     Shrinkage,
     by_class,
     per_member,
@@ -29,7 +30,7 @@ from torchgb.methods.quantification.two_stage.prevalence import UNMIXED, Matrice
 
 
 def matrix_names(matrix: Any) -> tuple[list[Name] | None, list[Name] | None]:
-    """Return the names of a `matrix` or `matrix_prior`'s columns, and of its rows if it has fewer.
+    """Return the names of a `matrix` or `matrix_prior`'s columns, and of its rows if others.
 
     Either is None if there are no such names.
     """
@@ -50,6 +51,7 @@ def matrix_names(matrix: Any) -> tuple[list[Name] | None, list[Name] | None]:
             f"them its index: matrix.set_index({text[0]!r})."
         )
     published.refuse_margins(matrix)
+    published.refuse_transposed(matrix)
     truths = list(map(plain, matrix.index.get_level_values(-1).unique()))
     if set(map(key, matrix.columns)) < set(map(key, truths)):
         missing = [name for name in truths if key(name) not in set(map(key, matrix.columns))]
@@ -57,11 +59,13 @@ def matrix_names(matrix: Any) -> tuple[list[Name] | None, list[Name] | None]:
             f"The matrix has a row but no column for {listing(missing)}. If that was never "
             "predicted, add a column of zeros. If the rows are the predictions, transpose it."
         )
-    return list(map(plain, matrix.columns)), truths if 1 < len(truths) < matrix.shape[1] else None
+    outputs = list(map(plain, matrix.columns))
+    apart = all(isinstance(name, str) and finder(outputs)(name) is None for name in truths)
+    return outputs, truths if 1 < len(truths) < len(outputs) + apart else None
 
 
 def read_matrices(matrix: Any, data: Data, notes: list[str]) -> np.ndarray:
-    """Return draws (S, K, C, J). S is 1 if all the matrices are fixed."""
+    """Return draws (S, K, C, J). S is 1 if all the matrices are fixed. Rows are not rescaled."""
     classifiers, axes = data.classifiers, (data.classes, data.outputs)
     if isinstance(matrix, QuantificationFit):
         matrix = _from_fit(matrix)
@@ -165,7 +169,7 @@ def _read(
     else:
         raise InputError(
             f"matrix must be a ({len(classes)}, {size}) table, draws of that, a Dirichlet "
-            "or an earlier fit. For an ensemble it may be a dict of one kind, by classifier."
+            f"or an earlier fit, or for an ensemble a dict of those by classifier. {OF_A_TEST}"
         )
     draws = np.ascontiguousarray(draws)  # So that the layout does not change a sum's rounding.
     totals = draws.sum(-1)
@@ -181,7 +185,7 @@ def _read(
         )
     if (miss := np.abs(totals - 1).max()) > 1e-4:
         notes.append(f"Rows of matrix missed a sum of 1 by at most {miss:.2g}, and were rescaled.")
-    return draws / totals[..., None]
+    return draws
 
 
 def _named_draws(
