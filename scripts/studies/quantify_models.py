@@ -108,7 +108,7 @@ def weights(seed: int) -> Rows:
             (soft, known, labels),
             {"labeled_weights": rng.lognormal(0, 1, 500)},
         ),
-        "known matrix": ((soft,), {"matrix": GOOD}),
+        "known matrix": ((soft,), {"matrix": GOOD, "whole_score": False}),
     }
     truth = np.array([0.8, 0.2]) @ shares
     for design, (data, options) in designs.items():

@@ -69,7 +69,7 @@ def fit_by_prediction(
     count = settings.chains * settings.draws
     concentrations = eta * rows * fraction * shares, prior + tallies
     q = dirichlet_draws(rng, np.broadcast_to(concentrations[0], (count, len(shares))))
-    vague = tallies.any(1, keepdims=True) * (len(strata) > 1) / classes
+    vague = (tallies.sum(1, keepdims=True) > 0) * (len(strata) > 1) / classes
     given = rng.gamma(prior - vague + tallies, size=(count, *prior.shape)) + 1e-300
     given += unseen_labels(vague, given.shape, rng)
     joint = q[..., None] * given / given.sum(-1, keepdims=True) + 1e-300
