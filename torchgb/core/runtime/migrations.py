@@ -97,6 +97,7 @@ def _from_4(task: str, facts: Facts, loops: Loops) -> None:
         _replace(facts, "counting labelled rows in", True, False)
         _replace(facts, "testing structures", True, False)
         _replace(facts, "own matrices", True, False)
+        _replace(facts, "clusters across sets", True, False)
     if task in ("quantify", "deconvolve"):
         _replace(facts, "asking", True, False)
     if task == "deconvolve" and facts.pop("backend") == "torch":

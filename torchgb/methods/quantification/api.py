@@ -14,17 +14,18 @@ from torchgb.core.runtime.ranks import join
 from torchgb.kernels import compositional_kl
 from torchgb.methods.quantification import gradients
 from torchgb.methods.quantification.checks.designs import refuse_planned
-from torchgb.methods.quantification.checks.published import refuse_unordered
+from torchgb.methods.quantification.checks.published import refuse_transposed, refuse_unordered
 from torchgb.methods.quantification.data.chunks import Tally, read_and_sum
 from torchgb.methods.quantification.data.matching import Inputs, Reading
 from torchgb.methods.quantification.data.moments import worker
 from torchgb.methods.quantification.data.statistics import Data
 from torchgb.methods.quantification.estimate import estimate
 from torchgb.methods.quantification.model.verdicts import as_read, refuse_scores, without_verdicts
-from torchgb.methods.quantification.one_table import count_labelled_in, design_of, split_by_label
+from torchgb.methods.quantification.one_table import design_of, split_by_label
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.result import QuantificationFit
 from torchgb.methods.quantification.two_stage.known_matrix import is_table, matrix_names
+from torchgb.methods.quantification.whole_table import count_labelled_in
 
 
 @entry_point
@@ -161,6 +162,9 @@ def quantify(
     monitor = Monitor("quantify", log_dir, writer, progress, checkpoint, ranks)
     options.whole_score = monitor.checkpoint.begun_with("whole_score", whole_score)
 
+    if asking := monitor.checkpoint.begun_with("asking", True):
+        refuse_transposed(source, unlabeled)
+
     notes, whole_table = [], False
     if labeled is None and isinstance(labels, str):
         whole_table = monitor.checkpoint.begun_with("counting labelled rows in", True)
@@ -179,7 +183,6 @@ def quantify(
     elif free and monitor.checkpoint.begun_with("finding verdicts", True):
         data = without_verdicts(data)
     refuse_scores(data)
-    asking = monitor.checkpoint.begun_with("asking", True)
     if asking and classes is None and bins is None and not names[0] and is_table(source):
         refuse_unordered(data.classes, source)
     if whole_table and labeled_by is None:

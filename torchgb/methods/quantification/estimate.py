@@ -14,7 +14,7 @@ from torchgb.methods.quantification.assembly import assemble
 from torchgb.methods.quantification.checks import caveats, designs, misfit, structure
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.model import priors
-from torchgb.methods.quantification.model.clusters import with_design_effects
+from torchgb.methods.quantification.model.clusters import with_design_effects, with_shared_clusters
 from torchgb.methods.quantification.options import Options
 from torchgb.methods.quantification.overall import FirstStage
 from torchgb.methods.quantification.result import QuantificationFit
@@ -39,6 +39,8 @@ def estimate(data: Data, options: Options, monitor: Monitor) -> QuantificationFi
     """Fit the model that `options` choose."""
     settings = options.settings(data, monitor.checkpoint.facts.get("device") == "cuda")
     data, stated = with_design_effects(data, options.labeled_by), options
+    if monitor.checkpoint.begun_with("clusters across sets", True):
+        data = with_shared_clusters(data, options.labeled_by)
     seed = monitor.begin(options.seed, settings.device, lambda: vars(stated) | data.facts())
     labels = _own_labels(data, options, monitor)
     if options.labeled_by == "random" and labels.any() and labelled_unevenly(data):

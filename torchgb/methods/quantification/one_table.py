@@ -5,21 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from torchgb.core.errors import InputError, listing
-from torchgb.core.fit import to_numpy
-from torchgb.core.random import dirichlet_draws
 from torchgb.core.tables.names import key
+from torchgb.core.tables.row_values import column_names, has_columns, row_values
 from torchgb.methods.quantification.checks.designs import same_predictions
 from torchgb.methods.quantification.data.matching import Reading
 from torchgb.methods.quantification.data.statistics import Data, SufficientStatistics
 from torchgb.methods.quantification.data.tables import blank
 from torchgb.methods.quantification.model.clusters import with_design_effects
 from torchgb.methods.quantification.options import NOT_RANDOM, Options
-from torchgb.methods.quantification.reservoir import Rows
-from torchgb.methods.quantification.result import QuantificationFit
 
 _LEVEL = 0.01
 
@@ -37,9 +32,12 @@ def split_by_label(
     if reading.counts:
         raise InputError("Counts have no labels of their own. Give the labelled rows apart.")
     ensemble = isinstance(tables, Mapping)
+    tables = tables if ensemble else {0: tables}
+    gaps = {name: _gaps(table, column) for name, table in tables.items()}
+    kept = overlap or _stand_ins(tables, gaps, reading.by)
     parts = {
-        name: _split(table, column, overlap)
-        for name, table in (tables if ensemble else {0: tables}).items()
+        name: (table.loc[gaps[name] | kept, _others(table, column)], table[~gaps[name]])
+        for name, table in tables.items()
     }
     unlabeled, labeled = ({name: pair[at] for name, pair in parts.items()} for at in (0, 1))
     checked = len(next(iter(labeled.values())))
@@ -47,13 +45,32 @@ def split_by_label(
     return (unlabeled, labeled, note) if ensemble else (unlabeled[0], labeled[0], note)
 
 
-def _split(table: Any, column: str, overlap: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _others(table: pd.DataFrame, column: str) -> np.ndarray:
+    return np.array([key(name) != key(column) for name in table.columns])
+
+
+def _stand_ins(tables: Mapping[Any, Any], gaps: Mapping[Any, np.ndarray], by: Any) -> Any:
+    """Mark a row of each population that is labelled in full, to stand among the unlabelled too.
+
+    Otherwise the population would be missing from the fit.
+    """
+    names = None if by is None else column_names(by, list(tables.values()))
+    for name, table in tables.items():
+        if names and has_columns(names, [table]) and len({*map(len, tables.values())}) == 1:
+            groups = row_values("by", by, table, "unlabeled").astype(str)
+            codes = groups.groupby(list(groups), dropna=False).ngroup().to_numpy()
+            return ~np.isin(codes, codes[gaps[name]]) & ~pd.Index(codes).duplicated()
+    return False
+
+
+def _gaps(table: Any, column: str) -> np.ndarray:
+    """Return which rows have no label."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(
             f"Without labeled, the predictions must be a whole DataFrame that has the column "
             f"{column!r}. Otherwise pass labeled too."
         )
-    found = [at for at, name in enumerate(table.columns) if key(name) == key(column)]
+    found = np.flatnonzero(~_others(table, column))
     if len(found) != 1:
         raise InputError(
             f"The table needs one column {column!r}, and has {listing(table.columns, 40)}. Name "
@@ -65,7 +82,7 @@ def _split(table: Any, column: str, overlap: bool) -> tuple[pd.DataFrame, pd.Dat
             f"The column {column!r} is {'blank' if empty.any() else 'filled'} in every row. Give "
             "the true class in the rows that were checked, and leave it blank in the others."
         )
-    return table[empty | overlap].drop(columns=table.columns[found[0]]), table[~empty]
+    return empty
 
 
 def design_of(data: Data, options: Options) -> str:
@@ -79,64 +96,3 @@ def design_of(data: Data, options: Options) -> str:
             "'class' if by their true class or from another time or place, or 'random' after all."
         )
     return "class" if data.terms or NOT_RANDOM & {*options.spelt_out} else "random"
-
-
-def count_labelled_in(fit: QuantificationFit, data: Data) -> None:
-    """Turn the shares of the unlabelled rows into those of the whole table's population, in place.
-
-    The labelled rows were sampled too, so each class of them, and the other rows as a whole, get
-    the weights of a Bayesian bootstrap.
-    """
-    assert data.sample is not None and data.labeled_sample is not None
-    new, size = data.sample.rows(), len(data.classes)
-    old, count = (data.own_sample or data.labeled_sample).rows(), len(data.populations or [0])
-    old = old._replace(scores=np.eye(size)[old.group % size])
-    inverses = np.linalg.pinv(to_numpy(fit._tensors["mean_matrix"]), 1e-6)
-    unbiased = np.einsum("mkj,kjc->mc", new.scores, inverses) / len(inverses)
-    new = new._replace(scores=unbiased, weights=new.weights / new.fraction)
-    rng = np.random.default_rng([fit.info["seed"], 1])
-
-    def joined(draws: Tensor, rest: Rows, labelled: Rows) -> Tensor:
-        shares, others = to_numpy(draws), rest.weights.sum()
-        totals = np.append(labelled.weights @ labelled.scores, others)
-        if not len(labelled.weights):
-            return draws
-        each = _weight_per_row(rest, labelled, shares.mean((0, 1)), "labeled" in data.clustered)
-        parts = dirichlet_draws(rng, np.broadcast_to(totals / each, (*shares.shape[:2], size + 1)))
-        return draws.new_tensor(parts[..., :-1] + parts[..., -1:] * shares)
-
-    name = "overall" if data.populations else "prevalence"
-    before, fit.draws[name] = fit.draws[name], joined(fit.draws[name], new, old)
-    if data.populations:
-        old = old._replace(group=old.group // size)
-        slices = enumerate(zip(new.by_group(count), old.by_group(count), strict=True))
-        draws = fit.draws["prevalence"]
-        fit.draws["prevalence"] = torch.stack(
-            [joined(draws[:, :, g], new.at(rest), old.at(own)) for g, (rest, own) in slices], 2
-        )
-    if "sandwich_sd" in fit._tensors:
-        sd, centre = fit._tensors["sandwich_sd"], before.mean((0, 1)).expand_as(before)
-        added = joined(centre, new, old).std((0, 1)).to(sd)
-        part = new.weights.sum() / (new.weights.sum() + old.weights.sum())
-        fit._tensors["sandwich_sd"] = torch.hypot(part * sd, added)
-
-
-def _weight_per_row(rest: Rows, labelled: Rows, shares: np.ndarray, clustered: bool) -> float:
-    """Return the weight that one independent row is worth, in what the labelled rows add.
-
-    The scores (m, C) estimate the rows' classes, and `shares` are those of the `rest`.
-    """
-    others, labels = rest.weights.sum(), labelled.weights @ labelled.scores
-    whole = (others * shares + labels) / (others + labels.sum())
-    independent = float(np.square(labelled.weights).sum() / labels.sum())
-    if not (clustered and others):
-        return independent
-    added = np.vstack([np.outer(rest.weights, shares - whole), labelled.scores - whole])
-    added[len(rest.weights) :] *= labelled.weights[:, None]
-    counted = rest.weights[:, None] * (rest.scores - rest.weights @ rest.scores / others)
-    names, cluster = np.unique(np.append(rest.cluster, labelled.cluster), return_inverse=True)
-    sums = np.zeros((2, len(names), len(shares)))
-    np.add.at(sums[0], cluster, added)
-    np.add.at(sums[1], cluster[: len(counted)], counted)
-    usual = (others + labels.sum()) * (1 - whole @ whole) - others * (1 - shares @ shares)
-    return max(independent, float((sums[0] * (sums[0] + 2 * sums[1])).sum() / (usual + 1e-12)))

@@ -12,7 +12,7 @@ from torchgb.core import checks, mps
 from torchgb.core.errors import InputError
 from torchgb.core.fit import Fit, Name, describe, to_numpy, unbounded
 from torchgb.core.tables.names import positions
-from torchgb.methods.quantification.checks.absence import to_the_ends
+from torchgb.methods.quantification.checks.absence import to_the_ends, to_the_labels
 from torchgb.methods.quantification.checks.planning import Budget, Plan, plan
 from torchgb.methods.quantification.data.classes import own_columns
 from torchgb.methods.quantification.model.priors import Prior
@@ -194,8 +194,10 @@ class QuantificationFit(Fit):
     def _with_bounds(self, table: pd.DataFrame, variable: str, level: float) -> pd.DataFrame:
         if self._uncorrected:
             return unbounded(table)
-        reach = self.info.get("reach_zero")
-        return to_the_ends(table, self.draws[variable], level) if reach else table
+        if not self.info.get("reach_zero"):
+            return table
+        table, ends = to_the_ends(table, self.draws[variable], level), f"{variable}_ends"
+        return to_the_labels(table, self._tensors[ends], level) if ends in self._tensors else table
 
     def _index(self) -> pd.Index:
         """Name the summary's rows."""

@@ -80,14 +80,21 @@ def test_the_verdicts_need_not_be_named_as_the_classes():
 
 @pytest.mark.parametrize(
     ("true", "predicted"),
-    [("truth", "predicted"), ("y_test", "y_pred"), ("Disease", None), (None, "rapid test")],
+    [
+        ("truth", "predicted"),
+        ("y_test", "y_pred"),
+        ("Disease", None),
+        (None, "rapid test"),
+        ("lab", "said"),
+    ],
 )
 def test_a_table_whose_axes_say_that_it_is_transposed_is_refused(true, predicted):
     table = pd.DataFrame(COUNTS).rename_axis(index=true, columns=predicted)
-    found = quantify({0: 730, 1: 270}, matrix_prior=1000 * table, seed=0).summary()["mean"][1]
+    said = pd.Series(1 * (np.arange(1000) < 270), name="said")
+    found = quantify(said, matrix_prior=1000 * table, seed=0).summary()["mean"][1]
     assert found == pytest.approx((0.27 - 0.1) / 0.7, abs=0.005)
     with pytest.raises(torchgb.InputError, match="If its rows are the predictions, transpose"):
-        quantify({0: 730, 1: 270}, matrix_prior=table.T)
+        quantify(said, matrix_prior=table.T)
 
 
 def test_a_matrix_without_names_is_refused_for_classes_that_come_out_of_order():

@@ -231,3 +231,35 @@ def test_the_priors_of_strata_do_not_keep_an_interval_above_a_rare_share(by):
     # Two of ten come up in 14% of samples at this share of 0.01. The flagged rows alone allow:
     least = 0.1178 * stats.beta(2, 9).ppf(0.025), 0.1178 * stats.beta(3, 8).ppf(0.025)
     assert least[0] < lower < least[1] < 0.01
+
+
+@pytest.mark.parametrize("labeled_by", ["random", "prediction"])
+@pytest.mark.parametrize("labelled", [5, 9])
+def test_a_cluster_with_rows_in_both_sets_counts_once(labeled_by, labelled):
+    truth = np.repeat(np.arange(300) % 10 < 3, 10)
+    table = pd.DataFrame({"said": 1 * truth, "home": np.arange(3000) // 10})
+    table["human"] = table.said.where(table.index % 10 < labelled)
+    fit = quantify(table, labels="human", labeled_by=labeled_by, clusters="home", seed=0)
+    assert fit.summary().sd[1] == pytest.approx((0.21 / 300) ** 0.5, rel=0.08)
+
+
+@pytest.mark.parametrize("labeled_by", ["random", "prediction", "class"])
+def test_a_population_that_is_labelled_in_full_stays(labeled_by):
+    model, place = np.repeat(["A", "B"], 1000), np.tile(np.arange(1000), 2)
+    table = pd.DataFrame({"model": model, "said": 1 * (place % 10 < np.repeat([1, 4], 1000))})
+    table["human"] = table.said.where((model == "A") | (place < 200))
+    fit = quantify(table, labels="human", labeled_by=labeled_by, by="model", seed=0)
+    audited = fit.summary().loc["A", 1]
+    assert audited["mean"] == pytest.approx(0.1, abs=0.002)
+    assert audited.sd == pytest.approx((0.09 / 1000) ** 0.5, rel=0.1)
+    assert fit.summary("overall")["mean"][1] == pytest.approx(0.25, abs=0.004)
+
+
+def test_the_interval_allows_that_every_case_has_been_labelled(tmp_path):
+    cells = pd.DataFrame({"said": [0, 1, 0, 1, 0, 1], "human": [0, 0, 1, 1, np.nan, np.nan]})
+    table = cells.loc[cells.index.repeat([97, 3, 4, 96, 4608, 192])].reset_index(drop=True)
+    fit = quantify(table, labels="human", labeled_by="class", seed=0)
+    fit.save(tmp_path / "fit.safetensors")
+    for own in (fit, torchgb.load(tmp_path / "fit.safetensors")):
+        found, least = own.summary(), stats.beta(100, 4900).ppf(0.025)
+        assert (found.lower[1], 1 - found.upper[0]) == pytest.approx((least, least), rel=0.01)

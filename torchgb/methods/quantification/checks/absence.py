@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import betaincinv, ndtr, ndtri
 from torch import Tensor
 
 from torchgb.core.fit import to_numpy
@@ -34,3 +34,28 @@ def to_the_ends(table: pd.DataFrame, draws: Tensor, level: float) -> pd.DataFram
             beyond = np.quantile(np.abs(to_numpy(flat[:, part.tolist()]) - end), further, axis=0)
             table.iloc[part[gap[part] * far <= near * beyond], list(table).index(column)] = end
     return table
+
+
+def ends_of_labels(rest: Tensor, parts: np.ndarray) -> np.ndarray:
+    """Return the shares' laws if the `rest` of a table had none of a class, or nothing else.
+
+    Args:
+        rest: Draws (chains, draws, C) of the unlabelled rows' shares.
+        parts: Effective numbers (C + 1,) of the labelled rows by class, and of the rest.
+
+    Returns:
+        Beta parameters (C, 2, 2) for the lower and upper end, or zeros where `rest` rules that out.
+    """
+    flat = to_numpy(rest).reshape(-1, rest.shape[-1])
+    lower, upper = np.quantile(flat, [0.025, 0.975], axis=0)
+    table = pd.DataFrame({"mean": flat.mean(0), "lower": lower, "upper": upper})
+    reached = to_the_ends(table, rest, 0.95)[["lower", "upper"]].to_numpy() == [0, 1]
+    own = parts[:-1, None] + [0, parts[-1]]
+    return np.stack([own, parts.sum() - own], -1).clip(1e-9) * reached[..., None]
+
+
+def to_the_labels(table: pd.DataFrame, ends: Tensor, level: float) -> pd.DataFrame:
+    """Widen a table's intervals to those under its `ends_of_labels`."""
+    a, b = to_numpy(ends).reshape(-1, 2, 2).T
+    lower, upper = betaincinv(a, b, [[(1 - level) / 2], [(1 + level) / 2]])  # NaN at the zeros.
+    return table.assign(lower=np.fmin(table["lower"], lower), upper=np.fmax(table["upper"], upper))

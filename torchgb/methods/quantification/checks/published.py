@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NoReturn
 
@@ -18,7 +18,7 @@ _SINGLE = 1.2e-7  # The precision of float32, in which only small totals can be 
 # Words in an axis's name. scikit-learn's users call the true classes y_test.
 _ROLE = re.compile(
     r"(?<![a-z])(?:(?P<true>tru(?:e|th)|actual|gold|ref|human|disease|y.?test)"
-    r"|pred|judge|verdict|classifi|algorithm|model|test|screen|result|output|y.?hat)"
+    r"|pred|judge|verdict|classifi|algorithm|model|^test$|rapid|screen|result|output|y.?hat)"
 )
 
 
@@ -35,11 +35,26 @@ def refuse_margins(table: pd.DataFrame) -> None:
             )
 
 
-def refuse_transposed(table: pd.DataFrame) -> None:
-    """Raise if the names of a table's axes say that its rows are the predictions."""
+def refuse_transposed(table: Any, predictions: Any) -> None:
+    """Raise if the names of a table's axes say that its rows are the predictions.
+
+    Where their words do not tell, an axis may have the name that the `predictions` have.
+    """
+    if isinstance(table, Mapping):
+        for own in table.values():
+            refuse_transposed(own, predictions)
+    if not isinstance(table := getattr(table, "towards", table), pd.DataFrame):
+        return
     names = {"rows": table.index.names[-1], "columns": table.columns.name}
     found = [_ROLE.search(str(name).lower()) for name in names.values()]
     rows, columns = (0 if word is None else 1 if word["true"] else -1 for word in found)
+    if (
+        rows == columns
+        and all(names.values())
+        and isinstance(predictions, pd.Series | pd.DataFrame)
+    ):
+        used = [*pd.DataFrame(predictions).columns, *predictions.index.names]
+        rows, columns = (-(name in used) for name in names.values())
     if columns > rows:
         said = " and ".join(f"its {axis} {name!r}" for axis, name in names.items() if name)
         raise InputError(

@@ -243,7 +243,9 @@ def _names(
         tables, reading.matrix_classes, read.class_map, read.notes, partial
     )
     if len(names) < 2 and not partial:
-        raise InputError(f"Only the class {listing(names)} was found. Give at least two classes.")
+        raise InputError(
+            f"Only the class {listing(names)} was found. Name at least two classes with classes=."
+        )
     fits_in_memory(
         # The shortest warm-up of one chain, and the rows as one-hot vectors.
         (1200 * len(names) + 2 * read.unlabeled[0].length) * len(read.classifiers) * len(names),

@@ -64,6 +64,63 @@ def with_design_effects(data: Data, labeled_by: str) -> Data:
     return replace(data, warnings=warnings, design_effects=effects)
 
 
+def with_shared_clusters(data: Data, labeled_by: str) -> Data:
+    """Shrink both sets further, by the error that a cluster's rows in the two have in common.
+
+    With labels chosen by class, that error partly cancels.
+    """
+    if len(data.clustered) < 2 or labeled_by == "class":
+        return data
+    effect, labeled = _across_sets(data, labeled_by == "random"), data.labeled
+    moments = labeled.moments.inflated(np.full(len(labeled.beliefs), effect))
+    return replace(
+        data,
+        cells=data.cells.inflated(np.full(len(data.cells), effect)),
+        labeled=replace(labeled, moments=moments.effective(labeled.beliefs.argmax(1))),
+        label_effect=effect * data.label_effect,
+        design_effects={name: effect * own for name, own in data.design_effects.items()},
+    )
+
+
+def _across_sets(data: Data, apart: bool) -> float:
+    """Return the post-stratified shares' variance over that for unrelated sets, and at least 1.
+
+    If the labelled rows are `apart`, they add to the strata's sizes, each set at its effective one.
+    """
+    if data.sample is None or data.labeled_sample is None:
+        return 1.0
+    new, old = data.sample.rows(), data.labeled_sample.rows()
+    weights = new.weights * SufficientStatistics.of(data).rows.mean() / new.weights.sum()
+    old_weights = old.weights * data.label_counts().sum() / old.weights.sum()
+    said, old_said = (rows.scores.mean(1).argmax(1) for rows in (new, old))
+    truth = np.eye(len(data.classes))[old.group]
+    labels = np.zeros((len(data.outputs), len(data.classes)))
+    np.add.at(labels, old_said, old_weights[:, None] * truth)
+    known = labels.sum(1)
+    sizes = np.bincount(said, weights, len(known)) + apart * known
+    means = ratio(labels, known[:, None])
+    gaps = (means - sizes @ means / (sizes @ (known > 0) + 1e-300)) * (known > 0)[:, None]
+    misses = ratio(sizes, known)[old_said, None] * (truth - means[old_said])
+    errors = (
+        weights[:, None] * gaps[said],
+        old_weights[:, None] * (misses + apart * gaps[old_said]),
+    )
+    names, cluster = np.unique(np.append(new.cluster, old.cluster), return_inverse=True)
+    totals = np.zeros((2, len(names), len(data.classes)))
+    for total, at, own in zip(totals, np.split(cluster, [len(said)]), errors, strict=True):
+        np.add.at(total, at, own)
+    # A sample of the rows has noise of its own, which all of them do not.
+    thinning = sum(
+        (1 - rows.fraction) * np.square(own).sum(0)
+        for rows, own in zip((new, old), errors, strict=True)
+    )
+    separate, joint = (
+        np.maximum(squares - thinning, 0)
+        for squares in (np.square(totals).sum((0, 1)), np.square(totals.sum(0)).sum(0))
+    )
+    return max(1.0, float(1 / compromise(separate, joint, 1)))
+
+
 def _of_mean(rows: Rows, moments: Moments) -> float:
     """Return the design effect of the mean prediction, or 0 if under two clusters show it."""
     if len(np.unique(rows.cluster)) < 2:

@@ -19,6 +19,7 @@ from torchgb.core.runtime.monitor import Monitor
 from torchgb.core.runtime.ranks import Ranks, join
 from torchgb.core.runtime.threads import exclusive
 from torchgb.core.tables.names import key
+from torchgb.methods.quantification.checks.published import refuse_transposed
 from torchgb.methods.quantification.data.classes import given_classes
 from torchgb.methods.quantification.data.moments import Moments
 from torchgb.methods.quantification.data.probabilities import FLOAT_ROUNDING, result_dtype
@@ -125,6 +126,7 @@ class PrevalenceMonitor(nn.Module):
         ranks = join(self._distributed, shards=True)
         data, quiet = self._with_others(ranks)._data(), Monitor("", progress=False, ranks=ranks)
         chosen = _checked(self._options, options)
+        refuse_transposed(chosen.matrix_prior if chosen.matrix is None else chosen.matrix, None)
         if chosen.whole_score and not (data.sample and data.labeled_sample):
             chosen = replace(chosen, whole_score=False)
             data.notes.append(

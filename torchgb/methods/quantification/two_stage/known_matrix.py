@@ -51,7 +51,6 @@ def matrix_names(matrix: Any) -> tuple[list[Name] | None, list[Name] | None]:
             f"them its index: matrix.set_index({text[0]!r})."
         )
     published.refuse_margins(matrix)
-    published.refuse_transposed(matrix)
     truths = list(map(plain, matrix.index.get_level_values(-1).unique()))
     if set(map(key, matrix.columns)) < set(map(key, truths)):
         missing = [name for name in truths if key(name) not in set(map(key, matrix.columns))]
