@@ -87,6 +87,8 @@ def test_an_early_checkpoint_ends_in_the_posterior_of_its_model(file, tmp_path):
         for own in (found, expected):
             own.pop("path", None)  # Its counts of iterations hang on the processor's rounding.
         return assert_same(found, expected, tolerance=1e-4)
+    if name == "verdicts":  # Its skewed shares need a long reference.
+        model = model | {"draws": 5000}
     expected = LONGER[name](seed=1, **model)
     assert found.keys() == expected.keys()
     for variable in found.keys() - {"z"}:
