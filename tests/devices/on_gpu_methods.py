@@ -45,7 +45,11 @@ def test_a_quantification_that_began_on_the_gpu_goes_on_there(tmp_path, monkeypa
 QUANTIFY = {
     "weights": {"weights": NEW[:, 0] + 1, "labeled_weights": KNOWN[:, 0] + 1},
     "populations": {"by": TRUTH[60:] % 2, "pooling": True},
-    "priors": {"matrix_prior": torchgb.Shrinkage(MATRIX, 5.0), "prior": 3 * MATRIX[0]},
+    "priors": {
+        "matrix_prior": torchgb.Shrinkage(MATRIX, 5.0),
+        "prior": 3 * MATRIX[0],
+        "whole_score": False,
+    },
     "eta": {"eta": MATRIX[0, 0], "bins": 2},
     "clusters": {"clusters": TRUTH[60:], "labeled_clusters": LABELS, "labeled_by": "random"},
     "by prediction": {"labeled_by": "prediction"},
@@ -59,7 +63,7 @@ QUANTIFY = {
     "half": {"unlabeled": NEW.bfloat16(), "labeled": KNOWN.bfloat16()},
     "ensemble": {"unlabeled": {"a": NEW, "b": NEW.roll(1, 0)}, "labeled": {"a": KNOWN, "b": KNOWN}},
     "batches": {"unlabeled": iter(NEW.split(50))},
-    "matrix": {"labeled": None, "labels": None, "matrix": MATRIX},
+    "matrix": {"labeled": None, "labels": None, "matrix": MATRIX, "whole_score": False},
 }
 
 

@@ -20,7 +20,7 @@ from torchgb.methods.quantification.two_stage.by_prediction import fit_by_predic
 from torchgb.methods.quantification.two_stage.structured import fit_structured
 
 _LEAST_LABELS = 5  # Of a class, to show how it is predicted.
-_VAGUE = 2  # Rows, by which a prior beside labels may tell the classes apart whatever its form.
+_VAGUE = 2  # Rows' worth of a prior, which is that of the default.
 _LEAST_SAMPLED = 100  # Of a population's rows, unless that is most of them.
 
 #: The matrices are given; follow a regression; are replaced by strata of predictions, or by
@@ -140,8 +140,10 @@ def check_published(model: Model, options: Options) -> None:
     if model.published:  # The identity corrects neither form.
         telling = not (model.data.square and (prior.matrix == np.eye(prior.matrix.shape[1])).all())
     else:
-        worth = (prior.concentration - prior.concentration.min(1, keepdims=True)).sum(-1).max()
-        telling = known_matrix.is_table(options.matrix_prior) and worth > _VAGUE
+        # A wrong prior that is worth under the root of a class's labels is lost in their noise.
+        worth = (prior.concentration - prior.concentration.min(1, keepdims=True)).sum(-1)
+        harmless = np.maximum(np.sqrt(model.statistics.class_rows), _VAGUE)
+        telling = known_matrix.is_table(options.matrix_prior) and bool((worth > harmless).any())
     if telling and not verdicts and options.whole_score:
         published.refuse_probabilities()
 

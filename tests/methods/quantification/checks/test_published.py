@@ -60,6 +60,8 @@ def test_probabilities_do_not_get_a_prior_of_verdicts_beside_labels():
         with pytest.raises(torchgb.InputError, match=r"of verdicts.*whole_score=False"):
             quantify(*data, matrix_prior=prior)
     assert quantify(*data, matrix_prior=1 + np.eye(2), **QUICK).info["labeled_rows"] == 10
+    many = data[0], *(np.tile(own, 50) for own in data[1:])
+    assert quantify(*many, matrix_prior=COUNTS / 10, **QUICK).info["labeled_rows"] == 500
 
 
 @pytest.mark.parametrize("decimals", [2, 3, 4])

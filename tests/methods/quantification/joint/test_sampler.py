@@ -56,7 +56,7 @@ def test_without_coarsening_hard_labels_make_the_papers_sampler_exact(matrix_pri
             1.0,
             80,
             {"matrix": SPARSE},
-            {"zeros": SPARSE == 0, "matrix_prior": torchgb.Shrinkage(THREE)},
+            {"zeros": SPARSE == 0, "matrix_prior": torchgb.Shrinkage(THREE), "whole_score": False},
         ),
     ],
     ids=[
@@ -87,7 +87,12 @@ def test_agrees_with_pyros_nuts_on_the_pyro_model(eta, rows, data, prior):
 def with_zeros():
     data = simulate(SKEWED, SPARSE, unlabeled=300, labeled=150)
     return partial(
-        torchgb.quantify, *data, zeros=SPARSE == 0, matrix_prior=torchgb.Shrinkage(THREE), seed=0
+        torchgb.quantify,
+        *data,
+        zeros=SPARSE == 0,
+        matrix_prior=torchgb.Shrinkage(THREE),
+        whole_score=False,
+        seed=0,
     )
 
 
