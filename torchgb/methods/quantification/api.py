@@ -170,7 +170,9 @@ def quantify(
         whole_table = monitor.checkpoint.begun_with("counting labelled rows in", True)
         overlap = whole_table and labeled_by == "prediction"
         with ranks.together():
-            unlabeled, labeled, note = split_by_label(unlabeled, labels, reading, overlap)
+            unlabeled, labeled, note = split_by_label(
+                unlabeled, labels, reading, overlap, whole_table
+            )
         notes.append(note)
     inputs, tally, home = read_and_sum(unlabeled, labeled, labels, reading, device, ranks)
     shape = len(inputs.classifiers), len(inputs.outputs), len(inputs.beliefs)

@@ -20,11 +20,12 @@ _LEVEL = 0.01
 
 
 def split_by_label(
-    tables: Any, column: str, reading: Reading, overlap: bool
+    tables: Any, column: str, reading: Reading, overlap: bool, whole: bool
 ) -> tuple[Any, Any, str]:
     """Return the unlabelled rows, the labelled ones, and a note. `tables` may be an ensemble.
 
-    With `overlap`, the labelled rows are among the unlabelled ones too.
+    With `overlap`, the labelled rows are among the unlabelled ones too. Unless the shares are to
+    be those of the `whole` table, a population without unlabelled rows is left out.
     """
     roles = ("weights", "covariates", "clusters")
     for role in reading.given_by_value("by", *roles, *(f"labeled_{role}" for role in roles)):
@@ -34,7 +35,7 @@ def split_by_label(
     ensemble = isinstance(tables, Mapping)
     tables = tables if ensemble else {0: tables}
     gaps = {name: _gaps(table, column) for name, table in tables.items()}
-    kept = overlap or _stand_ins(tables, gaps, reading.by)
+    kept = overlap or (whole and _stand_ins(tables, gaps, reading.by))
     parts = {
         name: (table.loc[gaps[name] | kept, _others(table, column)], table[~gaps[name]])
         for name, table in tables.items()
