@@ -39,6 +39,11 @@ class Labeled:
         """Weights matter only within a true class, so each class gets its effective size."""
         return cls.of(covariates, beliefs, Moments.of(sums).effective(beliefs.argmax(1)))
 
+    def inflated(self, effect: float) -> Self:
+        """Shrink every class to its effective size under a design effect."""
+        moments = self.moments.inflated(np.full(len(self.beliefs), effect))
+        return replace(self, moments=moments.effective(self.beliefs.argmax(1)))
+
     def among(self, calibrated: np.ndarray) -> Self:
         """Condition on the true and the predicted class both being in a mask (C,)."""
         beliefs = self.beliefs * calibrated

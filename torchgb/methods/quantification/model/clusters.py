@@ -58,8 +58,7 @@ def with_design_effects(data: Data, labeled_by: str) -> Data:
             shares = data.plain_shares(SufficientStatistics.of(data).mean.mean(0))
             effect = _within(rows, rows.group, scores, shares + 1 / len(shares))
         of_labels = _within(rows, 0 * rows.group, truth, np.ones(1))
-        moments = data.labeled.moments.inflated(np.full(len(data.labeled.beliefs), effect))
-        labeled = replace(data.labeled, moments=moments.effective(data.labeled.beliefs.argmax(1)))
+        labeled = data.labeled.inflated(effect)
         data, effects["labeled"] = replace(data, labeled=labeled, label_effect=of_labels), effect
     return replace(data, warnings=warnings, design_effects=effects)
 
@@ -71,12 +70,11 @@ def with_shared_clusters(data: Data, labeled_by: str) -> Data:
     """
     if len(data.clustered) < 2 or labeled_by == "class":
         return data
-    effect, labeled = _across_sets(data, labeled_by == "random"), data.labeled
-    moments = labeled.moments.inflated(np.full(len(labeled.beliefs), effect))
+    effect = _across_sets(data, labeled_by == "random")
     return replace(
         data,
         cells=data.cells.inflated(np.full(len(data.cells), effect)),
-        labeled=replace(labeled, moments=moments.effective(labeled.beliefs.argmax(1))),
+        labeled=data.labeled.inflated(effect),
         label_effect=effect * data.label_effect,
         design_effects={name: effect * own for name, own in data.design_effects.items()},
     )

@@ -59,7 +59,8 @@ def matrix_names(matrix: Any) -> tuple[list[Name] | None, list[Name] | None]:
             "predicted, add a column of zeros. If the rows are the predictions, transpose it."
         )
     outputs = list(map(plain, matrix.columns))
-    apart = all(isinstance(name, str) and finder(outputs)(name) is None for name in truths)
+    find = finder(outputs)
+    apart = all(isinstance(name, str) and find(name) is None for name in truths)
     return outputs, truths if 1 < len(truths) < len(outputs) + apart else None
 
 
